@@ -1,0 +1,1 @@
+"""High-frequency waves in uncertain media, by Gaussian beams and sparse grids."""

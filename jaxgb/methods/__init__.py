@@ -1,0 +1,1 @@
+"""The ways to compute a wave field and its observables."""

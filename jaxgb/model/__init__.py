@@ -1,0 +1,1 @@
+"""Plain descriptions: problems, waves, distributions, windows and media."""

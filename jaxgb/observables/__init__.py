@@ -1,0 +1,1 @@
+"""A problem, a window and a method become a function of y."""

@@ -1,0 +1,1 @@
+"""Running many evaluations: chunks, devices, progress and the store."""

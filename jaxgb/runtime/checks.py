@@ -1,0 +1,63 @@
+"""Checks of arguments, and the one way to warn."""
+
+import inspect
+import math
+import operator
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+_PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
+
+
+class AccuracyWarning(UserWarning):
+    """A result may be less accurate than it looks. The message says why, and what to do."""
+
+
+def warn(message: str) -> None:
+    """Issue an `AccuracyWarning` that points at the caller's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def real_dtype() -> np.dtype:
+    """float64 where the user has turned it on, else float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def number(name: str, value: Any) -> float:
+    """`value` as a finite float."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"`{name}` sets the size of arrays, so it cannot be traced: pass a float.")
+    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iufO" or value is None:
+        raise TypeError(f"`{name}` must be one real number, but it is {value!r}.")
+    try:
+        result = float(value)
+    except TypeError:
+        raise TypeError(f"`{name}` must be one real number, but it is {value!r}.") from None
+    if not math.isfinite(result):
+        raise ValueError(f"`{name}` must be finite, but it is {value!r}.")
+    return result
+
+
+def positive(name: str, value: Any) -> float:
+    """`value` as a float above zero."""
+    if (result := number(name, value)) <= 0:
+        raise ValueError(f"`{name}` must be positive, but it is {value!r}.")
+    return result
+
+
+def integer(name: str, value: Any, least: int = 0) -> int:
+    """`value` as an int of at least `least`."""
+    try:
+        result = operator.index(value)
+    except TypeError:
+        raise TypeError(f"`{name}` must be an integer, but it is {value!r}.") from None
+    if result < least:
+        raise ValueError(f"`{name}` must be at least {least}, but it is {result}.")
+    return result

@@ -1,0 +1,1 @@
+"""Sparse grids, surrogates and sampling, for any JAX function."""

@@ -1,0 +1,1 @@
+"""Regularity, convergence and calibration."""
