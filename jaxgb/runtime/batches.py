@@ -1,0 +1,306 @@
+"""Evaluating a function at many points: in chunks, on every device, losing no work."""
+
+import abc
+import functools
+import os
+import sys
+import time
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+from tqdm import tqdm
+
+from . import devices
+from .checks import real_dtype
+from .store import Identity, Store, StoreError, agree
+
+# Between rounds, values are saved, the bar moves and Ctrl-C is heard.
+_ROUND_SECONDS = 0.25
+
+
+class EvaluationError(ValueError):
+    """Some points have no finite value.
+
+    Attributes:
+        points: All the points of the call, of shape (count, N).
+        values: Their values, NaN or infinite at the points that failed.
+    """
+
+    def __init__(self, message: str, points: np.ndarray, values: np.ndarray):
+        super().__init__(message)
+        self.points, self.values = points, values
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.points, self.values)
+
+
+class Batched(abc.ABC):
+    """A function of y that knows its own cost, and how to recover from a failed evaluation."""
+
+    @abc.abstractmethod
+    def _kernel(self) -> devices.Kernel:
+        """A pytree that maps one y to a value and an int32 status, which is 0 on success."""
+
+    @abc.abstractmethod
+    def _memory(self) -> float:
+        """Bytes for one point."""
+
+    @abc.abstractmethod
+    def _check(self, points: Float[np.ndarray, "count N"]) -> None:
+        """Raise if the points have the wrong width."""
+
+    @abc.abstractmethod
+    def _repair(self, y: Float[np.ndarray, " N"]) -> Inexact[ArrayLike, "..."]:
+        """The value where the status is not 0, or a `ValueError`. Every process calls it."""
+
+    @abc.abstractmethod
+    def _identity(self) -> Identity:
+        """What a store must have been made for."""
+
+
+class Evaluator:
+    """`f` at many points: `Evaluator(f)(points)` has the shape (count, *shape of f).
+
+    Under `jax.distributed`, every process makes the same calls and gets all the values.
+
+    Args:
+        f: A JAX function of one vector y, or a `Batched`.
+        store: A file that keeps finished evaluations, so that none is done twice.
+        progress: Whether to show a bar. By default, long work does on a terminal or in a notebook.
+    """
+
+    def __init__(
+        self,
+        f: Callable[..., Any] | Batched,
+        store: str | os.PathLike[str] | None = None,
+        progress: bool | None = None,
+    ):
+        if not (callable(f) or isinstance(f, Batched)):
+            raise TypeError(f"`f` must be a function of the vector y, but it is {f!r}.")
+        if store is not None and not isinstance(store, str | os.PathLike):
+            raise TypeError(f"`store` must be the path of a file, but it is {store!r}.")
+        self._f, self._path, self._progress = f, store, progress
+        self._traced: dict[tuple[int, np.dtype], _Traced] = {}
+        self._store: Store | None = None
+        # A plain function is known only by its values, so an empty store proves nothing yet.
+        self._recognised = isinstance(f, Batched)
+
+    def __call__(self, points: Float[ArrayLike, "count N"]) -> Inexact[np.ndarray, "count ..."]:
+        """The values. If any is not finite, finish the others and raise `EvaluationError`."""
+        points = _as_points(points)
+        run = self._runner(points)
+        values = np.full((len(points), *run.output.shape), np.nan, run.output.dtype)
+        missing = np.arange(len(points))
+        if self._path is not None:
+            found, stored = self._load(run, points)
+            values[found], missing = stored, missing[~found]
+        causes: dict[int, str] = {}
+        with _bar(len(points), len(points) - len(missing), self._progress) as bar:
+            for part, new, status, _ in _rounds(run, points[missing]):
+                rows, failed = missing[part], missing[part][status != 0]
+                values[rows[status == 0]] = new[status == 0]
+                self._save(run, points[rows], values[rows])
+                bar.update(len(rows) - len(failed))
+                for row in failed:
+                    assert isinstance(self._f, Batched)
+                    try:
+                        values[row] = self._f._repair(points[row])
+                    except (ValueError, MemoryError) as error:
+                        causes[row] = str(error)
+                    self._save(run, points[row, None], values[row, None])
+                    bar.update()
+        if len(bad := np.flatnonzero(~_finite(values))):
+            cause = causes.get(bad[0], "The value is NaN or infinite. Check the inputs' ranges.")
+            raise EvaluationError(
+                f"The evaluation failed at {len(bad)} of {len(points)} points, first at point "
+                f"{bad[0]}, y = {points[bad[0]].tolist()}. {cause} The other values are in this "
+                "error's `.values`.",
+                points,
+                values,
+            )
+        return values
+
+    def _runner(self, points: Float[np.ndarray, "count N"]) -> devices.Runner:
+        width = points.shape[1]
+        if isinstance(self._f, Batched):
+            self._f._check(points)
+            return devices.Runner(self._f._kernel(), width, devices.chunk_size(self._f._memory()))
+        if (key := (width, real_dtype())) not in self._traced:
+            self._traced[key] = _trace(self._f, width)
+        kernel = self._traced[key]
+        # Work on the host gains nothing from a chunk, and would be repeated for its padding.
+        chunk = 1 if kernel.program.calls_back else devices.chunk_size(kernel.memory(width))
+        return devices.Runner(kernel, width, chunk)
+
+    def _load(self, run: devices.Runner, points: np.ndarray) -> list[np.ndarray]:
+        layout = points.shape[1], real_dtype()
+
+        def load() -> tuple[np.ndarray, np.ndarray]:
+            if self._store is None or self._layout != layout:
+                assert self._path is not None
+                plain = Identity({"function": "a plain JAX function"}, {})
+                identity = self._f._identity() if isinstance(self._f, Batched) else plain
+                output = np.empty(run.output.shape, run.output.dtype)
+                self._store, self._layout = Store(self._path, identity, layout[0], output), layout
+            return self._store.load(points)
+
+        loaded = devices.on_leader(load, StoreError)
+        if not self._recognised:
+            self._recognise(run)
+        return loaded
+
+    def _on_store(self, work: Callable[[Store], Any]) -> list[np.ndarray]:
+        return devices.on_leader(lambda: work(self._store) if self._store else (), StoreError)
+
+    def _recognise(self, run: devices.Runner) -> None:
+        """Compute stored values again: four, and more while that takes no time to speak of."""
+        costly = any(kernel.program.calls_back for kernel in self._traced.values())
+        most = 4 if costly else max(4, min(4096, 2**20 // max(run.output.size, 1)))
+        points, stored = self._on_store(lambda store: store.sample(most))
+        fresh, spent = stored.copy(), 0.0
+        for part, new, _, seconds in _rounds(run, points):
+            fresh[part], spent = new, spent + seconds
+            if part.stop >= 4 and spent > _ROUND_SECONDS:
+                break
+
+        def compare(store: Store) -> tuple[()]:
+            if not agree(stored, fresh):
+                raise store.mismatch("the function now gives other values at the stored points")
+            return ()
+
+        self._on_store(compare)
+        self._recognised = len(points) > 0
+
+    def _save(self, run: devices.Runner, points: np.ndarray, values: np.ndarray) -> None:
+        if self._path is None or not (good := _finite(values)).any():
+            return
+
+        def save(store: Store) -> list[bool]:
+            return [store.save(points[good], values[good], if_empty=not self._recognised)]
+
+        while not self._on_store(save)[0]:
+            self._recognise(run)
+        self._recognised = True
+
+
+def _as_points(points: Any) -> Float[np.ndarray, "count N"]:
+    if isinstance(points, jax.core.Tracer):
+        raise TypeError("A batch of points cannot be traced. Inside JAX code, use `jax.vmap`.")
+    points = np.asarray(points)
+    if points.ndim != 2 or points.dtype.kind not in "iuf":
+        raise ValueError(
+            "The points must be real, with the shape (count, inputs), but they have the shape "
+            f"{points.shape} and the type {points.dtype}."
+        )
+    points = np.ascontiguousarray(points, np.float64)
+    if jax.process_count() > 1:
+        digests = devices.gather(zlib.crc32(repr(points.shape).encode() + points.tobytes()))
+        if any(digest != digests[0] for digest in digests):
+            raise ValueError(
+                "The processes ask for different points. Each must make the same call, with the "
+                "same random key: the work is shared out for you."
+            )
+    return points
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.isfinite(values).all(tuple(range(1, values.ndim)))
+
+
+def _rounds(
+    run: devices.Runner, points: Float[np.ndarray, "count N"]
+) -> Iterator[tuple[slice, np.ndarray, Int[np.ndarray, " part"], float]]:
+    """Slices of `points`, with their values, statuses and seconds. All processes see the same."""
+    steps = np.array([step for (step,) in devices.gather(run.step)])
+    start, chunks, rank = 0, 1, jax.process_index()
+    while start < len(points):
+        size = min(chunks * steps.sum(), len(points) - start)
+        edges = start + np.cumsum([0, *steps]) * size // steps.sum()
+        clock = time.perf_counter()
+        mine = run(points[edges[rank] : edges[rank + 1]])
+        values, status, times = zip(
+            *devices.gather(*mine, time.perf_counter() - clock), strict=True
+        )
+        seconds = max(float(np.max(times)), 1e-6)
+        yield slice(start, start + size), np.concatenate(values), np.concatenate(status), seconds
+        start += size
+        chunks = int(np.clip(chunks * _ROUND_SECONDS / seconds, 1, 8 * chunks))
+
+
+class _Bar(tqdm):
+    # The monitor is a thread that outlives the bar.
+    monitor_interval = 0
+
+
+def _bar(total: int, done: int, progress: bool | None) -> tqdm:
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = (watched if progress is None else progress) and jax.process_index() == 0
+    delay = 1.5 if progress is None else 0
+    return _Bar(total=total, initial=done, unit="point", delay=delay, disable=not shown, miniters=1)
+
+
+@dataclass(frozen=True)
+class _Program:
+    """A traced function. It equals another trace of the same function that reads the same."""
+
+    owner: int
+    text: str
+    function: Any = field(compare=False)  # Keeps `owner` from being reused.
+    jaxpr: Jaxpr = field(compare=False)
+
+    @property
+    def calls_back(self) -> bool:
+        return "_callback[" in self.text
+
+
+class _Traced(eqx.Module):
+    constants: list[Any]
+    program: _Program = eqx.field(static=True)
+
+    def __call__(self, y: Float[Array, " N"]) -> tuple[Array, Int[Array, ""]]:
+        (value,) = jaxpr_as_fun(ClosedJaxpr(self.program.jaxpr, self.constants))(y)
+        return value, jnp.zeros((), jnp.int32)
+
+    def memory(self, width: int) -> float:
+        known = _measured(self.program)
+        if not known:
+            known.append(devices.Runner(self, width, 1).memory())
+        return known[0]
+
+
+@functools.lru_cache(maxsize=256)
+def _measured(program: _Program) -> list[float]:
+    """The place where a program's memory is remembered."""
+    return []
+
+
+def _trace(f: Callable[..., Any], width: int) -> _Traced:
+    """Trace afresh, as a global that `f` reads may have changed since it was compiled."""
+
+    def inexact(y: Float[Array, " N"]) -> Array:
+        value = f(y)
+        if value is None or isinstance(value, dict | str):
+            raise TypeError(f"`f` must return a number or an array, not {type(value).__name__}.")
+        value = jnp.asarray(value)
+        return value.astype(complex if jnp.iscomplexobj(value) else float)
+
+    try:
+        closed = jax.make_jaxpr(inexact)(jax.ShapeDtypeStruct((width,), real_dtype()))
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            "`f` cannot be traced by JAX. Write it with `jax.numpy`, not with `numpy` or `math`, "
+            "and with `jnp.where` in place of `if`. Wrap other code in `jax.pure_callback`."
+        ) from error
+    owner = getattr(f, "__self__", f)
+    program = _Program(
+        hash((id(owner), id(getattr(f, "__func__", f)))), str(closed), f, closed.jaxpr
+    )
+    return _Traced([jnp.asarray(constant) for constant in closed.consts], program)
