@@ -1,0 +1,165 @@
+"""Stochastic collocation on given grids, of one function or of a ladder of them."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Inexact, Int
+
+from .evaluations import Evaluations, StorePath
+from .expansion import Expansion
+from .grid import SparseGrid, as_index
+from .index_sets import Index
+from .rules import check_resolution
+from .surrogate import Surrogate
+from .tensors import Tensors
+
+
+def collocate(
+    f: Callable[..., Any],
+    grid: SparseGrid,
+    *,
+    store: StorePath = None,
+    progress: bool | None = None,
+) -> Surrogate:
+    """The interpolant of f on a sparse grid, with its statistics.
+
+    The error estimate is free on nested nodes. On others it needs the points of the next coarser
+    tensor grids, so `evaluations` may exceed the size of the grid.
+
+    Args:
+        f: A JAX function of the vector y, of any output shape, real or complex.
+        grid: The points, and the inputs.
+        store: A file that keeps finished evaluations, so that none is done twice.
+        progress: Whether to show a bar. By default, long work does.
+
+    Raises:
+        EvaluationError: If a value is NaN or infinite. It names the point, and holds the others.
+    """
+    _check_grid(grid)
+    title = f"Collocation on a sparse grid of level {grid.level}"
+    return _telescope([Evaluations(f, store, progress)], [grid], title)
+
+
+def multifidelity(
+    models: Sequence[tuple[Callable[..., Any], SparseGrid]],
+    *,
+    store: StorePath = None,
+    progress: bool | None = None,
+) -> Surrogate:
+    """A surrogate of the last function, as I₀[f₀] + I₁[f₁ − f₀] + I₂[f₂ − f₁] + ...
+
+    Args:
+        models: Pairs (f, grid), from the cheapest function on the finest grid to the most exact
+            on the coarsest. Each difference is interpolated on the grid of its later function.
+        store: A path such as "runs.db", which gives the files "runs.0.db", "runs.1.db", ...
+        progress: Whether to show bars. By default, long work does.
+    """
+    pairs = list(models) if isinstance(models, Sequence | zip) else []
+    if not pairs or not all(isinstance(pair, Sequence) and len(pair) == 2 for pair in pairs):
+        raise TypeError(f"`models` must be a list of pairs (f, grid), but it is {models!r}.")
+    grids = [grid for _, grid in pairs]
+    for grid in grids:
+        _check_grid(grid)
+        if repr(grid.inputs) != repr(grids[0].inputs):
+            raise ValueError(
+                f"The grids must share their inputs, but have {grids[0].inputs} and {grid.inputs}."
+            )
+    functions = [Evaluations(f, _numbered(store, k), progress) for k, (f, _) in enumerate(pairs)]
+    # One value of each shows a mismatch before the long work.
+    for function, grid in zip(functions, grids, strict=True):
+        function(grid.points[:1])
+    if len(set(shapes := [function.shape for function in functions])) > 1:
+        raise ValueError(f"The functions must return one shape, but they return {shapes}.")
+    return _telescope(functions, grids, f"Collocation of {len(pairs)} fidelities")
+
+
+def _numbered(store: StorePath, k: int) -> Path | None:
+    return None if store is None else Path(store).with_suffix(f".{k}{Path(store).suffix}")
+
+
+def _check_grid(grid: Any) -> None:
+    if not isinstance(grid, SparseGrid):
+        raise TypeError(f"`grid` must be a `SparseGrid(inputs, level)`, but it is {grid!r}.")
+
+
+def _telescope(functions: list[Evaluations], grids: list[SparseGrid], title: str) -> Surrogate:
+    check_resolution(grids[0].inputs)
+    parts, errors, notes = [], [], []
+    for k, (function, grid) in enumerate(zip(functions, grids, strict=True)):
+        plan = _full_plan(grid) if grid._set is None else _sparse_plan(grid)
+        tensors = Tensors(grid.inputs, grid._rules, plan.indices)
+        values = function(tensors.points)
+        rounding = function.eps * np.abs(values).max(0)
+        if k:
+            values = values - functions[k - 1](tensors.points)
+        parts.append(interpolate(tensors, plan.coefficients, values))
+        errors.append(np.abs(plan.corrections(tensors.means(values - values[0]))).sum(0) + rounding)
+        if blind := _unresolved(grid):
+            errors.append(np.full_like(rounding, np.inf))
+            notes.append(
+                f"There is no error estimate: level {grid.level} has too few nodes along "
+                f"{', '.join(blind)} to compare with a coarser rule. Raise the level."
+            )
+    counts, shape = [len(function) for function in functions], functions[0].shape
+    error = np.sum(errors, axis=0)
+    return Surrogate(Expansion.sum(parts), shape, error, counts, title=title, notes=notes)
+
+
+def interpolate(
+    tensors: Tensors,
+    coefficients: Int[np.ndarray, " index"],
+    values: Inexact[np.ndarray, "point out"],
+) -> Expansion:
+    """The combination of the tensor grids' interpolants."""
+    # Without its offset, a large mean leaves no rounding errors in the variance.
+    degrees, terms = tensors.expand(coefficients, values - values[0])
+    terms[0] += values[0]
+    return Expansion(tensors.inputs, degrees, terms)
+
+
+def _unresolved(grid: SparseGrid) -> list[str]:
+    rows = zip(grid.inputs, grid._rules, grid._shape.tops, strict=True)
+    return [name for name, rule, top in rows if top < rule.lookback]
+
+
+class _Plan(NamedTuple):
+    """The tensor grids to evaluate, and how their means give the last corrections to the mean.
+
+    The error estimate adds the corrections' sizes. Their signed sum, the change from the level
+    before, can cancel by chance.
+    """
+
+    indices: list[Index]
+    coefficients: Int[np.ndarray, " index"]
+    corrections: Callable[[Float[np.ndarray, "index out"]], Float[np.ndarray, "last out"]]
+
+
+def _sparse_plan(grid: SparseGrid) -> _Plan:
+    lower = grid._set
+    assert lower is not None
+    coefficients = lower.coefficients()
+    rim = lower.rim([rule.lookback for rule in grid._rules]) & (not _unresolved(grid))
+    kept = np.flatnonzero(lower.beneath(rim) | (coefficients != 0))
+
+    def corrections(means: np.ndarray) -> np.ndarray:
+        table = np.zeros((len(rim), means.shape[1]), means.dtype)
+        table[kept] = means
+        return lower.surpluses(table)[rim]
+
+    return _Plan([lower.indices[k] for k in kept], coefficients[kept], corrections)
+
+
+def _full_plan(grid: SparseGrid) -> _Plan:
+    """Coarsen each nested input alone, which is free, and all the others at once."""
+    tops, rules = np.array(grid._shape.tops, int), grid._rules
+    nested = np.array([rule.nested for rule in rules], bool)
+    moves = [*np.eye(len(rules), dtype=int)[nested], ~nested * 1]
+    lowered = [
+        tops - step * move
+        for move in ([] if _unresolved(grid) else moves)
+        for step in range(1, 1 + max((rules[n].lookback for n in np.flatnonzero(move)), default=0))
+    ]
+    indices = [as_index(levels.tolist()) for levels in [tops, *lowered]]
+    return _Plan(indices, (np.arange(len(indices)) == 0) * 1, lambda means: means[1:] - means[0])

@@ -1,0 +1,74 @@
+"""Sobol indices: the shares of the variance that are due to each input."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..runtime.display import Report, Table
+from .summary import show
+
+
+class ByInput(np.ndarray):
+    """An array whose first axis runs over the inputs, and also answers to their names."""
+
+    _names: tuple[str, ...] = ()
+
+    def __new__(cls, values: np.ndarray, names: Sequence[str]):
+        array = np.asarray(values).view(cls)
+        array._names = tuple(names)
+        return array
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str):
+            if key not in self._names:
+                raise KeyError(f"There is no input {key!r}: the inputs are {list(self._names)}.")
+            key = self._names.index(key)
+        return np.asarray(self)[key]
+
+    def __contains__(self, key: object) -> bool:
+        return key in (self._names if isinstance(key, str) else np.asarray(self))
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        # Arithmetic may reorder or reduce the inputs, so its result has no names.
+        return np.asarray(array)[()] if return_scalar else np.asarray(array)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (np.asarray(self), self._names)
+
+    def __deepcopy__(self, memo: Any) -> "ByInput":
+        return ByInput(np.array(self), self._names)
+
+    def __repr__(self) -> str:
+        if not self._names:
+            return repr(np.asarray(self))
+        return "{" + ", ".join(f"{name!r}: {value}" for name, value in self.items()) + "}"
+
+    __str__ = __repr__
+
+    def keys(self) -> list[str]:
+        return list(self._names)
+
+    def values(self) -> list[Any]:
+        return list(np.asarray(self))
+
+    def items(self) -> list[tuple[str, Any]]:
+        return list(zip(self.keys(), self.values(), strict=True))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SobolIndices(Report):
+    """Arrays of shape (N, *shape of f) that can be read by name: `first["depth"]`.
+
+    Attributes:
+        first: The share of the variance that an input causes alone.
+        total: The share that it has any part in. Both are 0 where the variance is.
+    """
+
+    first: ByInput
+    total: ByInput
+
+    def _table(self) -> Table:
+        rows = [(name, show(v, 4), show(self.total[name], 4)) for name, v in self.first.items()]
+        return Table("Sobol indices", rows, ("input", "first", "total"))
