@@ -1,26 +1,23 @@
 """Evaluating a function at many points: in chunks, on every device, losing no work."""
 
 import abc
-import functools
 import os
 import sys
 import time
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
-from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+from jax.core import Tracer
+from jaxtyping import ArrayLike, Float, Inexact, Int
 from tqdm import tqdm
 
 from . import devices
 from .checks import real_dtype
 from .store import Identity, Store, StoreError, agree
+from .tracing import Traced, trace
 
 # Between rounds, values are saved, the bar moves and Ctrl-C is heard.
 _ROUND_SECONDS = 0.25
@@ -88,8 +85,9 @@ class Evaluator:
         if store is not None and not isinstance(store, str | os.PathLike):
             raise TypeError(f"`store` must be the path of a file, but it is {store!r}.")
         self._f, self._path, self._progress = f, store, progress
-        self._traced: dict[tuple[int, np.dtype], _Traced] = {}
+        self._traced: dict[tuple[int, np.dtype], Traced] = {}
         self._store: Store | None = None
+        self._layout: tuple[int, np.dtype] | None = None
         # A plain function is known only by its values, so an empty store proves nothing yet.
         self._recognised = isinstance(f, Batched)
 
@@ -134,10 +132,10 @@ class Evaluator:
             self._f._check(points)
             return devices.Runner(self._f._kernel(), width, devices.chunk_size(self._f._memory()))
         if (key := (width, real_dtype())) not in self._traced:
-            self._traced[key] = _trace(self._f, width)
+            self._traced[key] = trace(self._f, width)
         kernel = self._traced[key]
         # Work on the host gains nothing from a chunk, and would be repeated for its padding.
-        chunk = 1 if kernel.program.calls_back else devices.chunk_size(kernel.memory(width))
+        chunk = 1 if kernel.program.calls_back else devices.chunk_size(kernel.memory())
         return devices.Runner(kernel, width, chunk)
 
     def _load(self, run: devices.Runner, points: np.ndarray) -> list[np.ndarray]:
@@ -192,7 +190,7 @@ class Evaluator:
 
 
 def _as_points(points: Any) -> Float[np.ndarray, "count N"]:
-    if isinstance(points, jax.core.Tracer):
+    if isinstance(points, Tracer):
         raise TypeError("A batch of points cannot be traced. Inside JAX code, use `jax.vmap`.")
     points = np.asarray(points)
     if points.ndim != 2 or points.dtype.kind not in "iuf":
@@ -212,7 +210,7 @@ def _as_points(points: Any) -> Float[np.ndarray, "count N"]:
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
-    return np.isfinite(values).all(tuple(range(1, values.ndim)))
+    return np.asarray(np.isfinite(values).all(tuple(range(1, values.ndim))))
 
 
 def _rounds(
@@ -245,62 +243,3 @@ def _bar(total: int, done: int, progress: bool | None) -> tqdm:
     shown = (watched if progress is None else progress) and jax.process_index() == 0
     delay = 1.5 if progress is None else 0
     return _Bar(total=total, initial=done, unit="point", delay=delay, disable=not shown, miniters=1)
-
-
-@dataclass(frozen=True)
-class _Program:
-    """A traced function. It equals another trace of the same function that reads the same."""
-
-    owner: int
-    text: str
-    function: Any = field(compare=False)  # Keeps `owner` from being reused.
-    jaxpr: Jaxpr = field(compare=False)
-
-    @property
-    def calls_back(self) -> bool:
-        return "_callback[" in self.text
-
-
-class _Traced(eqx.Module):
-    constants: list[Any]
-    program: _Program = eqx.field(static=True)
-
-    def __call__(self, y: Float[Array, " N"]) -> tuple[Array, Int[Array, ""]]:
-        (value,) = jaxpr_as_fun(ClosedJaxpr(self.program.jaxpr, self.constants))(y)
-        return value, jnp.zeros((), jnp.int32)
-
-    def memory(self, width: int) -> float:
-        known = _measured(self.program)
-        if not known:
-            known.append(devices.Runner(self, width, 1).memory())
-        return known[0]
-
-
-@functools.lru_cache(maxsize=256)
-def _measured(program: _Program) -> list[float]:
-    """The place where a program's memory is remembered."""
-    return []
-
-
-def _trace(f: Callable[..., Any], width: int) -> _Traced:
-    """Trace afresh, as a global that `f` reads may have changed since it was compiled."""
-
-    def inexact(y: Float[Array, " N"]) -> Array:
-        value = f(y)
-        if value is None or isinstance(value, dict | str):
-            raise TypeError(f"`f` must return a number or an array, not {type(value).__name__}.")
-        value = jnp.asarray(value)
-        return value.astype(complex if jnp.iscomplexobj(value) else float)
-
-    try:
-        closed = jax.make_jaxpr(inexact)(jax.ShapeDtypeStruct((width,), real_dtype()))
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            "`f` cannot be traced by JAX. Write it with `jax.numpy`, not with `numpy` or `math`, "
-            "and with `jnp.where` in place of `if`. Wrap other code in `jax.pure_callback`."
-        ) from error
-    owner = getattr(f, "__self__", f)
-    program = _Program(
-        hash((id(owner), id(getattr(f, "__func__", f)))), str(closed), f, closed.jaxpr
-    )
-    return _Traced([jnp.asarray(constant) for constant in closed.consts], program)

@@ -161,7 +161,8 @@ class Store:
             return
         with self.path.open("rb") as file:
             header = file.read(100)
-        if not header:
+        # The first page is written last, so a creation that was cut short may leave it blank.
+        if not header or (not any(header) and Path(f"{self.path}-journal").exists()):
             return
         magic = b"SQLite format 3\0"
         if len(header) < 100 and magic.startswith(header[:16]):
