@@ -1,0 +1,172 @@
+"""`FullWave`, which sizes a direct solve from its pilots."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ...runtime.checks import positive, real_dtype, warn
+from ...runtime.memory import require_memory
+from ..base import Job, Method, Plan, tolerance
+from .data import has_velocity, reads
+from .extent import Extent, explore, union
+from .lattice import Lattice
+from .plan import FullWavePlan
+from .readout import instants, make_readout
+from .scouts import edge_energy
+from .series import Kind, coefficients
+from .survey import SMALLER, Patch, cut_faces, locate
+
+
+@dataclass(frozen=True, kw_only=True)
+class FullWave(Method):
+    """The wave equation solved directly, to validate the other methods.
+
+    The method is Fourier in space, on a periodic box that holds the waves until the last time, and
+    Chebyshev in time. A one-way wave evolves by exp(−i·direction·t·√(−c²Δ)). The cost grows as
+    ε^−(n+1) where the waves bend, and more slowly where they keep their direction.
+
+    Where a support cuts an amplitude that has not decayed, the cut is rounded off, and the faint
+    waves that a sharp edge would shed are left out. If the rounded part reaches a window, or the
+    shed waves would bring it 100·tol of the energy, the job is refused. For a field, a warning is
+    given if the rounded part reaches the points.
+
+    Args:
+        tol: The error in Q, relative to the energy ∫|u|² dx of all the waves: by default 1e-6 in
+            float64 and 1e-3 in float32. A field is good to about 10·tol of its peak if the data and
+            the medium are smooth, and to √tol in L² if they have kinks.
+    """
+
+    tol: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.tol is not None:
+            object.__setattr__(self, "tol", positive("tol", self.tol))
+            if self.tol > 0.1:
+                raise ValueError(f"`tol` is a relative error of at most 0.1, but it is {self.tol}.")
+
+    def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
+        problem, tol = job.problem, tolerance(self.tol, 1e-6)
+        rounding = float(np.finfo(real_dtype()).eps)
+        # What is dropped from u enters Q squared.
+        floor = np.sqrt(tol) / 10 if job.points is None else min(3 * tol, np.sqrt(tol) / 10)
+        floor = max(floor / 10 ** min(job.derivatives, 4), 1e3 * rounding)
+        pilots = np.asarray(pilots, real_dtype())
+        edges, patches = _survey(job, pilots, floor)
+        edge_limit = _check_edges(job, edges, patches, tol)
+        extent = union([explore(job, k, edges[k], p, y, floor, tol, slack) for k, y, p in patches])
+
+        margin = 0.01 + 0.25 * (slack - 1)
+        box, band = (a + margin * np.outer(np.ptp(a, axis=1), [-1, 1]) for a in extent[:2])
+        lattice = Lattice.covering(box, band)
+        require_memory(150 * lattice.size, f"FullWave's grid of {lattice.shape} points", SMALLER)
+        speeds = float(extent.speeds[0] / (1.1 * slack)), float(extent.speeds[1] * 1.03 * slack)
+        least, most = lattice.wave_number_range()
+        spectrum = least * speeds[0], most * speeds[1]
+        frequency = float(np.mean([patch.frequency for _, _, patch in patches]))
+        kinds = sorted({Kind(wave.direction or 0) for wave in problem.waves})
+        kinds += [Kind.VELOCITY] * any(has_velocity(problem, wave) for wave in problem.waves)
+
+        # No pulse can cross the rim of the box unseen between two watches.
+        watches = int(np.clip(np.ceil(2.5 * speeds[1] * job.last_time / extent.pulse), 2, 48)) + 1
+        wanted, mean = instants(job, _beat(kinds, extent), tol)
+        times = np.concatenate([np.linspace(0, job.last_time, watches), wanted])
+        uniform = not reads(problem, problem.speed)[0]
+        fields = 4 * len(times) + 5 * len(kinds) + (4 if uniform else 40)
+        memory = 2 * real_dtype().itemsize * fields * lattice.size
+        what = f"FullWave's grid of {lattice.shape} points, at {len(times)} times,"
+        require_memory(memory, what, SMALLER)
+        readout, extra = make_readout(job, lattice, mean, len(wanted), tol)
+
+        series = None
+        if not uniform:
+            # In units of the typical frequency, and below the lowest mode of the box at most.
+            lowest = speeds[0] * 2 * np.pi / max(lattice.lengths)
+            quiet = max(extent.quiet / slack**2, lowest / 8) / frequency
+            scaled = spectrum[0] / frequency, spectrum[1] / frequency
+            error = tol / 30 / 10 ** min(job.derivatives, 4)
+            series = tuple(
+                jnp.asarray(coefficients(kind, times * frequency, scaled, quiet, error))
+                for kind in kinds
+            )
+        return FullWavePlan(
+            job=job,
+            lattice=lattice,
+            edges=_frozen(edges),
+            kinds=tuple(kinds),
+            speeds=speeds,
+            frequency=frequency,
+            limit=max(tol, 1e3 * rounding),
+            edge_limit=edge_limit,
+            watches=watches,
+            memory=memory + extra,
+            times=jnp.asarray(times),
+            series=series,
+            readout=readout,
+        )
+
+
+def _frozen(edges: Float[np.ndarray, "waves n 2"]) -> tuple[tuple[tuple[float, ...], ...], ...]:
+    return tuple(tuple(map(tuple, wave)) for wave in edges.tolist())
+
+
+def _beat(kinds: list[Kind], extent: Extent) -> float:
+    """The highest frequency of |u|² in time."""
+    low = np.linalg.norm(np.clip(0, *extent.band.T)) * extent.speeds[0]
+    high = np.linalg.norm(np.abs(extent.band).max(1)) * extent.speeds[1]
+    return float(high - low if kinds in ([Kind.FORWARD], [Kind.BACKWARD]) else 2 * high)
+
+
+def _survey(
+    job: Job, pilots: Float[np.ndarray, "pilots N"], floor: float
+) -> tuple[Float[np.ndarray, "waves n 2"], list[tuple[int, np.ndarray, Patch]]]:
+    """The widths of the rounded edges, and the patch of each wave k at each pilot y."""
+    dim, waves = job.problem.dim, job.problem.waves
+    edges, patches = np.zeros((len(waves), dim, 2)), []
+    for k, wave in enumerate(waves):
+        found = [(y, patch) for y in pilots if (patch := locate(job, k, edges[k], y, floor))]
+        if not found:
+            # Data that vanishes at the pilots still has derivatives there.
+            y = pilots[0] + 1e-3 * (np.abs(pilots[0]) + (pilots[0] == 0))
+            found = [(y, patch)] if (patch := locate(job, k, edges[k], y, floor)) else []
+        cut = np.any([cut_faces(job, k, patch, y, floor) for y, patch in found], 0)
+        if cut.any():
+            # The rounding spreads least when it is as wide as a Fresnel zone, and it must be a
+            # wavelength wide so as to add no low frequencies.
+            number = min(patch.wave_number for _, patch in found)
+            travel = job.last_time * max(p.frequency / p.wave_number for _, p in found)
+            width = max(np.sqrt(travel / number) * (dim > 1), 7 / number)
+            edges[k] = cut * np.minimum(width, np.ptp(wave.support, axis=1) / 12)[:, None]
+            found = [(y, patch) for y, _ in found if (patch := locate(job, k, edges[k], y, floor))]
+        patches += [(k, y, patch) for y, patch in found]
+    if not patches:
+        raise ValueError(
+            "The waves' data is zero at every point that FullWave sampled. If it is a narrow "
+            "pulse, give a `support` that fits it more closely."
+        )
+    return edges, patches
+
+
+def _check_edges(
+    job: Job, edges: np.ndarray, patches: list[tuple[int, np.ndarray, Patch]], tol: float
+) -> float:
+    """The limit for the traced check of rounded edges, infinite if there is to be none."""
+    if not edges.any():
+        return np.inf
+    for y in np.unique([y for _, y, _ in patches], axis=0):
+        energy = sum(patch.energy for _, other, patch in patches if np.array_equal(y, other))
+        share = float(edge_energy(job, _frozen(edges), y)) / energy
+        if share > tol:
+            message = (
+                "A wave's `support` cuts an amplitude that has not decayed, and the cut reaches "
+                f"the {'window' if job.points is None else 'points'} at y = {y.tolist()}, with "
+                f"about {share:.0e} of the energy. FullWave can only round such a cut off. Widen "
+                "the support, let the amplitude decay within it, or raise `tol` above that share."
+            )
+            if job.points is None:
+                raise ValueError(message)
+            warn(message)
+            return np.inf
+    # Looser than above, so that no pilot that passed there fails in the traced code.
+    return 3 * tol

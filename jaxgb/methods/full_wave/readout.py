@@ -1,0 +1,109 @@
+"""From the field's spectrum at each time to what the job asks for."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+from scipy.special import roots_legendre
+
+from ...model.windows import AbstractWindow, Grid
+from ...runtime.checks import real_dtype
+from ...runtime.memory import require_memory
+from ..base import Job
+from .lattice import Lattice, at_points, on_axes
+
+Axes = tuple[Float[Array, " count"], ...]
+"""Coordinates along each axis, measured from the centre of the lattice."""
+
+
+class Readout(eqx.Module):
+    @abc.abstractmethod
+    def __call__(
+        self, lattice: Lattice, spectra: Complex[Array, "times *grid"]
+    ) -> Inexact[Array, "rows ..."]: ...
+
+
+def _bases(lattice: Lattice, axes: Axes) -> tuple[Complex[Array, "m count"], ...]:
+    return tuple(lattice.basis(axis, offsets) for axis, offsets in enumerate(axes))
+
+
+class OnGrid(Readout):
+    axes: Axes
+
+    def __call__(self, lattice: Lattice, spectra: Array) -> Complex[Array, "times *counts"]:
+        return jax.vmap(on_axes, (0, None))(spectra, _bases(lattice, self.axes))
+
+
+class AtPoints(Readout):
+    offsets: Float[Array, "count n"]
+
+    def __call__(self, lattice: Lattice, spectra: Array) -> Complex[Array, "times count"]:
+        return at_points(lattice, spectra, self.offsets)
+
+
+class InWindows(Readout):
+    """Q by one product rule per window, whose weights include ψ, then the mean over time if any."""
+
+    axes: tuple[Axes, ...]
+    weights: tuple[Float[Array, "*counts"], ...]
+    mean: Float[Array, " times"] | None
+
+    def __call__(self, lattice: Lattice, spectra: Array) -> Float[Array, "rows windows"]:
+        bases = [_bases(lattice, axes) for axes in self.axes]
+
+        @jax.checkpoint
+        def integrals(spectrum: Array) -> Float[Array, " windows"]:
+            fields = [on_axes(spectrum, basis) for basis in bases]
+            pairs = zip(fields, self.weights, strict=True)
+            return jnp.stack([jnp.sum((u.real**2 + u.imag**2) * weight) for u, weight in pairs])
+
+        q = jax.lax.map(integrals, spectra)
+        return q if self.mean is None else jnp.sum(self.mean[:, None] * q, 0, keepdims=True)
+
+
+def _rule(window, bounds, bandwidths, tol):
+    axes, weights = [], np.ones(())
+    for (low, high), band in zip(bounds, bandwidths, strict=True):
+        x, w = roots_legendre(int(band * (high - low) / 4) + 70)
+        axes.append((low + high) / 2 + x * (high - low) / 2)
+        weights = np.multiply.outer(weights, w * (high - low) / 2)
+    return axes, weights * np.asarray(window(np.stack(np.meshgrid(*axes, indexing="ij"), -1)))
+
+
+def instants(job: Job, beat: float, tol: float) -> tuple[np.ndarray, np.ndarray | None]:
+    """The times at which the field is needed, and their weights if they are to be averaged."""
+    if job.average is None:
+        return np.array(job.times, float), None
+    (times,), weights = _rule(job.average, job.average.bounds, [beat], tol)
+    return times, weights / weights.sum()
+
+
+def make_readout(
+    job: Job, lattice: Lattice, mean: np.ndarray | None, times: int, tol: float
+) -> tuple[Readout, float]:
+    """The readout for `job`, and the bytes that it needs."""
+    item, centre = 2 * real_dtype().itemsize, np.array(lattice.centre)
+
+    def centred(axes: tuple[np.ndarray, ...]) -> Axes:
+        return tuple(jnp.asarray(axis - middle) for axis, middle in zip(axes, centre, strict=True))
+
+    def fits(counts: np.ndarray, copies: int) -> float:
+        largest = np.maximum(counts, lattice.shape).astype(float)
+        size = item * (2 * copies * np.prod(largest) + np.dot(counts, lattice.shape))
+        require_memory(size, "FullWave's output", "Ask for fewer points or times, or a larger eps.")
+        return float(size)
+
+    if isinstance(job.points, Grid):
+        memory = fits(np.array(job.points.shape), times)
+        return OnGrid(centred(job.points.axes)), memory
+    if job.points is not None:
+        memory = item * times * (len(job.points) + 256 * lattice.size / lattice.shape[-1])
+        require_memory(memory, "FullWave's output", "Ask for fewer points or times.")
+        return AtPoints(jnp.asarray(job.points - centre)), memory
+    rules = [_rule(w, w.bounds, lattice.bandwidths, tol) for w in job.windows]
+    memory = sum(fits(np.array(weights.shape), 1) for _, weights in rules)
+    axes, weights = zip(*((centred(a), jnp.asarray(w)) for a, w in rules), strict=True)
+    return InWindows(axes, weights, None if mean is None else jnp.asarray(mean)), memory

@@ -1,0 +1,115 @@
+"""Rough rays, good to about a percent, that tell where energy goes. No result is made of them."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...model.problem import scalar
+from ...model.windows import AbstractWindow, Box, Grid
+from ..base import Job
+from .data import rounded_data, signs, spread
+
+_EDGE_RAYS = {1: 64, 2: 256, 3: 2048}
+_EDGE_STEPS = 32
+# A sharp edge also sheds faint waves in all directions, of energy O(ε). They may be left out up
+# to this multiple of the tolerance, or no plane wave could be cut within earshot of a window.
+_DIFFRACTION_ALLOWANCE = 100
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def paths(
+    job: Job,
+    steps: int,
+    y: Float[Array, " N"],
+    start: Float[Array, "rays n"],
+    heading: Float[Array, "rays n"],
+) -> tuple[Float[Array, "t rays n"], Float[Array, "t rays n"], Float[Array, "t rays"]]:
+    """Position, unit heading and speed at `steps` + 1 even times, by the midpoint rule."""
+    dt = job.last_time / steps
+    medium = jax.vmap(jax.value_and_grad(lambda x: scalar(job.problem.speed, x, y)))
+
+    def rates(q: Array, e: Array) -> tuple[Array, Array, Array]:
+        c, gradient = medium(q)
+        return c, c[:, None] * e, e * jnp.sum(gradient * e, 1, keepdims=True) - gradient
+
+    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+        q, e = state[0], state[1] / jnp.linalg.norm(state[1], axis=1, keepdims=True)
+        c, dq, de = rates(q, e)
+        _, dq, de = rates(q + dt / 2 * dq, e + dt / 2 * de)
+        return (q + dt * dq, e + dt * de), (q, e, c)
+
+    position, direction, speed = jax.lax.scan(step, (start, heading), length=steps + 1)[1]
+    return position, direction, speed
+
+
+def _targets(job: Job) -> tuple[AbstractWindow, ...]:
+    if job.points is None:
+        return job.windows
+    if isinstance(job.points, Grid):
+        return (Box(job.points.bounds),)
+    low, high = job.points.min(0), job.points.max(0)
+    margin = 0.02 * np.ptp(job.problem.waves[0].support, axis=1)
+    return (Box(np.stack([low - margin, high + margin], -1)),)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def edge_energy(
+    job: Job, edges: tuple[tuple[tuple[float, ...], ...], ...], y: Float[Array, " N"]
+) -> Float[Array, ""]:
+    """How much of ∫|u|²ψ/max ψ is owed to the edges that were rounded off, roughly."""
+    rays = [
+        _edge_rays(job, k, axis, side, edges[k][axis][side], y)
+        for k in range(len(edges))
+        for axis, side in np.argwhere(np.array(edges[k]) > 0).tolist()
+    ]
+    if not rays:
+        return jnp.zeros(())
+    start, heading, energy = (jnp.concatenate(part) for part in zip(*rays, strict=True))
+    times = job.times if job.average is None else np.linspace(*job.average.bounds[0], 9)[1:-1]
+    place = np.array(times) / (job.last_time or 1) * _EDGE_STEPS
+    before = np.minimum(place.astype(int), _EDGE_STEPS - 1)
+    late = (place - before)[:, None, None]
+    path = paths(job, _EDGE_STEPS, y, start, heading)[0]
+    arrival = (1 - late) * path[before] + late * path[before + 1]
+    seen = []
+    for window in _targets(job):
+        low, high = np.transpose(window.bounds)
+        peak = jnp.abs(window(low + spread(256, len(low)) * (high - low))).max()
+        seen.append(jnp.nansum(jnp.abs(window(arrival)) * energy[None], 1) / (peak + (peak == 0)))
+    return jnp.max(jnp.stack(seen))
+
+
+def _edge_rays(
+    job: Job, k: int, axis: int, side: int, width: float, y: Float[Array, " N"]
+) -> tuple[Float[Array, "rays n"], Float[Array, "rays n"], Float[Array, " rays"]]:
+    """Start, heading and energy of the rays that the rounding of one face gets wrong."""
+    wave, dim = job.problem.waves[k], job.problem.dim
+    low, high = np.transpose(wave.support)
+    unit = spread(_EDGE_RAYS[dim], dim)
+    across, normal = 2 * unit[:, axis] - 1, np.eye(dim)[axis]
+    face = low + unit * (high - low)
+    face[:, axis] = wave.support[axis][side] + (1 - 2 * side) * 1e-3 * width
+    area = np.prod(np.delete(high - low, axis)) / len(face)
+
+    def data(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        amplitude, velocity, phase = rounded_data(wave, np.zeros((dim, 2)), x, y)
+        return phase, (jnp.abs(amplitude), jnp.abs(velocity) / scalar(job.problem.speed, x, y))
+
+    slowness, (amplitude, velocity) = jax.vmap(jax.grad(data, has_aux=True))(jnp.asarray(face))
+    carrier = jnp.maximum(jnp.linalg.norm(slowness, axis=1) / job.eps, 1 / width)
+    density = area * (amplitude**2 + (velocity / (job.eps * carrier)) ** 2) / len(signs(wave)) ** 2
+    # Within the rounding, the rays are the wave's own.
+    zone = face + np.outer(3 * width * across, normal)
+    lost = density * 6 * width * jax.scipy.special.erfc(3 * np.abs(across))
+    # A jump holds the energy dη/(2πη²) at the extra wave number η = carrier·tan(angle).
+    angle = np.pi / 2 * across
+    extra = carrier * np.tan(angle)
+    shed = jnp.where(jnp.abs(extra) * width > 1, density / (2 * carrier * np.sin(angle) ** 2), 0)
+    heading = jnp.concatenate([slowness, slowness + job.eps * jnp.outer(extra, normal)])
+    energy = jnp.concatenate([lost, shed / _DIFFRACTION_ALLOWANCE * (job.points is None)])
+    ways = len(signs(wave))
+    start = jnp.tile(np.concatenate([zone, face]), (ways, 1))
+    return start, jnp.concatenate([s * heading for s in signs(wave)]), jnp.tile(energy, ways)
