@@ -22,7 +22,7 @@ def tabulate(function: Callable[[np.ndarray], np.ndarray], frozen: Any) -> Calla
     low, high = map(float, frozen.support())
     first, middle, third = map(float, frozen.ppf([0.25, 0.5, 0.75]))
     with np.errstate(all="ignore"):
-        steep = [np.isfinite(end) and not np.isfinite(function(end)) for end in (low, high)]
+        steep = np.isfinite([low, high]) & ~np.isfinite(function(np.array([low, high])))
     scale = third - first
 
     def coordinate(y, xp):
@@ -37,7 +37,7 @@ def tabulate(function: Callable[[np.ndarray], np.ndarray], frozen: Any) -> Calla
     stop = high if np.isfinite(high) else float(frozen.isf(_TAIL))
     ends = np.array([start + steep[0] * _TAIL * scale, stop - steep[1] * _TAIL * scale])
     ends = np.clip(ends, np.nextafter(low, high), np.nextafter(high, low))
-    targets = np.linspace(*coordinate(ends, np), _KNOTS)
+    targets = np.interp(np.linspace(0, 1, _KNOTS), [0, 1], coordinate(ends, np))
     below, above = np.full(_KNOTS, ends[0]), np.full(_KNOTS, ends[1])
     for _ in range(100):
         y = (below + above) / 2

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Inexact, Int
+from jaxtyping import Float, Int
 
 from .evaluations import Evaluations, StorePath
 from .expansion import Expansion
@@ -90,12 +90,21 @@ def _telescope(functions: list[Evaluations], grids: list[SparseGrid], title: str
     for k, (function, grid) in enumerate(zip(functions, grids, strict=True)):
         plan = _full_plan(grid) if grid._set is None else _sparse_plan(grid)
         tensors = Tensors(grid.inputs, grid._rules, plan.indices)
-        values = function(tensors.points)
-        rounding = function.eps * np.abs(values).max(0)
+        values, weights = function(tensors.points), np.abs(tensors.weights(plan.coefficients))
+        rounding = function.eps * (weights @ np.abs(values))
         if k:
             values = values - functions[k - 1](tensors.points)
-        parts.append(interpolate(tensors, plan.coefficients, values))
-        errors.append(np.abs(plan.corrections(tensors.means(values - values[0]))).sum(0) + rounding)
+        # Without its offset, a large mean leaves no rounding errors in the variance.
+        offset = values[weights.argmax()].copy()
+        values -= offset
+        degrees, terms = tensors.expand(plan.coefficients, values)
+        terms[0] += offset
+        parts.append(Expansion(grid.inputs, degrees, terms))
+        errors.append(np.abs(plan.corrections(tensors.means(values))).sum(0) + rounding)
+        if grid.inputs and len(values) > 1 and not values.any() and k == 0:
+            notes.append(
+                "f has one value on the whole grid. If it is not constant, raise the level."
+            )
         if blind := _unresolved(grid):
             errors.append(np.full_like(rounding, np.inf))
             notes.append(
@@ -105,18 +114,6 @@ def _telescope(functions: list[Evaluations], grids: list[SparseGrid], title: str
     counts, shape = [len(function) for function in functions], functions[0].shape
     error = np.sum(errors, axis=0)
     return Surrogate(Expansion.sum(parts), shape, error, counts, title=title, notes=notes)
-
-
-def interpolate(
-    tensors: Tensors,
-    coefficients: Int[np.ndarray, " index"],
-    values: Inexact[np.ndarray, "point out"],
-) -> Expansion:
-    """The combination of the tensor grids' interpolants."""
-    # Without its offset, a large mean leaves no rounding errors in the variance.
-    degrees, terms = tensors.expand(coefficients, values - values[0])
-    terms[0] += values[0]
-    return Expansion(tensors.inputs, degrees, terms)
 
 
 def _unresolved(grid: SparseGrid) -> list[str]:

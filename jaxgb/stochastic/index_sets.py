@@ -119,7 +119,7 @@ class LowerSet:
         return result
 
     def rim(self, depths: Sequence[int]) -> Bool[np.ndarray, " index"]:
-        """The indices within `depths` steps of the outside, along an input that they vary."""
+        """The indices within `depths` steps of the outside, along some input."""
         result = np.zeros(len(self.indices), bool)
         for axis, (upper, lower) in self._links.items():
             inner = np.ones(len(self.indices), bool)
@@ -127,5 +127,5 @@ class LowerSet:
                 reached = lower[inner[upper]]
                 inner = np.zeros_like(inner)
                 inner[reached] = True
-            result[upper] |= ~inner[upper]
+            result |= ~inner
         return result

@@ -36,7 +36,7 @@ class Rule:
     @property
     def most_nodes(self) -> int:
         """Beyond this, polynomials overflow in the tails, or a rule takes minutes to build."""
-        return 129 if not self.family.bounded else 1025 if self.kind == "leja" else 4097
+        return 129 if not self.family.bounded else 257 if self.kind == "leja" else 4097
 
     @property
     def lookback(self) -> int:
@@ -72,7 +72,7 @@ def _nodes(family: Family, kind: Nodes, count: int) -> Vector:
         fractions = np.arange(1 - count, count, 2) / max(count - 1, 1)
         return np.sin(np.pi / 2 * fractions)
     a, b = family.recurrence(count)
-    t = linalg.eigvalsh_tridiagonal(a, b[:-1])
+    t = np.asarray(linalg.eigvalsh_tridiagonal(a, b[:-1]))
     return t if a.any() else (t - t[::-1]) / 2
 
 
@@ -155,7 +155,7 @@ def choose_rules(inputs: Inputs, nodes: Any, growth: Any, *, adaptive: bool = Fa
     for (name, law), kind, step in zip(inputs.items(), *options, strict=True):
         family = variable(law).family
         if kind is None:
-            kind = "leja" if adaptive else "clenshaw_curtis" if family.bounded else "gauss"
+            kind = "clenshaw_curtis" if family.bounded else "leja" if adaptive else "gauss"
         if choose("nodes", kind, Nodes) == "clenshaw_curtis" and not family.bounded:
             raise ValueError(
                 f"Clenshaw-Curtis nodes need a bounded input, but {name!r} is {law!r}. Use "

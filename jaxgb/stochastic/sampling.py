@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact
 
@@ -83,7 +84,8 @@ def monte_carlo(
     runs = min(_SCRAMBLINGS, samples)
     if not inputs:
         value = widen(Evaluator(f, store, progress)(np.empty((1, 0))))[0]
-        return MonteCarlo(value, 0 * abs(value), 0 * abs(value), 0 * abs(value), 1, "Monte Carlo")
+        zero = np.zeros(value.shape)[()]
+        return MonteCarlo(value, zero, zero, zero, 1, "Monte Carlo")
     if random:
         p = rng.random((samples, width))
     else:
@@ -105,7 +107,7 @@ def generator(key: Any) -> np.random.Generator:
     """A NumPy generator, so that a key gives the same float64 points in either JAX precision."""
     if isinstance(key, int | np.integer):
         return np.random.default_rng([*divmod(integer("key", key), 2**32)])
-    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
     if getattr(key, "dtype", None) != np.uint32 or np.ndim(key) != 1:
         raise TypeError(f"`key` must be one `jax.random.key(seed)` or an integer, not {key!r}.")

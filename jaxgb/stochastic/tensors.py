@@ -35,7 +35,7 @@ class Tensors:
     """The tensor grids of the given multi-indices. `points` is their union."""
 
     def __init__(self, inputs: Inputs, rules: Sequence[Rule], indices: Sequence[Index]):
-        self.inputs, distinct = inputs, list(dict.fromkeys(rules))
+        distinct = list(dict.fromkeys(rules))
         kinds = [distinct.index(rule) for rule in rules]
         grouped, tops = defaultdict(list), [0] * len(rules)
         for k, index in enumerate(indices):
