@@ -1,1 +1,51 @@
 """High-frequency waves in uncertain media, by Gaussian beams and sparse grids."""
+
+from . import examples
+from .methods.beams import Beams
+from .methods.frozen_beams import FrozenBeams
+from .methods.full_wave import FullWave
+from .methods.limit import Rays
+from .model.distributions import Beta, LogNormal, Normal, Uniform
+from .model.problem import Problem, Wave
+from .model.windows import Box, Bump, Grid, Window
+from .observables.field import field
+from .observables.qoi import qoi
+from .observables.rays import trace_rays
+from .runtime.batches import EvaluationError
+from .runtime.checks import AccuracyWarning
+from .runtime.store import StoreError
+from .stochastic.adaptive import collocate_adaptive
+from .stochastic.collocation import collocate, multifidelity
+from .stochastic.grid import SparseGrid
+from .stochastic.sampling import monte_carlo
+from .studies.convergence import convergence
+
+__all__ = [
+    "AccuracyWarning",
+    "Beams",
+    "Beta",
+    "Box",
+    "Bump",
+    "EvaluationError",
+    "FrozenBeams",
+    "FullWave",
+    "Grid",
+    "LogNormal",
+    "Normal",
+    "Problem",
+    "Rays",
+    "SparseGrid",
+    "StoreError",
+    "Uniform",
+    "Wave",
+    "Window",
+    "collocate",
+    "collocate_adaptive",
+    "convergence",
+    "examples",
+    "field",
+    "monte_carlo",
+    "multifidelity",
+    "qoi",
+    "trace_rays",
+]

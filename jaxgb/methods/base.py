@@ -35,6 +35,37 @@ class Failure(enum.IntFlag):
         """This flag, or zero if all of `held` is true. A comparison with NaN does not hold."""
         return jnp.where(jnp.all(held), 0, int(self)).astype(jnp.int32)
 
+    @property
+    def reason(self) -> str:
+        """The first cause, with its cure: those after it are mostly its consequences."""
+        return next((text for flag, text in _REASONS.items() if flag & self), "")
+
+
+BAD_INPUT = Failure.SPEED | Failure.PHASE | Failure.DATA
+
+_REASONS = {
+    Failure.SPEED: "The speed is not positive, or not finite, where the waves go. Mend `speed`, "
+    "or narrow the inputs' range or the support.",
+    Failure.PHASE: "The gradient of the phase is zero where the amplitude matters, so the wave has "
+    "no direction there. Mend `phase`, or keep the amplitude away from that point.",
+    Failure.DATA: "The amplitude, the phase or the velocity is not finite on the support. Mend the "
+    "function, or shrink the support.",
+    Failure.STEPS: "The rays need more time steps than were planned. If the speed has jumps or "
+    "kinks, smooth it.",
+    Failure.LATTICE: "The rays need a finer lattice than was planned.",
+    Failure.REACH: "The waves go where the plan did not expect them.",
+    Failure.CAPACITY: "More beams gather in one place than was planned.",
+    Failure.BANDWIDTH: "The field oscillates faster than the planned grid resolves.",
+}
+
+
+class PlanError(ValueError):
+    """No plan serves this value of y."""
+
+    def __init__(self, failure: Failure, y: ArrayLike, x: ArrayLike | None = None):
+        place = "" if x is None else f" and x = {np.asarray(x)}"
+        super().__init__(f"{failure.reason} This happens at y = {np.asarray(y)}{place}.")
+
 
 @dataclass(frozen=True, eq=False)
 class Job:

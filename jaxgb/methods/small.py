@@ -1,0 +1,75 @@
+"""Linear algebra on many tiny matrices at once.
+
+The vector and matrix axes come first and the beams last, so that every operation is elementwise
+over beams. Plans call this with NumPy arrays, to save a compilation, and Q calls it with JAX's.
+"""
+
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+AnyArray = Any
+
+
+def namespace(array: AnyArray) -> Any:
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def total(terms: Iterable[AnyArray]) -> AnyArray:
+    """The sum over a short leading axis. XLA fuses additions, but not reductions."""
+    return functools.reduce(operator.add, terms)
+
+
+def dot(a: AnyArray, b: AnyArray) -> AnyArray:
+    return total(a * b)
+
+
+def apply(matrix: AnyArray, vector: AnyArray) -> AnyArray:
+    return total(matrix[:, j] * vector[j][None] for j in range(len(vector)))
+
+
+def product(a: AnyArray, b: AnyArray) -> AnyArray:
+    return total(a[:, j, None] * b[None, j] for j in range(len(b)))
+
+
+def diagonal(matrix: AnyArray) -> AnyArray:
+    return namespace(matrix).stack([matrix[i, i] for i in range(len(matrix))])
+
+
+def identity_like(matrix: AnyArray) -> AnyArray:
+    n = len(matrix)
+    eye = np.eye(n, dtype=matrix.real.dtype).reshape(n, n, *[1] * (matrix.ndim - 2))
+    return namespace(matrix).broadcast_to(eye, matrix.shape)
+
+
+def _cofactor(m: AnyArray, i: int, j: int) -> AnyArray:
+    if len(m) == 1:
+        return namespace(m).ones_like(m[0, 0])
+    if len(m) == 2:
+        return m[1 - i, 1 - j] if i == j else -m[1 - i, 1 - j]
+    a, b, c, d = (i + 1) % 3, (i + 2) % 3, (j + 1) % 3, (j + 2) % 3
+    return m[a, c] * m[b, d] - m[a, d] * m[b, c]
+
+
+def determinant(matrix: AnyArray) -> AnyArray:
+    return total(matrix[0, j] * _cofactor(matrix, 0, j) for j in range(len(matrix)))
+
+
+def inverse(matrix: AnyArray) -> AnyArray:
+    xp, axes = namespace(matrix), range(len(matrix))
+    adjugate = xp.stack([xp.stack([_cofactor(matrix, j, i) for j in axes]) for i in axes])
+    return adjugate * (1 / determinant(matrix))[None, None]
+
+
+def accretive_angle(matrix: AnyArray) -> AnyArray:
+    """The continuous argument of det(matrix), for a matrix with positive definite real part.
+
+    Every pivot of such a matrix lies in the right half plane, so their arguments simply add.
+    """
+    minors = [determinant(matrix[:k, :k]) for k in range(1, len(matrix) + 1)]
+    pivots = [minors[0], *map(operator.truediv, minors[1:], minors)]
+    return total(namespace(matrix).angle(pivot) for pivot in pivots)

@@ -1,0 +1,160 @@
+"""A sum of beams with fixed sizes, and the checks that those sizes held."""
+
+import abc
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from ..base import Cost, Failure, Plan
+from ..rays.flow import Schedule
+from ..rays.lattice import Lattice, aliasing
+from ..rays.launch import Start
+from ..rays.pilot import Carrier
+from ..small import AnyArray, dot, namespace
+from .gaussians import Envelope, Gaussians, Superposition, bending, envelope, level_in
+from .kernel import Blocks, fast_sum
+from .targets import BYTES_PER_POINT, Target
+
+
+class BeamCarrier(Carrier):
+    """A carrier whose cargo is a `Superposition`."""
+
+    eps: Float[AnyArray, ""]
+
+    @property
+    @abc.abstractmethod
+    def narrowest(self) -> float:
+        """The least initial width of a beam."""
+
+    @property
+    @abc.abstractmethod
+    def bytes_per_ray(self) -> int:
+        """For one time."""
+
+    @property
+    def separable(self) -> bool:
+        """Whether every curvature is diagonal."""
+        return False
+
+    def wavenumber(self, start: Start) -> Float[Array, " rays"]:
+        return jnp.sqrt(dot(start.slowness, start.slowness)) / self.eps
+
+
+class Regions(eqx.Module):
+    """Boxes round the windows or points, and the log of the usual |u| in each."""
+
+    center: Float[AnyArray, "n regions"]
+    half: Float[AnyArray, "n regions"]
+    level: Float[AnyArray, "regions times"]
+
+    def felt(self, beams: Envelope, cell: AnyArray = 0) -> Float[AnyArray, "regions times _ rays"]:
+        """The log of each beam's largest height in each region, over the usual |u| there."""
+        spread = jax.tree.map(lambda a: a[..., None, :, :, :], beams)
+        center, half = (a[:, :, None, None, None] for a in (self.center, self.half))
+        return level_in(spread, center, half + cell) - self.level[:, :, None, None]
+
+    def exposure(self, beams: Envelope, felt: AnyArray) -> AnyArray:
+        """How much of each beam's aliasing, which lies in its flanks, a region may see."""
+        xp, height = namespace(felt), beams.level[None] - self.level[:, :, None, None]
+        return xp.exp(xp.minimum(height, felt + 5))
+
+
+def frequency_range(start: Start, used: AnyArray) -> AnyArray:
+    """The spread of s·c·|p|, which is constant along a ray."""
+    xp = namespace(start.speed)
+    frequency = start.sign * start.speed * xp.sqrt(dot(start.slowness, start.slowness))
+    return xp.max(frequency, where=used, initial=-np.inf) - xp.min(
+        frequency, where=used, initial=np.inf
+    )
+
+
+class LatticeCheck(eqx.Module):
+    """The aliasing that the lattice was planned for, per unit of `volume` of rays."""
+
+    amplitude: Float[AnyArray, "n rays"]
+    volume: Float[AnyArray, "regions times"]
+    allowed: Float[AnyArray, ""]
+
+    def holds(self, beams: Superposition, start: Start, lattice: Lattice, exposure: Array) -> Array:
+        linear = jnp.hypot(beams.sharpness, self.amplitude[:, None, None])
+        share = aliasing(lattice.step[:, None, None], linear, bending(beams, lattice)).sum(0)
+        error = jnp.sum(exposure * (share * lattice.volume[None, None])[None], (2, 3))
+        resolved = lattice.resolves(start.amplitude)
+        return jnp.all(error <= self.allowed * self.volume) & jnp.all(resolved)
+
+
+class Average(eqx.Module):
+    """Weights in time, good for frequencies s·c·|p| that spread over no more than `limit`."""
+
+    weights: Float[AnyArray, " times"]
+    limit: Float[AnyArray, ""]
+
+
+class SumPlan(Plan):
+    """Trace the rays, make Gaussians of them, and sum those on the target's tiles.
+
+    Attributes:
+        cutoff: The log of the height, over the usual |u|, below which a beam is left out.
+        window: Each window's bandwidth per unit of log height over the cut-off.
+    """
+
+    carrier: BeamCarrier
+    lattice: Lattice
+    steps: Schedule
+    regions: Regions
+    target: Target
+    cutoff: Float[AnyArray, ""]
+    window: Float[AnyArray, "regions n"]
+    check: LatticeCheck | None
+    average: Average | None
+    sizes: Blocks = eqx.field(static=True)
+
+    def __call__(self, y: Float[Array, " N"]) -> tuple[Inexact[Array, "times ..."], Int[Array, ""]]:
+        flight = self.carrier.fly(y, self.lattice, self.steps)
+        tiles, owner = self.target.layout()
+        window = jnp.asarray(self.window)[owner]
+
+        def at_time(item: tuple[Gaussians, Array]) -> tuple[Array, Array]:
+            beams = jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1), item[0])
+            result = fast_sum(beams, tiles, item[1][owner] + self.cutoff, window, self.sizes)
+            failure = Failure.CAPACITY.unless(result.count <= self.sizes.capacity)
+            failure |= Failure.BANDWIDTH.unless(self.target.resolves(result.bandwidth))
+            return self.target.finish(result.field), failure
+
+        by_time = jax.tree.map(lambda a: jnp.moveaxis(a, -3, 0), flight.cargo.gaussians)
+        many = len(self.steps.ends) > 4
+        values, failures = jax.lax.map(
+            jax.checkpoint(at_time) if many else at_time, (by_time, self.regions.level.T)
+        )
+        if self.average is not None:
+            values = jnp.sum(self.average.weights[:, None] * values, 0, keepdims=True)
+        failure = flight.failure | jnp.bitwise_or.reduce(failures)
+        return values, failure | self._audit(*jax.lax.stop_gradient((flight.cargo, flight.start)))
+
+    def _audit(self, beams: Superposition, start: Start) -> Int[Array, ""]:
+        outline = envelope(beams.gaussians)
+        felt = self.regions.felt(outline)
+        excess = felt.max((0, 1, 2)) - self.cutoff
+        failure = Failure.REACH.unless(~self.lattice.sentinel | (excess < 2))
+        if self.check is not None:
+            exposure = self.regions.exposure(outline, felt)
+            failure |= Failure.LATTICE.unless(
+                self.check.holds(beams, start, self.lattice, exposure)
+            )
+        if self.average is not None:
+            failure |= Failure.BANDWIDTH.unless(
+                frequency_range(start, excess > 0) <= self.average.limit
+            )
+        return failure
+
+    @property
+    def cost(self) -> Cost:
+        tiles, rays = jax.eval_shape(self.target.layout)[0], self.lattice.size
+        shape = jnp.broadcast_shapes(*(offset.shape for offset in tiles.offsets))
+        scratch = 48 * min(self.sizes.tiles, shape[0]) * self.sizes.beams * math.prod(shape[1:])
+        memory = rays * (len(self.steps.ends) + 1) * self.carrier.bytes_per_ray
+        return Cost(memory + BYTES_PER_POINT * math.prod(shape) + scratch, rays)

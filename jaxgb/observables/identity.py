@@ -1,0 +1,69 @@
+"""What a store of Q's values must have been made for."""
+
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+
+from ..methods.base import Job, Method
+from ..methods.quadrature import sample_window
+from ..model.problem import scalar
+from ..runtime.checks import real_dtype
+from ..runtime.store import Identity
+
+_POINTS = 2048
+_VALUES = 4
+
+
+def _spread(count: int, dim: int) -> np.ndarray:
+    """Evenly spread points of the unit cube. A formula, as stores must outlive any generator."""
+    return (0.5 + np.arange(1, count + 1)[:, None] * np.sqrt(np.arange(dim) + np.e)) % 1
+
+
+def _inside(box: np.ndarray) -> np.ndarray:
+    return box[:, 0] + _spread(_POINTS, len(box)) * np.ptp(box, axis=1)
+
+
+def identity(job: Job, method: Method, shape: tuple[int, ...]) -> Identity:
+    """The settings, and the user's functions at fixed points.
+
+    Changing what is recorded here would lock users out of their stores. An option that a method
+    gains is left out while it has its default, for that reason.
+    """
+    problem = job.problem
+    options = {
+        field.name: getattr(method, field.name)
+        for field in dataclasses.fields(method)  # pyright: ignore[reportArgumentType]
+        if getattr(method, field.name) != field.default
+    }
+    description = {
+        "eps": repr(job.eps),
+        "method": f"{type(method).__name__} {sorted(options.items())}",
+        "time": repr(job.times if job.average is None else job.average.bounds),
+        "shape": repr(shape),
+        "waves": repr([(wave.support, wave.direction) for wave in problem.waves]),
+        "windows": repr([window.bounds for window in job.windows]),
+    }
+    levels = 0.05 + 0.9 * _spread(_VALUES, len(problem.inputs))
+    ys = np.zeros_like(levels)
+    for k, distribution in enumerate(problem.inputs.values()):
+        ys[:, k] = distribution.quantile(levels[:, k])
+
+    def probe(function, box: np.ndarray) -> np.ndarray:
+        every = jax.vmap(jax.vmap(functools.partial(scalar, function), (0, None)), (None, 0))
+        return np.asarray(
+            jax.jit(every)(_inside(box).astype(real_dtype()), ys.astype(real_dtype()))
+        )
+
+    boxes = np.array([w.support for w in problem.waves] + [w.bounds for w in job.windows])
+    near = np.stack([boxes[..., 0].min(0), boxes[..., 1].max(0)], 1)
+    far = near + np.ptp(near, axis=1).max() * np.array([-1, 1])
+    probes = {"speed": np.stack([probe(problem.speed, box) for box in (near, far)])}
+    for k, wave in enumerate(problem.waves):
+        for name in ("amplitude", "phase", "velocity"):
+            if (function := getattr(wave, name)) is not None:
+                probes[f"{name} of wave {k}"] = probe(function, np.array(wave.support))
+    for k, window in enumerate([*job.windows, *filter(None, [job.average])]):
+        probes[f"window {k}"] = sample_window(window, _inside(np.array(window.bounds)))
+    return Identity(description, probes)
