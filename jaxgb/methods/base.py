@@ -116,6 +116,11 @@ class Plan(eqx.Module):
 class Method(abc.ABC):
     """A way to solve the wave equation. Subclasses are frozen dataclasses of their options."""
 
+    @property
+    def better(self) -> "Method | None":
+        """A method so much closer to the wave equation that it can judge this one."""
+        return None
+
     @abc.abstractmethod
     def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
         """Size `job` for the values of y in `pilots`, and for those between them.

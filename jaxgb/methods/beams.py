@@ -7,6 +7,8 @@ from jaxtyping import Array, Float
 
 from ..runtime.checks import integer, positive, warn
 from .base import Job, Method, Plan, tolerance
+from .frozen_beams import FrozenBeams
+from .full_wave import FullWave
 from .higher_order import TaylorCarrier
 from .rays.flow import Schedule
 from .rays.lattice import Lattice
@@ -66,6 +68,10 @@ class Beams(Method):
         for name in ("width", "spacing", "tol"):
             if (value := getattr(self, name)) is not None:
                 vars(self)[name] = positive(name, value)
+
+    @property
+    def better(self) -> Method:
+        return FrozenBeams() if self.order == 1 else FullWave()
 
     def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
         extents, tol = survey(job, pilots, tolerance(self.tol, 1e-6))

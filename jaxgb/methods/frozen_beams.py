@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from ..runtime.checks import positive
 from .base import Job, Method, Plan, tolerance
+from .full_wave import FullWave
 from .rays.flow import Schedule
 from .rays.lattice import Lattice
 from .rays.launch import Start
@@ -90,6 +91,10 @@ class FrozenBeams(Method):
     def __post_init__(self):
         if self.tol is not None:
             vars(self)["tol"] = positive("tol", self.tol)
+
+    @property
+    def better(self) -> Method:
+        return FullWave()
 
     def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
         extents, tol = survey(job, pilots, tolerance(self.tol, 1e-5))

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from ..model.windows import AbstractWindow
 from ..runtime.checks import positive
 from .base import Cost, Failure, Job, Method, Plan, tolerance
+from .full_wave import FullWave
 from .quadrature import time_rule, window_bandwidth
 from .rays import pilot
 from .rays.flow import Schedule, schedule
@@ -117,6 +118,10 @@ class Rays(Method):
     def __post_init__(self):
         if self.tol is not None:
             vars(self)["tol"] = positive("tol", self.tol)
+
+    @property
+    def better(self) -> Method:
+        return FullWave()
 
     def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
         if not job.windows:
