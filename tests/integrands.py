@@ -1,5 +1,7 @@
 """Cheap functions with known statistics, for the tests of the stochastic layer."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -18,6 +20,7 @@ def ishigami(y):
     return jnp.sin(y[0]) * (1 + 0.1 * y[2] ** 4) + 7 * jnp.sin(y[1]) ** 2
 
 
+@functools.cache
 def two_pulses(eps):
     """Q of the paper's two pulses at T = 1, with the first-order beam integral in closed form.
 

@@ -38,7 +38,7 @@ def test_agrees_with_scipy(ours, theirs):
 
 def test_the_density_vanishes_outside_with_a_finite_gradient():
     for ours in Uniform(0, 1), Beta(2, 3), LogNormal(0, 1):
-        assert jax.value_and_grad(ours.log_density)(-1.0) == (-np.inf, 0)
+        assert jax.jit(jax.value_and_grad(ours.log_density))(-1.0) == (-np.inf, 0)
 
 
 def test_inputs_are_named_in_order():

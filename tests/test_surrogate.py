@@ -54,8 +54,8 @@ def test_mixed_inputs_and_a_complex_array():
     result, y = collocate(f, SparseGrid(inputs, 3)), jnp.array([1.2, 0.3, 2.0, 1.5])
     np.testing.assert_allclose(result.mean, [[2 + 0.9j, 4 + 1.8j, 1], [1.4, 12, 0]], atol=1e-10)
     np.testing.assert_allclose(result.variance[1], [0.04, 360 - 144, 0], atol=1e-9)
-    np.testing.assert_allclose(result(y), f(y), atol=1e-10)
-    np.testing.assert_allclose(result(np.tile(y, (4, 5, 1)))[3, 4], f(y), atol=1e-10)
+    np.testing.assert_allclose(result(y), jax.jit(f)(y), atol=1e-10)
+    np.testing.assert_allclose(result(np.tile(y, (4, 5, 1)))[3, 4], result(y), atol=1e-10)
     second = [jax.jit(jax.hessian(lambda y, g=g: jnp.abs(g(y)[0, 0])))(y) for g in (result, f)]
     np.testing.assert_allclose(*second, atol=1e-9)
     assert result.sobol().first.shape == (4, 2, 3)
@@ -68,7 +68,7 @@ def test_mixed_inputs_and_a_complex_array():
 
 def test_a_heavy_tailed_input_is_interpolated_in_its_normal_score():
     result = collocate(lambda y: jnp.log(y[0]), SparseGrid(stats.lognorm(0.5, loc=1), 14))
-    assert jax.value_and_grad(result)(2.5) == pytest.approx((np.log(2.5), 0.4), rel=1e-5)
+    assert jax.jit(jax.value_and_grad(result))(2.5) == pytest.approx((np.log(2.5), 0.4), rel=1e-5)
 
 
 @settings(max_examples=6)
@@ -169,7 +169,7 @@ def test_single_precision():
         result = collocate(exponential, grid)
         assert grid.points.dtype == grid.weights.dtype == np.float64
         assert abs(result.mean - EXPONENTIAL_MEAN) <= result.error_estimate < 1e-5
-        np.testing.assert_allclose(jax.grad(result)(jnp.zeros(2)), [1, 0.5], rtol=1e-4)
+        np.testing.assert_allclose(jax.jit(jax.grad(result))(np.zeros(2)), [1, 0.5], rtol=1e-4)
         assert result.quantile(0.5) == pytest.approx(1, rel=1e-3)
         with pytest.warns(AccuracyWarning, match="jax_enable_x64"):
             collocate(lambda y: y[0], SparseGrid(Normal(1e6, 0.1), 2))

@@ -1,7 +1,7 @@
 """A polynomial in the inputs' orthonormal basis, and its evaluation in JAX."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -52,11 +52,8 @@ class Expansion:
 
     def standardise(self, y: Float[Array, "point N"]) -> Float[Array, "point N"]:
         variables = [variable(law) for law in self.inputs.values()]
-        for n, v in enumerate(variables):
-            if v.unwarp is not None:
-                y = y.at[:, n].set(v.unwarp(y[:, n]))
-        centres = jnp.asarray([[v.centre for v in variables]], y.dtype)
-        return (y - centres) / jnp.asarray([[v.scale for v in variables]], y.dtype)
+        affine = np.array([[v.centre for v in variables], [v.scale for v in variables]])
+        return _standardise(y, affine, tuple(v.unwarp for v in variables))
 
     def fluctuation(self, t: Float[Array, "point N"]) -> Inexact[Array, "point out"]:
         """The sum without its constant, at values of the standard variables."""
@@ -68,6 +65,18 @@ class Expansion:
 
     def __call__(self, y: Float[Array, "point N"]) -> Inexact[Array, "point out"]:
         return jnp.asarray(self.coefficients[:1]) + self.fluctuation(self.standardise(y))
+
+
+@functools.partial(jax.jit, static_argnames="unwarps")
+def _standardise(
+    y: Float[Array, "point N"],
+    affine: Float[Array, "2 N"],
+    unwarps: tuple[Callable[[Array], Array] | None, ...],
+) -> Float[Array, "point N"]:
+    for n, unwarp in enumerate(unwarps):
+        if unwarp is not None:
+            y = y.at[:, n].set(unwarp(y[:, n]))
+    return (y - affine[:1]) / affine[1:]
 
 
 @jax.jit
