@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import erfc, ndtri
 
-from ..base import Job
+from ..base import Failure, Job, PlanError
 from .data import Edges, signs, spread
 from .scouts import paths
-from .survey import Patch, Spectrum, bad_speed, sample, spectra
+from .survey import Patch, Refusal, Spectrum, mean_share, sample, spectra
 
 _RAYS = {1: 256, 2: 768, 3: 3072}
 _STEPS = 48
@@ -93,7 +93,7 @@ def explore(
             q, e, c = map(np.asarray, paths(job, steps, y, start, s * vectors / size[:, None]))
             valid = np.isfinite(c) & (c > 0)
             if (bad := ~valid & strong & np.isfinite(q).all(-1)).any():
-                raise bad_speed(c[bad][0], q[bad][0], y)
+                raise PlanError(Failure.SPEED, y, q[bad][0])
             valid = np.logical_and.accumulate(valid & np.isfinite(q + e).all(-1))
             number = np.broadcast_to(s * size * speed, c.shape)[valid] / c[valid]
             band = _hull(np.concatenate([number[:, None] * e[valid], measured.T]))
@@ -119,7 +119,28 @@ def explore(
         lengths = np.linalg.norm(centre + offset, axis=1, keepdims=True)
         everywhere = follow(lengths * unit, np.zeros_like(strong), steps)[0]
         extent = union([extent, everywhere if scatters else everywhere._replace(band=extent.band)])
-    return extent._replace(band=extent.band + np.outer(fine, [-1, 1]))
+    extent = extent._replace(band=extent.band + np.outer(fine, [-1, 1]))
+    if job.problem.waves[k].direction is None:
+        return extent
+    share = mean_share(job, k, edges, patch, y, measured)
+    return _with_room_for_tails(job, extent, patch, share, tol)
+
+
+def _with_room_for_tails(
+    job: Job, extent: Extent, patch: Patch, share: float, tol: float
+) -> Extent:
+    """The one-way flow is not local: content at frequency zero grows tails like ct/|x|^(n+1).
+
+    Their periodic images add about a constant to u, which only a larger box makes small.
+    """
+    dim, volume = len(extent.box), patch.energy / patch.peak**2
+    tail = 1.5 * share * volume * extent.speeds[1] * job.last_time
+    # A constant enters Q through its product with the mean of u in the window.
+    mean = share + 1 / (1 + patch.wave_number * volume ** (1 / dim))
+    length = (tail * (2 * mean if job.points is None else 0.1) / tol) ** (1 / (dim + 1))
+    extra = np.maximum(length - np.ptp(extent.box, axis=1), 0) / 2
+    quiet = min(extent.quiet, 3 * extent.speeds[0] / length) if length else extent.quiet
+    return extent._replace(box=extent.box + np.outer(extra, [-1, 1]), quiet=quiet)
 
 
 def _lost(axes: tuple[Spectrum, ...], number: float) -> float:
@@ -155,7 +176,7 @@ def _medium_band(
         logs = (logs - logs.mean(1, keepdims=True)) * np.kaiser(count, _KAISER)
         transform = np.abs(np.fft.rfft(logs)).max(0, initial=0) / count
         if np.sum(transform[count // 4 :] ** 2) > 3 * tol:
-            raise ValueError(
+            raise Refusal(
                 f"The speed seems to jump along axis {axis}, at y = {y.tolist()}. FullWave needs a "
                 "smooth medium: spread the jump over a fraction of a wavelength, or raise `tol`."
             )

@@ -11,6 +11,11 @@ from jaxtyping import Array, Bool, Complex, Float
 GUARD = 0.025
 
 
+def _mesh(axes: list[np.ndarray]) -> list[Float[Array, "*grid"]]:
+    # XLA would otherwise work out everything that depends on x alone while compiling, and slowly.
+    return jnp.meshgrid(*jax.lax.optimization_barrier(list(map(jnp.asarray, axes))), indexing="ij")
+
+
 class Lattice(eqx.Module):
     """A grid that holds u·exp(−i·carrier·(x − centre)).
 
@@ -28,10 +33,11 @@ class Lattice(eqx.Module):
         """The smallest fast grid that has `box` and `band` within its guards."""
         lengths, widths = (np.ptp(a, axis=1) / (1 - 2 * GUARD) for a in (box, band))
         least = np.maximum(lengths * widths / (2 * np.pi) + 2, 16)
-        shape = tuple(int(scipy.fft.next_fast_len(int(min(m, 2**40)) + 1)) for m in least)
+        shape = tuple(scipy.fft.next_fast_len(int(min(m, 2**40)) + 1) or 0 for m in least)
         # What rounding up has added goes half to the box and half to the band.
         lengths = lengths * np.sqrt(shape / least)
-        return cls(*(tuple(a.tolist()) for a in (box.mean(1), lengths, band.mean(1))), shape)
+        centre, carrier = (tuple(a.mean(1).tolist()) for a in (box, band))
+        return cls(centre, tuple(lengths.tolist()), carrier, shape)
 
     @property
     def size(self) -> float:
@@ -49,18 +55,18 @@ class Lattice(eqx.Module):
     def offsets(self, shift: float = 0.0) -> Float[Array, "*grid n"]:
         """x − centre at the nodes, moved by `shift` cells."""
         axes = [
-            jnp.asarray(length * ((np.arange(m) + 0.5 + shift) / m - 0.5))
+            length * ((np.arange(m) + 0.5 + shift) / m - 0.5)
             for length, m in zip(self.lengths, self.shape, strict=True)
         ]
-        return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), -1)
+        return jnp.stack(_mesh(axes), -1)
 
     def modes(self, axis: int) -> Float[np.ndarray, " m"]:
         """The wave numbers without the carrier, in the order of the FFT."""
         return self.bandwidths[axis] * np.fft.fftfreq(self.shape[axis])
 
     def outer_sum(self, parts: list[np.ndarray]) -> Float[Array, "*grid"]:
-        """The sum of one function of each axis. Only the parts become constants of the program."""
-        return sum(jnp.meshgrid(*map(jnp.asarray, parts), indexing="ij"), jnp.zeros(()))
+        """The sum of one function of each axis."""
+        return sum(_mesh(parts), jnp.zeros(()))
 
     def squared_wave_number(self, unit: float) -> Float[Array, "*grid"]:
         return self.outer_sum(

@@ -16,7 +16,7 @@ from .plan import FullWavePlan
 from .readout import instants, make_readout
 from .scouts import edge_energy
 from .series import Kind, coefficients
-from .survey import SMALLER, Patch, cut_faces, locate
+from .survey import SMALLER, Patch, Refusal, cut_faces, locate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +25,8 @@ class FullWave(Method):
 
     The method is Fourier in space, on a periodic box that holds the waves until the last time, and
     Chebyshev in time. A one-way wave evolves by exp(−i·direction·t·√(−c²Δ)). The cost grows as
-    ε^−(n+1) where the waves bend, and more slowly where they keep their direction.
+    ε^−(n+1) where the waves bend, and more slowly where they keep their direction. The data and
+    the medium may have kinks, which are costly, but no jumps.
 
     Where a support cuts an amplitude that has not decayed, the cut is rounded off, and the faint
     waves that a sharp edge would shed are left out. If the rounded part reaches a window, or the
@@ -165,7 +166,7 @@ def _check_edges(
                 "the support, let the amplitude decay within it, or raise `tol` above that share."
             )
             if job.points is None:
-                raise ValueError(message)
+                raise Refusal(message)
             warn(message)
             return np.inf
     # Looser than above, so that no pilot that passed there fails in the traced code.

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
-from scipy.special import roots_legendre
 
-from ...model.windows import AbstractWindow, Grid
+from ...model.windows import AbstractWindow, Box, Grid, Window
 from ...runtime.checks import real_dtype
 from ...runtime.memory import require_memory
 from ..base import Job
+from ..quadrature import Rule, nodes_needed, time_rule, window_bandwidth, window_rule
 from .lattice import Lattice, at_points, on_axes
 
 Axes = tuple[Float[Array, " count"], ...]
@@ -38,10 +38,10 @@ class OnGrid(Readout):
 
 
 class AtPoints(Readout):
-    offsets: Float[Array, "count n"]
+    points: Float[Array | np.ndarray, "count n"]
 
     def __call__(self, lattice: Lattice, spectra: Array) -> Complex[Array, "times count"]:
-        return at_points(lattice, spectra, self.offsets)
+        return at_points(lattice, spectra, jnp.asarray(self.points) - jnp.array([lattice.centre]))
 
 
 class InWindows(Readout):
@@ -64,21 +64,23 @@ class InWindows(Readout):
         return q if self.mean is None else jnp.sum(self.mean[:, None] * q, 0, keepdims=True)
 
 
-def _rule(window, bounds, bandwidths, tol):
-    axes, weights = [], np.ones(())
-    for (low, high), band in zip(bounds, bandwidths, strict=True):
-        x, w = roots_legendre(int(band * (high - low) / 4) + 70)
-        axes.append((low + high) / 2 + x * (high - low) / 2)
-        weights = np.multiply.outer(weights, w * (high - low) / 2)
-    return axes, weights * np.asarray(window(np.stack(np.meshgrid(*axes, indexing="ij"), -1)))
+def _overlap(window: AbstractWindow, lattice: Lattice) -> AbstractWindow | None:
+    """The window without any large part that lies outside the box, where u is zero."""
+    bounds = np.clip(window.bounds, lattice.bounds[:, :1], lattice.bounds[:, 1:])
+    share = np.prod(np.ptp(bounds, axis=1) / np.ptp(window.bounds, axis=1))
+    if share == 0:
+        return None
+    if isinstance(window, Box):
+        return Box(bounds)
+    return window if share > 0.1 else Window(window, bounds)
 
 
 def instants(job: Job, beat: float, tol: float) -> tuple[np.ndarray, np.ndarray | None]:
     """The times at which the field is needed, and their weights if they are to be averaged."""
     if job.average is None:
         return np.array(job.times, float), None
-    (times,), weights = _rule(job.average, job.average.bounds, [beat], tol)
-    return times, weights / weights.sum()
+    (times,), weights = time_rule(job.average, beat, tol)
+    return times, weights
 
 
 def make_readout(
@@ -102,8 +104,18 @@ def make_readout(
     if job.points is not None:
         memory = item * times * (len(job.points) + 256 * lattice.size / lattice.shape[-1])
         require_memory(memory, "FullWave's output", "Ask for fewer points or times.")
-        return AtPoints(jnp.asarray(job.points - centre)), memory
-    rules = [_rule(w, w.bounds, lattice.bandwidths, tol) for w in job.windows]
-    memory = sum(fits(np.array(weights.shape), 1) for _, weights in rules)
+        return AtPoints(job.points), memory
+    rules, memory = [], 0.0
+    for window in (_overlap(window, lattice) for window in job.windows):
+        if window is None:
+            rules.append(Rule(tuple(centre[:, None]), np.zeros((1,) * len(centre))))
+            continue
+        own = window_bandwidth(window, tol)
+        reach = lattice.bandwidths + (0 if own is None else own)
+        # Gauss rules of a few hundred nodes are as efficient as longer ones, and quick to build.
+        panels = np.ceil(reach * np.ptp(window.bounds, axis=1) / 1000)
+        nodes = nodes_needed(window, reach, panels, tol)
+        memory += fits(panels * nodes, 1)
+        rules.append(window_rule(window, panels, nodes, tol))
     axes, weights = zip(*((centred(a), jnp.asarray(w)) for a, w in rules), strict=True)
     return InWindows(axes, weights, None if mean is None else jnp.asarray(mean)), memory

@@ -38,7 +38,7 @@ def paths(
     def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         q, e = state[0], state[1] / jnp.linalg.norm(state[1], axis=1, keepdims=True)
         c, dq, de = rates(q, e)
-        _, dq, de = rates(q + dt / 2 * dq, e + dt / 2 * de)
+        dq, de = rates(q + dt / 2 * dq, e + dt / 2 * de)[1:]
         return (q + dt * dq, e + dt * de), (q, e, c)
 
     position, direction, speed = jax.lax.scan(step, (start, heading), length=steps + 1)[1]
@@ -50,6 +50,9 @@ def _targets(job: Job) -> tuple[AbstractWindow, ...]:
         return job.windows
     if isinstance(job.points, Grid):
         return (Box(job.points.bounds),)
+    if not isinstance(job.points, np.ndarray):
+        # Traced points may be anywhere.
+        return (Box([(-1e30, 1e30)] * job.problem.dim),)
     low, high = job.points.min(0), job.points.max(0)
     margin = 0.02 * np.ptp(job.problem.waves[0].support, axis=1)
     return (Box(np.stack([low - margin, high + margin], -1)),)

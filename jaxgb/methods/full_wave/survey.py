@@ -10,7 +10,8 @@ from jaxtyping import Array, Complex, Float
 
 from ...model.problem import scalar
 from ...runtime.memory import require_memory
-from ..base import Job
+from ..base import Failure, Job, PlanError
+from ..quadrature import centres, mesh
 from .data import EDGE_WIDTHS, Edges, fill, rounded_data
 
 _CHUNK = 4096
@@ -18,6 +19,13 @@ _SAMPLES = {1: 4096, 2: 4096, 3: 16384}
 _LINES = 12
 
 SMALLER = "Use a larger `eps`, a shorter time or smaller supports, or a beam method."
+
+
+class Refusal(PlanError):
+    """A `PlanError` in FullWave's own words."""
+
+    def __init__(self, message: str):
+        ValueError.__init__(self, message)
 
 
 class Sample(NamedTuple):
@@ -95,7 +103,7 @@ def locate(job: Job, k: int, edges: Edges, y: np.ndarray, floor: float) -> Patch
         sound = np.isfinite(values.speed) & (values.speed > 0)
         if weight[~sound].max(initial=0) > (10 * floor) ** 2:
             worst = np.argmax(weight * ~sound)
-            raise bad_speed(values.speed[worst], x[worst], y)
+            raise PlanError(Failure.SPEED, y, x[worst])
         speed, lengths = np.where(sound, values.speed, 0), box[:, 1] - box[:, 0]
         number = np.maximum(np.linalg.norm(values.wave_vector, axis=1), np.pi / lengths.max())
         frequency = float(np.average(speed * number, weights=weight))
@@ -113,20 +121,14 @@ def locate(job: Job, k: int, edges: Edges, y: np.ndarray, floor: float) -> Patch
         box = closer
 
 
-def bad_speed(speed: float, x: np.ndarray, y: np.ndarray) -> ValueError:
-    return ValueError(
-        f"The speed must be positive and finite wherever the waves go, but it is {speed:.3g} at "
-        f"x = {x.tolist()}, for y = {y.tolist()}. Mend `speed`, or narrow the inputs' ranges."
-    )
-
-
 def _check_data(k: int, support: np.ndarray, x: np.ndarray, y: np.ndarray, values: Sample) -> None:
     for name in ("amplitude", "velocity", "phase"):
         if (bad := ~np.isfinite(getattr(values, name))).any():
             point = x[bad][0]
             outside = np.any((point < support[:, 0]) | (point > support[:, 1]))
-            raise ValueError(
-                f"`{name}` of wave {k} is not finite at x = {point.tolist()}, for y = {y.tolist()}. "
+            raise Refusal(
+                f"`{name}` of wave {k} is not finite at x = {point.tolist()}, for "
+                f"y = {y.tolist()}. "
                 + "FullWave reads it just outside a support that cuts the amplitude, to round off "
                 "the cut. " * bool(outside) + "Mend the formula, or shrink `support`."
             )
@@ -164,7 +166,7 @@ class Spectrum(NamedTuple):
 def spectra(
     job: Job, k: int, edges: Edges, patch: Patch, y: np.ndarray, floor: float, tol: float
 ) -> list[tuple[Spectrum, Spectrum]]:
-    """For each axis, the spectra of the amplitude and of the whole data, from a few lines."""
+    """For each axis, the spectra of the amplitude and of the data over c², from a few lines."""
     vectors = patch.values.wave_vector[patch.size >= floor]
     lengths = patch.box[:, 1] - patch.box[:, 0]
     needed = np.ptp(vectors, axis=0) * lengths / (2 * np.pi)
@@ -189,18 +191,42 @@ def spectra(
                 [values.amplitude, values.velocity / (job.eps * patch.frequency)]
             )
             turn = np.exp(1j * (np.nan_to_num(values.phase) / job.eps - carrier * along))
+            turn *= _inertia(values.speed)
             step = 1.5 * length / count
             slow, whole = _spectrum(envelope, step, 0), _spectrum(envelope * turn, step, carrier)
             if np.abs(whole.band(tol / 20) - carrier).max() < 0.6 * np.pi / step:
                 result.append((slow, whole))
                 break
         else:
-            raise ValueError(
+            raise Refusal(
                 f"The data of wave {k} is too rough along axis {axis} for FullWave to reach "
                 f"tol={tol:g}, at y = {y.tolist()}: its amplitude or its phase seems to jump. "
                 "Smooth the jump, or raise `tol`."
             )
     return result
+
+
+def _inertia(speed: Float[np.ndarray, "*points"]) -> Float[np.ndarray, "*points"]:
+    """1/c² up to a factor: the weight by which data is expanded in the modes of −c²Δ."""
+    sound = np.isfinite(speed) & (speed > 0)
+    typical = np.median(speed[sound]) if sound.any() else 1.0
+    return (typical / np.maximum(np.where(sound, speed, typical), typical / 4)) ** 2
+
+
+def mean_share(
+    job: Job, k: int, edges: Edges, patch: Patch, y: np.ndarray, band: Float[np.ndarray, "n 2"]
+) -> float:
+    """|∫u/c²| over its value for a pulse that does not oscillate: the content at frequency zero."""
+    if np.any(band[:, 0] * band[:, 1] > 0):
+        return 0.0
+    lengths = np.ptp(patch.box, axis=1)
+    counts = (np.abs(band).max(1) * lengths / (2 * np.pi)).astype(int) + 8
+    require_memory(200.0 * np.prod(counts, dtype=float), "FullWave's survey", SMALLER, host=True)
+    x = mesh([centres(low, high, m) for (low, high), m in zip(patch.box, counts, strict=True)])
+    values = sample(job, k, edges, x, y)
+    u = np.nan_to_num(values.amplitude * np.exp(1j * values.phase / job.eps))
+    integral = np.mean(u * _inertia(values.speed)) * np.prod(lengths)
+    return float(np.abs(integral) * patch.peak / patch.energy)
 
 
 def _spectrum(
