@@ -15,8 +15,8 @@ from .rays.lattice import Lattice
 from .rays.launch import Start
 from .rays.pilot import as_leaf, peak_of
 from .rays.survey import Extent, survey
-from .rays.tracer import trace
-from .small import identity_like, inverse, product
+from .rays.tracer import root, trace
+from .small import determinant, identity_like, inverse, product
 from .summation.gaussians import Superposition
 from .summation.planner import plan_sum
 from .thawed import ThawedCarrier
@@ -34,7 +34,8 @@ class FirstOrderCarrier(ThawedCarrier):
     ) -> tuple[Superposition, Array, Array]:
         hessian = start.hessian + 1j * self.eps / self.width**2 * identity_like(start.hessian)
         rays = trace(self.problem, y, start, steps, self.wavenumber(start), hessian)
-        spreading = rays.speed / start.speed[None] / rays.root_determinant(rays.spread)
+        tube = root(determinant(rays.spread), rays.angle(rays.spread))
+        spreading = rays.speed / start.speed[None] / tube
         hessian = product(rays.tilt, inverse(rays.spread))
         amplitude = (start.amplitude[None] * spreading)[None]
         beams = self.superpose(

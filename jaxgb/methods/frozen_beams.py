@@ -1,11 +1,10 @@
 """Frozen beams: narrow, separable Gaussians on the rays.
 
-With Z = ∂q/∂z, P = ∂p/∂z, d = x − q and any β > 0,
+With Z = ∂q/∂z, P = ∂p/∂z, d = x − q, a = A0/c(z) and any β > 0, to leading order in ε,
 
-    u = (2πε)^(−n/2) ∫ A0 c(q)/c(z) √det(βZ + iP) exp(i(Φ0 + p·d)/ε − β|d|²/(2ε)) dz.
+    u = c(x) (2πε)^(−n/2) ∫ a √det(βZ + iP) exp(i(Φ0 + p·d)/ε − β|d|²/(2ε)) dz.
 
-The form holds through caustics. It blurs the wave in proportion to 1/β, so two values of β are
-extrapolated to β = ∞.
+The form holds through caustics. `corrections` then changes a, to undo the blur and add diffraction.
 """
 
 from dataclasses import dataclass
@@ -13,30 +12,44 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
+from ..model.problem import scalar
 from ..runtime.checks import positive
 from .base import Job, Method, Plan, tolerance
+from .corrections import corrected
 from .full_wave import FullWave
 from .rays.flow import Schedule
 from .rays.lattice import Lattice
-from .rays.launch import Start
+from .rays.launch import Branch, Start, branches
 from .rays.pilot import as_leaf, peak_of
 from .rays.survey import survey
-from .rays.tracer import trace
-from .small import AnyArray, identity_like, total
+from .rays.tracer import root, speed_on, trace
+from .small import AnyArray, accretive_angle, determinant, identity_like, inverse, product, total
 from .summation.gaussians import Gaussians, Superposition
 from .summation.plan import BeamCarrier
 from .summation.planner import plan_sum
+from .summation.tiles import Tiles
 
-# Each layer's β, over the largest, and its weight in the extrapolation.
-_LAYERS = ((1.0, 2.0), (0.5, -1.0))
-# The largest β, in slownesses per scale of the amplitude.
-_NARROWNESS = 2.0
+# β, in slownesses per scale of the amplitude. Wider beams blur more; narrower ones cost more, and
+# tend to geometrical optics, which fails at caustics.
+_NARROWNESS = 0.5
+
+
+def _jet(branch: Branch, y: Float[Array, " N"], z: Float[Array, "n rays"]) -> tuple[Array, ...]:
+    """a = A0/c, its gradient and its Hessian."""
+
+    def a(x: Float[Array, " n"]) -> Complex[Array, ""]:
+        return branch.amplitude(x, y) / scalar(branch.problem.speed, x, y)
+
+    return jax.vmap(lambda x: (a(x), jax.jacfwd(a)(x), jax.jacfwd(jax.jacfwd(a))(x)), 1, -1)(z)
 
 
 class FrozenCarrier(BeamCarrier):
+    """`scale` is the length on which the amplitude varies."""
+
     beta: Float[AnyArray, ""]
+    scale: Float[AnyArray, ""]
 
     @property
     def narrowest(self) -> float:
@@ -44,7 +57,7 @@ class FrozenCarrier(BeamCarrier):
 
     @property
     def bytes_per_ray(self) -> int:
-        return 150 * self.problem.dim**2 + 300
+        return 40 * self.problem.dim**3 + 150 * self.problem.dim**2 + 300
 
     @property
     def separable(self) -> bool:
@@ -53,26 +66,42 @@ class FrozenCarrier(BeamCarrier):
     def carry(
         self, y: Float[Array, " N"], start: Start, lattice: Lattice, steps: Schedule
     ) -> tuple[Superposition, Array, Array]:
-        rays = trace(self.problem, y, start, steps, self.wavenumber(start), start.hessian)
+        beta, width = self.beta, jnp.sqrt(self.eps / self.beta)
+        # The frame's real part follows the wave front, and its imaginary part a kick in slowness.
+        hessian = start.hessian + 1j * beta * identity_like(start.hessian)
+        rays = trace(self.problem, y, start, steps, self.wavenumber(start), hessian)
+        frame = jax.lax.complex(rays.spread.real, rays.tilt.real / beta)
+        kicked = jax.lax.complex(rays.spread.imag, rays.tilt.imag / beta)
+        diffusion = 1j * product(inverse(frame), kicked)
+        angle = rays.angle(rays.spread - 1j * rays.tilt / beta)
+        angle -= accretive_angle(identity_like(frame) - diffusion.conj())
+        spreading = root(determinant(frame), -angle)
 
-        def layer(share: Array, weight: Array) -> Superposition:
-            width = jnp.sqrt(self.eps / (share * self.beta))
-            frame = rays.spread - 1j * rays.tilt / (share * self.beta)
-            spreading = rays.speed / start.speed[None] * rays.root_determinant(frame).conj()
-            amplitude = weight * start.amplitude[None] * spreading
-            stretch = jnp.sqrt(total(abs(jax.lax.stop_gradient(frame)) ** 2))
-            beams = Gaussians(
-                rays.position,
-                rays.slowness / self.eps,
-                1j * identity_like(frame) / width**2,
-                jnp.broadcast_to(start.phase / self.eps, spreading.shape),
-                (amplitude * (lattice.step / (np.sqrt(2 * np.pi) * width)).prod(0)[None])[None],
-                abs(jax.lax.stop_gradient(weight * start.amplitude[None] / spreading))
-                * jax.lax.stop_gradient(rays.speed / start.speed[None]) ** 2,
-            )
-            return Superposition(beams, stretch / width, spreading)
+        points = jax.lax.split(start.position, [z.shape[1] for z in lattice.points], 1)
+        jets = [_jet(b, y, z) for b, z in zip(branches(self.problem), points, strict=True)]
+        jet = [jnp.concatenate(part, -1)[..., None, :] for part in zip(*jets, strict=True)]
+        a = corrected(jet, frame, width**2 * diffusion / 2, lattice, start.alive, self.scale)
+        size = jnp.maximum(abs(a), abs(start.amplitude / start.speed)[None])
+        share = (lattice.step / (np.sqrt(2 * np.pi) * width)).prod(0)
+        beams = Gaussians(
+            rays.position,
+            rays.slowness / self.eps,
+            1j * identity_like(frame) / width**2,
+            jnp.broadcast_to(start.phase / self.eps, spreading.shape),
+            (a * spreading * share[None])[None],
+            jax.lax.stop_gradient(size * rays.speed / abs(spreading)),
+        )
+        stretch = jnp.sqrt(total(abs(jax.lax.stop_gradient(frame)) ** 2))
+        return Superposition(beams, stretch / width, spreading), rays.speed, rays.error
 
-        return jax.vmap(layer, out_axes=-2)(*as_leaf(_LAYERS).T), rays.speed, rays.error
+    def modulate(self, y: Float[Array, " N"], tiles: Tiles, field: Array) -> Array:
+        x = jnp.stack(jnp.broadcast_arrays(*tiles.offsets))
+        x = x + jnp.expand_dims(tiles.center.T, range(2, x.ndim))
+        # Where no wave goes the speed may be undefined, and would put NaN in the gradient.
+        fine = jnp.isfinite(speed_on(self.problem, *jax.lax.stop_gradient((y, x))))
+        stand_in = x.reshape(len(x), -1)[:, jnp.argmax(fine)].reshape(-1, *[1] * fine.ndim)
+        speed = speed_on(self.problem, y, jnp.where(fine[None], x, stand_in))
+        return field * jnp.where(fine, speed, 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,5 +128,6 @@ class FrozenBeams(Method):
     def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
         extents, tol = survey(job, pilots, tolerance(self.tol, 1e-5))
         beta = _NARROWNESS * max(extent.slowness / extent.scale for extent in extents) or 1.0
-        carrier = FrozenCarrier(job.problem, tol, peak_of(extents), as_leaf(job.eps), as_leaf(beta))
+        scales = map(as_leaf, (job.eps, beta, min(extent.scale for extent in extents)))
+        carrier = FrozenCarrier(job.problem, tol, peak_of(extents), *scales)
         return plan_sum(job, pilots, slack, carrier, extents)

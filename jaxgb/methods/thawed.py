@@ -40,5 +40,4 @@ class ThawedCarrier(BeamCarrier):
             amplitude * share[None, None],
             abs(jax.lax.stop_gradient(amplitude[0] if height is None else height)),
         )
-        whole = Superposition(beams, jnp.full_like(position, 1 / self.width), spreading)
-        return jax.tree.map(lambda a: a[..., None, :], whole)
+        return Superposition(beams, jnp.full_like(position, 1 / self.width), spreading)

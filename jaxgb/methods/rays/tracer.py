@@ -36,14 +36,17 @@ class Bundle(NamedTuple):
     turned: Float[Array, "times rays"]
     error: Float[Array, " rays"]
 
-    def root_determinant(self, matrix: Complex[Array, "n n times rays"]) -> Array:
-        """√det(αZ − iκP), for α > 0 and κ ≥ 0, on the branch that is continuous in time."""
-        value = determinant(matrix)
-        own, matrix, fixed = jax.lax.stop_gradient((self, matrix, value))
+    def angle(self, matrix: Complex[Array, "n n times rays"]) -> Float[Array, "times rays"]:
+        """The argument of det(αZ − iκP), for α > 0 and κ ≥ 0, that is continuous in time."""
+        own, matrix = jax.lax.stop_gradient((self, matrix))
         reference = own.gauge[None, None] * own.spread - 1j * own.tilt
-        angle = own.turned + accretive_angle(product(matrix, inverse(reference)))
-        turns = jnp.round((angle - jnp.angle(fixed)) / (2 * jnp.pi))
-        return jnp.sqrt(value) * (1 - 2 * (turns % 2))
+        return own.turned + accretive_angle(product(matrix, inverse(reference)))
+
+
+def root(value: Complex[Array, "..."], angle: Float[Array, "..."]) -> Complex[Array, "..."]:
+    """√value, on the branch where the argument of `value` is `angle`."""
+    turns = jnp.round(jax.lax.stop_gradient(angle - jnp.angle(value)) / (2 * jnp.pi))
+    return jnp.sqrt(value) * (1 - 2 * (turns % 2))
 
 
 def speed_on(problem: Problem, y: Float[Array, " N"], q: Float[Array, "n *rays"]) -> Array:

@@ -29,7 +29,7 @@ class Gaussians(NamedTuple):
 
 
 class Superposition(NamedTuple):
-    """Gaussians on a lattice, with `*beams` = (times, layers, rays).
+    """Gaussians on a lattice, with `*beams` = (times, rays).
 
     Attributes:
         sharpness: Per axis of z, one over the width of the integrand at a fixed x.
@@ -37,8 +37,8 @@ class Superposition(NamedTuple):
     """
 
     gaussians: Gaussians
-    sharpness: Float[AnyArray, "n times layers rays"]
-    spreading: Complex[AnyArray, "times layers rays"]
+    sharpness: Float[AnyArray, "n times rays"]
+    spreading: Complex[AnyArray, "times rays"]
 
 
 class Envelope(NamedTuple):
@@ -103,7 +103,7 @@ def wavenumbers(
     return xp.where(excess[None, None] > 0, xp.stack([local + margin, margin - local]), -np.inf)
 
 
-def bending(beams: Superposition, lattice: Lattice) -> Float[AnyArray, "n times layers rays"]:
+def bending(beams: Superposition, lattice: Lattice) -> Float[AnyArray, "n times rays"]:
     """How the beams' shape changes along each axis of z: the `quadratic` of `aliasing`."""
     curvature = beams.gaussians.curvature
     xp, covariance, rows = namespace(curvature), inverse(curvature.imag), []

@@ -18,6 +18,7 @@ from ..small import AnyArray, dot, namespace
 from .gaussians import Envelope, Gaussians, Superposition, bending, envelope, level_in
 from .kernel import Blocks, fast_sum
 from .targets import BYTES_PER_POINT, Target
+from .tiles import Tiles
 
 
 class BeamCarrier(Carrier):
@@ -40,6 +41,10 @@ class BeamCarrier(Carrier):
         """Whether every curvature is diagonal."""
         return False
 
+    def modulate(self, y: Float[Array, " N"], tiles: Tiles, field: Array) -> Array:
+        """u, from the sum of the Gaussians on the tiles."""
+        return field
+
     def wavenumber(self, start: Start) -> Float[Array, " rays"]:
         return jnp.sqrt(dot(start.slowness, start.slowness)) / self.eps
 
@@ -51,15 +56,15 @@ class Regions(eqx.Module):
     half: Float[AnyArray, "n regions"]
     level: Float[AnyArray, "regions times"]
 
-    def felt(self, beams: Envelope, cell: AnyArray = 0) -> Float[AnyArray, "regions times _ rays"]:
+    def felt(self, beams: Envelope, cell: AnyArray = 0) -> Float[AnyArray, "regions times rays"]:
         """The log of each beam's largest height in each region, over the usual |u| there."""
-        spread = jax.tree.map(lambda a: a[..., None, :, :, :], beams)
-        center, half = (a[:, :, None, None, None] for a in (self.center, self.half))
-        return level_in(spread, center, half + cell) - self.level[:, :, None, None]
+        spread = jax.tree.map(lambda a: a[..., None, :, :], beams)
+        center, half = (a[:, :, None, None] for a in (self.center, self.half))
+        return level_in(spread, center, half + cell) - self.level[:, :, None]
 
     def exposure(self, beams: Envelope, felt: AnyArray) -> AnyArray:
         """How much of each beam's aliasing, which lies in its flanks, a region may see."""
-        xp, height = namespace(felt), beams.level[None] - self.level[:, :, None, None]
+        xp, height = namespace(felt), beams.level[None] - self.level[:, :, None]
         return xp.exp(xp.minimum(height, felt + 5))
 
 
@@ -80,9 +85,9 @@ class LatticeCheck(eqx.Module):
     allowed: Float[AnyArray, ""]
 
     def holds(self, beams: Superposition, start: Start, lattice: Lattice, exposure: Array) -> Array:
-        linear = jnp.hypot(beams.sharpness, self.amplitude[:, None, None])
-        share = aliasing(lattice.step[:, None, None], linear, bending(beams, lattice)).sum(0)
-        error = jnp.sum(exposure * (share * lattice.volume[None, None])[None], (2, 3))
+        linear = jnp.hypot(beams.sharpness, self.amplitude[:, None])
+        share = aliasing(lattice.step[:, None], linear, bending(beams, lattice)).sum(0)
+        error = jnp.sum(exposure * (share * lattice.volume[None])[None], 2)
         resolved = lattice.resolves(start.amplitude)
         return jnp.all(error <= self.allowed * self.volume) & jnp.all(resolved)
 
@@ -119,13 +124,13 @@ class SumPlan(Plan):
         window = jnp.asarray(self.window)[owner]
 
         def at_time(item: tuple[Gaussians, Array]) -> tuple[Array, Array]:
-            beams = jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1), item[0])
-            result = fast_sum(beams, tiles, item[1][owner] + self.cutoff, window, self.sizes)
+            beams, level = item
+            result = fast_sum(beams, tiles, level[owner] + self.cutoff, window, self.sizes)
             failure = Failure.CAPACITY.unless(result.count <= self.sizes.capacity)
             failure |= Failure.BANDWIDTH.unless(self.target.resolves(result.bandwidth))
-            return self.target.finish(result.field), failure
+            return self.target.finish(self.carrier.modulate(y, tiles, result.field)), failure
 
-        by_time = jax.tree.map(lambda a: jnp.moveaxis(a, -3, 0), flight.cargo.gaussians)
+        by_time = jax.tree.map(lambda a: jnp.moveaxis(a, -2, 0), flight.cargo.gaussians)
         many = len(self.steps.ends) > 4
         values, failures = jax.lax.map(
             jax.checkpoint(at_time) if many else at_time, (by_time, self.regions.level.T)
@@ -138,7 +143,7 @@ class SumPlan(Plan):
     def _audit(self, beams: Superposition, start: Start) -> Int[Array, ""]:
         outline = envelope(beams.gaussians)
         felt = self.regions.felt(outline)
-        excess = felt.max((0, 1, 2)) - self.cutoff
+        excess = felt.max((0, 1)) - self.cutoff
         failure = Failure.REACH.unless(~self.lattice.sentinel | (excess < 2))
         if self.check is not None:
             exposure = self.regions.exposure(outline, felt)

@@ -34,7 +34,7 @@ class _Pilot(NamedTuple):
     start: Start
     beams: Superposition
     outline: Envelope
-    cell: Float[np.ndarray, "n times layers rays"]
+    cell: Float[np.ndarray, "n times rays"]
 
 
 def plan_sum(
@@ -67,7 +67,7 @@ def plan_sum(
     steps, check = least, None
     if step is None:
         steps, check = _spacing(extents, coarse, scouts, regions, felt, carrier, slack)
-    needed = felt.max((1, 2, 3)) > cutoff - slack
+    needed = felt.max((1, 2)) > cutoff - slack
     average = None
     if job.average is not None:
         times, average = _average(job, extents, scouts, needed, carrier, slack)
@@ -80,7 +80,7 @@ def plan_sum(
     stands_for = coarse.volume / coarse.per_ray(volumes)
     own = [window_bandwidth(window, tol) for window in job.windows] or [None]
     window = np.array([np.zeros(dim) if k is None else k / -cutoff for k in own])
-    capacity = lattice.size * felt.shape[3]
+    capacity = lattice.size
     tensor = job.points is None or isinstance(job.points, Grid)
     if tensor:
         panels = _panels(scouts, regions, felt, carrier.separable)
@@ -141,10 +141,10 @@ def _mean_square(window, scouts: list[_Pilot]) -> Float[np.ndarray, " times"]:
         -1, window.dim
     )
     weight = abs(sample_window(window, x)) + 1e-30
-    x, squares = x.T[:, :, None, None, None], []
+    x, squares = x.T[:, :, None, None], []
     for scout in scouts[:: len(scouts) // 12 + 1]:
-        spread = jax.tree.map(lambda a: a[..., None, :, :1, :], scout.outline)
-        level = level_in(spread, x, scout.cell[:, None, :, :1]).max((2, 3))
+        spread = jax.tree.map(lambda a: a[..., None, :, :], scout.outline)
+        level = level_in(spread, x, scout.cell[:, None]).max(2)
         squares.append(weight @ np.exp(2 * level.astype(float)) / weight.sum())
     return np.mean(squares, 0)
 
@@ -162,7 +162,7 @@ def _warn_of_cuts(
     # A smooth window is all but zero near the edge of its box.
     smooth = [window_bandwidth(window, tol) is not None for window in job.windows] or [False]
     inner = Regions(regions.center, regions.half * np.where(smooth, 0.85, 1), regions.level)
-    felt = np.array([inner.felt(scout.outline).max((0, 1, 2)) for scout in scouts])
+    felt = np.array([inner.felt(scout.outline).max((0, 1)) for scout in scouts])
     pilot.warn_of_cuts(extents, coarse, scouts[0].start, np.exp(felt.max(0)), tol)
 
 
@@ -171,25 +171,23 @@ def _spacing(
     coarse: Lattice,
     scouts: list[_Pilot],
     regions: Regions,
-    felt: Float[np.ndarray, "pilots regions times layers rays"],
+    felt: Float[np.ndarray, "pilots regions times rays"],
     carrier: BeamCarrier,
     slack: float,
 ) -> tuple[list[np.ndarray], LatticeCheck]:
     """Each wave's step per axis, and the check of it with one amplitude bandwidth per wave."""
-    seen = (np.exp(np.minimum(felt, 0)) * coarse.volume).sum(-1).mean((0, 3))
+    seen = (np.exp(np.minimum(felt, 0)) * coarse.volume).sum(-1).mean(0)
     volume = np.maximum(seen, coarse.volume.max())
     volume = volume if regions.level.shape == volume.shape else volume.mean(1, keepdims=True)
     exposure = np.array([regions.exposure(s.outline, f) for s, f in zip(scouts, felt, strict=True)])
-    weight = (exposure / volume[:, :, None, None]).max(1) * coarse.volume
+    weight = (exposure / volume[:, :, None]).max(1) * coarse.volume
     sharpness = np.stack([scout.beams.sharpness for scout in scouts], 1)
     bend = np.stack([bending(scout.beams, coarse) for scout in scouts], 1)
     share = carrier.tol / slack**4 / (len(extents) * len(bend))
     steps, bandwidths, error = [], [], 0.0
     for extent, *parts in zip(extents, *map(coarse.split, (weight, sharpness, bend)), strict=True):
-        used = parts[0].max((0, 1, 2)) > 1e-3 * share / parts[0].shape[-1]
-        own, sharp, bent = (
-            a[..., used].reshape(*a.shape[:-2], a.shape[-2] * used.sum()) for a in parts
-        )
+        used = parts[0].max((0, 1)) > 1e-3 * share / parts[0].shape[-1]
+        own, sharp, bent = (a[..., used] for a in parts)
         scale = 1 / np.maximum(1 / carrier.narrowest, extent.variation)
         least = _FINEST_SPACING * np.minimum(scale, 4 / np.max(sharp, (1, 2, 3), initial=1e-30))
         bandwidths.append(np.minimum(extent.bandwidth, 2 / least))
@@ -259,11 +257,11 @@ def _demand(
             if not near.any():
                 continue
             beams, outline, cell = jax.tree.map(
-                lambda a, t=t, near=near: a[..., t, :, :][..., near][..., None, :],
+                lambda a, t=t, near=near: a[..., t, near][..., None, :],
                 (scout.beams.gaussians, scout.outline, scout.cell),
             )
             excess = level_in(outline, center, half + cell) - levels[k, t] - cutoff
-            crowd = max(crowd, ((excess > 0) @ np.broadcast_to(stands_for, near.shape)[near]).max())
+            crowd = max(crowd, ((excess > 0) @ stands_for[near]).max())
             chirp = beams.curvature.real[:, :, 0, excess.argmax(1), None]
             own = (regions.half[:, k] / panels[k])[:, None, None]
             spans = wavenumbers(beams, excess, center, own, chirp, window[k, :, None, None])

@@ -1,0 +1,99 @@
+"""The change to the amplitude that takes frozen beams beyond geometrical optics.
+
+The rays' end points form a surface in phase space, with tangents F = Z + iP/β and the metric
+g = βF*F. A sum of Gaussians over it blurs the amplitude a, and loses norm where it curves: with h
+its second fundamental form and H the trace of h, its Gram operator is
+
+    1 + ε(Δ_g + |h|²/3 − |H|²/4) + O(ε²),
+
+acting on a/det(g)^(1/4). The wave equation conserves that norm, so a takes the operator's inverse
+square root. The same tensor that holds g⁻¹ as its real part holds, as its imaginary part, the
+diffraction that the ray has gathered: B = iF⁻¹∂F/∂p(0) = −g⁻¹ + iT. So a becomes exp(L)a, with
+
+    La = (ε/2)(∇·B∇a − a Re(∇·B∇m)/m − a(|h|²/3 − |H|²/4)),    m = det(g)^(1/4).
+
+What is left is an O(ε) phase from the medium alone, which changes Q by O(ε²).
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from .rays.lattice import Lattice
+from .small import apply, determinant, diagonal, dot, inverse, product, total
+
+_TERMS = 3
+
+class _Stencil:
+    """Central differences on the lattice. They are zero where a neighbour is missing."""
+
+    def __init__(self, lattice: Lattice, alive: Bool[Array, " rays"]):
+        after, before = self.after, self.before = lattice.neighbours
+        own = np.arange(lattice.size)[None]
+        linked = ((after != own) & (before != own) & alive[after] & alive[before]).all(0) & alive
+        whole = linked[after].all(0) & linked[before].all(0) & linked
+        self.inverse_step = jnp.where(whole[None], 1 / lattice.step, 0)
+
+    def _scaled(self, values: Array, *axes: int) -> Array:
+        for axis in axes:
+            values = values * jnp.broadcast_to(self.inverse_step[axis], values.shape)
+        return values
+
+    def _across(self, values: Array, axis: int) -> Array:
+        return (values[..., self.after[axis]] - values[..., self.before[axis]]) / 2
+
+    def slope(self, values: Array, axis: int) -> Array:
+        return self._scaled(self._across(values, axis), axis)
+
+    def jet(self, values: Complex[Array, "times rays"]) -> tuple[Array, Array]:
+        """The gradient and the Hessian."""
+        axes = range(len(self.after))
+        across = [self._across(values, j) for j in axes]
+
+        def second(i: int, j: int) -> Array:
+            if i == j:
+                return values[..., self.after[j]] + values[..., self.before[j]] - 2 * values
+            return self._across(across[min(i, j)], max(i, j))
+
+        hessian = [jnp.stack([self._scaled(second(i, j), i, j) for j in axes]) for i in axes]
+        return jnp.stack([self._scaled(across[j], j) for j in axes]), jnp.stack(hessian)
+
+
+def corrected(
+    jet: Sequence[Array],
+    frame: Complex[Array, "n n times rays"],
+    tensor: Complex[Array, "n n times rays"],
+    lattice: Lattice,
+    alive: Bool[Array, " rays"],
+    scale: Float[Array, ""],
+) -> Complex[Array, "times rays"]:
+    """exp(L)a, from the `jet` of a (its value, gradient and Hessian), F and `tensor` = εB/2."""
+    stencil, axes = _Stencil(lattice, alive), range(len(frame))
+    # The series holds while diffraction is slight. Beyond that, it must fade and not blow up.
+    strength = total(total(tensor.imag**2)) / scale**4
+    tensor = tensor.real + 1j * tensor.imag / (1 + (2 * strength) ** 4)[None, None]
+    drift = total(stencil.slope(tensor[j], j) for j in axes)
+
+    def diffuse(gradient: Array, hessian: Array) -> Array:
+        return dot(drift, gradient) + total(dot(tensor, hessian))
+
+    backward = inverse(frame)
+    shape = [product(backward, stencil.slope(frame, k)).imag for k in axes]
+    mean = jnp.stack([total(diagonal(part)) for part in shape])
+    pairs = ((i, j) for i in axes for j in axes)
+    whole = total(tensor.real[i, j] * total(diagonal(product(shape[i], shape[j]))) for i, j in pairs)
+    log_density = jnp.log(abs(determinant(frame))) / 2
+    gradient, hessian = stencil.jet(log_density)
+    potential = whole / 3 - dot(mean, apply(tensor.real, mean)) / 4
+    potential -= diffuse(gradient, hessian + gradient[None] * gradient[:, None]).real
+    potential /= 1 + potential**4
+
+    value = jnp.where(alive[None], jet[0], 0)
+    term = jnp.where(alive[None], diffuse(*jet[1:]) + potential * value, 0)
+    result = value + term
+    for k in range(2, _TERMS + 1):
+        term = (diffuse(*stencil.jet(term)) + potential * term) / k
+        result = result + term
+    return result
