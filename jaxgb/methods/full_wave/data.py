@@ -1,6 +1,7 @@
 """A wave's initial data, with the edges of its support rounded off where they cut it."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -35,7 +36,8 @@ def rounded_data(wave: Wave, edges: Edges, x: Float[Array, " n"], y: Float[Array
     edges = jnp.asarray(edges, x.dtype)
     inside = jnp.all(beyond < EDGE_WIDTHS * edges)
     steps = jax.scipy.special.erfc(beyond / jnp.where(edges > 0, edges, 1)) / 2
-    factor = jnp.where(inside, jnp.prod(jnp.where(edges > 0, steps, 1)), 0)
+    # Not `jnp.prod`: XLA takes seconds to fold that over a large grid when no face is cut.
+    factor = jnp.where(inside, math.prod(jnp.where(edges > 0, steps, 1).ravel()), 0)
     # The formulas need not hold outside. This point is one that no symmetry makes singular.
     x = jnp.where(inside, x, low + 0.4142 * (high - low))
     velocity = 0 if wave.velocity is None else scalar(wave.velocity, x, y)
