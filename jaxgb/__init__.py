@@ -6,7 +6,9 @@ from .methods.frozen_beams import FrozenBeams
 from .methods.full_wave import FullWave
 from .methods.limit import Rays
 from .model.distributions import Beta, LogNormal, Normal, Uniform
+from .model.media import GriddedSpeed
 from .model.problem import Problem, Wave
+from .model.random_field import RandomField
 from .model.windows import Box, Bump, Grid, Window
 from .observables.field import field
 from .observables.qoi import qoi
@@ -18,6 +20,7 @@ from .stochastic.adaptive import collocate_adaptive
 from .stochastic.collocation import collocate, multifidelity
 from .stochastic.grid import SparseGrid
 from .stochastic.sampling import monte_carlo
+from .studies.calibration import calibrate
 from .studies.convergence import convergence
 
 __all__ = [
@@ -30,15 +33,18 @@ __all__ = [
     "FrozenBeams",
     "FullWave",
     "Grid",
+    "GriddedSpeed",
     "LogNormal",
     "Normal",
     "Problem",
+    "RandomField",
     "Rays",
     "SparseGrid",
     "StoreError",
     "Uniform",
     "Wave",
     "Window",
+    "calibrate",
     "collocate",
     "collocate_adaptive",
     "convergence",

@@ -1,25 +1,35 @@
-"""The five examples of the paper, with its misprints mended."""
+"""The five examples of the paper, with its misprints mended, and one in SI units."""
 
+import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 
+from .methods.base import Method
+from .methods.beams import Beams
+from .methods.frozen_beams import FrozenBeams
 from .model.distributions import Uniform
 from .model.problem import Problem, Wave
 from .model.windows import Bump
+from .runtime.checks import positive
 
-__all__ = ["caustic_2d", "constant_1d", "lens", "two_pulses", "variable_1d"]
+__all__ = ["caustic_2d", "constant_1d", "lens", "munk", "two_pulses", "variable_1d"]
 
 
 @dataclass(frozen=True)
 class Example:
-    """A problem with its observable, and the line of y along which to check its regularity."""
+    """A problem with its observable, and the line of y along which to check its regularity.
+
+    `eps` and `method` suit the problem's units and scales.
+    """
 
     problem: Problem
     window: Bump
     time: float
     start: tuple[float, ...]
     end: tuple[float, ...]
+    eps: float = 1 / 40
+    method: Method = Beams()
 
 
 def _wave(amplitude, phase, *support: tuple[float, float]) -> Wave:
@@ -102,3 +112,27 @@ def lens() -> Example:
         {"depth": Uniform(0, 0.4), "kx": Uniform(0.65, 0.85), "ky": Uniform(0, 1)},
     )
     return Example(problem, Bump((1, 0), 1), 2.5, (0, 0.65, 0), (0.4, 0.85, 1))
+
+
+def munk(frequency: float = 100.0) -> Example:
+    """A pulse of `frequency` hertz travels 30 km along Munk's sound channel, in SI units.
+
+    x is (range, depth) in metres, and the channel's axis depth and strength are uncertain. The
+    phase is a travel time in seconds, so ε = 1/(2π·frequency).
+    """
+
+    def speed(x, y):
+        eta = 2 * (x[1] - y[0]) / 1300
+        return 1500 * (1 + y[1] * (eta - 1 + jnp.exp(-eta)))
+
+    pulse = Wave(
+        lambda x, y: jnp.exp(-(x[0] ** 2 + (x[1] - 1100) ** 2) / (2 * 200**2)),
+        lambda x, y: x[0] / 1500,
+        support=[(-1100, 1100), (0, 2200)],
+        direction=1,
+    )
+    inputs = {"axis_depth": Uniform(1200, 1400), "strength": Uniform(0.00637, 0.00837)}
+    eps = 1 / (2 * math.pi * positive("frequency", frequency))
+    line = (1200, 0.00637), (1400, 0.00837)
+    window = Bump((30_000, 1600), 500)
+    return Example(Problem(speed, [pulse], inputs), window, 20.0, *line, eps, FrozenBeams())

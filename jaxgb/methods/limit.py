@@ -20,6 +20,7 @@ from .rays.flow import Schedule, schedule
 from .rays.lattice import Lattice, aliasing, finest_needed
 from .rays.launch import Start, branches
 from .rays.pilot import Carrier, Flight, as_leaf
+from .rays.roughness import warn_if_rough
 from .rays.survey import survey
 from .rays.tracer import trace
 from .small import AnyArray, namespace
@@ -155,6 +156,7 @@ class Rays(Method):
         _refuse_interference(job, coarse, flights, weight, spectra)
         felt = np.sqrt((direct * coarse.volume / size[..., None]).max((0, 1, 2)) * coarse.size)
         pilot.warn_of_cuts(extents, coarse, flights[0].start, felt, np.sqrt(tol))
+        warn_if_rough(job, pilots, [flight.start for flight in flights], seen.any((1, 2)))
 
         bend = np.stack([boxes.bending(flight, coarse) for flight in flights], 1)
         steps, widths, error = [], [], 0.0

@@ -8,13 +8,14 @@ The paper's Riccati equation for M = δp δq⁻¹ is steep near a focus. This li
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
 from ...model.problem import Problem, scalar
+from ...model.staging import at_inputs
 from ..small import accretive_angle, determinant, dot, inverse, product, total
 from .flow import Schedule, State, integrate
 from .launch import Start
@@ -54,35 +55,34 @@ def speed_on(problem: Problem, y: Float[Array, " N"], q: Float[Array, "n *rays"]
     return speed(q.reshape(len(q), -1)).reshape(q.shape[1:])
 
 
-def _partial(function: Callable[..., Array], axis: int) -> Callable[..., Array]:
-    """The derivative of an elementwise function in one of its arguments."""
+def _with_partials(function: Callable[..., Any]) -> Callable[..., tuple[Any, list]]:
+    """An elementwise function with its derivative in each argument, from one evaluation."""
 
-    def derivative(*q: Array) -> Array:
-        def along(value: Array) -> Array:
-            return function(*q[:axis], value, *q[axis + 1 :])
+    def both(*q: Array) -> tuple[Any, list]:
+        value, linear = jax.linearize(function, *q)
+        axes = range(len(q))
+        return value, [linear(*(jnp.full_like(q[j], i == j) for j in axes)) for i in axes]
 
-        return jax.jvp(along, (q[axis],), (jnp.ones_like(q[axis]),))[1]
-
-    return derivative
+    return both
 
 
-def _rate(problem: Problem, y: Float[Array, " N"], state: State) -> State:
-    n, axes = problem.dim, range(problem.dim)
+def _rate(medium: Callable[[Array], Array], n: int, state: State) -> State:
+    axes = range(n)
     columns = len(state) // (2 * n) - 1
     parts = jax.lax.split(state, [1] * (2 * n) + [columns] * (2 * n))
     q, p, dq, dp = (parts[k * n : (k + 1) * n] for k in range(4))
 
     def speed(*q: Array) -> Array:
-        return speed_on(problem, y, jnp.stack(q))
+        return jax.vmap(medium, 1)(jnp.concatenate(q))[None]
 
-    c = speed(*q)
+    slopes = _with_partials(speed)
+    (c, gradient), second = _with_partials(slopes)(*q) if columns else (slopes(*q), [])
     c = jnp.where(c > 0, c, jnp.nan)
-    gradient = [_partial(speed, i)(*q) for i in axes]
     size = jnp.sqrt(total(a * a for a in p))
     e = [a / size for a in p]
     rows = [c * a for a in e] + [-size * g for g in gradient]
     if columns:
-        upper = {(i, j): _partial(_partial(speed, i), j)(*q) for i in axes for j in axes[i:]}
+        upper = {(i, j): second[j][1][i] for i in axes for j in axes[i:]}
         faster = total(gradient[j] * dq[j] for j in axes)
         along = total(e[j] * dp[j] for j in axes)
         rows += [e[i] * faster + c / size * (dp[i] - e[i] * along) for i in axes]
@@ -131,7 +131,7 @@ def trace(
         return determinant(spread - 1j * (scale[n] / scale[0])[None, None] * tilt)
 
     state = jnp.concatenate([start.position, start.slowness, frame.reshape(-1, rays)])
-    rate = functools.partial(_rate, problem, y)
+    rate = functools.partial(_rate, at_inputs(problem.speed, y, n), n)
     states, turned, error = integrate(
         rate, state, start.sign, scale, steps, winding if columns else None
     )

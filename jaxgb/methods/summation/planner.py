@@ -15,6 +15,7 @@ from ..rays.flow import schedule
 from ..rays.lattice import Lattice, aliasing, finest_needed
 from ..rays.launch import Start
 from ..rays.pilot import as_leaf
+from ..rays.roughness import warn_if_rough
 from ..rays.survey import Extent
 from .gaussians import Envelope, Superposition, bending, envelope, level_in, wavenumbers
 from .kernel import blocks
@@ -63,6 +64,7 @@ def plan_sum(
     regions, cutoff = _regions(job, scouts, float(carrier.peak)), np.log(0.5 * tol)
     felt = np.array([regions.felt(s.outline, s.cell[:, None]) for s in scouts])
     _warn_of_cuts(job, extents, coarse, scouts, regions, tol)
+    warn_if_rough(job, pilots, [s.start for s in scouts], felt.max((1, 2)) > -3, carrier.narrowest)
 
     steps, check = least, None
     if step is None:

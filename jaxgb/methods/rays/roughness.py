@@ -1,0 +1,126 @@
+"""The warning that the medium varies on the scale of the wavelength, or of the beams.
+
+Rays see only the speed's Taylor polynomial. What that leaves out over a distance w is measured by
+
+    R = c(+w) − 2c(0) + c(−w) − w (c'(+w) − c'(−w))/2 ≈ −w⁴c''''/12,
+
+and its effect on a wave of wavenumber k by k∫R/c ds. Along the ray, with w = 1/k, that is about
+the amplitude that is reflected. Across it, with w the Fresnel radius, it is a sixth of the first
+correction to the phase in Rytov's approximation. So weak ripples pass, and so do strong lenses.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ...model.problem import Problem, scalar
+from ...runtime.checks import real_dtype, warn
+from ..base import Job
+from .launch import Start
+
+_RAYS = 32
+_STEPS = 256
+_MOST_PILOTS = 8
+_REFLECTION = 0.1
+_RADIANS = 0.3
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _probe(problem: Problem, y: Array, x: Float[Array, "rays n"]) -> tuple[Array, Array]:
+    return jax.vmap(jax.value_and_grad(lambda x: scalar(problem.speed, x, y)))(x)
+
+
+def warn_if_rough(
+    job: Job,
+    pilots: Float[np.ndarray, "pilots N"],
+    starts: Sequence[Start],
+    arriving: Bool[np.ndarray, "pilots rays"],
+    width: float = 0.0,
+) -> None:
+    """Warn if the medium is too rough along the pilot rays, above all those that arrive."""
+    if job.last_time == 0:
+        return
+    energy = np.nan_to_num([abs(start.amplitude) ** 2 * start.alive for start in starts])
+    weights = energy.astype(float) * np.where(arriving, 1, 1e-3)
+    rows = [row for row in zip(pilots, starts, weights, strict=True) if row[2].sum() > 0]
+    found = [_roughness(job, *row, width) for row in rows[:: len(rows) // _MOST_PILOTS + 1]]
+    if not found:
+        return
+    reflection, radians, wavelength, radius = np.mean(found, 0)
+    if reflection > _REFLECTION:
+        scale = f"wavelength, {wavelength:.3g}, so it reflects and scatters the waves"
+    elif radians > _RADIANS:
+        scale = f"beams, {2 * radius:.3g} across, so it diffracts the waves"
+    else:
+        return
+    warn(
+        f"The medium varies on the scale of the {scale}. Rays and beams do not hold there. Smooth "
+        "the speed (`GriddedSpeed` has `smoothing`), raise the frequency, or use `FullWave()`."
+    )
+
+
+def _roughness(
+    job: Job, y: np.ndarray, start: Start, weight: np.ndarray, width: float
+) -> tuple[float, float, float, float]:
+    """The mean reflection and phase error over the rays, the wavelength and the beams' radius."""
+    dtype, dim = real_dtype(), job.problem.dim
+    known = jnp.asarray(y.astype(dtype))
+
+    def probe(x: Float[np.ndarray, "... n"]) -> tuple[np.ndarray, np.ndarray]:
+        c, gradient = _probe(job.problem, known, x.reshape(-1, dim).astype(dtype))
+        return np.asarray(c, float).reshape(*x.shape[:-1], 1), np.asarray(gradient).reshape(x.shape)
+
+    def ends(direction: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """R/c, and the curvature c''/c, over ±w."""
+        (ahead, rising), (behind, falling) = probe(q + w * direction), probe(q - w * direction)
+        bend = ((rising - falling) * direction).sum(-1, keepdims=True)
+        rest = (ahead - 2 * c + behind - w * bend / 2) / c
+        rest = np.where(abs(rest) > 8 * np.finfo(dtype).eps, rest, 0)
+        return rest, np.nan_to_num(bend / (2 * w * c))
+
+    share = np.cumsum(weight) / weight.sum()
+    chosen = np.searchsorted(share, (np.arange(_RAYS) + 0.5) / _RAYS)
+    slowness = (start.sign * start.slowness)[:, chosen].T
+    step = job.last_time / _STEPS
+    with np.errstate(all="ignore"):
+        q, e, c = _paths(probe, start.position[:, chosen].T, slowness, step)
+        frequency = (start.speed[chosen] * np.linalg.norm(slowness, axis=1))[:, None] / job.eps
+        wavenumber, turn = frequency / c, frequency * step
+        reflection = (turn * abs(ends(e, 1 / wavenumber)[0])).sum(0)
+        remaining = np.cumsum(c[::-1], 0)[::-1] * step
+        radians = radius = np.zeros(1)
+        for normal in _normals(e):
+            radius = np.sqrt(remaining / (2 * wavenumber))
+            # In a waveguide, a beam stops spreading after a focal length.
+            focal = 1 / np.sqrt(np.maximum(ends(normal, radius)[1].mean(0), 1e-300))
+            radius = np.maximum(np.sqrt(np.minimum(remaining, focal) / (2 * wavenumber)), width / 2)
+            radians = radians + 6 * (turn * ends(normal, radius)[0]).sum(0)
+        parts = reflection, abs(radians), 2 * np.pi / wavenumber, radius
+        a, b, wavelength, radius = (float(np.nan_to_num(part, posinf=0).mean()) for part in parts)
+    return a, b, wavelength, radius
+
+
+def _paths(probe, q: np.ndarray, p: np.ndarray, step: float) -> list[np.ndarray]:
+    """Rough rays' positions, directions and speeds. They are stepped here to compile little."""
+    e, rows = p / np.linalg.norm(p, axis=1, keepdims=True), []
+    # Staggered, so that between them the rays of a plane wave meet every thin layer.
+    q = q + probe(q)[0] * e * step * (np.arange(len(q))[:, None] * 0.618 % 1)
+    for _ in range(_STEPS):
+        c, gradient = probe(q)
+        rows.append((q, e, c))
+        e = e - step * (gradient - e * (gradient * e).sum(1, keepdims=True))
+        e /= np.sqrt((e * e).sum(1, keepdims=True))
+        q = q + step * c * e
+    return [np.array(part) for part in zip(*rows, strict=True)]
+
+
+def _normals(e: Float[np.ndarray, "... n"]) -> list[np.ndarray]:
+    if e.shape[-1] < 3:
+        return [e[..., ::-1] * [1, -1]] if e.shape[-1] == 2 else []
+    first = np.cross(e, np.eye(3)[abs(e[:1]).argmin(-1)])
+    first /= np.linalg.norm(first, axis=-1, keepdims=True)
+    return [first, np.cross(e, first)]

@@ -1,0 +1,203 @@
+"""`calibrate`: from measurements of Q to the inputs, with error bars."""
+
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from scipy import special
+from tqdm import tqdm
+
+from ...model.distributions import as_inputs
+from ...observables.qoi import Observable
+from ...runtime.checks import integer, warn
+from . import diagnosis
+from .arguments import as_data, as_noise, as_starts
+from .descent import Outcome, follow, quasi_newton
+from .laplace import laplace
+from .model import Model, flat_values
+from .objective import Objective
+from .result import Calibration
+
+# One right model in this many is wrongly said not to fit.
+_FALSE_ALARMS = 10_000
+
+
+def calibrate(
+    Q: Callable[..., Any],
+    data: Any,
+    *,
+    noise: Any = None,
+    start: Any = None,
+    optimizer: Any = None,
+    inputs: Any = None,
+    fixed: Mapping[str, float] | None = None,
+    starts: int | None = None,
+    max_steps: int | None = None,
+    check_model: bool = True,
+    progress: bool | None = None,
+) -> Calibration:
+    """The y that minimises Σ((Q(y) − data)/noise)²/2 − log prior(y), and its covariance.
+
+    It warns if the search fails, if the model does not fit, if the method's error exceeds the
+    noise, or if two starts end in different fits that are about as good.
+
+    Args:
+        Q: An observable from `qoi`, or any real JAX function of y.
+        data: The measurements, in the shape of Q. NaN marks a missing one.
+        noise: Their standard deviation: one, or one each. By default, one is estimated from the
+            residuals.
+        start: A first guess: a vector, a dict of some inputs, or one row for each of several
+            starts. By default, the inputs' means.
+        optimizer: Any optax optimizer. Its steps are in the inputs' standard deviations. The
+            default is L-BFGS, scaled by the Gauss-Newton Hessian.
+        inputs: The distributions that give the bounds and the priors: by default the problem's.
+            A plain function without them needs a `start`, and is fitted with neither.
+        fixed: Values, by name, of inputs that are not fitted.
+        starts: How many starts to run side by side. Those not in `start` are spread over `inputs`.
+        max_steps: For each start. By default 200, or 2,000 with your own `optimizer`.
+        check_model: Whether to judge Q's method by a better one, at the fit. That is one solve,
+            by `FullWave()` unless the method is first-order beams.
+        progress: Whether to show a bar. By default, long work does.
+    """
+    if not callable(Q):
+        raise TypeError(f"`Q` must be an observable from `qoi`, or a function of y, not {Q!r}.")
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"`optimizer` must be like `optax.adam(0.05)`, but it is {optimizer!r}.")
+    own = Q.problem.inputs if isinstance(Q, Observable) else getattr(Q, "inputs", None)
+    priors = (
+        None if inputs is None and own is None else as_inputs(own if inputs is None else inputs)
+    )
+    if own is not None and priors is not None and list(priors) != list(own):
+        priors = _in_order(priors, list(own), isinstance(inputs, Mapping))
+    count = None if starts is None else integer("starts", starts, 1)
+    points, names, free = as_starts(start, count, priors, fixed)
+    steps = 200 if optimizer is None else 2000
+    steps = steps if max_steps is None else integer("max_steps", max_steps, 1)
+    model = Model(Q, len(names), free, len(points))
+    measured = as_data(data, model.shape)
+    deviations = None if noise is None else as_noise(noise, data, measured).ravel()
+    laws = None if priors is None else [priors[names[k]] for k in free]
+    objective = Objective(measured.ravel(), deviations, laws, points, free)
+
+    values = eqx.Partial(flat_values, model.kernel)
+    tasks = [
+        quasi_newton(objective, y, steps)
+        if optimizer is None
+        else follow(optimizer, values, objective, y, steps)
+        for y in points[:, free]
+    ]
+    with _bar(progress) as bar:
+        outcomes = model.serve(tasks, bar.update)
+    if not (sound := [outcome for outcome in outcomes if outcome.point.finite]):
+        raise ValueError(f"{outcomes[0].trouble} It was y = {points[0]}. {model.cause}".strip())
+    judged = Q if check_model and isinstance(Q, Observable) else None
+    return _conclude(judged, model, objective, sound, names)
+
+
+def _in_order(priors: dict[str, Any], names: list[str], named: bool) -> dict[str, Any]:
+    if len(priors) != len(names) or (named and set(priors) != set(names)):
+        raise ValueError(f"`inputs` must give a law for each of {names}, not for {list(priors)}.")
+    laws = [priors[name] for name in names] if named else priors.values()
+    return dict(zip(names, laws, strict=True))
+
+
+class _Bar(tqdm):
+    # The monitor is a thread that outlives the bar.
+    monitor_interval = 0
+
+
+def _bar(progress: bool | None) -> tqdm:
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown, delay = (watched, 1.5) if progress is None else (progress, 0)
+    return _Bar(desc="Calibrating", unit=" evaluations", delay=delay, disable=not shown, miniters=1)
+
+
+def _conclude(
+    Q: Observable | None,
+    model: Model,
+    objective: Objective,
+    outcomes: list[Outcome],
+    names: list[str],
+) -> Calibration:
+    variance = min(outcome.variance for outcome in outcomes)
+    # Between starts that end in the same place, prefer one that converged.
+    best = min(outcomes, key=lambda o: o.point.loss(variance) + 0.1 * bool(o.trouble))
+    point, rows, free = best.point, len(objective.rows), objective.free
+    free_names, spare = [names[k] for k in free], rows - len(free)
+    scaled = objective.known or spare > 0
+    if not objective.known and spare > 0:
+        variance = max(point.misfit / spare, 1e-32)
+    posterior = laplace(objective, point, variance)
+    chi_square, freedom = point.misfit / variance, rows - posterior.fitted
+    p_value, notes, alarms = np.nan, [], []
+    if best.trouble:
+        alarms.append(f"The fit did not converge. {best.trouble} {model.cause}".strip())
+    if objective.known:
+        p_value = float(special.chdtrc(max(freedom, 1), chi_square))
+        notes.append(f"χ² = {chi_square:.3g} on {abs(freedom):.3g} degrees of freedom.")
+        if p_value < 1 / _FALSE_ALARMS and not best.trouble:
+            alarms.append(
+                f"The model does not fit the data: χ² = {chi_square:.3g}, where about "
+                f"{max(freedom, 1):.3g} is expected, so the error bars are too small. Check "
+                "`noise`, the model and the bounds, or try more `starts`."
+            )
+    elif scaled:
+        estimate = objective.noise[0] * np.sqrt(variance)
+        notes.append(f"The noise, {estimate:.2g}, is estimated from {spare} spare measurements.")
+    else:
+        notes.append(
+            f"There are no error bars: {rows} measurements are too few to estimate the noise "
+            f"beside {len(free)} inputs. Give `noise`."
+        )
+
+    remarks = dict.fromkeys(names, "fixed") | dict.fromkeys(free_names, "")
+    for direction in posterior.weak:
+        remarks[free_names[abs(direction.shares).argmax()]] = "weakly determined"
+    notes += diagnosis.describe_weak(posterior.weak, free_names, objective.has_prior)
+    gaps = np.minimum(*map(abs, objective.room(point)))
+    at_bounds = [name for name, gap in zip(free_names, gaps, strict=True) if gap < 1e-6]
+    for name in at_bounds:
+        remarks[name] = ", ".join(filter(None, [remarks[name], "at a bound"]))
+    if at_bounds:
+        notes.append(
+            f"A bound is active on {', '.join(at_bounds[:6] + ['...'] * (len(at_bounds) > 6))}: "
+            "the error bars ignore it. If the truth may lie beyond, widen the input."
+        )
+    if rival := diagnosis.describe_rival(objective, point, outcomes, variance):
+        alarms.append(rival)
+    if Q is not None and not best.trouble:
+        text, spoils = diagnosis.describe_model_error(
+            Q, objective, point, variance, posterior, free_names
+        )
+        (alarms if spoils else notes).extend(filter(None, [text]))
+    for alarm in alarms:
+        warn(alarm)
+
+    def per_measurement(values: np.ndarray) -> np.ndarray:
+        full = np.full(len(point.values), np.nan)
+        full[objective.rows] = values
+        return full.reshape(model.shape)
+
+    root, weak = np.zeros((len(names), len(free))), np.zeros((len(posterior.weak), len(names)))
+    root[free] = posterior.root if scaled else np.nan
+    weak[:, free] = np.reshape([direction.vector for direction in posterior.weak], (-1, len(free)))
+    return Calibration(
+        y=objective.whole(point.y),
+        covariance=root @ root.T,
+        converged=not best.trouble,
+        history=np.array(best.history) / variance,
+        values=point.values.reshape(model.shape),
+        residuals=per_measurement(-point.residuals * objective.noise),
+        noise=per_measurement(objective.noise * (np.sqrt(variance) if scaled else np.nan)),
+        chi_square=chi_square if scaled else np.nan,
+        p_value=p_value,
+        weak_directions=weak,
+        at_bounds=tuple(at_bounds),
+        evaluations=model.evaluations,
+        _remarks=remarks,
+        _notes=(*notes, *alarms),
+        _root=root,
+        _bounds=np.array([objective.whole(objective.low), objective.whole(objective.high)]),
+    )

@@ -1,0 +1,81 @@
+"""The Gaussian that approximates the posterior, and the directions that the data leaves open."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from ...runtime.checks import real_dtype, warn
+from ...stochastic.sampling import sobol_points
+from .objective import Objective, Point
+
+# In prior deviations: a direction is weak if the data alone leaves it wider than the first, or
+# wider than the second and that many times wider than the best direction.
+_WIDE, _NOTICEABLE, _CONTRAST = 0.5, 0.05, 20
+_MOST_DRAWS = 2**24
+
+
+class Direction(NamedTuple):
+    """A combination of the free inputs, with the deviation that the data alone leaves it."""
+
+    vector: Float[np.ndarray, " free"]
+    shares: Float[np.ndarray, " free"]
+    width: float
+
+
+class Laplace(NamedTuple):
+    """`root @ root.T` is the covariance, and `fitted` counts the inputs that the data decides."""
+
+    root: Float[np.ndarray, "free free"]
+    fitted: float
+    weak: list[Direction]
+
+
+def laplace(objective: Objective, point: Point, variance: float) -> Laplace:
+    """The inverse of the Gauss-Newton Hessian, but in no direction wider than the prior."""
+    assert point.jacobian is not None
+    jacobian, scale = point.jacobian / np.sqrt(variance), objective.scale
+    stretch = np.ones(len(scale))
+    if not objective.has_prior:
+        # A prior so wide that it shows only where the Jacobian is singular to rounding.
+        lengths = np.linalg.norm(jacobian, axis=0)
+        stretch = np.finfo(real_dtype()).eps ** -0.75 / np.where(lengths > 0, lengths, 1)
+    jacobian, scale = jacobian * stretch, scale * stretch
+    prior = np.diag(np.sqrt(np.maximum(point.prior[2], 0)))
+    # The singular values keep the digits that forming the Hessian would lose.
+    _, precision, axes = np.linalg.svd(np.concatenate([jacobian, prior]), full_matrices=False)
+    root = axes.T / np.maximum(precision, 1)
+    _, seen, axes = np.linalg.svd(np.concatenate([jacobian, 0 * prior]), full_matrices=False)
+    widths = 1 / np.maximum(seen, 1e-100)
+    weak = widths > _WIDE
+    if objective.has_prior:
+        weak |= (widths > _NOTICEABLE) & (widths > _CONTRAST * widths[0])
+    directions = []
+    for axis, width in zip(axes[weak][::-1], widths[weak][::-1], strict=True):
+        axis = axis * np.sign(axis[abs(axis).argmax()])
+        directions.append(Direction(axis * scale / np.linalg.norm(axis * scale), axis, width))
+    return Laplace(scale[:, None] * root, float(np.sum((jacobian @ root) ** 2)), directions)
+
+
+def truncated_samples(
+    mean: Float[np.ndarray, " N"],
+    root: Float[np.ndarray, "N free"],
+    bounds: Float[np.ndarray, "2 N"],
+    count: int,
+    rng: np.random.Generator,
+) -> Float[np.ndarray, "count N"]:
+    """Scrambled Sobol points of the Gaussian, without those that fall outside the bounds."""
+    draws = 2 * count
+    while True:
+        levels = np.clip(sobol_points(root.shape[1], draws, rng), 2.0**-53, 1 - 2.0**-53)
+        points = mean + special.ndtri(levels) @ root.T
+        inside = ((bounds[0] <= points) & (points <= bounds[1])).all(1)
+        if inside.sum() >= count:
+            return points[inside][:count]
+        if (draws := 8 * draws) * len(mean) > _MOST_DRAWS:
+            warn(
+                "Nearly all of the fitted Gaussian lies outside the inputs' bounds, so its samples "
+                "were moved onto them. Use unbounded priors, or fewer inputs."
+            )
+            return np.clip(points[:count], *bounds)
