@@ -1,5 +1,6 @@
 """The ε → 0 limit, Q⁰ = Σ over the waves of ∫ |A0(z)·c(q)/c(z)|² ψ(q) dz."""
 
+import functools
 import itertools
 from dataclasses import dataclass
 
@@ -17,7 +18,7 @@ from .full_wave import FullWave
 from .quadrature import time_rule, window_bandwidth
 from .rays import pilot
 from .rays.flow import Schedule, schedule
-from .rays.lattice import Lattice, aliasing, finest_needed
+from .rays.lattice import Lattice, aliasing, longest_step
 from .rays.launch import Start, branches
 from .rays.pilot import Carrier, Flight, as_leaf
 from .rays.roughness import warn_if_rough
@@ -167,12 +168,13 @@ class Rays(Method):
             least = np.minimum(extent.scale, 1 / spectra.max()) / 4
             # |A|² has twice the variance in wavenumber that A has.
             widths.append(np.sqrt(2) * np.clip(extent.bandwidth, 1e-3 / extent.scale, 0.2 / least))
-            axes = list(zip(np.array(widths[-1])[:, None], bent, strict=True))
-            step = [finest_needed(own, *axis, share, least) for axis in axes]
-            steps.append(np.minimum(step, extent.scale))
-            error += (
-                sum(own * aliasing(h, *a) for h, a in zip(step, axes, strict=True)).sum(-1).max()
-            )
+
+            def aliased(axis: int, step: float, own=own, bent=bent, width=widths[-1]) -> float:
+                return (own * aliasing(step, width[axis], bent[axis])).sum(-1).max()
+
+            found = [longest_step(functools.partial(aliased, j), share, least) for j in range(len(bent))]
+            steps.append(np.minimum(found, extent.scale))
+            error += sum(aliased(j, step) for j, step in enumerate(steps[-1]))
 
         mean = None
         if job.average is not None:

@@ -83,7 +83,8 @@ def window_bandwidth(window: AbstractWindow, tol: float) -> Vector | None:
     if isinstance(window, Box):
         return None
     sampler = functools.partial(sample_window, window)
-    result = bandwidth(sampler, np.array(window.bounds), tol, 1024, taper=False)
+    # The lines' spectra add up in size, but in an integral they partly cancel.
+    result = bandwidth(sampler, np.array(window.bounds), tol * window.dim, 1024, taper=False)
     return result if np.isfinite(result).all() else None
 
 

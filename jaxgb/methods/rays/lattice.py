@@ -1,6 +1,6 @@
 """The points where rays start, and how fine their lattice must be."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import numpy as np
@@ -125,13 +125,10 @@ def aliasing(step: AnyArray, linear: AnyArray, quadratic: AnyArray) -> AnyArray:
     return 2 * xp.exp(-(radius**2) / 2)
 
 
-def finest_needed(
-    weight: np.ndarray, linear: np.ndarray, quadratic: np.ndarray, tol: float, least: float
-) -> float:
-    """The longest step, not under `least`, at which no row of Σ weight·aliasing exceeds `tol`."""
-    low, high = least, 1e3 * least
-    for _ in range(10):
+def longest_step(error: Callable[[float], float], tol: float, least: float) -> float:
+    """The longest step, not under `least`, whose `error` is within `tol`."""
+    low, high = least, 300 * least
+    for _ in range(9):
         step = np.sqrt(low * high)
-        held = (weight * aliasing(step, linear, quadratic)).sum(-1).max() <= tol
-        low, high = (step, high) if held else (low, step)
+        low, high = (step, high) if error(step) <= tol else (low, step)
     return low

@@ -7,8 +7,13 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..polynomials import degree_of, monomials
-from ..rays.lattice import Lattice
+from ..rays.lattice import Lattice, aliasing
 from ..small import AnyArray, apply, diagonal, dot, inverse, namespace, product, total
+
+# The worst-case bound on how a beam's changing shape aliases is not sharp: it assumes that every
+# point of the flank keeps its phase across a whole cell. With this share of it, the estimate
+# follows the field's measured aliasing, which in turn exceeds Q's.
+_SHAPE_SHARE = 0.4
 
 
 class Gaussians(NamedTuple):
@@ -83,34 +88,67 @@ def level_in(beams: Envelope, center: AnyArray, half: AnyArray) -> AnyArray:
 
 
 def wavenumbers(
-    beams: Gaussians,
-    excess: Float[AnyArray, "*beams"],
-    center: AnyArray,
-    half: AnyArray,
-    chirp: AnyArray,
-    window: AnyArray,
+    beams: Gaussians, excess: Float[AnyArray, "*beams"], blur: AnyArray, window: AnyArray
 ) -> Float[AnyArray, "2 n *beams"]:
-    """Each term's share of the bandwidth of |u|²ψ on a box, as (highest, −lowest) wavenumber.
+    """Each ray's share of the bandwidth of |u|²ψ where it lands, as (highest, −lowest) wavenumber.
 
-    Only differences between terms matter, so a common `chirp` is left out. `excess` is the log of
-    the term over the cut-off, and `window` is ψ's bandwidth per unit of it.
+    The flanks of neighbouring beams cancel, so u oscillates only as the rays that land nearby do.
+
+    Args:
+        excess: The log of the beam's height over the cut-off.
+        blur: The spectral width of the amplitude, over that of a beam.
+        window: The bandwidth of ψ per unit of `excess`.
     """
-    xp, own = namespace(excess), beams.curvature.real
-    local = beams.wavevector + apply(own, center - beams.center)
+    xp, curvature = namespace(excess), beams.curvature
+    spectrum = diagonal(product(curvature.conj(), product(inverse(curvature.imag), curvature))).real
     above = xp.maximum(excess, 0)[None]
-    margin = xp.sqrt(diagonal(beams.curvature.imag) * above + (window * above / 2) ** 2)
-    margin = margin + apply(abs(own - chirp), half)
-    return xp.where(excess[None, None] > 0, xp.stack([local + margin, margin - local]), -np.inf)
+    margin = xp.sqrt(blur**2 * abs(spectrum) * above + (window * above / 2) ** 2)
+    spans = xp.stack([beams.wavevector + margin, margin - beams.wavevector])
+    return xp.where(excess[None, None] > 0, spans, -np.inf)
 
 
-def bending(beams: Superposition, lattice: Lattice) -> Float[AnyArray, "n times rays"]:
-    """How the beams' shape changes along each axis of z: the `quadratic` of `aliasing`."""
+def lands(beams: Envelope, level: AnyArray) -> AnyArray:
+    """Whether a beam's centre is within about a width and a half of the box where it has `level`."""
+    return level > beams.level - 1.2
+
+
+class Aliasing(NamedTuple):
+    """What bounds the error that the lattice makes in each region.
+
+    Attributes:
+        linear, quadratic: As in `aliasing`.
+        ceiling: The most that the quadratic part of the wavenumber reaches inside the region.
+        height, felt: The beam's height at its centre and in the region, over the usual |u| there.
+    """
+
+    linear: Float[AnyArray, "n 1 times rays"]
+    quadratic: Float[AnyArray, "n 1 times rays"]
+    ceiling: Float[AnyArray, "n regions times rays"]
+    height: Float[AnyArray, "regions times rays"]
+    felt: Float[AnyArray, "regions times rays"]
+
+    def error(self, axis: int, step: AnyArray) -> Float[AnyArray, "regions times rays"]:
+        xp, linear = namespace(self.felt), self.linear[axis]
+        left = xp.maximum(2 * np.pi / step - self.ceiling[axis], 0) / linear
+        share = xp.minimum(aliasing(step, linear, self.quadratic[axis]), 2 * xp.exp(-(left**2) / 2))
+        return xp.minimum(self.height * share, self.felt)
+
+
+def bending(
+    beams: Superposition, lattice: Lattice, farthest: Float[AnyArray, "n regions times rays"]
+) -> tuple[AnyArray, AnyArray]:
+    """How the beams' shape changes along each axis of z: `quadratic` and `ceiling` of `Aliasing`.
+
+    `farthest` is the largest distance, per axis, from a beam's centre to a point of a region.
+    """
     curvature = beams.gaussians.curvature
     xp, covariance, rows = namespace(curvature), inverse(curvature.imag), []
+    farthest = xp.minimum(farthest, 5 * xp.sqrt(abs(diagonal(covariance)))[:, None])
     for axis in range(len(curvature)):
         slope = lattice.slope(curvature, axis)
         changes = (product(covariance, part) for part in (slope.real, slope.imag))
         shape = xp.sqrt(abs(total(total(diagonal(product(m, m))) for m in changes)))
-        steepness = 2 * abs(lattice.slope(beams.spreading, axis)) / abs(beams.spreading)
-        rows.append(xp.maximum(shape, steepness))
-    return xp.stack(rows)
+        steepness = abs(lattice.slope(beams.spreading, axis)) / abs(beams.spreading)
+        ceiling = dot(farthest, apply(abs(slope)[:, :, None], farthest)) / 2 + 5 * steepness[None]
+        rows.append((xp.maximum(_SHAPE_SHARE * shape, steepness)[None], ceiling))
+    return xp.stack([row[0] for row in rows]), xp.stack([row[1] for row in rows])

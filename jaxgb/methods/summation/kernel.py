@@ -8,12 +8,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ...runtime import devices
 from ..polynomials import degree_of, exponents, monomials, shift
 from ..small import apply, dot
-from .gaussians import Gaussians, envelope, level_in, wavenumbers
+from .gaussians import Gaussians, envelope, lands, level_in
 from .tiles import Tiles
 
 Pair = tuple[Array, Array]
@@ -107,6 +107,14 @@ def _largest_vmap(size: int, batched: list[bool], count: Array) -> tuple[Array, 
     return _largest(count.max()), False
 
 
+def _choose(mask: Bool[Array, " beams"], size: int) -> tuple[Int[Array, " size"], Int[Array, ""]]:
+    """The first `size` places where `mask` is true, and how many there are in all."""
+    rank = jnp.cumsum(mask, dtype=np.int32)
+    places = jnp.arange(len(mask), dtype=np.int32)
+    chosen = jnp.zeros(size, np.int32).at[jnp.where(mask, rank - 1, size)].set(places, mode="drop")
+    return chosen, rank[-1]
+
+
 def _pack(beams: Gaussians) -> tuple[Float[Array, "beams row"], Callable[[Array], Gaussians]]:
     """One real row per beam, so that picking a beam is one copy."""
     parts = [[a.real, a.imag] if jnp.iscomplexobj(a) else [a] for a in beams]
@@ -158,56 +166,50 @@ class Sum(NamedTuple):
 def fast_sum(
     beams: Gaussians,
     tiles: Tiles,
-    cutoff: Float[Array, " tiles"],
-    window: Float[Array, "tiles n"],
+    owner: Int[Array, " tiles"],
+    cutoff: Float[Array, " regions"],
+    spans: Float[Array, "regions 2 n beams"],
     sizes: Blocks,
 ) -> Sum:
-    """Sum on each tile the beams whose log height there exceeds `cutoff`.
+    """Sum on each tile the beams whose log height there exceeds the `cutoff` of its region.
 
-    The field is right only where the count is within `sizes.capacity`.
+    The field is right only where the count is within `sizes.capacity`. `spans` are the beams'
+    `wavenumbers`.
     """
-    (rows, unpack), fixed = _pack(beams), jax.lax.stop_gradient(beams)
-    outline, n = envelope(fixed), len(beams.center)
+    (rows, unpack), outline = _pack(beams), envelope(jax.lax.stop_gradient(beams))
     terms = _separable if sizes.separable else _dense
+    spans = jnp.moveaxis(spans, -1, 1)
 
-    def on_tile(item: tuple[Tiles, Array, Array]) -> Sum:
-        tile, cutoff, window = item
-        center, half = tile.center[:, None], tile.half[:, None]
-        excess = level_in(outline, center, half) - cutoff
-        count = jnp.sum(excess > 0)
-        (chosen,) = jnp.nonzero(excess > 0, size=sizes.capacity)
-        chirp = fixed.curvature.real[..., jnp.argmax(excess), None]
-        excess = jnp.where(jnp.arange(sizes.capacity) < count, excess[chosen], 0)
+    def on_tile(item: tuple[Tiles, Array]) -> Sum:
+        tile, region = item
+        center = tile.center[:, None]
+        level = level_in(outline, jax.lax.stop_gradient(center), tile.half[:, None])
+        chosen, count = _choose(level > cutoff[region], sizes.capacity)
+        used = jnp.arange(sizes.capacity) < count
+        near = used & lands(outline, level)[chosen]
+        reach = jnp.where(near[:, None, None], spans[region, chosen], -np.inf).max(0)
 
         @jax.checkpoint
-        def add(rows: Array, excess: Array) -> tuple[Array, Array]:
+        def add(rows: Array, used: Array) -> Array:
             part = unpack(rows)
-            part = part._replace(weights=jnp.where(excess[None] > 0, part.weights, 0))
-            reach = wavenumbers(
-                jax.lax.stop_gradient(part), excess, center, half, chirp, window[:, None]
-            )
-            return terms(part, center - part.center, tile.offsets), reach
+            part = part._replace(weights=jnp.where(used[None], part.weights, 0))
+            return terms(part, center - part.center, tile.offsets)
 
-        def step(carry: Pair, item: tuple[Array, Array, Array]) -> tuple[Pair, None]:
-            def work(field: Array, reach: Array) -> Pair:
-                more, further = add(*item[1:])
-                return field + more, jnp.maximum(reach, further)
+        def step(field: Array, item: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            return jax.lax.cond(item[0], lambda u: u + add(*item[1:]), lambda u: u, field), None
 
-            return jax.lax.cond(item[0], work, lambda *same: same, *carry), None
-
-        shape = jnp.broadcast_shapes(*(offset.shape for offset in tile.offsets))
-        empty = jnp.zeros(shape, complex), jnp.full((2, n, sizes.beams), -np.inf, float)
+        empty = jnp.zeros(jnp.broadcast_shapes(*(a.shape for a in tile.offsets)), complex)
         wanted = jnp.arange(sizes.steps) * sizes.beams < _largest(count)
-        items = [a.reshape(sizes.steps, sizes.beams, *a.shape[1:]) for a in (rows[chosen], excess)]
-        field, reach = jax.lax.scan(step, empty, (wanted, *items))[0]
-        return Sum(field, count, jnp.maximum(reach.max(-1).sum(0), 0))
+        items = [a.reshape(sizes.steps, sizes.beams, *a.shape[1:]) for a in (rows[chosen], used)]
+        field = jax.lax.scan(step, empty, (wanted, *items))[0]
+        return Sum(field, count, jnp.maximum(reach.sum(0), 0))
 
-    if len(cutoff) * sizes.capacity * rows[0].nbytes > _KEPT_BYTES:
+    if len(owner) * sizes.capacity * rows[0].nbytes > _KEPT_BYTES:
         on_tile = jax.checkpoint(on_tile)
-    items, batch = (tiles, cutoff, window), min(sizes.tiles, len(cutoff))
+    items, batch = (tiles, owner), min(sizes.tiles, len(owner))
     if batch == 1:
         return jax.lax.map(on_tile, items)
     # A shorter last batch would be compiled apart.
-    index = np.resize(np.arange(len(cutoff)), (-(-len(cutoff) // batch), batch))
+    index = np.resize(np.arange(len(owner)), (-(-len(owner) // batch), batch))
     result = jax.lax.map(jax.vmap(on_tile), jax.tree.map(lambda a: jnp.asarray(a)[index], items))
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(cutoff)], result)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(owner)], result)

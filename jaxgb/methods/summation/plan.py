@@ -11,11 +11,11 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from ..base import Cost, Failure, Plan
 from ..rays.flow import Schedule
-from ..rays.lattice import Lattice, aliasing
+from ..rays.lattice import Lattice
 from ..rays.launch import Start
 from ..rays.pilot import Carrier
-from ..small import AnyArray, dot, namespace
-from .gaussians import Envelope, Gaussians, Superposition, bending, envelope, level_in
+from ..small import AnyArray, dot, namespace, total
+from .gaussians import Aliasing, Envelope, Gaussians, Superposition, bending, envelope, level_in, wavenumbers
 from .kernel import Blocks, fast_sum
 from .targets import BYTES_PER_POINT, Target
 from .tiles import Tiles
@@ -62,10 +62,18 @@ class Regions(eqx.Module):
         center, half = (a[:, :, None, None] for a in (self.center, self.half))
         return level_in(spread, center, half + cell) - self.level[:, :, None]
 
-    def exposure(self, beams: Envelope, felt: AnyArray) -> AnyArray:
-        """How much of each beam's aliasing, which lies in its flanks, a region may see."""
-        xp, height = namespace(felt), beams.level[None] - self.level[:, :, None]
-        return xp.exp(xp.minimum(height, felt + 5))
+    def aliasing(
+        self, beams: Superposition, lattice: Lattice, amplitude: AnyArray, felt: AnyArray
+    ) -> Aliasing:
+        """`amplitude` is the bandwidth of each ray's wave, per axis."""
+        xp, gaussians = namespace(felt), beams.gaussians
+        apart = abs(gaussians.center[:, None] - self.center[:, :, None, None])
+        return Aliasing(
+            xp.hypot(beams.sharpness, amplitude[:, None])[:, None],
+            *bending(beams, lattice, apart + self.half[:, :, None, None]),
+            gaussians.height[None] * xp.exp(-self.level[:, :, None]),
+            xp.exp(felt),
+        )
 
 
 def frequency_range(start: Start, used: AnyArray) -> AnyArray:
@@ -84,12 +92,9 @@ class LatticeCheck(eqx.Module):
     volume: Float[AnyArray, "regions times"]
     allowed: Float[AnyArray, ""]
 
-    def holds(self, beams: Superposition, start: Start, lattice: Lattice, exposure: Array) -> Array:
-        linear = jnp.hypot(beams.sharpness, self.amplitude[:, None])
-        share = aliasing(lattice.step[:, None], linear, bending(beams, lattice)).sum(0)
-        error = jnp.sum(exposure * (share * lattice.volume[None])[None], 2)
-        resolved = lattice.resolves(start.amplitude)
-        return jnp.all(error <= self.allowed * self.volume) & jnp.all(resolved)
+    def holds(self, bound: Aliasing, lattice: Lattice) -> Array:
+        errors = (bound.error(j, step[None, None]) for j, step in enumerate(lattice.step))
+        return jnp.sum(total(errors) * lattice.volume[None, None], 2) <= self.allowed * self.volume
 
 
 class Average(eqx.Module):
@@ -104,7 +109,7 @@ class SumPlan(Plan):
 
     Attributes:
         cutoff: The log of the height, over the usual |u|, below which a beam is left out.
-        window: Each window's bandwidth per unit of log height over the cut-off.
+        window, blur: As in `wavenumbers`.
     """
 
     carrier: BeamCarrier
@@ -114,6 +119,7 @@ class SumPlan(Plan):
     target: Target
     cutoff: Float[AnyArray, ""]
     window: Float[AnyArray, "regions n"]
+    blur: Float[AnyArray, ""]
     check: LatticeCheck | None
     average: Average | None
     sizes: Blocks = eqx.field(static=True)
@@ -121,11 +127,14 @@ class SumPlan(Plan):
     def __call__(self, y: Float[Array, " N"]) -> tuple[Inexact[Array, "times ..."], Int[Array, ""]]:
         flight = self.carrier.fly(y, self.lattice, self.steps)
         tiles, owner = self.target.layout()
-        window = jnp.asarray(self.window)[owner]
 
         def at_time(item: tuple[Gaussians, Array]) -> tuple[Array, Array]:
             beams, level = item
-            result = fast_sum(beams, tiles, level[owner] + self.cutoff, window, self.sizes)
+            fixed, cutoff = jax.lax.stop_gradient(beams), level + self.cutoff
+            spans = jax.vmap(wavenumbers, (None, 0, None, 0))(
+                fixed, envelope(fixed).level[None] - cutoff[:, None], self.blur, self.window[..., None]
+            )
+            result = fast_sum(beams, tiles, owner, cutoff, spans, self.sizes)
             failure = Failure.CAPACITY.unless(result.count <= self.sizes.capacity)
             failure |= Failure.BANDWIDTH.unless(self.target.resolves(result.bandwidth))
             return self.target.finish(self.carrier.modulate(y, tiles, result.field)), failure
@@ -146,10 +155,9 @@ class SumPlan(Plan):
         excess = felt.max((0, 1)) - self.cutoff
         failure = Failure.REACH.unless(~self.lattice.sentinel | (excess < 2))
         if self.check is not None:
-            exposure = self.regions.exposure(outline, felt)
-            failure |= Failure.LATTICE.unless(
-                self.check.holds(beams, start, self.lattice, exposure)
-            )
+            bound = self.regions.aliasing(beams, self.lattice, self.check.amplitude, felt)
+            failure |= Failure.LATTICE.unless(self.check.holds(bound, self.lattice))
+            failure |= Failure.LATTICE.unless(self.lattice.resolves(start.amplitude))
         if self.average is not None:
             failure |= Failure.BANDWIDTH.unless(
                 frequency_range(start, excess > 0) <= self.average.limit

@@ -1,5 +1,6 @@
 """Sizing a sum of beams from pilot rays: the lattice, the tiles, their nodes and their capacity."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,12 +13,12 @@ from ..base import Job
 from ..quadrature import centres, mesh, sample_window, time_rule, window_bandwidth
 from ..rays import pilot
 from ..rays.flow import schedule
-from ..rays.lattice import Lattice, aliasing, finest_needed
+from ..rays.lattice import Lattice, longest_step
 from ..rays.launch import Start
 from ..rays.pilot import as_leaf
 from ..rays.roughness import warn_if_rough
 from ..rays.survey import Extent
-from .gaussians import Envelope, Superposition, bending, envelope, level_in, wavenumbers
+from .gaussians import Aliasing, Envelope, Superposition, envelope, lands, level_in, wavenumbers
 from .kernel import blocks
 from .plan import Average, BeamCarrier, LatticeCheck, Regions, SumPlan, frequency_range
 from .targets import PointValues, grid_values, integrals
@@ -83,10 +84,11 @@ def plan_sum(
     own = [window_bandwidth(window, tol) for window in job.windows] or [None]
     window = np.array([np.zeros(dim) if k is None else k / -cutoff for k in own])
     capacity = lattice.size
+    blur = np.clip(1.3 * carrier.narrowest * max(e.bandwidth.max() for e in extents), 0.4, 1.3)
     tensor = job.points is None or isinstance(job.points, Grid)
     if tensor:
         panels = _panels(scouts, regions, felt, carrier.separable)
-        crowd, reach = _demand(scouts, regions, felt, panels, cutoff, window, stands_for)
+        crowd, reach = _demand(scouts, regions, felt, panels, cutoff, window, blur, stands_for)
         capacity = min(capacity, int(1.3 * slack * crowd) + 16)
         if isinstance(job.points, Grid):
             target = grid_values(job.points, panels[0])
@@ -111,6 +113,7 @@ def plan_sum(
         target,
         as_leaf(cutoff),
         as_leaf(window),
+        as_leaf(blur),
         check,
         average,
         blocks(capacity, shape, carrier.separable and tensor),
@@ -181,32 +184,31 @@ def _spacing(
     seen = (np.exp(np.minimum(felt, 0)) * coarse.volume).sum(-1).mean(0)
     volume = np.maximum(seen, coarse.volume.max())
     volume = volume if regions.level.shape == volume.shape else volume.mean(1, keepdims=True)
-    exposure = np.array([regions.exposure(s.outline, f) for s, f in zip(scouts, felt, strict=True)])
-    weight = (exposure / volume[:, :, None]).max(1) * coarse.volume
-    sharpness = np.stack([scout.beams.sharpness for scout in scouts], 1)
-    bend = np.stack([bending(scout.beams, coarse) for scout in scouts], 1)
-    share = carrier.tol / slack**4 / (len(extents) * len(bend))
-    steps, bandwidths, error = [], [], 0.0
-    for extent, *parts in zip(extents, *map(coarse.split, (weight, sharpness, bend)), strict=True):
-        used = parts[0].max((0, 1)) > 1e-3 * share / parts[0].shape[-1]
-        own, sharp, bent = (a[..., used] for a in parts)
-        scale = 1 / np.maximum(1 / carrier.narrowest, extent.variation)
-        least = _FINEST_SPACING * np.minimum(scale, 4 / np.max(sharp, (1, 2, 3), initial=1e-30))
-        bandwidths.append(np.minimum(extent.bandwidth, 2 / least))
-        linear = np.hypot(sharp, bandwidths[-1][:, None, None, None])
-        axes = list(zip(linear, bent, strict=True))
-        step = [finest_needed(own, *a, share, h) for a, h in zip(axes, least, strict=True)]
-        steps.append(np.minimum(step, 1.3 * scale))
-        error += (
-            sum(own * aliasing(h, *a) for a, h in zip(axes, steps[-1], strict=True)).sum(-1).max()
-        )
-    if error > 10 * carrier.tol:
+    scales = [1 / np.maximum(1 / carrier.narrowest, extent.variation) for extent in extents]
+    bandwidths = [np.minimum(e.bandwidth, 12 / s) for e, s in zip(extents, scales, strict=True)]
+    amplitude = coarse.per_ray(bandwidths)
+    bounds = [regions.aliasing(s.beams, coarse, amplitude, f) for s, f in zip(scouts, felt, strict=True)]
+    bound = jax.tree.map(lambda *leaves: np.stack(leaves, -4), *bounds)
+    owner, share = coarse.per_ray(range(len(extents))), carrier.tol / slack**4
+    steps, error = [], 0.0
+    for k, scale in enumerate(scales):
+        used = (owner == k) & (bound.felt.max((0, 1, 2)) > 0.1 * share)
+        own = jax.tree.map(lambda a, used=used: a[..., used], bound)
+
+        def aliased(axis: int, step: float, own: Aliasing = own, cells=coarse.volume[used]) -> float:
+            return (own.error(axis, step) @ cells / volume).max()
+
+        least = _FINEST_SPACING * np.minimum(scale, 4 / own.linear.max((1, 2, 3, 4), initial=1e-30))
+        found = [longest_step(functools.partial(aliased, j), share, h) for j, h in enumerate(least)]
+        steps.append(np.minimum(found, 1.3 * scale))
+        error += sum(aliased(j, step) for j, step in enumerate(steps[-1]))
+    if error > 30 * carrier.tol:
         warn(
             f"No affordable lattice of beams is sure to meet tol={carrier.tol:g}: the amplitude is "
             "not smooth, or the rays are too tangled. Smooth the data or the medium, or compare "
             "with `FullWave()`."
         )
-    return steps, LatticeCheck(bandwidths, volume, 5 * max(error, carrier.tol))
+    return steps, LatticeCheck(bandwidths, volume, 3 * max(error, carrier.tol))
 
 
 def _average(
@@ -245,6 +247,7 @@ def _demand(
     panels: np.ndarray,
     cutoff: float,
     window: np.ndarray,
+    blur: float,
     stands_for: np.ndarray,
 ) -> tuple[float, Float[np.ndarray, "regions n"]]:
     """The most beams that any tile wants, and the largest bandwidth of |u|²ψ in each region."""
@@ -262,10 +265,9 @@ def _demand(
                 lambda a, t=t, near=near: a[..., t, near][..., None, :],
                 (scout.beams.gaussians, scout.outline, scout.cell),
             )
-            excess = level_in(outline, center, half + cell) - levels[k, t] - cutoff
-            crowd = max(crowd, ((excess > 0) @ stands_for[near]).max())
-            chirp = beams.curvature.real[:, :, 0, excess.argmax(1), None]
-            own = (regions.half[:, k] / panels[k])[:, None, None]
-            spans = wavenumbers(beams, excess, center, own, chirp, window[k, :, None, None])
+            level, floor = level_in(outline, center, half + cell), levels[k, t] + cutoff
+            crowd = max(crowd, ((level > floor) @ stands_for[near]).max())
+            spans = wavenumbers(beams, outline.level - floor, blur, window[k, :, None, None])
+            spans = np.where(lands(outline, level) & (level > floor), spans, -np.inf)
             reach[k] = np.maximum(reach[k], spans.max(-1).sum(0).max(-1))
     return crowd, reach
