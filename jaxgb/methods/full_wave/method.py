@@ -58,7 +58,8 @@ class FullWave(Method):
         edge_limit = _check_edges(job, edges, patches, tol)
         extent = union([explore(job, k, edges[k], p, y, floor, tol, slack) for k, y, p in patches])
 
-        margin = 0.01 + 0.25 * (slack - 1)
+        # In 3D the rays lie too thinly on the rim of the data to find its extremes.
+        margin = (0.06 if problem.dim == 3 else 0.01) + 0.25 * (slack - 1)
         box, band = (a + margin * np.outer(np.ptp(a, axis=1), [-1, 1]) for a in extent[:2])
         lattice = Lattice.covering(box, band)
         require_memory(150 * lattice.size, f"FullWave's grid of {lattice.shape} points", SMALLER)
