@@ -1,6 +1,6 @@
 """High-frequency waves in uncertain media, by Gaussian beams and sparse grids."""
 
-from . import examples
+from . import examples, plot
 from .methods.beams import Beams
 from .methods.frozen_beams import FrozenBeams
 from .methods.full_wave import FullWave
@@ -22,6 +22,8 @@ from .stochastic.grid import SparseGrid
 from .stochastic.sampling import monte_carlo
 from .studies.calibration import calibrate
 from .studies.convergence import convergence
+from .studies.derivatives import derivatives
+from .studies.regularity import regularity
 
 __all__ = [
     "AccuracyWarning",
@@ -48,10 +50,13 @@ __all__ = [
     "collocate",
     "collocate_adaptive",
     "convergence",
+    "derivatives",
     "examples",
     "field",
     "monte_carlo",
     "multifidelity",
+    "plot",
     "qoi",
+    "regularity",
     "trace_rays",
 ]

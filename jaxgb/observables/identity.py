@@ -66,4 +66,6 @@ def identity(job: Job, method: Method, shape: tuple[int, ...]) -> Identity:
                 probes[f"{name} of wave {k}"] = probe(function, np.array(wave.support))
     for k, window in enumerate([*job.windows, *filter(None, [job.average])]):
         probes[f"window {k}"] = sample_window(window, _inside(np.array(window.bounds)))
+    if isinstance(job.points, np.ndarray):
+        probes["points"] = job.points
     return Identity(description, probes)

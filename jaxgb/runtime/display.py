@@ -3,7 +3,9 @@
 import abc
 import html
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,6 +20,29 @@ class Table(NamedTuple):
     notes: Sequence[str] = ()
 
 
+def as_text(table: Table) -> str:
+    rows = [table.header, *table.rows] if table.header else table.rows
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return "\n".join([table.title, *lines, *table.notes])
+
+
+def show(value: Any, digits: int) -> str:
+    """A number or a short vector in full, and a larger array by its shape and size."""
+    array = np.asarray(value)
+    if array.ndim == 0:
+        return f"{array.item():.{digits}g}"
+    if array.size <= 6:
+        return "[" + ", ".join(show(entry, digits) for entry in array) + "]"
+    return f"shape {array.shape}, up to {np.abs(array).max():.{min(digits, 4)}g} in size"
+
+
+def show_eps(eps: float) -> str:
+    """As 1/40 where that is exact."""
+    inverse = round(1 / eps)
+    return f"1/{inverse}" if inverse > 1 and abs(inverse * eps - 1) < 1e-9 else f"{eps:.3g}"
+
+
 class Report(abc.ABC):
     """A result that prints as a table, in a terminal and in a notebook."""
 
@@ -25,11 +50,7 @@ class Report(abc.ABC):
     def _table(self) -> Table: ...
 
     def __repr__(self) -> str:
-        title, rows, header, notes = self._table()
-        rows = [header, *rows] if header else rows
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join([title, *lines, *notes])
+        return as_text(self._table())
 
     def _repr_html_(self) -> str:
         title, rows, header, notes = self._table()

@@ -55,6 +55,11 @@ def agree(old: np.ndarray, new: np.ndarray) -> bool:
     return np.allclose(new, old, rtol=relative, atol=floor * size, equal_nan=True)
 
 
+def numbered(path: str | os.PathLike[str] | None, k: int) -> Path | None:
+    """The store of the k-th function of a study: "runs.db" gives "runs.0.db", "runs.1.db", ..."""
+    return None if path is None else Path(path).with_suffix(f".{k}{Path(path).suffix}")
+
+
 class Store:
     """The values of one function, by the exact bytes of each float64 point.
 

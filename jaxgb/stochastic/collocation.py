@@ -1,12 +1,12 @@
 """Stochastic collocation on given grids, of one function or of a ladder of them."""
 
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..runtime.store import numbered
 from .evaluations import Evaluations, StorePath
 from .expansion import Expansion
 from .grid import SparseGrid, as_index
@@ -66,17 +66,13 @@ def multifidelity(
             raise ValueError(
                 f"The grids must share their inputs, but have {grids[0].inputs} and {grid.inputs}."
             )
-    functions = [Evaluations(f, _numbered(store, k), progress) for k, (f, _) in enumerate(pairs)]
+    functions = [Evaluations(f, numbered(store, k), progress) for k, (f, _) in enumerate(pairs)]
     # One value of each shows a mismatch before the long work.
     for function, grid in zip(functions, grids, strict=True):
         function(grid.points[:1])
     if len(set(shapes := [function.shape for function in functions])) > 1:
         raise ValueError(f"The functions must return one shape, but they return {shapes}.")
     return _telescope(functions, grids, f"Collocation of {len(pairs)} fidelities")
-
-
-def _numbered(store: StorePath, k: int) -> Path | None:
-    return None if store is None else Path(store).with_suffix(f".{k}{Path(store).suffix}")
 
 
 def _check_grid(grid: Any) -> None:

@@ -12,11 +12,10 @@ from jaxtyping import Float, Inexact
 from ..model.distributions import Inputs, as_inputs
 from ..runtime.batches import Evaluator
 from ..runtime.checks import integer
-from ..runtime.display import Report, Table
+from ..runtime.display import Report, Table, show
 from ..runtime.memory import require_memory
 from .evaluations import StorePath, widen
 from .rules import check_resolution, choose
-from .summary import show
 
 Sampler = Literal["random", "sobol"]
 

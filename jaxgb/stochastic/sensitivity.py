@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.display import Report, Table
-from .summary import show
+from ..runtime.display import Report, Table, show
 
 
 class ByInput(np.ndarray):

@@ -13,13 +13,12 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from ..model.distributions import Inputs, as_probability
 from ..runtime.checks import integer, warn
-from ..runtime.display import Report, Table
+from ..runtime.display import Report, Table, show
 from .expansion import Expansion
 from .polynomials import variable
 from .rules import Rule
 from .sampling import draw, sobol_points
 from .sensitivity import ByInput, SobolIndices
-from .summary import show
 
 if TYPE_CHECKING:
     import xarray

@@ -8,13 +8,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..runtime.checks import integer
-from ..runtime.display import Report, Table, axes
+from ..runtime.display import Report, Table, axes, show
 from ..runtime.memory import require_memory
 from ..stochastic.evaluations import Evaluations, StorePath
 from ..stochastic.grid import SparseGrid
 from ..stochastic.rules import check_resolution
 from ..stochastic.sampling import draw, generator
-from ..stochastic.summary import show
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,7 +14,7 @@ from ...runtime.checks import integer, warn
 from ...runtime.display import Report, Table, axes
 from ...stochastic.evaluations import widen
 from ...stochastic.sampling import generator
-from ...stochastic.summary import show
+from ...runtime.display import show
 from .laplace import truncated_samples
 
 if TYPE_CHECKING:

@@ -1,0 +1,5 @@
+"""The `jaxgb` command."""
+
+from .main import main
+
+__all__ = ["main"]

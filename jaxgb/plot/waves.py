@@ -1,0 +1,165 @@
+"""Pictures of fields and rays. In three dimensions, they show a plane or a projection."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from ..methods.base import Method
+from ..methods.beams import Beams
+from ..methods.quadrature import mesh
+from ..methods.rays.tracer import speed_on
+from ..model.functions import as_bounds
+from ..model.problem import Problem, as_y
+from ..model.windows import AbstractWindow, Box, Bump, Grid
+from ..observables import field as fields
+from ..observables.qoi import as_windows
+from ..observables.rays import trace_rays
+from ..observables.solver import as_times
+from ..runtime.checks import positive
+from ..runtime.display import axes, show_eps
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Windows = AbstractWindow | Sequence[AbstractWindow] | None
+
+_PIXELS = {1: 2000, 2: 360, 3: 200}
+
+
+def _listed(problem: Problem, window: Windows) -> tuple[AbstractWindow, ...]:
+    return () if window is None else as_windows(problem, window)[0]
+
+
+def _frame(points: np.ndarray, windows: Sequence[AbstractWindow], bounds: Any) -> np.ndarray:
+    if bounds is not None:
+        return np.array(as_bounds("bounds", bounds))
+    points = np.concatenate([points, *(np.transpose(window.bounds) for window in windows)])
+    box = np.stack([points.min(0), points.max(0)], 1)
+    return box + 0.06 * np.ptp(box, axis=1)[:, None] * np.array([-1, 1])
+
+
+def _outline(ax: "Axes", window: AbstractWindow, colour: str) -> None:
+    from matplotlib.patches import Circle, Rectangle
+
+    style: dict[str, Any] = {"fill": False, "edgecolor": colour, "linewidth": 1.3, "zorder": 4}
+    box = np.array(window.bounds)
+    if isinstance(window, Bump):
+        ax.add_patch(Circle((window.center[0], window.center[1]), window.radius, **style))
+    else:
+        style["linestyle"] = "-" if isinstance(window, Box) else "--"
+        ax.add_patch(Rectangle((box[0, 0], box[1, 0]), *np.ptp(box[:2], axis=1), **style))
+
+
+def _plane(ax: "Axes", box: np.ndarray) -> None:
+    sides = np.ptp(box[:2], axis=1)
+    ax.set(xlim=box[0], ylim=box[1], xlabel="$x_1$", ylabel="$x_2$")
+    ax.set_aspect("equal" if sides.max() < 4 * sides.min() else "auto")
+
+
+def field(
+    problem: Problem,
+    y: Any,
+    *,
+    time: float,
+    eps: float,
+    window: Windows = None,
+    bounds: Any = None,
+    method: Method = Beams(),  # noqa: B008
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """|u| with the windows' outlines. In 3D, on the plane through the middle of x₃.
+
+    Args:
+        problem: The medium, the waves and the inputs.
+        y: The inputs' values.
+        time: One time.
+        eps: The wavelength parameter ε.
+        window: A window to outline, or a list of them.
+        bounds: The box to show. By default, it holds the wave and the windows.
+        method: As in `jaxgb.field`.
+        ax: Where to draw.
+    """
+    (time,), windows, n = as_times("time", [time])[0], _listed(problem, window), problem.dim
+    ends = np.zeros((0, n))
+    if bounds is None:
+        paths = trace_rays(problem, y, times=time)
+        size = abs(paths.amplitudes)
+        ends = np.asarray(paths.positions[size >= 0.02 * size.max()])
+    box = _frame(ends, windows, bounds)
+    grid = Grid(box[:2], _PIXELS[n])
+    x = grid if n < 3 else mesh([*grid.axes, box[2:].mean(1)])[:, :, 0]
+    u = abs(np.asarray(fields.field(problem, y, x, time=time, eps=eps, method=method)))
+    ax = axes(ax)
+    if n == 1:
+        ax.plot(grid.axes[0], u, linewidth=0.9, label="|u|")
+        for k, each in enumerate(windows):
+            ax.plot(grid.axes[0], each(grid.points), "k--", linewidth=1, label="_" * k + "ψ")
+        ax.set(xlim=box[0], xlabel="x")
+        ax.legend(fontsize="small")
+    else:
+        image = ax.imshow(u.T, origin="lower", extent=tuple(box[:2].ravel()), cmap="magma", vmin=0)
+        ax.figure.colorbar(image, ax=ax, label="|u|", shrink=0.8)
+        for each in windows:
+            _outline(ax, each, "white")
+        _plane(ax, box)
+    ax.set_title(f"t = {time:g}, ε = {show_eps(eps)}")
+    return ax
+
+
+def rays(
+    problem: Problem,
+    y: Any,
+    *,
+    time: float,
+    window: Windows = None,
+    bounds: Any = None,
+    count: int | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Rays and caustics over the speed's contours: against time in 1D, and from above in 3D.
+
+    Args:
+        problem: The medium, the waves and the inputs.
+        y: The inputs' values.
+        time: How long to follow the rays.
+        window: A window to outline, or a list of them.
+        bounds: The box to show. By default, it holds the rays and the windows.
+        count: As in `trace_rays`. Those with under a third of the largest amplitude are not drawn.
+        ax: Where to draw.
+    """
+    from matplotlib.collections import LineCollection
+
+    windows, n = _listed(problem, window), problem.dim
+    times = np.linspace(0, positive("time", time), 120)
+    paths = trace_rays(problem, y, times=times, count=count or {1: 64, 2: 48, 3: 12}[n])
+    strong = np.asarray(abs(paths.amplitudes) >= abs(paths.amplitudes).max() / 3)
+    q, jacobian = np.asarray(paths.positions)[:, strong], np.asarray(paths.jacobian)[:, strong]
+    box = _frame(q.reshape(-1, n), windows, bounds)
+    lines = [np.linspace(*side, 150) for side in box[:2]] + [box[2:].mean(1)] * (n == 3)
+    x = np.moveaxis(mesh(lines), -1, 0)
+    speed = np.asarray(jax.jit(speed_on, static_argnums=0)(problem, as_y(problem, y), x)).squeeze()
+    ax = axes(ax)
+    if n == 1:
+        q = np.concatenate([q, np.broadcast_to(times[:, None, None], q.shape)], -1)
+        lines, speed = [lines[0], times[[0, -1]]], np.stack([speed, speed], 1)
+        for each in windows:
+            ax.axvspan(*each.bounds[0], color="black", alpha=0.08)
+        ax.set(xlim=box[0], ylim=(0, time), xlabel="x", ylabel="t")
+    else:
+        for each in windows:
+            _outline(ax, each, "black")
+        _plane(ax, box)
+    if np.nanmax(speed) - np.nanmin(speed) > 1e-6 * np.nanmax(abs(speed)):
+        contours = ax.contour(*lines[:2], speed.T, 6, colors="tab:green", linewidths=0.7)
+        ax.clabel(contours, fontsize="x-small")
+    drawn = list(q[..., :2].swapaxes(0, 1))
+    ax.add_collection(LineCollection(drawn, colors="tab:blue", linewidths=0.4, alpha=0.35))
+    step, ray = np.nonzero(jacobian[:-1] * jacobian[1:] < 0)
+    share = jacobian[step, ray] / (jacobian[step, ray] - jacobian[step + 1, ray])
+    caustics = q[step, ray] + share[:, None] * (q[step + 1, ray] - q[step, ray])
+    if len(caustics):
+        ax.plot(*caustics.T[:2], ".", color="tab:red", markersize=3, label="caustic")
+        ax.legend(fontsize="small", loc="upper left")
+    return ax

@@ -1,0 +1,60 @@
+"""Exact derivatives of any order along a line."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from ..model.problem import as_y
+from ..observables.qoi import Observable
+from ..runtime.checks import integer
+
+
+def along(
+    f: Callable[[Array], tuple[Array, Any]], y: Array, direction: Array, order: int
+) -> tuple[Inexact[Array, "orders ..."], Any]:
+    """The derivatives of f's first result, stacked, and its second result as it is."""
+
+    def deeper(lower: Callable) -> Callable:
+        def higher(y: Array) -> tuple[Array, tuple]:
+            value, slope, (values, extra) = jax.jvp(lower, (y,), (direction,), has_aux=True)
+            return slope, ([*values, value], extra)
+
+        return higher
+
+    def lowest(y: Array) -> tuple[Array, tuple]:
+        value, extra = f(y)
+        return value, ([], extra)
+
+    function = lowest
+    for _ in range(order):
+        function = deeper(function)
+    top, (values, extra) = function(y)
+    return jnp.stack([*values, top]), extra
+
+
+def derivatives(
+    f: Callable[..., Any], y: Float[ArrayLike, " N"], direction: Float[ArrayLike, " N"], order: int
+) -> Inexact[Array, "orders ..."]:
+    """dᵏ/drᵏ f(y + r·direction) at r = 0, for k = 0, ..., `order`, stacked on a first axis.
+
+    They come from automatic differentiation. Mixed partials follow by polarisation: ∂₁∂₂f is a
+    quarter of the second derivative along e₁ + e₂, less that along e₁ − e₂.
+
+    Args:
+        f: Any JAX function of y. A Q from `qoi` is resolved more finely as the order rises, since
+            each derivative can multiply its aliasing by 1/ε.
+        y: The point.
+        direction: Of the shape of y. It is not normalised.
+        order: The highest derivative.
+    """
+    order = integer("order", order)
+    if isinstance(f, Observable):
+        y, direction = as_y(f.problem, y), as_y(f.problem, direction, "direction")
+        f = f._variant(derivatives=order) if order > 1 else f
+    y, direction = jnp.asarray(y, float), jnp.asarray(direction, float)
+    if y.shape != direction.shape:
+        raise ValueError(f"`direction` must have y's shape {y.shape}, not {direction.shape}.")
+    return along(lambda y: (jnp.asarray(f(y)) * 1.0, None), y, direction, order)[0]

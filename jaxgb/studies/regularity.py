@@ -1,0 +1,149 @@
+"""The paper's central claim, put to the test: do Q's derivatives in y stay bounded as ε → 0?"""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from ..methods.base import Method, Plan
+from ..methods.beams import Beams
+from ..model.problem import Problem, as_y
+from ..model.windows import AbstractWindow
+from ..observables.field import as_points
+from ..observables.identity import identity
+from ..observables.qoi import as_windows
+from ..observables.solver import Solver, make_job
+from ..runtime.batches import Batched, Evaluator
+from ..runtime.checks import integer, positive
+from ..runtime.store import Identity, numbered
+from .derivatives import along
+from .verdicts import Regularity, defect
+
+# Samples double, from 26, until the largest value is found to this share, or they reach the limit.
+_SHARP = 0.004
+_MOST_SAMPLES = {1: 401, 2: 101, 3: 51}
+_PILOTS = {1: 33, 2: 9, 3: 5}
+
+
+class _Jet(eqx.Module):
+    plan: Plan
+    direction: Float[Array, " N"]
+    order: int = eqx.field(static=True)
+
+    def __call__(self, y: Float[Array, " N"]) -> tuple[Inexact[Array, " orders"], Int[Array, ""]]:
+        values, failure = along(self.plan, y, self.direction, self.order)
+        return values.reshape(-1), failure
+
+
+class _Line(Batched):
+    """The derivatives along one direction, as a function of the point."""
+
+    def __init__(self, solver: Solver, direction: np.ndarray):
+        self.solver, self.direction = solver, jnp.asarray(direction, float)
+        self.order = solver.job.derivatives
+
+    def _kernel(self) -> _Jet:
+        return _Jet(self.solver.plan, self.direction, self.order)
+
+    def _memory(self) -> float:
+        return self.solver.plan.cost.memory * 2**self.order
+
+    def _check(self, points: Float[np.ndarray, "count N"]) -> None:
+        self.solver.check_precision()
+
+    def _repair(self, y: Float[np.ndarray, " N"]) -> Inexact[Array, " orders"]:
+        point = jnp.asarray(y, float)
+        jet = along(lambda y: (self.solver.recover(y), None), point, self.direction, self.order)
+        return jet[0].reshape(-1)
+
+    def _identity(self) -> Identity:
+        description, probes = identity(self.solver.job, self.solver.method, (self.order + 1,))
+        return Identity(description, probes | {"direction": np.asarray(self.direction)})
+
+
+def _target(problem: Problem, window: Any) -> dict[str, Any]:
+    if isinstance(window, AbstractWindow):
+        return {"windows": as_windows(problem, window)[0]}
+    if np.asarray(window).dtype.kind not in "iuf" or np.size(window) != problem.dim:
+        raise TypeError(
+            f"`window` must be one window, or one point with {problem.dim} coordinates to check u "
+            f"itself there, but it is {window!r}."
+        )
+    return {"points": as_points(problem, np.reshape(window, (1, -1)))[0]}
+
+
+def _wavelengths(eps: Any) -> list[float]:
+    values = [positive("eps", each) for each in (eps if np.ndim(eps) else [eps])]
+    if len(set(values)) < max(len(values), 2):
+        raise ValueError(
+            "`eps` must list at least two values, all different, to show a trend, such as "
+            f"[1/40, 1/80, 1/160], but it is {eps!r}."
+        )
+    return values
+
+
+def regularity(
+    problem: Problem,
+    window: AbstractWindow | Sequence[float] | float,
+    *,
+    time: Any,
+    eps: Sequence[float],
+    start: Any,
+    end: Any,
+    order: int = 2,
+    method: Method = Beams(),  # noqa: B008
+    samples: int | None = None,
+    store: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Regularity:
+    """Exact derivatives of Q along y(r) = start + r·(end − start), 0 ≤ r ≤ 1, for each ε.
+
+    Args:
+        problem: The medium, the waves and the inputs.
+        window: ψ; or a point, to check u itself there.
+        time: One time, or `Bump(t0, dt)` for a mean over time.
+        eps: At least two wavelengths. Three, a factor of two apart, can tell a derivative that
+            rises to a limit from one that grows.
+        start: The first y of the line.
+        end: The last.
+        order: The highest derivative.
+        method: As in `qoi`. Its resolution rises with `order`.
+        samples: Even points along the line. By default they double until the curves are resolved,
+            up to 401 in 1D, 101 in 2D and 51 in 3D.
+        store: A path such as "runs.db", which gives one file for each ε: "runs.0.db", ...
+        progress: Whether to show bars. By default, long work does.
+    """
+    order, wavelengths = integer("order", order), _wavelengths(eps)
+    job, axes = make_job(problem, time, wavelengths[0])
+    target = _target(problem, window)
+    if axes or ("points" in target and job.average is not None):
+        raise ValueError(f"`time` must be one time, or with a window a `Bump`, not {time!r}.")
+    first = np.asarray(as_y(problem, start, "start"), float)
+    direction = np.asarray(as_y(problem, end, "end"), float) - first
+    if not direction.any():
+        raise ValueError(f"`start` and `end` are both {first}. Give the two ends of a line in y.")
+    most = _MOST_SAMPLES[problem.dim] if samples is None else integer("samples", samples, 3)
+
+    def line(count: int) -> Float[np.ndarray, "count N"]:
+        return first + (np.arange(count) / (count - 1))[:, None] * direction
+
+    # The check of the sampling needs a first derivative. Every plan is made before any long work.
+    job = dataclasses.replace(job, derivatives=max(order, 1), **target)
+    jobs = [dataclasses.replace(job, eps=each) for each in wavelengths]
+    solvers = [Solver(each, method, line(_PILOTS[problem.dim])) for each in jobs]
+    curves = []
+    for k, solver in enumerate(solvers):
+        evaluate = Evaluator(_Line(solver, direction), numbered(store, k), progress)
+        values = evaluate(line(samples or 26))
+        while len(values) < most and defect(values).max() > _SHARP:
+            between = evaluate(line(2 * len(values) - 1)[1::2])
+            values = np.insert(values, range(1, len(values)), between, 0)
+        curves.append(values)
+    spreads = np.array([np.sqrt(12) * law.std for law in problem.inputs.values()])
+    name = "u" if "points" in target else "Q"
+    return Regularity(np.array(wavelengths), curves, order, name, abs(direction / spreads).max())
