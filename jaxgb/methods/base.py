@@ -78,7 +78,8 @@ class Job:
         points: In place of windows, a `Grid` or an array (count, n). The result is u, of shape
             (times, *grid.shape) or (times, count).
         derivatives: How many derivatives in y must stay accurate. Each can multiply aliasing
-            and cut-off errors by 1/ε.
+            and cut-off errors by 1/ε. The plan must then be differentiated so many times, forward
+            and along one direction, before any other derivative is taken.
     """
 
     problem: Problem

@@ -17,6 +17,7 @@ What is left is an O(ε) phase from the medium alone, which changes Q by O(ε²)
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
@@ -25,6 +26,8 @@ from .rays.lattice import Lattice
 from .small import apply, determinant, diagonal, dot, inverse, product, total
 
 _TERMS = 3
+# The series has diverged where its last term, or half its sum, is this share of a usual a.
+_DIVERGED = 0.8
 
 class _Stencil:
     """Central differences on the lattice. They are zero where a neighbour is missing."""
@@ -68,8 +71,12 @@ def corrected(
     lattice: Lattice,
     alive: Bool[Array, " rays"],
     scale: Float[Array, ""],
-) -> Complex[Array, "times rays"]:
-    """exp(L)a, from the `jet` of a (its value, gradient and Hessian), F and `tensor` = εB/2."""
+) -> tuple[Complex[Array, "times rays"], Float[Array, "times rays"]]:
+    """exp(L)a, from the `jet` of a (its value, gradient and Hessian), F and `tensor` = εB/2.
+
+    Where the series diverges, as it can at a focus, a is left as it is. The second result is each
+    ray's share of the energy that is so left.
+    """
     stencil, axes = _Stencil(lattice, alive), range(len(frame))
     # The series holds while diffraction is slight. Beyond that, it must fade and not blow up.
     strength = total(total(tensor.imag**2)) / scale**4
@@ -92,8 +99,13 @@ def corrected(
 
     value = jnp.where(alive[None], jet[0], 0)
     term = jnp.where(alive[None], diffuse(*jet[1:]) + potential * value, 0)
-    result = value + term
+    change = term
     for k in range(2, _TERMS + 1):
         term = (diffuse(*stencil.jet(term)) + potential * term) / k
-        result = result + term
-    return result
+        change = change + term
+    energy, last = (a.real**2 + a.imag**2 for a in (value, term))
+    weight = energy / jnp.maximum(energy.sum(), jnp.finfo(energy.dtype).tiny ** 0.25)
+    usual = jnp.sum(weight * energy)
+    excess = (last + (change.real**2 + change.imag**2) / 4) / jnp.where(usual > 0, usual, 1)
+    trust = 1 / (1 + jnp.minimum(excess / _DIVERGED**2, 1e3) ** 4)
+    return value + trust * change, jax.lax.stop_gradient(weight * (1 - trust))

@@ -80,7 +80,8 @@ class FrozenCarrier(BeamCarrier):
         points = jax.lax.split(start.position, [z.shape[1] for z in lattice.points], 1)
         jets = [_jet(b, y, z) for b, z in zip(branches(self.problem), points, strict=True)]
         jet = [jnp.concatenate(part, -1)[..., None, :] for part in zip(*jets, strict=True)]
-        a = corrected(jet, frame, width**2 * diffusion / 2, lattice, start.alive, self.scale)
+        tensor = width**2 * diffusion / 2
+        a, doubt = corrected(jet, frame, tensor, lattice, start.alive, self.scale)
         size = jnp.maximum(abs(a), abs(start.amplitude / start.speed)[None])
         share = (lattice.step / (np.sqrt(2 * np.pi) * width)).prod(0)
         beams = Gaussians(
@@ -92,7 +93,7 @@ class FrozenCarrier(BeamCarrier):
             jax.lax.stop_gradient(size * rays.speed / abs(spreading)),
         )
         stretch = jnp.sqrt(total(abs(jax.lax.stop_gradient(frame)) ** 2))
-        return Superposition(beams, stretch / width, spreading), rays.speed, rays.error
+        return Superposition(beams, stretch / width, spreading, doubt), rays.speed, rays.error
 
     def modulate(self, y: Float[Array, " N"], tiles: Tiles, field: Array) -> Array:
         x = jnp.stack(jnp.broadcast_arrays(*tiles.offsets))

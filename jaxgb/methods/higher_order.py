@@ -149,7 +149,7 @@ class TaylorCarrier(ThawedCarrier):
         scale = jnp.tile(units[:, None], (2, lattice.size))
         scale = jnp.concatenate([jnp.tile(self.wavenumber(start), (n, 1)), scale])
         states, _, error = integrate(
-            functools.partial(self._rate, y), state, start.sign, scale, steps
+            lambda parts: [self._rate(y, *parts)], [state], start.sign, scale, steps
         )
         q, phase, a, b, spreading = self._unpack(states)
         slope = _gradient(n, phase)

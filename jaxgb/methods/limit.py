@@ -190,7 +190,7 @@ class Rays(Method):
         return LimitPlan(
             carrier,
             lattice,
-            schedule(times, longest),
+            schedule(times, longest, job.derivatives),
             boxes,
             as_leaf(lattice.per_ray(widths)),
             as_leaf(allowed),

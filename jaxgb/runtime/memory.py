@@ -5,6 +5,9 @@ from pathlib import Path
 import jax
 import psutil
 
+# Reverse mode recomputes a part of the work rather than keep more than this for it.
+KEPT_BYTES = 2**27
+
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 

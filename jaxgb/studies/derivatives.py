@@ -53,7 +53,7 @@ def derivatives(
     order = integer("order", order)
     if isinstance(f, Observable):
         y, direction = as_y(f.problem, y), as_y(f.problem, direction, "direction")
-        f = f._variant(derivatives=order) if order > 1 else f
+        f = f._variant(derivatives=order) if order else f
     y, direction = jnp.asarray(y, float), jnp.asarray(direction, float)
     if y.shape != direction.shape:
         raise ValueError(f"`direction` must have y's shape {y.shape}, not {direction.shape}.")

@@ -15,10 +15,12 @@ from jaxtyping import Array, Float
 
 from ...runtime import devices
 from ...runtime.checks import real_dtype
+from ...runtime.memory import KEPT_BYTES
+from ..series import Series, lift, on_line
 from ..small import AnyArray
 
 State = Float[Array, "size rays"]
-Rate = Callable[[State], State]
+Parts = list[Float[Array, "rows rays"]]
 
 ERROR_ORDER = 7
 
@@ -27,16 +29,17 @@ class Schedule(eqx.Module):
     """Steps that land on each wanted time. `ends[k]` steps lead to the k-th earliest.
 
     `count` is static in Q, as reverse mode needs, and an array in pilots, which then try several
-    counts with one compilation.
+    counts with one compilation. `derivatives` is the `order` of `on_line`.
     """
 
     lengths: Float[AnyArray, " times"]
     ends: AnyArray
     order: AnyArray
     count: Any
+    derivatives: int = eqx.field(static=True)
 
 
-def schedule(times: np.ndarray, longest: float, static: bool = True) -> Schedule:
+def schedule(times: np.ndarray, longest: float, derivatives: int = 0, *, static: bool = True) -> Schedule:
     """The fewest steps, none longer than `longest`, that land on all `times`."""
     gaps = np.diff(np.sort(times), prepend=0.0)
     counts = np.maximum(np.ceil(gaps / longest - 1e-9), 1).astype(np.int32)
@@ -46,76 +49,128 @@ def schedule(times: np.ndarray, longest: float, static: bool = True) -> Schedule
         np.cumsum(counts, dtype=np.int32),
         np.argsort(np.argsort(times)).astype(np.int32),
         count if static else np.array(count, np.int32),
+        derivatives,
     )
 
 
-def _runge_kutta(rate: Rate, state: State, length: Array, loop: Any) -> tuple[State, State]:
-    solver, term = diffrax.Dopri8(scan_kind=loop), diffrax.ODETerm(lambda t, x, args: rate(x))
-    span = jnp.zeros_like(length), length
-    memory = solver.init(term, *span, state, None)
-    return solver.step(term, *span, state, None, memory, False)[:2]
+class _Field(eqx.Module):
+    """The rate of a state and of its derivatives along a line, which follow it as further rows."""
+
+    rates: Series
+    rest: Any
+    sign: Float[Array, "1 rays"]
+    sizes: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, state: State, apart: Callable = lambda parts: parts) -> State:
+        count = len(self.sizes)
+        parts = apart(list(jax.lax.split(state, self.sizes * len(self.rates))))
+        series = [(rate, parts[k * count : (k + 1) * count]) for k, rate in enumerate(self.rates)]
+        slopes = lift(lambda pair: eqx.combine(pair[0], self.rest)(pair[1]), tuple(series))
+        return jnp.concatenate(apart([self.sign * part for slope in slopes for part in slope]))
 
 
 @eqx.filter_custom_jvp
-def _step(rate: Rate, state: State, length: Array) -> tuple[State, State]:
-    return _runge_kutta(rate, state, length, "lax")
+def _step(rate: _Field, state: State, length: Array) -> tuple[State, State]:
+    """The next state, and the estimate of its error."""
+    solver, term = diffrax.Dopri8(scan_kind="lax"), diffrax.ODETerm(lambda t, x, args: rate(x))
+    span = jnp.zeros_like(length), length
+    return solver.step(term, *span, state, None, solver.init(term, *span, state, None), False)[:2]
+
+
+def _plain_step(rate: _Field, state: State, length: Array) -> tuple[State, State]:
+    """The same step as a plain scan over diffrax's tableau.
+
+    diffrax's quick loop over the stages cannot be transposed, and its other loop takes three times
+    as long to differentiate and to compile.
+    """
+    tableau = diffrax.Dopri8.tableau
+    # The last stage serves only the next step.
+    stages = tableau.num_stages - 1
+    lower = [np.pad(row, (0, stages - len(row))) for row in [np.zeros(0), *tableau.a_lower[:-1]]]
+    # The barriers keep XLA from fusing the rate's rows into one slow, branching loop.
+    apart = jax.lax.optimization_barrier
+
+    def combine(weights: Any, slopes: Array) -> State:
+        weights = length * jnp.asarray(weights, state.dtype)
+        return jnp.matmul(weights, slopes, precision="highest").reshape(state.shape)
+
+    def stage(slopes: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+        slope = jax.checkpoint(lambda x: rate(x, apart), prevent_cse=False)(
+            apart(state + combine(item[1], slopes))
+        )
+        return jax.lax.dynamic_update_index_in_dim(slopes, apart(slope).ravel(), item[0], 0), None
+
+    empty = jnp.zeros((stages, state.size), state.dtype)
+    slopes = jax.lax.scan(stage, empty, (np.arange(stages), np.array(lower, state.dtype)))[0]
+    error = combine(tableau.b_error[:stages], jax.lax.stop_gradient(slopes))
+    return state + combine(tableau.b_sol[:stages], slopes), error
 
 
 @_step.def_jvp
 def _step_jvp(primals: tuple, tangents: tuple) -> tuple:
-    # Only diffrax's bounded loop over the stages can be transposed, but it is twice as slow.
-    step = eqx.filter_checkpoint(lambda *args: _runge_kutta(*args, "bounded"))
-    return eqx.filter_jvp(step, primals, tangents)
+    return eqx.filter_jvp(_plain_step, primals, tangents)
 
 
 def integrate(
-    rate: Rate,
-    state: State,
+    rate: Callable[[Parts], Parts],
+    parts: Parts,
     sign: Float[Array, " rays"],
     scale: State,
     steps: Schedule,
     winding: Callable[[State, State], Array] | None = None,
 ) -> tuple[Float[Array, "size times rays"], Float[Array, "times rays"], Float[Array, " rays"]]:
-    """Solve state' = sign·rate(state).
+    """Solve parts' = sign·rate(parts). A state is the rows of all the parts in turn.
 
     Returns:
         The states at the wanted times; the continuous argument there of the complex number
         `winding(state, scale)`; and each ray's error, summed over the steps, in units of 1/scale.
     """
-    rays, times = state.shape[1], len(steps.ends)
+    (size, rays), times, sizes = scale.shape, len(steps.ends), tuple(map(len, parts))
     # On a CPU, the stages of a block stay in the cache.
-    blocks = 1 if devices.is_gpu() else -(-rays * len(state) // 2560)
+    blocks = 1 if devices.is_gpu() else -(-rays * size * (1 + steps.derivatives // 2) // 2560)
     width = 8 * -(-rays // (8 * blocks))
-    blocks = -(-rays // width)
+    blocks, length = -(-rays // width), steps.count if isinstance(steps.count, int) else None
+    # Reverse mode keeps every stage of every step, unless that is much.
+    step = eqx.filter_checkpoint(_step) if 13 * scale.nbytes * (length or 0) > KEPT_BYTES else _step
+    shapes = [jax.ShapeDtypeStruct((rows, width), scale.dtype) for rows in sizes]
+    moving, rest = eqx.partition(eqx.filter_closure_convert(rate, shapes), eqx.is_inexact_array)
 
     def to_blocks(array: Array) -> Array:
         padded = jnp.pad(array, ((0, 0), (0, blocks * width - rays)), mode="edge")
         return padded.reshape(-1, blocks, width).swapaxes(0, 1)
 
-    def solve(block: tuple[State, Array, State]) -> tuple[Array, Array]:
-        start, sign, scale = block
-        signed = eqx.filter_closure_convert(lambda x: sign * rate(x), start)
+    def solve(series: Series, fixed: tuple) -> tuple[Series, tuple[Array, Array]]:
+        (rates, states), (rest, signs, scales, steps) = zip(*series, strict=True), fixed
 
-        def angle(state: State) -> Array:
-            state = jax.lax.stop_gradient(state)
-            return jnp.zeros_like(state[0]) if winding is None else jnp.angle(winding(state, scale))
+        def solve_block(block: tuple[State, Array, State]) -> tuple[Array, Array]:
+            start, sign, scale = block
+            field = _Field(rates, rest, sign, sizes)
 
-        def advance(k: Array, carry: tuple) -> tuple:
-            state, turned, error, saved = carry
-            slot = jnp.sum(steps.ends <= k)
-            state, local = _step(signed, state, jnp.asarray(steps.lengths)[slot])
-            turn = jnp.remainder(angle(state) - turned + np.pi, 2 * np.pi) - np.pi
-            local = jnp.max(abs(jax.lax.stop_gradient(local)) * scale, 0)
-            # Near half a turn in one step, the direction of the turn is in doubt.
-            error = error + local + (abs(turn) > 2.6)
-            row = jnp.concatenate([state, (turned + turn)[None]])
-            return state, turned + turn, error, saved.at[slot].set(row)
+            def angle(state: State) -> Array:
+                state = jax.lax.stop_gradient(state[:size])
+                return 0 * sign[0] if winding is None else jnp.angle(winding(state, scale))
 
-        saved = jnp.zeros((times, len(start) + 1, width), start.dtype)
-        carry = start, angle(start), jnp.zeros_like(start[0]), saved
-        return jax.lax.fori_loop(0, steps.count, advance, carry)[2:]
+            def advance(k: Array, carry: tuple) -> tuple:
+                state, turned, error, saved = carry
+                slot = jnp.sum(steps.ends <= k)
+                state, local = step(field, state, jnp.asarray(steps.lengths)[slot])
+                turn = jnp.remainder(angle(state) - turned + np.pi, 2 * np.pi) - np.pi
+                local = jnp.max(abs(jax.lax.stop_gradient(local[:size])) * scale, 0)
+                # Near half a turn in one step, the direction of the turn is in doubt.
+                error = error + local + (abs(turn) > 2.6)
+                row = jnp.concatenate([state, (turned + turn)[None]])
+                return state, turned + turn, error, saved.at[slot].set(row)
 
-    scale = jax.lax.stop_gradient(scale)
-    error, saved = jax.lax.map(solve, (to_blocks(state), to_blocks(sign[None]), to_blocks(scale)))
-    saved = saved.transpose(2, 1, 0, 3).reshape(-1, times, blocks * width)[:, steps.order, :rays]
-    return saved[:-1], jax.lax.stop_gradient(saved[-1]), error.reshape(-1)[:rays]
+            saved = jnp.zeros((times, len(start) + 1, width), start.dtype)
+            carry = start, angle(start), jnp.zeros_like(start[0]), saved
+            return jax.lax.fori_loop(0, length or steps.count, advance, carry)[2:]
+
+        inputs = tuple(map(to_blocks, (jnp.concatenate(states), signs, scales)))
+        error, saved = jax.lax.map(solve_block, inputs)
+        saved = saved.transpose(2, 1, 0, 3).reshape(-1, times, blocks * width)
+        saved, turned = jnp.split(saved[:, steps.order, :rays], [size * len(series)])
+        return jnp.split(saved, len(series)), (turned[0], error.reshape(-1)[:rays])
+
+    fixed = rest, sign[None], jax.lax.stop_gradient(scale), steps
+    states, extra = on_line(solve, (moving, jnp.concatenate(parts)), fixed, steps.derivatives)
+    return states, *jax.lax.stop_gradient(extra)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 from ...model.problem import Problem, scalar
 from ...model.staging import at_inputs
 from ..small import accretive_angle, determinant, dot, inverse, product, total
-from .flow import Schedule, State, integrate
+from .flow import Parts, Schedule, State, integrate
 from .launch import Start
 
 
@@ -66,22 +66,20 @@ def _with_partials(function: Callable[..., Any]) -> Callable[..., tuple[Any, lis
     return both
 
 
-def _rate(medium: Callable[[Array], Array], n: int, state: State) -> State:
+def _rate(medium: Callable[[Array], Array], n: int, parts: Parts) -> Parts:
     axes = range(n)
-    columns = len(state) // (2 * n) - 1
-    parts = jax.lax.split(state, [1] * (2 * n) + [columns] * (2 * n))
     q, p, dq, dp = (parts[k * n : (k + 1) * n] for k in range(4))
 
     def speed(*q: Array) -> Array:
         return jax.vmap(medium, 1)(jnp.concatenate(q))[None]
 
     slopes = _with_partials(speed)
-    (c, gradient), second = _with_partials(slopes)(*q) if columns else (slopes(*q), [])
+    (c, gradient), second = _with_partials(slopes)(*q) if dq else (slopes(*q), [])
     c = jnp.where(c > 0, c, jnp.nan)
     size = jnp.sqrt(total(a * a for a in p))
     e = [a / size for a in p]
     rows = [c * a for a in e] + [-size * g for g in gradient]
-    if columns:
+    if dq:
         upper = {(i, j): second[j][1][i] for i in axes for j in axes[i:]}
         faster = total(gradient[j] * dq[j] for j in axes)
         along = total(e[j] * dp[j] for j in axes)
@@ -89,7 +87,7 @@ def _rate(medium: Callable[[Array], Array], n: int, state: State) -> State:
         for i in axes:
             curving = total(upper[min(i, j), max(i, j)] * dq[j] for j in axes)
             rows.append(-size * curving - gradient[i] * along)
-    return jnp.concatenate(rows)
+    return rows
 
 
 def trace(
@@ -130,10 +128,11 @@ def trace(
         spread, tilt = unpack(state)
         return determinant(spread - 1j * (scale[n] / scale[0])[None, None] * tilt)
 
-    state = jnp.concatenate([start.position, start.slowness, frame.reshape(-1, rays)])
+    parts = [*start.position[:, None], *start.slowness[:, None]]
+    parts += list(frame.reshape(2 * n, columns, rays)) if columns else []
     rate = functools.partial(_rate, at_inputs(problem.speed, y, n), n)
     states, turned, error = integrate(
-        rate, state, start.sign, scale, steps, winding if columns else None
+        rate, parts, start.sign, scale, steps, winding if columns else None
     )
     if hessian is not None:
         # In three dimensions the argument can start beyond π.

@@ -3,15 +3,18 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ...runtime import devices
-from ..polynomials import degree_of, exponents, monomials, shift
+from ...runtime.memory import KEPT_BYTES
+from ..polynomials import degree_of, exponents, monomials, multiply, resize, shift
+from ..series import Series, lift, on_line
 from ..small import apply, dot
 from .gaussians import Gaussians, envelope, lands, level_in
 from .tiles import Tiles
@@ -19,8 +22,6 @@ from .tiles import Tiles
 Pair = tuple[Array, Array]
 
 _matmul = functools.partial(jnp.matmul, precision="highest")
-# Above this many bytes, reverse mode recomputes a tile's beams rather than keep them.
-_KEPT_BYTES = 2**28
 
 
 @functools.cache
@@ -76,10 +77,37 @@ def _dense(beams: Gaussians, d: Array, offsets: Sequence[Array]) -> Complex[Arra
             rows.append(beams.wavevector[axes[0]] + slope[axes[0]])
         else:
             rows.append(beams.curvature[axes[0], axes[1]] / max(e))
-    basis = monomials(offsets, max(2, degree_of(n, len(beams.weights))))
-    flat, weights = basis.reshape(len(basis), -1), shift(beams.weights, d).T
-    sums = _contract((weights.real, weights.imag), _table(jnp.stack(rows), flat[: len(rows)]))
-    return dot(sums, flat[: len(sums)]).reshape(basis.shape[1:])
+    return _local_sum(shift(beams.weights, d), jnp.stack(rows), tuple(offsets))
+
+
+def _weigh(weights: Array, table: Pair, offsets: Sequence[Array]) -> Complex[Array, "..."]:
+    basis = monomials(offsets, degree_of(len(offsets), len(weights)))
+    sums = _contract((weights.real.T, weights.imag.T), table)
+    return dot(sums, basis.reshape(len(basis), -1)).reshape(basis.shape[1:])
+
+
+def _quadratic_table(exponent: Array, offsets: Sequence[Array]) -> Pair:
+    return _table(exponent, monomials(offsets, 2).reshape(len(exponent), -1))
+
+
+@jax.custom_jvp
+def _local_sum(weights: Array, exponent: Array, offsets: tuple[Array, ...]) -> Array:
+    """Σ weights(x)·exp(i·exponent(x)), for polynomials in the offsets x."""
+    return _weigh(weights, _quadratic_table(exponent, offsets), offsets)
+
+
+@functools.partial(_local_sum.defjvp, symbolic_zeros=True)
+def _local_sum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # The derivative is the same sum with other weights, so in reverse it is one matrix product.
+    (weights, exponent, offsets), n = primals, len(primals[2])
+    moves = [not isinstance(t, SymbolicZero) for t in tangents[2]]
+    tangents = jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype) if isinstance(t, SymbolicZero) else t, tangents)
+    if any(moves):
+        return jax.jvp(_local_sum.fun, primals, tangents)
+    degree, table = degree_of(n, len(weights)) + 2, _quadratic_table(exponent, offsets)
+    product = weights * tangents[1] if degree == 2 else multiply(n, weights, tangents[1], degree)
+    slope = resize(n, tangents[0], degree) + 1j * product
+    return _weigh(weights, table, offsets), _weigh(slope, table, offsets)
 
 
 def _separable(beams: Gaussians, d: Array, offsets: Sequence[Array]) -> Complex[Array, "..."]:
@@ -170,46 +198,62 @@ def fast_sum(
     cutoff: Float[Array, " regions"],
     spans: Float[Array, "regions 2 n beams"],
     sizes: Blocks,
+    derivatives: int = 0,
 ) -> Sum:
     """Sum on each tile the beams whose log height there exceeds the `cutoff` of its region.
 
     The field is right only where the count is within `sizes.capacity`. `spans` are the beams'
-    `wavenumbers`.
+    `wavenumbers`, and `derivatives` is the `order` of `on_line`.
     """
-    (rows, unpack), outline = _pack(beams), envelope(jax.lax.stop_gradient(beams))
+    rows, unpack = _pack(beams)
     terms = _separable if sizes.separable else _dense
-    spans = jnp.moveaxis(spans, -1, 1)
 
-    def on_tile(item: tuple[Tiles, Array]) -> Sum:
-        tile, region = item
+    def on_tile(series: Series, shared: tuple, item: tuple[Tiles, Array]) -> tuple[Series, tuple]:
+        (tile, region), (outline, cutoff, spans) = item, shared
         center = tile.center[:, None]
-        level = level_in(outline, jax.lax.stop_gradient(center), tile.half[:, None])
+        level = level_in(outline, center, tile.half[:, None])
         chosen, count = _choose(level > cutoff[region], sizes.capacity)
         used = jnp.arange(sizes.capacity) < count
         near = used & lands(outline, level)[chosen]
         reach = jnp.where(near[:, None, None], spans[region, chosen], -np.inf).max(0)
 
         @jax.checkpoint
-        def add(rows: Array, used: Array) -> Array:
-            part = unpack(rows)
-            part = part._replace(weights=jnp.where(used[None], part.weights, 0))
-            return terms(part, center - part.center, tile.offsets)
+        def add(series: Series, used: Array) -> Array:
+            def total(rows: Array) -> Array:
+                part = unpack(rows)
+                part = part._replace(weights=jnp.where(used[None], part.weights, 0))
+                return terms(part, center - part.center, tile.offsets)
 
-        def step(field: Array, item: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            return jnp.stack(lift(total, series))
+
+        def step(field: Array, item: tuple[Array, Series, Array]) -> tuple[Array, None]:
             return jax.lax.cond(item[0], lambda u: u + add(*item[1:]), lambda u: u, field), None
 
-        empty = jnp.zeros(jnp.broadcast_shapes(*(a.shape for a in tile.offsets)), complex)
+        shape = jnp.broadcast_shapes(*(offset.shape for offset in tile.offsets))
         wanted = jnp.arange(sizes.steps) * sizes.beams < _largest(count)
-        items = [a.reshape(sizes.steps, sizes.beams, *a.shape[1:]) for a in (rows[chosen], used)]
-        field = jax.lax.scan(step, empty, (wanted, *items))[0]
-        return Sum(field, count, jnp.maximum(reach.sum(0), 0))
+        items = jax.tree.map(
+            lambda a: a.reshape(sizes.steps, sizes.beams, *a.shape[1:]),
+            (tuple(rows[chosen] for rows in series), used),
+        )
+        field = jax.lax.scan(step, jnp.zeros((len(series), *shape), complex), (wanted, *items))[0]
+        return list(field), (count, jnp.maximum(reach.sum(0), 0))
 
-    if len(owner) * sizes.capacity * rows[0].nbytes > _KEPT_BYTES:
-        on_tile = jax.checkpoint(on_tile)
-    items, batch = (tiles, owner), min(sizes.tiles, len(owner))
-    if batch == 1:
-        return jax.lax.map(on_tile, items)
-    # A shorter last batch would be compiled apart.
-    index = np.resize(np.arange(len(owner)), (-(-len(owner) // batch), batch))
-    result = jax.lax.map(jax.vmap(on_tile), jax.tree.map(lambda a: jnp.asarray(a)[index], items))
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(owner)], result)
+    def loop(series: Series, fixed: tuple) -> tuple[Series, tuple]:
+        work = functools.partial(on_tile, series, fixed[0])
+        if len(fixed[1][1]) * sizes.capacity * series[0][0].nbytes > KEPT_BYTES:
+            work = jax.checkpoint(work)
+        return _map(work, fixed[1], sizes.tiles)
+
+    shared = envelope(jax.lax.stop_gradient(beams)), cutoff, jnp.moveaxis(spans, -1, 1)
+    field, extra = on_line(loop, rows, (shared, (tiles, owner)), derivatives)
+    return Sum(field, *extra)
+
+
+def _map(function: Callable, items: Any, batch: int) -> Any:
+    """`jax.lax.map` in batches of one size: a shorter last one would be compiled apart."""
+    count = len(jax.tree.leaves(items)[0])
+    if min(batch, count) == 1:
+        return jax.lax.map(function, items)
+    index = np.resize(np.arange(count), (-(-count // batch), min(batch, count)))
+    result = jax.lax.map(jax.vmap(function), jax.tree.map(lambda a: jnp.asarray(a)[index], items))
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], result)

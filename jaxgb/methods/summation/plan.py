@@ -134,7 +134,7 @@ class SumPlan(Plan):
             spans = jax.vmap(wavenumbers, (None, 0, None, 0))(
                 fixed, envelope(fixed).level[None] - cutoff[:, None], self.blur, self.window[..., None]
             )
-            result = fast_sum(beams, tiles, owner, cutoff, spans, self.sizes)
+            result = fast_sum(beams, tiles, owner, cutoff, spans, self.sizes, self.steps.derivatives)
             failure = Failure.CAPACITY.unless(result.count <= self.sizes.capacity)
             failure |= Failure.BANDWIDTH.unless(self.target.resolves(result.bandwidth))
             return self.target.finish(self.carrier.modulate(y, tiles, result.field)), failure

@@ -29,6 +29,7 @@ _MOST_PROBE_TILES = {1: 64, 2: 12, 3: 5}
 _FAINTEST = 1e-4
 # In widths. Data that needs a finer lattice is not smooth, and would never be satisfied.
 _FINEST_SPACING = 0.15
+_MOST_DOUBT = 0.1
 _CURE = "Use a larger eps, a smaller support, fewer times or a larger `tol`."
 
 
@@ -65,6 +66,7 @@ def plan_sum(
     regions, cutoff = _regions(job, scouts, float(carrier.peak)), np.log(0.5 * tol)
     felt = np.array([regions.felt(s.outline, s.cell[:, None]) for s in scouts])
     _warn_of_cuts(job, extents, coarse, scouts, regions, tol)
+    _warn_of_diffraction(scouts)
     warn_if_rough(job, pilots, [s.start for s in scouts], felt.max((1, 2)) > -3, carrier.narrowest)
 
     steps, check = least, None
@@ -108,7 +110,7 @@ def plan_sum(
     return SumPlan(
         carrier,
         lattice,
-        schedule(times, longest),
+        schedule(times, longest, job.derivatives),
         Regions(as_leaf(regions.center), as_leaf(regions.half), at_times(regions.level)),
         target,
         as_leaf(cutoff),
@@ -152,6 +154,16 @@ def _mean_square(window, scouts: list[_Pilot]) -> Float[np.ndarray, " times"]:
         level = level_in(spread, x, scout.cell[:, None]).max(2)
         squares.append(weight @ np.exp(2 * level.astype(float)) / weight.sum())
     return np.mean(squares, 0)
+
+
+def _warn_of_diffraction(scouts: list[_Pilot]) -> None:
+    doubts = [s.beams.doubt.sum(-1).max() for s in scouts if s.beams.doubt is not None]
+    if max(doubts, default=0) > _MOST_DOUBT:
+        warn(
+            "The wave diffracts too strongly for frozen beams, as a narrow packet does near a "
+            "focus, so Q may be off by tens of percent. Raise the frequency, widen the packet, or "
+            "use `FullWave()`."
+        )
 
 
 def _warn_of_cuts(
