@@ -114,7 +114,7 @@ def lens() -> Example:
     return Example(problem, Bump((1, 0), 1), 2.5, (0, 0.65, 0), (0.4, 0.85, 1))
 
 
-def munk(frequency: float = 100.0) -> Example:
+def munk(frequency: float = 200.0) -> Example:
     """A pulse of `frequency` hertz travels 30 km along Munk's sound channel, in SI units.
 
     x is (range, depth) in metres, and the channel's axis depth and strength are uncertain. The

@@ -1,4 +1,6 @@
-"""`calibrate`'s logic on plain functions, against closed forms and SciPy."""
+"""`calibrate` on plain functions, against closed forms and SciPy, and then on waves."""
+
+import re
 
 import jax
 import jax.numpy as jnp
@@ -291,3 +293,40 @@ def test_plot_and_progress(capsys):
     np.testing.assert_allclose(ax.lines[-1].get_ydata(), fit.residuals / NOISE)
     assert "<table>" in fit._repr_html_()
     plt.close(ax.figure)
+
+
+LENS_TRUTH = np.array([0.3, 0.72, 0.6])
+LENS_WINDOWS = [gb.Bump((x1, x2), 0.5) for x2 in (0, 0.5, 1) for x1 in (0.9, 1.5)]
+# By `FullWave()` at `LENS_TRUTH`, with ε = 1/80.
+LENS_DATA = np.array([0.48405076, 0.10423501, 0.24909620, 0.08867160, 0.10268401, 0.12784773])
+
+
+def test_rays_recover_the_lens_from_the_wave_equations_data():
+    lens, method = gb.examples.lens(), gb.Rays(tol=1e-4)
+    Q = gb.qoi(lens.problem, LENS_WINDOWS, time=lens.time, eps=1 / 80, method=method)
+    fit = gb.calibrate(Q, LENS_DATA, check_model=False)
+    assert fit.converged and fit.evaluations <= 10
+    np.testing.assert_allclose(fit.y, LENS_TRUTH, rtol=0.01)
+    assert "determines kx only weakly" in repr(fit) and len(fit.weak_directions) == 1
+
+
+def test_a_model_error_above_the_noise_is_warned_of_with_its_bias():
+    pulse = gb.Wave(
+        lambda x, y: jnp.exp(-5 * x[0] ** 2), lambda x, y: x[0], support=(-2, 2), direction=1
+    )
+    problem, window = gb.Problem(lambda x, y: y[0], pulse, [gb.Uniform(1, 1.3)]), gb.Bump(1.6, 1)
+    # d'Alembert's solution at the speed 1.2.
+    x, step = np.linspace(-2, 2, 801, retstep=True)
+    data = np.exp(-10 * x**2) @ np.asarray(window(x[:, None] + 1.2)) * step
+    Q = gb.qoi(problem, window, time=1, eps=1 / 200)
+    with pytest.warns(gb.AccuracyWarning, match="model error.*FrozenBeams") as caught:
+        fit = gb.calibrate(Q, data, noise=1e-4)
+    bias = re.search(r"y0 by about (\S+)\. ", str(caught[0].message))
+    assert bias and float(bias[1]) == pytest.approx(fit.y[0] - 1.2, rel=0.25)
+    assert "times the noise" in repr(gb.calibrate(Q, data, noise=0.05))
+
+    # The truth lies far outside the range that Q was planned for.
+    far = np.exp(-10 * x**2) @ np.asarray(window(x[:, None] + 2.0)) * step
+    options = {"noise": 1e-4, "inputs": [gb.Uniform(1.7, 2.4)], "check_model": False}
+    fit = gb.calibrate(Q, far, start=[2.2], **options)
+    assert fit.converged and fit.y[0] == pytest.approx(2, rel=0.03)

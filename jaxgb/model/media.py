@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -104,7 +105,8 @@ class GriddedSpeed(eqx.Module):
                 f"`array` must be an `xarray.DataArray`, not a {type(array).__name__}. Pick one "
                 "variable of a Dataset, or call `GriddedSpeed(values, spacing=..., origin=...)`."
             )
-        order = _axis_order(array.dims) if dims is None else np.atleast_1d(dims).tolist()
+        dims = [dims] if isinstance(dims, str) else dims
+        order = _axis_order(array.dims) if dims is None else list(dims)
         if len(order) != array.ndim or set(order) != set(array.dims):
             raise ValueError(f"`dims` must name each of {array.dims} once, but it is {dims!r}.")
         axes = [_even_axis(array, name) for name in order]

@@ -38,7 +38,7 @@ _REACH = 44
 
 
 def along_axes(operators: list[Callable[[np.ndarray], np.ndarray]], values):
-    """Apply each linear NumPy map, which acts on axis 0, to its own axis. `values` may be traced."""
+    """Apply each linear NumPy map of axis 0 to its own axis. `values` may be traced."""
     for axis, operator in enumerate(operators):
         if isinstance(values, np.ndarray):
             values = np.moveaxis(operator(np.moveaxis(values, axis, 0)), 0, axis)

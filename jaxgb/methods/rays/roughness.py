@@ -84,10 +84,10 @@ def _roughness(
 
     share = np.cumsum(weight) / weight.sum()
     chosen = np.searchsorted(share, (np.arange(_RAYS) + 0.5) / _RAYS)
-    slowness = (start.sign * start.slowness)[:, chosen].T
+    slowness = np.asarray(start.sign[None] * start.slowness)[:, chosen].T
     step = job.last_time / _STEPS
     with np.errstate(all="ignore"):
-        q, e, c = _paths(probe, start.position[:, chosen].T, slowness, step)
+        q, e, c = _paths(probe, np.asarray(start.position)[:, chosen].T, slowness, step)
         frequency = (start.speed[chosen] * np.linalg.norm(slowness, axis=1))[:, None] / job.eps
         wavenumber, turn = frequency / c, frequency * step
         reflection = (turn * abs(ends(e, 1 / wavenumber)[0])).sum(0)

@@ -96,7 +96,7 @@ def as_starts(
     if points.ndim != 2 or points.shape[1] != len(names) or not points.size:
         raise ValueError(
             f"`start` must have length {len(names)}, one entry for each input {names}, or one such "
-            f"row for each of several starts, but it has shape {np.shape(start)}."
+            f"row for each of several starts, but it has shape {points.squeeze().shape}."
         )
     if (more := (count or 0) - len(points)) > 0:
         if inputs is None:

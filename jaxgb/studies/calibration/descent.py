@@ -178,7 +178,7 @@ def _lbfgs(
         # Padded to one length, which is then compiled once.
         z, slope = np.zeros((2, len(loose)), real_dtype())
         z[loose] = root @ ((at.y - local.point.y) / objective.scale)[loose]
-        slope[loose] = scipy.linalg.solve_triangular(root, at.gradient(variance)[loose], "T")
+        slope[loose] = scipy.linalg.solve_triangular(root, at.gradient(variance)[loose], trans=1)
         move, state = update(slope, init(z) if state is None else state, z)
         step = np.zeros(len(loose))
         step[loose] = -scipy.linalg.solve_triangular(root, np.nan_to_num(move)[loose])

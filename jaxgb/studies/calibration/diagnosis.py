@@ -31,12 +31,12 @@ def describe_weak(directions: Sequence[Direction], names: Sequence[str], prior: 
             terms = [f"{direction.vector[k]:+.2g} {names[k]}" for k in main[:4]]
             name = f"the direction ({', '.join(terms + ['...'] * (len(main) > 4))})"
         if direction.width >= 1 or not prior:
-            source = ": its error bar is the prior's" if prior else ""
+            source = " better than the prior does" if prior else ""
             notes.append(f"The data cannot determine {name}{source}. Add other windows or times.")
         else:
             notes.append(
-                f"The data determines {name} only weakly: to {direction.width:.0%} of its prior "
-                "deviation."
+                f"The data determines {name} only weakly: to {100 * direction.width:.2g}% of its "
+                f"prior deviation, {direction.contrast:.0f} times less well than the best one."
             )
     if (more := len(directions) - _MOST_NAMED) > 0:
         notes.append(f"{more:,} more directions are as weak: see `weak_directions`.")

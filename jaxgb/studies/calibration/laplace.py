@@ -10,18 +10,25 @@ from ...runtime.checks import real_dtype, warn
 from ...stochastic.sampling import sobol_points
 from .objective import Objective, Point
 
-# In prior deviations: a direction is weak if the data alone leaves it wider than the first, or
-# wider than the second and that many times wider than the best direction.
-_WIDE, _NOTICEABLE, _CONTRAST = 0.5, 0.05, 20
+# A direction is weak if the data alone leaves it this wide, in prior deviations, or this many
+# times wider than the best one: then even a small model error moves it far.
+_WIDE, _CONTRAST = 0.5, 30
+# Half the range of a uniform prior. An estimate that the data does not decide may lie at one end,
+# and its 95% interval must still reach the other.
+_WIDEST = np.sqrt(3)
 _MOST_DRAWS = 2**24
 
 
 class Direction(NamedTuple):
-    """A combination of the free inputs, with the deviation that the data alone leaves it."""
+    """A combination of the free inputs: in y, and as `shares` of their prior deviations.
+
+    `width` is the deviation that the data alone leaves it, and `contrast` that over the least.
+    """
 
     vector: Float[np.ndarray, " free"]
     shares: Float[np.ndarray, " free"]
     width: float
+    contrast: float
 
 
 class Laplace(NamedTuple):
@@ -33,7 +40,7 @@ class Laplace(NamedTuple):
 
 
 def laplace(objective: Objective, point: Point, variance: float) -> Laplace:
-    """The inverse of the Gauss-Newton Hessian, but in no direction wider than the prior."""
+    """The inverse of the Gauss-Newton Hessian, but in no direction wider than the prior's range."""
     assert point.jacobian is not None
     jacobian, scale = point.jacobian / np.sqrt(variance), objective.scale
     stretch = np.ones(len(scale))
@@ -45,16 +52,17 @@ def laplace(objective: Objective, point: Point, variance: float) -> Laplace:
     prior = np.diag(np.sqrt(np.maximum(point.prior[2], 0)))
     # The singular values keep the digits that forming the Hessian would lose.
     _, precision, axes = np.linalg.svd(np.concatenate([jacobian, prior]), full_matrices=False)
-    root = axes.T / np.maximum(precision, 1)
+    root = axes.T / np.maximum(precision, 1 / _WIDEST)
     _, seen, axes = np.linalg.svd(np.concatenate([jacobian, 0 * prior]), full_matrices=False)
     widths = 1 / np.maximum(seen, 1e-100)
     weak = widths > _WIDE
     if objective.has_prior:
-        weak |= (widths > _NOTICEABLE) & (widths > _CONTRAST * widths[0])
+        weak |= widths > _CONTRAST * widths[0]
     directions = []
     for axis, width in zip(axes[weak][::-1], widths[weak][::-1], strict=True):
         axis = axis * np.sign(axis[abs(axis).argmax()])
-        directions.append(Direction(axis * scale / np.linalg.norm(axis * scale), axis, width))
+        vector = axis * scale / np.linalg.norm(axis * scale)
+        directions.append(Direction(vector, axis, width, width / widths[0]))
     return Laplace(scale[:, None] * root, float(np.sum((jacobian @ root) ** 2)), directions)
 
 

@@ -79,7 +79,7 @@ class Model:
     """
 
     def __init__(self, Q: Callable[..., Any], width: int, free: np.ndarray, starts: int):
-        self._Q, self._free = Q, free.astype(np.int32)
+        self._Q, self._free = Q, jnp.asarray(free.astype(np.int32))
         self.kernel = Q._kernel() if isinstance(Q, Observable) else trace(Q, width)
         if isinstance(Q, Observable):
             self.shape, memory = Q._shape, _TANGENTS_AT_ONCE * Q._memory()

@@ -41,7 +41,7 @@ class Prior(eqx.Module):
     def expand(self, y: Vector) -> Float[np.ndarray, "3 free"]:
         """The terms, with their first and second derivatives."""
         if self.others:
-            return np.asarray(_expand(self, y.astype(real_dtype())), np.float64)
+            return np.asarray(_expand(self, jnp.asarray(y, real_dtype())), np.float64)
         weight = self.inverse_std.astype(np.float64) ** 2
         return np.array([weight * (y - self.mean) ** 2 / 2, weight * (y - self.mean), weight])
 
@@ -166,7 +166,9 @@ class Objective:
             return 1e-6
         step = np.linalg.lstsq(point.jacobian, point.residuals)[0]
         rest = point.residuals - point.jacobian @ step
-        return max(rest @ rest / spare, 1e-12, (1e3 * float(np.finfo(real_dtype()).eps)) ** 2)
+        return max(
+            float(rest @ rest) / spare, 1e-12, (1e3 * float(np.finfo(real_dtype()).eps)) ** 2
+        )
 
     def rounding(self, point: Point, variance: float) -> float:
         """Changes of the loss below this may be rounding errors of Q or of y."""

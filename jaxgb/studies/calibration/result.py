@@ -11,10 +11,9 @@ from jaxtyping import Float, Inexact
 from ...model.distributions import as_probability
 from ...runtime.batches import Evaluator
 from ...runtime.checks import integer, warn
-from ...runtime.display import Report, Table, axes
+from ...runtime.display import Report, Table, axes, show
 from ...stochastic.evaluations import widen
 from ...stochastic.sampling import generator
-from ...runtime.display import show
 from .laplace import truncated_samples
 
 if TYPE_CHECKING:
@@ -52,7 +51,7 @@ class Calibration(Report):
 
     Attributes:
         y: The estimate, in the inputs' order.
-        covariance: Laplace's, in no direction wider than the prior. Fixed inputs have zeros. It is
+        covariance: Laplace's, capped at the prior's range. Fixed inputs have zeros. It is
             NaN if the noise is unknown and the measurements are too few to estimate it.
         converged: Whether y is a minimum within the bounds.
         history: χ² at the start and after each step.

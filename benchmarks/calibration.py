@@ -1,0 +1,93 @@
+"""What a gradient in 1,000 grid values costs against one in 3 parameters, and what a fit costs."""
+
+import resource
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxgb as gb
+
+LENS = gb.examples.lens()
+TRUTH = np.array([0.3, 0.72, 0.6])
+WINDOWS = [gb.Bump((x1, x2), 0.5) for x2 in (0, 0.5, 1) for x1 in (0.9, 1.5)]
+# By `FullWave()` at `TRUTH`, with ε = 1/80.
+DATA = np.array([0.48405076, 0.10423501, 0.24909620, 0.08867160, 0.10268401, 0.12784773])
+GRID = gb.Grid([(-4, 4), (-4, 4)], (40, 25))
+
+
+def gridded(values):
+    return gb.GriddedSpeed(values, spacing=(8 / 39, 8 / 24), origin=-4)
+
+
+def sampled(y):
+    return jax.vmap(jax.vmap(lambda x: LENS.problem.speed(x, y)))(GRID.points)
+
+
+def gradient_seconds(name: str, speed, y: np.ndarray, spread: float) -> float:
+    inputs = [gb.Uniform(value * (1 - spread), value * (1 + spread)) for value in y]
+    problem = gb.Problem(speed, LENS.problem.waves, inputs)
+    Q = gb.qoi(problem, LENS.window, time=LENS.time, eps=1 / 80)
+    gradient, seconds = jax.jit(jax.grad(Q)), []
+    for _ in range(6):
+        start = time.perf_counter()
+        assert jnp.isfinite(gradient(y)).all()
+        seconds.append(time.perf_counter() - start)
+    warm = min(seconds[1:])
+    print(f"gradient, {name}: {warm:.3f} s ({Q.beams:,} beams; first call {seconds[0]:.0f} s)")
+    return warm
+
+
+def gradients() -> None:
+    values = np.asarray(sampled(TRUTH)).ravel()
+    analytic = gradient_seconds("3 parameters, analytic", LENS.problem.speed, TRUTH, 0.003)
+    few = gradient_seconds(
+        "3 parameters, gridded", lambda x, y: gridded(sampled(y))(x), TRUTH, 0.003
+    )
+    many = gradient_seconds(
+        "1,000 grid values", lambda x, y: gridded(y.reshape(GRID.shape))(x), values, 0.001
+    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak *= 1 if sys.platform == "darwin" else 1024
+    print(
+        f"1,000 values against 3 parameters: {many / few:.2f}x on the same grid, "
+        f"{many / analytic:.2f}x against the formula; peak memory {peak / 1e9:.1f} GB"
+    )
+
+
+class Compilations:
+    """Counts the programs that take over a second to compile."""
+
+    count = 0
+
+    def __call__(self, event: str, seconds: float, **_) -> None:
+        self.count += event.endswith("backend_compile_duration") and seconds > 1
+
+
+def fits() -> None:
+    compilations = Compilations()
+    jax.monitoring.register_event_duration_secs_listener(compilations)
+    for method in gb.Rays(), gb.FrozenBeams():
+        Q = gb.qoi(LENS.problem, WINDOWS, time=LENS.time, eps=1 / 80, method=method)
+        compilations.count, seconds = 0, []
+        for _ in range(2):
+            start = time.perf_counter()
+            fit = gb.calibrate(Q, DATA, noise=0.01 * DATA, check_model=False, progress=False)
+            seconds.append(time.perf_counter() - start)
+        print(
+            f"lens fit, {type(method).__name__}: {fit.evaluations} evaluations of the Jacobian, "
+            f"{compilations.count} compilation, {seconds[1]:.1f} s (first: {seconds[0]:.0f} s), "
+            f"errors {np.round(100 * (fit.y / TRUTH - 1), 2)} %"
+        )
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    gradients()
+    fits()
+
+
+if __name__ == "__main__":
+    main()

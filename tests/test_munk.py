@@ -1,0 +1,29 @@
+"""The example in SI units."""
+
+import numpy as np
+import pytest
+
+import jaxgb as gb
+
+MUNK = gb.examples.munk()
+NOMINAL = np.array([1300, 0.00737])
+
+
+def test_the_profile_is_munks():
+    # At the surface, on the axis and at 5 km.
+    speeds = [float(MUNK.problem.speed(np.array([0.0, z]), NOMINAL)) for z in (0, 1300, 5000)]
+    np.testing.assert_allclose(speeds, [1548.52, 1500, 1551.91], atol=0.01)
+    assert 1 / (2 * np.pi * gb.examples.munk(50).eps) == pytest.approx(50)
+
+
+def test_q_in_si_units_is_the_wave_equations():
+    Q = gb.qoi(MUNK.problem, MUNK.window, time=MUNK.time, eps=MUNK.eps, method=MUNK.method)
+    # By `FullWave(tol=1e-5)`, in m².
+    for y, exact in (NOMINAL, 93063.9), (MUNK.start, 53775.1), (MUNK.end, 100052.4):
+        assert Q.status(y)
+        assert float(Q(y)) == pytest.approx(exact, rel=0.01)
+
+
+def test_frozen_beams_say_when_the_pulse_diffracts_too_much():
+    with pytest.warns(gb.AccuracyWarning, match="diffracts too strongly"):
+        gb.qoi(MUNK.problem, MUNK.window, time=MUNK.time, eps=8 * MUNK.eps, method=MUNK.method)
