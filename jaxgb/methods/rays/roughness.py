@@ -26,7 +26,7 @@ _RAYS = 32
 _STEPS = 256
 _MOST_PILOTS = 8
 _REFLECTION = 0.1
-_RADIANS = 0.3
+_RADIANS = 0.1
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -166,9 +166,8 @@ class Objective:
             return 1e-6
         step = np.linalg.lstsq(point.jacobian, point.residuals)[0]
         rest = point.residuals - point.jacobian @ step
-        return max(
-            float(rest @ rest) / spare, 1e-12, (1e3 * float(np.finfo(real_dtype()).eps)) ** 2
-        )
+        least = max(1e-6, 1e3 * float(np.finfo(real_dtype()).eps))
+        return max(float(rest @ rest) / spare, least**2)
 
     def rounding(self, point: Point, variance: float) -> float:
         """Changes of the loss below this may be rounding errors of Q or of y."""
