@@ -16,7 +16,7 @@ from .rays.launch import Start
 from .rays.pilot import as_leaf, peak_of
 from .rays.survey import Extent, survey
 from .rays.tracer import root, trace
-from .small import determinant, identity_like, inverse, product
+from .small import determinant, identity_like, inverse, product, reciprocal
 from .summation.gaussians import Superposition
 from .summation.planner import plan_sum
 from .thawed import ThawedCarrier
@@ -32,10 +32,10 @@ class FirstOrderCarrier(ThawedCarrier):
     def carry(
         self, y: Float[Array, " N"], start: Start, lattice: Lattice, steps: Schedule
     ) -> tuple[Superposition, Array, Array]:
-        hessian = start.hessian + 1j * self.eps / self.width**2 * identity_like(start.hessian)
+        hessian = start.hessian + 1j * (self.eps / self.width**2 * identity_like(start.hessian))
         rays = trace(self.problem, y, start, steps, self.wavenumber(start), hessian)
         tube = root(determinant(rays.spread), rays.angle(rays.spread))
-        spreading = rays.speed / start.speed[None] / tube
+        spreading = rays.speed / start.speed[None] * reciprocal(tube)
         hessian = product(rays.tilt, inverse(rays.spread))
         amplitude = (start.amplitude[None] * spreading)[None]
         beams = self.superpose(

@@ -23,7 +23,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from .rays.lattice import Lattice
-from .small import apply, determinant, diagonal, dot, inverse, product, total
+from .small import apply, determinant, diagonal, dot, inverse, product, square, total
 
 _TERMS = 3
 # The series has diverged where its last term, or half its sum, is this share of a usual a.
@@ -45,7 +45,7 @@ class _Stencil:
         return values
 
     def _across(self, values: Array, axis: int) -> Array:
-        return (values[..., self.after[axis]] - values[..., self.before[axis]]) / 2
+        return (values[..., self.after[axis]] - values[..., self.before[axis]]) * 0.5
 
     def slope(self, values: Array, axis: int) -> Array:
         return self._scaled(self._across(values, axis), axis)
@@ -80,7 +80,7 @@ def corrected(
     stencil, axes = _Stencil(lattice, alive), range(len(frame))
     # The series holds while diffraction is slight. Beyond that, it must fade and not blow up.
     strength = total(total(tensor.imag**2)) / scale**4
-    tensor = tensor.real + 1j * tensor.imag / (1 + (2 * strength) ** 4)[None, None]
+    tensor = tensor.real + 1j * (tensor.imag / (1 + (2 * strength) ** 4)[None, None])
     drift = total(stencil.slope(tensor[j], j) for j in axes)
 
     def diffuse(gradient: Array, hessian: Array) -> Array:
@@ -91,7 +91,7 @@ def corrected(
     mean = jnp.stack([total(diagonal(part)) for part in shape])
     pairs = ((i, j) for i in axes for j in axes)
     whole = total(tensor.real[i, j] * total(diagonal(product(shape[i], shape[j]))) for i, j in pairs)
-    log_density = jnp.log(abs(determinant(frame))) / 2
+    log_density = jnp.log(square(determinant(frame))) / 4
     gradient, hessian = stencil.jet(log_density)
     potential = whole / 3 - dot(mean, apply(tensor.real, mean)) / 4
     potential -= diffuse(gradient, hessian + gradient[None] * gradient[:, None]).real
@@ -101,7 +101,7 @@ def corrected(
     term = jnp.where(alive[None], diffuse(*jet[1:]) + potential * value, 0)
     change = term
     for k in range(2, _TERMS + 1):
-        term = (diffuse(*stencil.jet(term)) + potential * term) / k
+        term = (diffuse(*stencil.jet(term)) + potential * term) * (1 / k)
         change = change + term
     energy, last = (a.real**2 + a.imag**2 for a in (value, term))
     weight = energy / jnp.maximum(energy.sum(), jnp.finfo(energy.dtype).tiny ** 0.25)

@@ -25,7 +25,7 @@ from .rays.launch import Branch, Start, branches
 from .rays.pilot import as_leaf, peak_of
 from .rays.survey import survey
 from .rays.tracer import root, speed_on, trace
-from .small import AnyArray, accretive_angle, determinant, identity_like, inverse, product, total
+from .small import AnyArray, accretive_angle, determinant, identity_like, inverse, modulus, product, square, total
 from .summation.gaussians import Gaussians, Superposition
 from .summation.plan import BeamCarrier
 from .summation.planner import plan_sum
@@ -40,7 +40,7 @@ def _jet(branch: Branch, y: Float[Array, " N"], z: Float[Array, "n rays"]) -> tu
     """a = A0/c, its gradient and its Hessian."""
 
     def a(x: Float[Array, " n"]) -> Complex[Array, ""]:
-        return branch.amplitude(x, y) / scalar(branch.problem.speed, x, y)
+        return branch.amplitude(x, y) * (1 / scalar(branch.problem.speed, x, y))
 
     return jax.vmap(lambda x: (a(x), jax.jacfwd(a)(x), jax.jacfwd(jax.jacfwd(a))(x)), 1, -1)(z)
 
@@ -73,26 +73,26 @@ class FrozenCarrier(BeamCarrier):
         frame = jax.lax.complex(rays.spread.real, rays.tilt.real / beta)
         kicked = jax.lax.complex(rays.spread.imag, rays.tilt.imag / beta)
         diffusion = 1j * product(inverse(frame), kicked)
-        angle = rays.angle(rays.spread - 1j * rays.tilt / beta)
+        angle = rays.angle(rays.spread - 1j * rays.tilt * (1 / beta))
         angle -= accretive_angle(identity_like(frame) - diffusion.conj())
         spreading = root(determinant(frame), -angle)
 
         points = jax.lax.split(start.position, [z.shape[1] for z in lattice.points], 1)
         jets = [_jet(b, y, z) for b, z in zip(branches(self.problem), points, strict=True)]
         jet = [jnp.concatenate(part, -1)[..., None, :] for part in zip(*jets, strict=True)]
-        tensor = width**2 * diffusion / 2
+        tensor = width**2 / 2 * diffusion
         a, doubt = corrected(jet, frame, tensor, lattice, start.alive, self.scale)
-        size = jnp.maximum(abs(a), abs(start.amplitude / start.speed)[None])
+        size = jnp.maximum(modulus(a), (modulus(start.amplitude) / start.speed)[None])
         share = (lattice.step / (np.sqrt(2 * np.pi) * width)).prod(0)
         beams = Gaussians(
             rays.position,
             rays.slowness / self.eps,
-            1j * identity_like(frame) / width**2,
+            1j * (identity_like(frame) / width**2),
             jnp.broadcast_to(start.phase / self.eps, spreading.shape),
             (a * spreading * share[None])[None],
-            jax.lax.stop_gradient(size * rays.speed / abs(spreading)),
+            jax.lax.stop_gradient(size * rays.speed / modulus(spreading)),
         )
-        stretch = jnp.sqrt(total(abs(jax.lax.stop_gradient(frame)) ** 2))
+        stretch = jnp.sqrt(total(square(jax.lax.stop_gradient(frame))))
         return Superposition(beams, stretch / width, spreading, doubt), rays.speed, rays.error
 
     def modulate(self, y: Float[Array, " N"], tiles: Tiles, field: Array) -> Array:

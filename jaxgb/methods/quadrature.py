@@ -84,7 +84,7 @@ def window_bandwidth(window: AbstractWindow, tol: float) -> Vector | None:
         return None
     sampler = functools.partial(sample_window, window)
     # The lines' spectra add up in size, but in an integral they partly cancel.
-    result = bandwidth(sampler, np.array(window.bounds), tol * window.dim, 1024, taper=False)
+    result = bandwidth(sampler, np.array(window.bounds), 0.4 * tol * window.dim, 1024, taper=False)
     return result if np.isfinite(result).all() else None
 
 

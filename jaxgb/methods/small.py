@@ -5,6 +5,7 @@ over beams. Plans call this with NumPy arrays, to save a compilation, and Q call
 """
 
 import functools
+import itertools
 import operator
 from collections.abc import Iterable
 from typing import Any
@@ -22,6 +23,19 @@ def namespace(array: AnyArray) -> Any:
 def total(terms: Iterable[AnyArray]) -> AnyArray:
     """The sum over a short leading axis. XLA fuses additions, but not reductions."""
     return functools.reduce(operator.add, terms)
+
+
+def square(value: AnyArray) -> AnyArray:
+    """|value|². XLA's complex modulus, quotient and root are slow to compile."""
+    return value.real**2 + value.imag**2 if np.iscomplexobj(value) else value**2
+
+
+def modulus(value: AnyArray) -> AnyArray:
+    return namespace(value).sqrt(square(value))
+
+
+def reciprocal(value: AnyArray) -> AnyArray:
+    return value.conj() * (1 / square(value)) if np.iscomplexobj(value) else 1 / value
 
 
 def dot(a: AnyArray, b: AnyArray) -> AnyArray:
@@ -62,7 +76,7 @@ def determinant(matrix: AnyArray) -> AnyArray:
 def inverse(matrix: AnyArray) -> AnyArray:
     xp, axes = namespace(matrix), range(len(matrix))
     adjugate = xp.stack([xp.stack([_cofactor(matrix, j, i) for j in axes]) for i in axes])
-    return adjugate * (1 / determinant(matrix))[None, None]
+    return adjugate * reciprocal(determinant(matrix))[None, None]
 
 
 def accretive_angle(matrix: AnyArray) -> AnyArray:
@@ -71,5 +85,5 @@ def accretive_angle(matrix: AnyArray) -> AnyArray:
     Every pivot of such a matrix lies in the right half plane, so their arguments simply add.
     """
     minors = [determinant(matrix[:k, :k]) for k in range(1, len(matrix) + 1)]
-    pivots = [minors[0], *map(operator.truediv, minors[1:], minors)]
+    pivots = [minors[0], *(b * a.conj() for a, b in itertools.pairwise(minors))]
     return total(namespace(matrix).angle(pivot) for pivot in pivots)

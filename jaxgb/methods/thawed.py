@@ -7,7 +7,7 @@ from jaxtyping import Array, Complex, Float
 
 from .rays.lattice import Lattice
 from .rays.launch import Start
-from .small import AnyArray
+from .small import AnyArray, modulus
 from .summation.gaussians import Gaussians, Superposition
 from .summation.plan import BeamCarrier
 
@@ -35,9 +35,9 @@ class ThawedCarrier(BeamCarrier):
         beams = Gaussians(
             position,
             slowness / self.eps,
-            hessian / self.eps,
+            hessian * (1 / self.eps),
             jnp.broadcast_to(start.phase / self.eps, spreading.shape),
             amplitude * share[None, None],
-            abs(jax.lax.stop_gradient(amplitude[0] if height is None else height)),
+            modulus(jax.lax.stop_gradient(amplitude[0] if height is None else height)),
         )
         return Superposition(beams, jnp.full_like(position, 1 / self.width), spreading)

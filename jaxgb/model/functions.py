@@ -1,7 +1,11 @@
 """Checks of the boxes and functions that users hand in."""
 
-from collections.abc import Callable
-from typing import Any
+import copy
+import hashlib
+import re
+import uuid
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +15,7 @@ from jax.experimental import checkify
 from ..runtime.checks import real_dtype
 
 Bounds = tuple[tuple[float, float], ...]
+Description = TypeVar("Description")
 
 
 def as_bounds(name: str, value: Any) -> Bounds:
@@ -45,9 +50,7 @@ def check_function(
     )
     arguments = [np.ones(size, real_dtype()) for size in sizes]
     try:
-        traced, result = jax.make_jaxpr(lambda *a: jnp.asarray(function(*a)), return_shape=True)(
-            *arguments
-        )
+        result = jax.eval_shape(lambda *a: jnp.asarray(function(*a)), *arguments)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"{name} cannot be traced by JAX. Write it with `jax.numpy`, not with `numpy` or "
@@ -63,7 +66,6 @@ def check_function(
         )
     if real and jnp.issubdtype(result.dtype, jnp.complexfloating):
         raise ValueError(f"{name} must be real, but it returns {result.dtype}.")
-    del traced
     if _reads_past_the_end(function, arguments):
         raise ValueError(
             f"{name} indexes past the end of x or y: {given}. Indices start at 0. "
@@ -75,3 +77,29 @@ def _reads_past_the_end(function: Callable[..., Any], arguments: list[np.ndarray
     """JAX clamps y[3] to y[2] without a word, which would be a silent wrong number."""
     checked = checkify.checkify(lambda *a: jnp.asarray(function(*a)), errors=checkify.index_checks)
     return jax.jit(checked)(*arguments)[0].get() is not None
+
+
+def fingerprint(functions: Iterable[Callable[..., Any]], *sizes: int) -> str:
+    """A digest of what the functions compute now, for vectors of these sizes.
+
+    In a notebook, a global that a function reads can change while the function stays the same
+    object. Code compiled for the old value must not serve the new one.
+    """
+    digest, arguments = hashlib.sha256(), [jax.ShapeDtypeStruct((k,), real_dtype()) for k in sizes]
+    for function in functions:
+        traced = jax.make_jaxpr(lambda *a, function=function: function(*a))(*arguments)
+        digest.update(re.sub("0x[0-9a-f]+", "", str(traced)).encode())
+        for constant in traced.consts:
+            known = not isinstance(constant, jax.core.Tracer)
+            digest.update(np.asarray(constant).tobytes() if known else uuid.uuid4().bytes)
+    return digest.hexdigest()
+
+
+def version(description: Description, digest: str) -> Description:
+    """A copy of `description` for each digest, since compiled code is kept by identity."""
+    versions = vars(description).setdefault("_versions", {})
+    if digest not in versions:
+        while len(versions) > 8:
+            del versions[next(iter(versions))]
+        versions[digest] = copy.copy(description)
+    return versions[digest]

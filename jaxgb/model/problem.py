@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .distributions import Inputs, as_inputs
-from .functions import Bounds, as_bounds, check_function
+from .functions import Bounds, as_bounds, check_function, fingerprint, version
 
 PointFunction = Callable[[Float[Array, " n"], Float[Array, " N"]], Any]
 
@@ -103,6 +103,11 @@ class Problem:
     def dim(self) -> int:
         """The number of space dimensions."""
         return len(self.waves[0].support)
+
+    def _current(self) -> "Problem":
+        """This problem, as an object that stands for what its functions compute now."""
+        parts = [f for w in self.waves for f in (w.amplitude, w.phase, w.velocity) if f is not None]
+        return version(self, fingerprint([self.speed, *parts], self.dim, len(self.inputs)))
 
 
 def as_y(problem: Problem, y: Any, name: str = "y") -> Float[Array, " N"]:

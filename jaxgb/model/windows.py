@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..runtime.checks import integer, number, positive
-from .functions import Bounds, as_bounds, check_function
+from .functions import Bounds, as_bounds, check_function, fingerprint, version
 
 
 class AbstractWindow(abc.ABC):
@@ -24,6 +24,9 @@ class AbstractWindow(abc.ABC):
 
     @abc.abstractmethod
     def _inside(self, x: Float[Array, " n"]) -> Float[Array, ""]: ...
+
+    def _current(self) -> "AbstractWindow":
+        return self
 
     def __call__(self, x: Float[ArrayLike, "*points n"]) -> Float[Array, "*points"]:
         """ψ at one point, or at an array of points."""
@@ -73,7 +76,7 @@ class Box(AbstractWindow):
         return jnp.ones((), x.dtype)
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, eq=False)
 class Window(AbstractWindow):
     """Your own real weight `function(x)`, of one point, cut to the box `support`."""
 
@@ -84,6 +87,9 @@ class Window(AbstractWindow):
         bounds = as_bounds("support", support)
         check_function("The window's `function`", function, len(bounds))
         vars(self).update(function=function, support=bounds, bounds=bounds)
+
+    def _current(self) -> "Window":
+        return version(self, fingerprint([self.function], self.dim))
 
     def _inside(self, x: Float[Array, " n"]) -> Float[Array, ""]:
         return jnp.asarray(self.function(x), x.dtype).reshape(())

@@ -157,7 +157,7 @@ def as_windows(problem: Problem, window: Any) -> tuple[tuple[AbstractWindow, ...
                 f"The window {each!r} has dimension {each.dim}, but the problem has dimension "
                 f"{problem.dim}. Give it one coordinate for each axis."
             )
-    return windows, (len(windows),) if many else ()
+    return tuple(each._current() for each in windows), (len(windows),) if many else ()
 
 
 def qoi(

@@ -38,14 +38,14 @@ def make_job(problem: Any, time: Any, eps: Any, **targets: Any) -> tuple[Job, tu
     """The checked job, and the axes that `time` adds to its result."""
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` must be a `Problem`, not {problem!r}. Try its `.problem`.")
-    eps = positive("eps", eps)
+    problem, eps = problem._current(), positive("eps", eps)
     if isinstance(time, AbstractWindow):
         if time.dim != 1 or time.bounds[0][0] < 0:
             raise ValueError(
                 f"An average over time must be one-dimensional and start at or after 0, but it "
                 f"covers {list(time.bounds)}. In `Bump(t0, dt)`, keep dt ≤ t0."
             )
-        return Job(problem, eps, (), time, **targets), ()
+        return Job(problem, eps, (), time._current(), **targets), ()
     times, axes = as_times("time", time)
     return Job(problem, eps, times, **targets), axes
 

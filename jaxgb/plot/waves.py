@@ -1,5 +1,6 @@
 """Pictures of fields and rays. In three dimensions, they show a plane or a projection."""
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,7 @@ from ..observables import field as fields
 from ..observables.qoi import as_windows
 from ..observables.rays import trace_rays
 from ..observables.solver import as_times
-from ..runtime.checks import positive
+from ..runtime.checks import AccuracyWarning, positive
 from ..runtime.display import axes, show_eps
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 Windows = AbstractWindow | Sequence[AbstractWindow] | None
 
-_PIXELS = {1: 2000, 2: 360, 3: 200}
+_PIXELS = {1: 2000, 2: 300, 3: 200}
 
 
 def _listed(problem: Problem, window: Windows) -> tuple[AbstractWindow, ...]:
@@ -66,7 +67,7 @@ def field(
     eps: float,
     window: Windows = None,
     bounds: Any = None,
-    method: Method = Beams(),  # noqa: B008
+    method: Method = Beams(tol=1e-3),  # noqa: B008
     ax: "Axes | None" = None,
 ) -> "Axes":
     """|u| with the windows' outlines. In 3D, on the plane through the middle of x₃.
@@ -90,7 +91,10 @@ def field(
     box = _frame(ends, windows, bounds)
     grid = Grid(box[:2], _PIXELS[n])
     x = grid if n < 3 else mesh([*grid.axes, box[2:].mean(1)])[:, :, 0]
-    u = abs(np.asarray(fields.field(problem, y, x, time=time, eps=eps, method=method)))
+    with warnings.catch_warnings():
+        # A picture of the whole wave always holds the edges of its support.
+        warnings.filterwarnings("ignore", "The support", AccuracyWarning)
+        u = abs(np.asarray(fields.field(problem, y, x, time=time, eps=eps, method=method)))
     ax = axes(ax)
     if n == 1:
         ax.plot(grid.axes[0], u, linewidth=0.9, label="|u|")
@@ -139,7 +143,7 @@ def rays(
     box = _frame(q.reshape(-1, n), windows, bounds)
     lines = [np.linspace(*side, 150) for side in box[:2]] + [box[2:].mean(1)] * (n == 3)
     x = np.moveaxis(mesh(lines), -1, 0)
-    speed = np.asarray(jax.jit(speed_on, static_argnums=0)(problem, as_y(problem, y), x)).squeeze()
+    speed = np.asarray(jax.jit(speed_on, static_argnums=0)(problem._current(), as_y(problem, y), x)).squeeze()
     ax = axes(ax)
     if n == 1:
         q = np.concatenate([q, np.broadcast_to(times[:, None, None], q.shape)], -1)

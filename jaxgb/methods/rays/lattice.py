@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from ...runtime.checks import real_dtype
 from ..quadrature import centres, mesh
-from ..small import AnyArray, namespace
+from ..small import AnyArray, namespace, square
 
 _SENTINEL_STRIDE = 5
 
@@ -46,8 +46,8 @@ class Lattice(eqx.Module):
 
     def resolves(self, amplitude: AnyArray) -> Bool[AnyArray, " n"]:
         """Whether the step along each axis is within about 1.5 scales of the amplitude."""
-        change = abs(amplitude[self.neighbours[0]] - amplitude[None]) ** 2
-        return change.sum(1) <= 0.85 * (abs(amplitude) ** 2).sum()
+        change = square(amplitude[self.neighbours[0]] - amplitude[None])
+        return change.sum(1) <= 0.85 * square(amplitude).sum()
 
     def slope(self, values: AnyArray, axis: int) -> AnyArray:
         """∂values/∂z along `axis`: the lesser one-sided difference, which ignores a kink."""
@@ -58,8 +58,8 @@ class Lattice(eqx.Module):
             return xp.broadcast_to(array, values.shape)
 
         forward, backward = values[..., after] - values, values - values[..., before]
-        use = rays(before == own) | (rays(after != own) & (abs(forward) < abs(backward)))
-        return xp.where(use, forward, backward) / rays(self.step[axis])
+        use = rays(before == own) | (rays(after != own) & (square(forward) < square(backward)))
+        return xp.where(use, forward, backward) * rays(1 / self.step[axis])
 
 
 def cell_counts(box: np.ndarray, step: np.ndarray) -> np.ndarray:

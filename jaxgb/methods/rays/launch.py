@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ...model.problem import Problem, Wave, scalar
 from ..base import Failure
-from ..small import apply, dot
+from ..small import apply, dot, modulus
 from .lattice import Lattice
 
 # Data whose phase is stationary is not a high-frequency wave. Below this share of the largest
@@ -89,7 +89,7 @@ def launch(
         step = lattice.step[:, offset : offset + z.shape[1]]
         offset += z.shape[1]
         trial = jax.lax.stop_gradient(start_at(branch, jax.lax.stop_gradient(y), z))
-        size, square = abs(trial.amplitude), dot(trial.slowness, trial.slowness)
+        size, square = modulus(trial.amplitude), dot(trial.slowness, trial.slowness)
         moves = (trial.speed > 0) & jnp.isfinite(trial.speed)
         finite = jnp.isfinite(trial.phase + square + trial.hessian.sum((0, 1)))
         # One Newton step towards a zero of ∇phase would stay inside the cell.

@@ -14,7 +14,7 @@ from ...model.problem import Problem
 from ...runtime.checks import real_dtype, warn
 from ...runtime.memory import require_memory
 from ..base import Failure, Job, PlanError
-from ..small import AnyArray, apply, dot
+from ..small import AnyArray, apply, dot, modulus
 from .flow import ERROR_ORDER, Schedule, schedule
 from .lattice import Lattice, build_lattice, cell_counts
 from .launch import Start, launch
@@ -58,7 +58,7 @@ class Carrier(eqx.Module):
         moving = (speed > _STALLED * fixed.speed[None]) & jnp.isfinite(speed)
         lost = fixed.alive & ~(moving.all(0) & jnp.isfinite(error))
         # Rounding hides smaller errors.
-        error = jnp.max(abs(fixed.amplitude) / self.peak * error, where=fixed.alive, initial=0)
+        error = jnp.max(modulus(fixed.amplitude) / self.peak * error, where=fixed.alive, initial=0)
         error = error / (_STEP_ALLOWANCE * max(self.tol, 1e4 * np.finfo(real_dtype()).eps / 100))
         failure |= Failure.SPEED.unless(~lost) | Failure.STEPS.unless(error <= 1)
         return Flight(start, cargo, lost, error, failure)

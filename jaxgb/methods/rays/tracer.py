@@ -16,7 +16,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from ...model.problem import Problem, scalar
 from ...model.staging import at_inputs
-from ..small import accretive_angle, determinant, dot, inverse, product, total
+from ..small import accretive_angle, determinant, dot, inverse, modulus, product, total
 from .flow import Parts, Schedule, State, integrate
 from .launch import Start
 
@@ -24,7 +24,7 @@ from .launch import Start
 class Bundle(NamedTuple):
     """Rays at the wanted times, with a frame (Z, P) = (δq, δp) that started as (I, M(0)).
 
-    `turned` is the continuous argument of det(gauge·Z − iP). That never vanishes, and `gauge`
+    `turned` is the continuous argument of det(Z − iP/gauge). That never vanishes, and `gauge`
     is such that it turns slowly over one step, even through a sharp focus.
     """
 
@@ -40,14 +40,16 @@ class Bundle(NamedTuple):
     def angle(self, matrix: Complex[Array, "n n times rays"]) -> Float[Array, "times rays"]:
         """The argument of det(αZ − iκP), for α > 0 and κ ≥ 0, that is continuous in time."""
         own, matrix = jax.lax.stop_gradient((self, matrix))
-        reference = own.gauge[None, None] * own.spread - 1j * own.tilt
+        reference = own.spread - 1j * (1 / own.gauge[None, None] * own.tilt)
         return own.turned + accretive_angle(product(matrix, inverse(reference)))
 
 
 def root(value: Complex[Array, "..."], angle: Float[Array, "..."]) -> Complex[Array, "..."]:
     """√value, on the branch where the argument of `value` is `angle`."""
-    turns = jnp.round(jax.lax.stop_gradient(angle - jnp.angle(value)) / (2 * jnp.pi))
-    return jnp.sqrt(value) * (1 - 2 * (turns % 2))
+    own = jnp.angle(value)
+    half = own / 2 + jnp.pi * jnp.round(jax.lax.stop_gradient(angle - own) / (2 * jnp.pi))
+    size = jnp.sqrt(modulus(value))
+    return jax.lax.complex(size * jnp.cos(half), size * jnp.sin(half))
 
 
 def speed_on(problem: Problem, y: Float[Array, " N"], q: Float[Array, "n *rays"]) -> Array:
@@ -134,9 +136,9 @@ def trace(
     states, turned, error = integrate(
         rate, parts, start.sign, scale, steps, winding if columns else None
     )
-    if hessian is not None:
+    if hessian is not None and n == 3:
         # In three dimensions the argument can start beyond π.
-        first = jax.lax.stop_gradient(gauge[None, None] * frame[0, :, :n] - 1j * hessian)
+        first = jax.lax.stop_gradient(frame[0, :, :n] - 1j * (1 / gauge[None, None] * hessian))
         turned = turned + (accretive_angle(first) - jnp.angle(determinant(first)))[None]
     q, p = states[:n], states[n : 2 * n]
     return Bundle(q, p, speed_on(problem, y, q), *unpack(states), gauge[None], turned, error)

@@ -8,12 +8,11 @@ from jaxtyping import Array, Complex, Float
 
 from ..polynomials import degree_of, monomials
 from ..rays.lattice import Lattice, aliasing
-from ..small import AnyArray, apply, diagonal, dot, inverse, namespace, product, total
+from ..small import AnyArray, apply, diagonal, dot, inverse, modulus, namespace, product, total
 
-# The worst-case bound on how a beam's changing shape aliases is not sharp: it assumes that every
-# point of the flank keeps its phase across a whole cell. With this share of it, the estimate
-# follows the field's measured aliasing, which in turn exceeds Q's.
-_SHAPE_SHARE = 0.4
+# The bound on how a beam's changing shape aliases is sharp in 1D. In more dimensions it takes every
+# flank in its worst direction, and this share of it follows the field's measured aliasing.
+_SHAPE_SHARE = {1: 1.0, 2: 0.42, 3: 0.42}
 
 
 class Gaussians(NamedTuple):
@@ -102,7 +101,8 @@ def wavenumbers(
         window: The bandwidth of ψ per unit of `excess`.
     """
     xp, curvature = namespace(excess), beams.curvature
-    spectrum = diagonal(product(curvature.conj(), product(inverse(curvature.imag), curvature))).real
+    chirp, precision = curvature.real, curvature.imag
+    spectrum = diagonal(precision + product(chirp, product(inverse(precision), chirp)))
     above = xp.maximum(excess, 0)[None]
     margin = xp.sqrt(blur**2 * abs(spectrum) * above + (window * above / 2) ** 2)
     spans = xp.stack([beams.wavevector + margin, margin - beams.wavevector])
@@ -150,7 +150,7 @@ def bending(
         slope = lattice.slope(curvature, axis)
         changes = (product(covariance, part) for part in (slope.real, slope.imag))
         shape = xp.sqrt(abs(total(total(diagonal(product(m, m))) for m in changes)))
-        steepness = abs(lattice.slope(beams.spreading, axis)) / abs(beams.spreading)
-        ceiling = dot(farthest, apply(abs(slope)[:, :, None], farthest)) / 2 + 5 * steepness[None]
-        rows.append((xp.maximum(_SHAPE_SHARE * shape, steepness)[None], ceiling))
+        steepness = modulus(lattice.slope(beams.spreading, axis)) / modulus(beams.spreading)
+        ceiling = dot(farthest, apply(modulus(slope)[:, :, None], farthest)) / 2 + 5 * steepness[None]
+        rows.append((xp.maximum(_SHAPE_SHARE[len(curvature)] * shape, steepness)[None], ceiling))
     return xp.stack([row[0] for row in rows]), xp.stack([row[1] for row in rows])

@@ -70,13 +70,13 @@ def _contract(left: Pair, right: Pair) -> Complex[Array, "rows points"]:
 def _dense(beams: Gaussians, d: Array, offsets: Sequence[Array]) -> Complex[Array, "..."]:
     """Σ terms at center + offsets, where d is that center less each beam's."""
     n, slope = len(d), apply(beams.curvature, d)
-    rows = [beams.phase + dot(d, beams.wavevector + slope / 2)]
+    rows = [beams.phase + dot(d, beams.wavevector + 0.5 * slope)]
     for e in exponents(n, 2)[1:]:
         axes = np.repeat(np.arange(n), e)
         if len(axes) == 1:
             rows.append(beams.wavevector[axes[0]] + slope[axes[0]])
         else:
-            rows.append(beams.curvature[axes[0], axes[1]] / max(e))
+            rows.append(beams.curvature[axes[0], axes[1]] * (1 / max(e)))
     return _local_sum(shift(beams.weights, d), jnp.stack(rows), tuple(offsets))
 
 
@@ -115,8 +115,8 @@ def _separable(beams: Gaussians, d: Array, offsets: Sequence[Array]) -> Complex[
     tables = []
     for j, offset in enumerate(offsets):
         k, m = beams.wavevector[j], beams.curvature[j, j]
-        constant = (beams.phase if j == 0 else 0) + d[j] * (k + m * d[j] / 2)
-        exponent = jnp.stack([constant, k + m * d[j], m / 2])
+        constant = (beams.phase if j == 0 else 0) + d[j] * (k + 0.5 * m * d[j])
+        exponent = jnp.stack([constant, k + m * d[j], 0.5 * m])
         tables.append(_table(exponent, monomials([offset.ravel()], 2)))
     left = beams.weights.T
     for table in tables[:-1]:

@@ -63,7 +63,7 @@ def plan_sum(
         )
         for f in flights
     ]
-    regions, cutoff = _regions(job, scouts, float(carrier.peak)), np.log(0.5 * tol)
+    regions, cutoff = _regions(job, scouts, float(carrier.peak)), np.log(0.2 * tol)
     felt = np.array([regions.felt(s.outline, s.cell[:, None]) for s in scouts])
     _warn_of_cuts(job, extents, coarse, scouts, regions, tol)
     _warn_of_diffraction(scouts)
@@ -201,7 +201,7 @@ def _spacing(
     amplitude = coarse.per_ray(bandwidths)
     bounds = [regions.aliasing(s.beams, coarse, amplitude, f) for s, f in zip(scouts, felt, strict=True)]
     bound = jax.tree.map(lambda *leaves: np.stack(leaves, -4), *bounds)
-    owner, share = coarse.per_ray(range(len(extents))), carrier.tol / slack**4
+    owner, share = coarse.per_ray(range(len(extents))), 0.3 * carrier.tol / slack**4
     steps, error = [], 0.0
     for k, scale in enumerate(scales):
         used = (owner == k) & (bound.felt.max((0, 1, 2)) > 0.1 * share)

@@ -1,0 +1,118 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import matplotlib.image
+import numpy as np
+import pytest
+from cases import blurred_pulse, integral
+
+import jaxgb as gb
+
+STUDY = """\
+import jax.numpy as jnp
+import jaxgb as gb
+
+print("a study may talk")
+wave = gb.Wave(lambda x, y: jnp.exp(-5 * x[0] ** 2), lambda x, y: x[0], support=[(-3, 3)], direction=1)
+problem = gb.Problem(lambda x, y: y[0], [wave], {"speed": gb.Uniform(1, 1.5)})
+window = gb.Bump(1.2, 0.5)
+time = 1.0
+"""
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cli")
+    (folder / "study.py").write_text(STUDY, encoding="utf-8-sig", newline="\r\n")
+    return folder
+
+
+def start(folder, *arguments):
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_COMP")}
+    return subprocess.Popen(
+        [sys.executable, "-m", "jaxgb", *map(str, arguments)],
+        cwd=folder,
+        env=environment | {"XDG_CACHE_HOME": str(folder), "JAX_PLATFORMS": "cpu"},
+        text=True,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+    )
+
+
+def jaxgb(folder, *arguments, status=0):
+    process = start(folder, *arguments)
+    output, errors = process.communicate(timeout=600)
+    assert process.returncode == status, errors
+    return errors if status else output
+
+
+def closed_form(eps):
+    """Q at Gauss points of the speed, and their weights."""
+    nodes, weights = np.polynomial.legendre.leggauss(20)
+    squares = [lambda x, c=c: blurred_pulse(x[:, 0] - c, eps) ** 2 for c in 1.25 + nodes / 4]
+    return np.array([integral(gb.Bump(1.2, 0.5), f, 300) for f in squares]), weights / 2
+
+
+def test_run_gives_the_statistics_and_the_model_error_and_then_uses_its_cache(folder):
+    command = "run", "study.py", "--eps", "1/80", "--level", 4
+    result = json.loads(jaxgb(folder, *command, "--json", "--plot", "q.png"))
+    (values, weights), (limit, _) = closed_form(1 / 80), closed_form(0)
+    assert result["mean"] == pytest.approx(weights @ values, rel=2e-6)
+    assert result["std"] == pytest.approx(np.sqrt(weights @ (values - weights @ values) ** 2), 1e-4)
+    assert result["model_error"] == pytest.approx(weights @ (limit - values), rel=0.2)
+    assert (result["points"], result["device"]) == (17, "cpu")
+    assert matplotlib.image.imread(folder / "q.png").std() > 0
+
+    cached = set((folder / "jaxgb").glob("jit__many*"))
+    text = jaxgb(folder, *command)
+    assert cached and cached == set((folder / "jaxgb").glob("jit__many*"))
+    assert f"{result['mean']:.7g}" in text and "--method frozen" in text
+
+
+def test_two_processes_share_a_run_and_its_store(folder):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    command = "run", "study.py", "--eps", "1/80", "--json", "--no-model-error", "--store", "q.db"
+    layout = "--distributed", "--coordinator", address, "--processes", 2, "--process-id"
+    processes = [start(folder, *command, *layout, k) for k in range(2)]
+    outputs = [process.communicate(timeout=600) for process in processes]
+    assert [process.returncode for process in processes] == [0, 0], outputs
+    shared, alone = json.loads(outputs[0][0]), json.loads(jaxgb(folder, *command))
+    values, weights = closed_form(1 / 80)
+    assert shared["mean"] == alone["mean"] == pytest.approx(weights @ values, rel=1e-5)
+    assert "2 processes" in shared["device"]
+
+
+def test_regularity_and_convergence_report_their_studies(folder):
+    options = "--eps", "1/100,1/200", "--order", 1, "--json", "--plot", "r.png"
+    assert json.loads(jaxgb(folder, "regularity", "study.py", *options))["uniform"] == [True, True]
+    options = "--eps", "1/80", "--json", "--plot", "c.png"
+    errors = json.loads(jaxgb(folder, "convergence", "study.py", *options))["errors"]
+    assert errors[0] > errors[1] > errors[2]
+    assert (folder / "r.png").exists() and (folder / "c.png").exists()
+
+
+def test_list_names_the_examples(folder):
+    names = [line.split()[0] for line in jaxgb(folder, "list").splitlines()[1:]]
+    assert names == gb.examples.__all__
+
+
+@pytest.mark.parametrize(
+    ("source", "arguments", "cause"),
+    [
+        (b"", ["lenz"], "neither a file nor an example"),
+        (b"", ["lens", "--plot", "no/folder.png"], "folder that exists"),
+        (b"import time\nwindow = 1", ["bad.py"], "lacks `problem` and `time`"),
+        (b"a = 1\nb = c", ["bad.py"], "bad.py, line 2: NameError"),
+        (STUDY.encode("utf-16"), ["bad.py"], "save it as UTF-8"),
+    ],
+    ids=range(5),
+)
+def test_bad_input_gets_one_line_that_names_the_cause(folder, source, arguments, cause):
+    (folder / "bad.py").write_bytes(source)
+    errors = jaxgb(folder, "run", *arguments, status=1)
+    assert cause in errors and "Traceback" not in errors

@@ -1,0 +1,56 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxgb as gb
+
+ROOT = Path(gb.__file__).parent
+# Each part may import only those that it lists.
+BELOW = {"runtime": set()}
+BELOW["model"] = {"runtime"}
+BELOW["stochastic"] = BELOW["methods"] = {"model", "runtime"}
+BELOW["observables"] = BELOW["examples"] = {"methods", *BELOW["methods"]}
+BELOW["studies"] = {"observables", "stochastic", *BELOW["observables"]}
+BELOW["plot"] = {"studies", *BELOW["studies"]}
+BELOW["cli"] = {"plot", "examples", *BELOW["plot"]}
+BELOW["__init__"] = BELOW["__main__"] = set(BELOW)
+
+
+def imports():
+    """Each importing file's path in the package, and the dotted path of each name it imports."""
+    for path in ROOT.rglob("*.py"):
+        own = ("jaxgb", *path.relative_to(ROOT).with_suffix("").parts)
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((own, tuple(alias.name.split("."))) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                base = own[: -node.level] if node.level else ()
+                base += tuple(node.module.split(".")) if node.module else ()
+                yield from ((own, (*base, alias.name)) for alias in node.names)
+
+
+def test_imports_run_downward():
+    pairs = {(own[1], name[1]) for own, name in imports() if name[0] == "jaxgb"}
+    assert ("methods", "model") in pairs
+    assert not {(a, b) for a, b in pairs if a != b and b not in BELOW[a]}
+
+
+def test_no_private_module_of_a_dependency_is_used():
+    foreign = {name for _, name in imports() if name[0] != "jaxgb"}
+    assert not {n for n in foreign if any(p.startswith("_") or p == "internal" for p in n)}
+
+
+def test_importing_changes_no_setting_and_prints_nothing():
+    script = (
+        "import jax, sys; before = dict(jax.config.values); import jaxgb;"
+        "assert all(jax.config.values[k] == v for k, v in before.items());"
+        "assert not {'matplotlib', 'xarray'} & set(sys.modules)"
+    )
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (run.returncode, run.stdout, run.stderr) == (0, "", "")
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    assert not [name for name in gb.__all__ if f"::: jaxgb.{name}\n" not in manual]
