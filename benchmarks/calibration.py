@@ -18,8 +18,8 @@ DATA = np.array([0.48405076, 0.10423501, 0.24909620, 0.08867160, 0.10268401, 0.1
 GRID = gb.Grid([(-4, 4), (-4, 4)], (40, 25))
 
 
-def gridded(values):
-    return gb.GriddedSpeed(values, spacing=(8 / 39, 8 / 24), origin=-4)
+def gridded(values, smoothing=0.0):
+    return gb.GriddedSpeed(values, spacing=(8 / 39, 8 / 24), origin=-4, smoothing=smoothing)
 
 
 def sampled(y):
@@ -49,6 +49,14 @@ def gradients() -> None:
     many = gradient_seconds(
         "1,000 grid values", lambda x, y: gridded(y.reshape(GRID.shape))(x), values, 0.001
     )
+    # Independent values are a rough medium, for which the rays take more steps.
+    smooth = gradient_seconds(
+        "1,000 grid values, smoothed",
+        lambda x, y: gridded(y.reshape(GRID.shape), 0.3)(x),
+        values,
+        0.001,
+    )
+    print(f"smoothed, against 3: {smooth / few:.2f}x gridded, {smooth / analytic:.2f}x analytic")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= 1 if sys.platform == "darwin" else 1024
     print(
