@@ -1,13 +1,12 @@
 """Sparse grids against chaospy (building) and smolyax (evaluating), side by side in one run."""
 
 import functools
-import time
-from collections.abc import Callable
 
 import chaospy
 import jax
 import jax.numpy as jnp
 import numpy as np
+from common import timed
 from smolyax import nodes as smolyax_nodes
 from smolyax.interpolation import SmolyakBarycentricInterpolator
 
@@ -16,16 +15,6 @@ from jaxgb.stochastic.collocation import collocate
 from jaxgb.stochastic.grid import SparseGrid
 
 CENTRED = Uniform(-1, 1)
-
-
-def timed(work: Callable, repeats: int = 3):
-    """The result, the seconds of the first call, and the least seconds of the later ones."""
-    seconds = []
-    for _ in range(1 + repeats):
-        start = time.perf_counter()
-        result = jax.block_until_ready(work())
-        seconds.append(time.perf_counter() - start)
-    return result, seconds[0], min(seconds[1:])
 
 
 def building(width: int, level: int) -> None:

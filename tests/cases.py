@@ -151,7 +151,7 @@ def integral(window, square, count):
     """∫square(x)ψ by the midpoint rule."""
     axes = [low + (np.arange(count) + 0.5) * (high - low) / count for low, high in window.bounds]
     x = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
-    return np.mean(square(x) * window(x)) * np.ptp(window.bounds, axis=1).prod()
+    return np.mean(square(x) * np.asarray(window(x))) * np.ptp(window.bounds, axis=1).prod()
 
 
 def distance(u, reference):

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import jaxgb as gb
 
 print("a study may talk")
-wave = gb.Wave(lambda x, y: jnp.exp(-5 * x[0] ** 2), lambda x, y: x[0], support=[(-3, 3)], direction=1)
+wave = gb.Wave(lambda x, y: jnp.exp(-5 * x**2), lambda x, y: x, support=(-3, 3), direction=1)
 problem = gb.Problem(lambda x, y: y[0], [wave], {"speed": gb.Uniform(1, 1.5)})
 window = gb.Bump(1.2, 0.5)
 time = 1.0

@@ -25,7 +25,7 @@ def test_q_and_its_gradient_are_as_close_on_another_problem():
         gb.qoi(problem, window, time=time, eps=1 / 80, method=m) for m in (FROZEN, gb.FullWave())
     )
     value, gradient = jax.value_and_grad(frozen)(y)
-    assert value == pytest.approx(direct(y), rel=2e-3)
+    assert value == pytest.approx(float(direct(y)), rel=2e-3)
     slopes = [(direct(y + h) - direct(y - h)) / 2e-3 for h in 1e-3 * np.eye(2)]
     assert distance(gradient, np.array(slopes)) < 1e-2
 
@@ -72,7 +72,7 @@ def test_metres_and_seconds_give_the_dimensionless_answer(method):
     )
     Q = gb.qoi(problem, gb.Bump(0, length / 2), time=seconds, eps=seconds / 40, method=method)
     expected = example_q("variable_1d", 40, method)(y)
-    assert Q(y) / length / 1e-6 == pytest.approx(expected, rel=1e-7)
+    assert Q(y) / length / 1e-6 == pytest.approx(float(expected), rel=1e-7)
 
 
 def test_multifidelity_reaches_the_wave_equations_mean_with_25_direct_solves():

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import REFERENCE, blurred_pulse, example, example_q, integral, packet, pulse
-from scipy.integrate import quad
 
 import jaxgb as gb
 from jaxgb.runtime import devices
@@ -15,11 +14,11 @@ WINDOW = gb.Bump(1.2, 0.5)
 
 
 def exact(window, travel):
-    def weighted(x):
-        return blurred_pulse(x - travel, EPS) ** 2 * weight(x)
-
-    weight = jax.jit(window.__call__)
-    return quad(weighted, *window.bounds[0], epsabs=1e-11, limit=200)[0]
+    """The closed form, by Gauss's rule on each half of the window."""
+    ((low, high),), (nodes, weights) = window.bounds, np.polynomial.legendre.leggauss(100)
+    x = low + (high - low) / 4 * np.concatenate([nodes + 1, nodes + 3])
+    values = blurred_pulse(x - travel, EPS) ** 2 * np.asarray(window(x[:, None]))
+    return (high - low) / 4 * np.tile(weights, 2) @ values
 
 
 @pytest.fixture(scope="module")
@@ -100,7 +99,7 @@ def test_no_inputs_and_a_speed_that_is_a_float():
     Q = gb.qoi(packet(speed=lambda x, y: 1.25, inputs=()), WINDOW, time=1, eps=EPS)
     stats = gb.collocate(Q, gb.SparseGrid(Q.problem.inputs, 2))
     assert Q(()) == pytest.approx(exact(WINDOW, 1.25), rel=2e-6)
-    assert (stats.mean, stats.std) == (pytest.approx(Q([])), 0)
+    assert (stats.mean, stats.std) == (pytest.approx(float(Q([]))), 0)
 
 
 @pytest.mark.parametrize(

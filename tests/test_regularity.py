@@ -54,7 +54,8 @@ def test_two_way_data_is_uniform_only_once_averaged():
     problem, window = packet(velocity=0), gb.Bump(0, 0.5)
     instant = gb.regularity(problem, window, time=0.25, **line)
     assert instant.verdicts[1] == "grows"
-    assert instant.growth[1] == pytest.approx(1, abs=0.1)
+    # The blurred amplitude is still rising, which order 0 shows, and the beat adds one.
+    assert instant.growth[1] - instant.growth[0] == pytest.approx(1, abs=0.1)
     assert gb.regularity(problem, window, time=gb.Bump(0.4, 0.4), **line).uniform.all()
 
 
@@ -76,7 +77,7 @@ def test_derivatives_of_q_can_themselves_be_differentiated():
     jacobian = jax.jacrev(lambda y: gb.derivatives(Q, y, e[0], 1))(y)
     np.testing.assert_allclose(jacobian[0], row["gradient"], rtol=1e-4)
     up, down = (gb.derivatives(Q, y, e[0] + sign * e[1], 2)[2] for sign in (1, -1))
-    assert jacobian[1, 1] == pytest.approx((up - down) / 4, rel=1e-3)
+    assert jacobian[1, 1] == pytest.approx(float(up - down) / 4, rel=1e-3)
 
 
 def synthetic(size, rate=lambda eps: 3.0, eps=EPS, samples=101):

@@ -42,7 +42,7 @@ def summed(beams, sizes):
     owner, spans = np.zeros(3**n, int), jnp.zeros((1, 2, n, BEAMS))
     cutoff = jnp.log(jnp.array([TOL / BEAMS]))
     result = fast_sum(beams, tile_grid(axes(n), [3] * n), owner, cutoff, spans, sizes)
-    return from_tiles(result.field, [3] * n).ravel(), result.count
+    return from_tiles(result.field, [3] * n).ravel(), result.crowd
 
 
 @jax.jit

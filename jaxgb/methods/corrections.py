@@ -26,8 +26,11 @@ from .rays.lattice import Lattice
 from .small import apply, determinant, diagonal, dot, inverse, product, square, total
 
 _TERMS = 3
-# The series has diverged where its last term, or half its sum, is this share of a usual a.
-_DIVERGED = 0.8
+# Sizes of the change, over the usual amplitude. At a cusp it is large but rapid, and the Gaussians
+# smooth it out, so it is dropped only well after it has become doubtful.
+_DOUBTFUL = 0.8
+_DIVERGED = 6.0
+
 
 class _Stencil:
     """Central differences on the lattice. They are zero where a neighbour is missing."""
@@ -75,7 +78,7 @@ def corrected(
     """exp(L)a, from the `jet` of a (its value, gradient and Hessian), F and `tensor` = εB/2.
 
     Where the series diverges, as it can at a focus, a is left as it is. The second result is each
-    ray's share of the energy that is so left.
+    ray's share of the energy on which the series is in doubt.
     """
     stencil, axes = _Stencil(lattice, alive), range(len(frame))
     # The series holds while diffraction is slight. Beyond that, it must fade and not blow up.
@@ -90,7 +93,9 @@ def corrected(
     shape = [product(backward, stencil.slope(frame, k)).imag for k in axes]
     mean = jnp.stack([total(diagonal(part)) for part in shape])
     pairs = ((i, j) for i in axes for j in axes)
-    whole = total(tensor.real[i, j] * total(diagonal(product(shape[i], shape[j]))) for i, j in pairs)
+    whole = total(
+        tensor.real[i, j] * total(diagonal(product(shape[i], shape[j]))) for i, j in pairs
+    )
     log_density = jnp.log(square(determinant(frame))) / 4
     gradient, hessian = stencil.jet(log_density)
     potential = whole / 3 - dot(mean, apply(tensor.real, mean)) / 4
@@ -103,9 +108,12 @@ def corrected(
     for k in range(2, _TERMS + 1):
         term = (diffuse(*stencil.jet(term)) + potential * term) * (1 / k)
         change = change + term
-    energy, last = (a.real**2 + a.imag**2 for a in (value, term))
+    energy, last = square(value), square(term)
     weight = energy / jnp.maximum(energy.sum(), jnp.finfo(energy.dtype).tiny ** 0.25)
     usual = jnp.sum(weight * energy)
-    excess = (last + (change.real**2 + change.imag**2) / 4) / jnp.where(usual > 0, usual, 1)
-    trust = 1 / (1 + jnp.minimum(excess / _DIVERGED**2, 1e3) ** 4)
-    return value + trust * change, jax.lax.stop_gradient(weight * (1 - trust))
+    excess = (last + square(change) / 4) / jnp.where(usual > 0, usual, 1)
+
+    def trust(limit: float) -> Array:
+        return 1 / (1 + jnp.minimum(excess / limit**2, 1e3) ** 4)
+
+    return value + trust(_DIVERGED) * change, jax.lax.stop_gradient(weight * (1 - trust(_DOUBTFUL)))

@@ -25,7 +25,17 @@ from .rays.launch import Branch, Start, branches
 from .rays.pilot import as_leaf, peak_of
 from .rays.survey import survey
 from .rays.tracer import root, speed_on, trace
-from .small import AnyArray, accretive_angle, determinant, identity_like, inverse, modulus, product, square, total
+from .small import (
+    AnyArray,
+    accretive_angle,
+    determinant,
+    identity_like,
+    inverse,
+    modulus,
+    product,
+    square,
+    total,
+)
 from .summation.gaussians import Gaussians, Superposition
 from .summation.plan import BeamCarrier
 from .summation.planner import plan_sum

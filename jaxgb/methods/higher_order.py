@@ -10,6 +10,7 @@ which needs no cut-off function.
 """
 
 import functools
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -17,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..model.problem import scalar
+from ..model.staging import at_inputs
 from . import polynomials as poly
 from .polynomials import Polynomial
 from .rays.flow import Schedule, State, integrate
@@ -28,9 +29,11 @@ from .small import total
 from .summation.gaussians import Superposition
 from .thawed import ThawedCarrier
 
+Medium = Callable[[Float[Array, " n"]], Array]
 
-def _taylor(function, y: Array, q: Float[Array, "n rays"], degree: int) -> Polynomial:
-    return jax.vmap(lambda x: poly.taylor(lambda x: function(x, y), x, degree), 1, 1)(q)
+
+def _taylor(function: Medium, q: Float[Array, "n rays"], degree: int) -> Polynomial:
+    return jax.vmap(lambda x: poly.taylor(function, x, degree), 1, 1)(q)
 
 
 def _gradient(n: int, a: Polynomial) -> list[Polynomial]:
@@ -78,14 +81,14 @@ class TaylorCarrier(ThawedCarrier):
         joined = jnp.concatenate(parts)
         return jnp.concatenate([q, joined.real, joined.imag])
 
-    def _speed(self, y: Array, q: Float[Array, "n rays"]) -> Polynomial:
-        speed = _taylor(functools.partial(scalar, self.problem.speed), y, q, self.order + 1)
+    def _speed(self, medium: Medium, q: Float[Array, "n rays"]) -> Polynomial:
+        speed = _taylor(medium, q, self.order + 1)
         return jnp.where(speed[:1] > 0, speed, jnp.nan)
 
-    def _rate(self, y: Float[Array, " N"], state: State) -> State:
+    def _rate(self, medium: Medium, state: State) -> State:
         """The rate for s = +1, in the frame of the ray. It is odd in s."""
         n, (q, phase, a, b, spreading) = self.problem.dim, self._unpack(state)
-        speed, slope = self._speed(y, q), _gradient(n, phase)
+        speed, slope = self._speed(medium, q), _gradient(n, phase)
         size = poly.power(n, _inner(n, slope, slope, self.order + 1), 0.5)
         phase_t = -poly.multiply(n, speed, size, self.order + 1)
         velocity = jnp.concatenate([speed[:1] * part[:1].real / size[:1].real for part in slope])
@@ -104,20 +107,27 @@ class TaylorCarrier(ThawedCarrier):
             velocity, phase_t + carried(phase), a_t + carried(a), b_t, growth * spreading
         )
 
-    def _initial(self, y: Float[Array, " N"], start: Start, lattice: Lattice) -> list[Polynomial]:
+    def _initial(
+        self, y: Float[Array, " N"], medium: Medium, start: Start, lattice: Lattice
+    ) -> list[Polynomial]:
         n, k, parts = self.problem.dim, self.order, []
         points = jax.lax.split(start.position, [z.shape[1] for z in lattice.points], 1)
         for branch, z in zip(branches(self.problem), points, strict=True):
-            phase = _taylor(branch.phase, y, z, k + 1).at[0].set(0).astype(complex)
+            phase = (
+                _taylor(functools.partial(branch.phase, y=y), z, k + 1).at[0].set(0).astype(complex)
+            )
             b = jnp.zeros_like(phase[:1])
             if k == 3 and branch.wave.velocity is not None:
                 # The halves' a_t must cancel in u_t, and b makes up for what does not.
-                speed, odd = self._speed(y, z), _taylor(branch.imbalance, y, z, 1)
+                speed, odd = (
+                    self._speed(medium, z),
+                    _taylor(functools.partial(branch.imbalance, y=y), z, 1),
+                )
                 frequency = speed[:1] * jnp.linalg.norm(
                     phase[1 : n + 1].real, axis=0, keepdims=True
                 )
                 b = -1j * _transport(n, speed, phase, odd)[:1] / frequency
-            parts.append((phase, _taylor(branch.amplitude, y, z, k - 1), b))
+            parts.append((phase, _taylor(functools.partial(branch.amplitude, y=y), z, k - 1), b))
         phase, a, b = (jnp.concatenate(part, 1) for part in zip(*parts, strict=True))
         squares = np.array([sum(e) == max(e) == 2 for e in poly.exponents(n, k + 1)])
         phase = phase + 0.5j * self.eps / self.width**2 * squares[:, None]
@@ -139,7 +149,8 @@ class TaylorCarrier(ThawedCarrier):
         self, y: Float[Array, " N"], start: Start, lattice: Lattice, steps: Schedule
     ) -> tuple[Superposition, Array, Array]:
         n, k = self.problem.dim, self.order
-        state = self._pack(start.position, *self._initial(y, start, lattice))
+        medium = at_inputs(self.problem.speed, y, n)
+        state = self._pack(start.position, *self._initial(y, medium, start, lattice))
         # Each coefficient counts by what it adds to the field one width from the ray.
         units = jnp.concatenate([
             self.width ** poly.degrees(n, k + 1) / self.eps,
@@ -149,7 +160,7 @@ class TaylorCarrier(ThawedCarrier):
         scale = jnp.tile(units[:, None], (2, lattice.size))
         scale = jnp.concatenate([jnp.tile(self.wavenumber(start), (n, 1)), scale])
         states, _, error = integrate(
-            lambda parts: [self._rate(y, *parts)], [state], start.sign, scale, steps
+            lambda parts: [self._rate(medium, *parts)], [state], start.sign, scale, steps
         )
         q, phase, a, b, spreading = self._unpack(states)
         slope = _gradient(n, phase)

@@ -172,7 +172,9 @@ class Rays(Method):
             def aliased(axis: int, step: float, own=own, bent=bent, width=widths[-1]) -> float:
                 return (own * aliasing(step, width[axis], bent[axis])).sum(-1).max()
 
-            found = [longest_step(functools.partial(aliased, j), share, least) for j in range(len(bent))]
+            found = [
+                longest_step(functools.partial(aliased, j), share, least) for j in range(len(bent))
+            ]
             steps.append(np.minimum(found, extent.scale))
             error += sum(aliased(j, step) for j, step in enumerate(steps[-1]))
 

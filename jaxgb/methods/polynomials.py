@@ -68,8 +68,8 @@ def differentiate(n: int, a: Polynomial, axis: int) -> Polynomial:
 
 
 def power(n: int, a: Polynomial, exponent: float) -> Polynomial:
-    """a^exponent, by the binomial series. The constant term must be real and positive."""
-    degree, lead = degree_of(n, len(a)), a[:1].real
+    """a^exponent, by the binomial series. The constant term must have a positive real part."""
+    degree, lead = degree_of(n, len(a)), a[:1]
     rest, series = (a / lead).at[0].set(0), jnp.zeros_like(a).at[0].set(1)
     for k in range(degree, 0, -1):
         series = ((exponent - k + 1) / k * multiply(n, rest, series, degree)).at[0].set(1)

@@ -39,7 +39,9 @@ def on_line(
     def lengthen(primals: tuple, tangents: tuple) -> tuple:
         series, fixed = primals
         top = jax.tree.map(
-            lambda a, slope: jnp.zeros_like(a) if slope is None else slope, series[-1], tangents[0][-1]
+            lambda a, slope: jnp.zeros_like(a) if slope is None else slope,
+            series[-1],
+            tangents[0][-1],
         )
         results, extra = (call if len(series) < order else loop)((*series, top), fixed)
         return (results[:-1], extra), (results[1:], jax.tree.map(lambda _: None, extra))

@@ -8,11 +8,12 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import checkify
 
-from ..runtime.checks import real_dtype
+from ..runtime.checks import concrete, real_dtype
 
 Bounds = tuple[tuple[float, float], ...]
 Description = TypeVar("Description")
@@ -23,7 +24,7 @@ def as_bounds(name: str, value: Any) -> Bounds:
     try:
         box = np.atleast_2d(np.asarray(value, float))
     except (TypeError, ValueError):
-        box = np.empty(0)
+        box = np.empty((0, 0))
     if box.ndim != 2 or box.shape[1] != 2 or not 1 <= len(box) <= 3:
         raise ValueError(
             f"`{name}` must describe 1, 2 or 3 dimensions, with one (low, high) pair for each, "
@@ -31,7 +32,7 @@ def as_bounds(name: str, value: Any) -> Bounds:
         )
     if not (np.isfinite(box).all() and (box[:, 0] < box[:, 1]).all()):
         raise ValueError(f"`{name}` needs finite pairs with low < high, but it is {value!r}.")
-    return tuple((low, high) for low, high in box.tolist())
+    return tuple((low, high) for low, high in zip(*box.T.tolist(), strict=True))
 
 
 def check_function(
@@ -90,8 +91,14 @@ def fingerprint(functions: Iterable[Callable[..., Any]], *sizes: int) -> str:
         traced = jax.make_jaxpr(lambda *a, function=function: function(*a))(*arguments)
         digest.update(re.sub("0x[0-9a-f]+", "", str(traced)).encode())
         for constant in traced.consts:
-            known = not isinstance(constant, jax.core.Tracer)
-            digest.update(np.asarray(constant).tobytes() if known else uuid.uuid4().bytes)
+            if (value := concrete(constant)) is None:
+                raise TypeError(
+                    "A function of the problem closes over a value that `jit` or `vmap` traces, "
+                    "so the rays cannot be planned. Pass that value through y, as one more input."
+                )
+            # A tracer of `jax.grad` is good for this one call.
+            once = isinstance(constant, jax.core.Tracer)
+            digest.update(uuid.uuid4().bytes if once else value.tobytes())
     return digest.hexdigest()
 
 

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..runtime.checks import real_dtype
 from .distributions import Inputs, as_inputs
 from .functions import Bounds, as_bounds, check_function, fingerprint, version
 
@@ -128,4 +130,5 @@ def as_y(problem: Problem, y: Any, name: str = "y") -> Float[Array, " N"]:
         raise TypeError(f"`{name}` must hold real numbers, but its type is {y.dtype}.")
     if not traced and not np.isfinite(y).all():
         raise ValueError(f"`{name}` must be finite, but it is {y}.")
-    return jnp.asarray(y.reshape(len(names)), float)
+    y = y.reshape(len(names)).astype(real_dtype())
+    return jnp.asarray(y) if traced else jax.device_put(y)

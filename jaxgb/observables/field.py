@@ -11,7 +11,8 @@ from ..methods.base import Method
 from ..methods.beams import Beams
 from ..model.problem import Problem, as_y
 from ..model.windows import Grid
-from .solver import Solver, concrete, make_job
+from ..runtime.checks import concrete
+from .solver import Solver, make_job
 
 
 def as_points(problem: Problem, x: Any) -> tuple[Any, tuple[int, ...]]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import jax.core
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -106,7 +106,7 @@ class Observable(Batched, Report):
             return jax.vmap(self)(ys)
         if hasattr(ys, "columns") and set(getattr(ys, "columns")) == set(self.problem.inputs):  # noqa: B009
             ys = ys[list(self.problem.inputs)]  # pyright: ignore
-        return jnp.asarray(Evaluator(self, store, progress)(np.asarray(ys)))
+        return jax.device_put(Evaluator(self, store, progress)(np.asarray(ys)))
 
     def _variant(self, method: Method | None = None, derivatives: int = 0) -> "Observable":
         """The same observable by another method, or resolved for that many derivatives."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
@@ -15,11 +16,11 @@ from ..methods.rays.lattice import Lattice, build_lattice
 from ..methods.rays.launch import Start, branches
 from ..methods.rays.survey import survey
 from ..methods.rays.tracer import trace
-from ..methods.small import determinant
+from ..methods.small import AnyArray, determinant
 from ..model.problem import Problem, as_y
-from ..runtime.checks import integer
+from ..runtime.checks import concrete, integer
 from ..runtime.display import Report, Table
-from .solver import Solver, as_times, concrete, make_job
+from .solver import Solver, as_times, make_job
 
 _COUNTS = {1: 64, 2: 32, 3: 12}
 
@@ -50,13 +51,13 @@ class RayPaths(Report):
     def _table(self) -> Table:
         if isinstance(self.jacobian, jax.core.Tracer):
             return Table("Rays (traced)", [])
-        crossed = (np.atleast_2d(self.jacobian) <= 0).any(0)
+        crossed = np.atleast_2d(self.jacobian).min(0) <= 0
         rows = [["rays", f"{len(crossed):,}"], ["past a caustic", f"{crossed.sum():,}"]]
         return Table(f"Rays at {self.times.size} times, to t = {self.times.max():g}", rows)
 
 
 class _PathCarrier(pilot.Carrier):
-    wavenumber: Float[Array, ""]
+    wavenumber: Float[AnyArray, ""]
 
     def carry(
         self, y: Float[Array, " N"], start: Start, lattice: Lattice, steps: Schedule

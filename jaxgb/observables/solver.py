@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
@@ -13,19 +14,11 @@ from jaxtyping import Array, Float, Inexact, Int
 from ..methods.base import BAD_INPUT, Failure, Job, Method, Plan, PlanError
 from ..model.problem import Problem
 from ..model.windows import AbstractWindow
-from ..runtime.checks import number, positive, real_dtype
+from ..runtime.checks import concrete, number, positive, real_dtype
 from ..runtime.memory import require_memory
 from .pilots import RADII, is_bounded, pilots
 
 _ATTEMPTS = 4
-
-
-def concrete(value: Any) -> np.ndarray | None:
-    """The value, also under `jax.grad`; None under `jax.jit` or `jax.vmap`."""
-    try:
-        return np.asarray(jax.lax.stop_gradient(value))
-    except jax.errors.TracerArrayConversionError:
-        return None
 
 
 def _untraced() -> contextlib.AbstractContextManager:

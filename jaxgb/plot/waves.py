@@ -141,9 +141,11 @@ def rays(
     strong = np.asarray(abs(paths.amplitudes) >= abs(paths.amplitudes).max() / 3)
     q, jacobian = np.asarray(paths.positions)[:, strong], np.asarray(paths.jacobian)[:, strong]
     box = _frame(q.reshape(-1, n), windows, bounds)
-    lines = [np.linspace(*side, 150) for side in box[:2]] + [box[2:].mean(1)] * (n == 3)
+    lines = [np.linspace(low, high, 150) for low, high in box[:2]] + [box[2:].mean(1)] * (n == 3)
     x = np.moveaxis(mesh(lines), -1, 0)
-    speed = np.asarray(jax.jit(speed_on, static_argnums=0)(problem._current(), as_y(problem, y), x)).squeeze()
+    speed = np.asarray(
+        jax.jit(speed_on, static_argnums=0)(problem._current(), as_y(problem, y), x)
+    ).squeeze()
     ax = axes(ax)
     if n == 1:
         q = np.concatenate([q, np.broadcast_to(times[:, None, None], q.shape)], -1)

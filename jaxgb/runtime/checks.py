@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 
 _PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
@@ -28,6 +29,15 @@ def warn(message: str) -> None:
 def real_dtype() -> np.dtype:
     """float64 where the user has turned it on, else float32."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value, also under `jax.grad`; None under `jax.jit` or `jax.vmap`."""
+    try:
+        traced = isinstance(value, jax.core.Tracer)
+        return np.asarray(jax.lax.stop_gradient(value) if traced else value)
+    except jax.errors.TracerArrayConversionError:
+        return None
 
 
 def number(name: str, value: Any) -> float:

@@ -40,7 +40,7 @@ def _verdict(eps: np.ndarray, slopes: np.ndarray) -> str:
     before = slopes[-2]
     # On the way to a limit the exponent falls as ε, or at least as its cube root.
     fading = last <= before * (eps[-1] / eps[-3]) ** (1 / 6)
-    if last <= 0.05 or (last <= 0.2 and last <= abs(before)) or (fading and last < 0.7):
+    if last <= 0.1 or (last <= 0.2 and last <= 1.4 * abs(before)) or (fading and last < 0.7):
         return "uniform"
     return "grows" if last >= (0.9 if fading else 0.7) or last >= max(before, 0.3) else "undecided"
 
@@ -131,7 +131,7 @@ class Regularity(Report):
         for k, panel in zip(range(count - len(panels), count), panels, strict=True):
             for eps, curve in zip(self.eps, self.curves, strict=True):
                 r, label = np.linspace(0, 1, len(curve)), f"ε = {show_eps(eps)}"
-                panel.plot(r, curve[:, k].real, linewidth=1, label=label, zorder=2 + eps)
+                panel.plot(r, np.real(curve[:, k]), linewidth=1, label=label, zorder=2 + eps)
             name = "Re u" if self._name == "u" else "Q"
             power = f"^{k}" * (k > 1)
             title = rf"$d{power}${name}$/dr{power}$" if k else name

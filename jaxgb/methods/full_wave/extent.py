@@ -7,8 +7,8 @@ from jaxtyping import Float
 from scipy.special import erfc, ndtri
 
 from ..base import Failure, Job, PlanError
+from ..rays.rough import paths
 from .data import Edges, signs, spread
-from .scouts import paths
 from .survey import Patch, Refusal, Spectrum, mean_share, sample, spectra
 
 _RAYS = {1: 256, 2: 768, 3: 3072}

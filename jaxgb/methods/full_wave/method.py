@@ -10,11 +10,11 @@ from ...runtime.checks import positive, real_dtype, warn
 from ...runtime.memory import require_memory
 from ..base import Job, Method, Plan, tolerance
 from .data import has_velocity, reads
+from .edges import edge_energy
 from .extent import Extent, explore, union
 from .lattice import Lattice
 from .plan import FullWavePlan
 from .readout import instants, make_readout
-from .scouts import edge_energy
 from .series import Kind, coefficients
 from .survey import SMALLER, Patch, Refusal, cut_faces, locate
 

@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from ...model.problem import scalar
 from ..base import Cost, Failure, Job, Plan
 from .data import fill, rounded_data
+from .edges import edge_energy
 from .lattice import Lattice
 from .readout import Readout
-from .scouts import edge_energy
 from .series import Kind, apply_series, symbol
 
 # Aliasing shows as a difference between the grid and a copy moved by this part of a cell. It is

@@ -39,7 +39,9 @@ class Schedule(eqx.Module):
     derivatives: int = eqx.field(static=True)
 
 
-def schedule(times: np.ndarray, longest: float, derivatives: int = 0, *, static: bool = True) -> Schedule:
+def schedule(
+    times: np.ndarray, longest: float, derivatives: int = 0, *, static: bool = True
+) -> Schedule:
     """The fewest steps, none longer than `longest`, that land on all `times`."""
     gaps = np.diff(np.sort(times), prepend=0.0)
     counts = np.maximum(np.ceil(gaps / longest - 1e-9), 1).astype(np.int32)

@@ -80,7 +80,7 @@ def build_lattice(
         # The nudge takes a point off a kink or a zero of the phase.
         z = mesh([centres(*side, m) for side, m in zip(box, shape, strict=True)]) + 1e-11 * step
         core = np.ones(shape, bool) if needed is None else _in_hull(z, needed[k])
-        keep = scipy.ndimage.binary_dilation(core)
+        keep = np.array(scipy.ndimage.binary_dilation(core), bool)
         keep[tuple(slice(min(2, m - 1), None, _SENTINEL_STRIDE) for m in shape)] = True
         index = np.where(keep, offset + np.cumsum(keep).reshape(shape) - 1, -1)
         neighbours.append([[_next(index, j, s)[keep] for j in range(len(box))] for s in (1, -1)])

@@ -14,7 +14,7 @@ from ...model.problem import Problem
 from ...runtime.checks import real_dtype, warn
 from ...runtime.memory import require_memory
 from ..base import Failure, Job, PlanError
-from ..small import AnyArray, apply, dot, modulus
+from ..small import AnyArray, apply, dot, modulus, total
 from .flow import ERROR_ORDER, Schedule, schedule
 from .lattice import Lattice, build_lattice, cell_counts
 from .launch import Start, launch
@@ -127,7 +127,7 @@ def fly_pilots(
 def cell_extent(lattice: Lattice, position: Float[np.ndarray, "n *rest rays"]) -> np.ndarray:
     """Half the extent, per axis, of the cell of rays that each pilot ray stands for."""
     axes = range(len(position))
-    return sum(abs(lattice.slope(position, j)) * lattice.step[j] / 2 for j in axes)
+    return total(abs(lattice.slope(position, j)) * lattice.step[j] / 2 for j in axes)
 
 
 def thinned_lattice(

@@ -21,6 +21,7 @@ from ...model.problem import Problem, scalar
 from ...runtime.checks import real_dtype, warn
 from ..base import Job
 from .launch import Start
+from .rough import paths
 
 _RAYS = 32
 _STEPS = 256
@@ -31,7 +32,8 @@ _RADIANS = 0.1
 
 @functools.partial(jax.jit, static_argnums=0)
 def _probe(problem: Problem, y: Array, x: Float[Array, "rays n"]) -> tuple[Array, Array]:
-    return jax.vmap(jax.value_and_grad(lambda x: scalar(problem.speed, x, y)))(x)
+    both = jax.vmap(jax.value_and_grad(lambda x: scalar(problem.speed, x, y)))
+    return jax.lax.stop_gradient(both(x))
 
 
 def warn_if_rough(
@@ -87,7 +89,12 @@ def _roughness(
     slowness = np.asarray(start.sign[None] * start.slowness)[:, chosen].T
     step = job.last_time / _STEPS
     with np.errstate(all="ignore"):
-        q, e, c = _paths(probe, np.asarray(start.position)[:, chosen].T, slowness, step)
+        e = slowness / np.linalg.norm(slowness, axis=1, keepdims=True)
+        # Staggered, so that between them the rays of a plane wave meet every thin layer.
+        stagger = np.asarray(start.speed)[chosen] * step * (np.arange(_RAYS) * 0.618 % 1)
+        q = np.asarray(start.position)[:, chosen].T + stagger[:, None] * e
+        q, e, c = (np.asarray(a, float)[:-1] for a in paths(job, _STEPS, known, q, e))
+        c = c[..., None]
         frequency = (start.speed[chosen] * np.linalg.norm(slowness, axis=1))[:, None] / job.eps
         wavenumber, turn = frequency / c, frequency * step
         reflection = (turn * abs(ends(e, 1 / wavenumber)[0])).sum(0)
@@ -102,20 +109,6 @@ def _roughness(
         parts = reflection, abs(radians), 2 * np.pi / wavenumber, radius
         a, b, wavelength, radius = (float(np.nan_to_num(part, posinf=0).mean()) for part in parts)
     return a, b, wavelength, radius
-
-
-def _paths(probe, q: np.ndarray, p: np.ndarray, step: float) -> list[np.ndarray]:
-    """Rough rays' positions, directions and speeds. They are stepped here to compile little."""
-    e, rows = p / np.linalg.norm(p, axis=1, keepdims=True), []
-    # Staggered, so that between them the rays of a plane wave meet every thin layer.
-    q = q + probe(q)[0] * e * step * (np.arange(len(q))[:, None] * 0.618 % 1)
-    for _ in range(_STEPS):
-        c, gradient = probe(q)
-        rows.append((q, e, c))
-        e = e - step * (gradient - e * (gradient * e).sum(1, keepdims=True))
-        e /= np.sqrt((e * e).sum(1, keepdims=True))
-        q = q + step * c * e
-    return [np.array(part) for part in zip(*rows, strict=True)]
 
 
 def _normals(e: Float[np.ndarray, "... n"]) -> list[np.ndarray]:

@@ -57,7 +57,9 @@ def _sample(branch: Branch, y: np.ndarray, points: np.ndarray) -> np.ndarray:
 def _extent(branch: Branch, pilots: np.ndarray, tol: float) -> Extent:
     support = box = np.array(branch.wave.support)
     count, dim = _SAMPLES[len(box)], len(box)
-    for _ in range(4):
+    # Zoom in until the amplitude fills most of the box.
+    zooms = 0
+    while True:
         points, step = mesh([centres(*side, count) for side in box]), np.ptp(box, axis=1) / count
         values = np.array([_sample(branch, y, points) for y in pilots])
         size = abs(values).max(0)
@@ -66,7 +68,7 @@ def _extent(branch: Branch, pilots: np.ndarray, tol: float) -> Extent:
         kept, before = points[size > 1e-3 * tol * size.max()], np.ptp(box, axis=1)
         box = np.stack([kept.min(0) - 1.5 * step, kept.max(0) + 1.5 * step], 1)
         box = np.clip(box, support[:, :1], support[:, 1:])
-        if (np.ptp(box, axis=1) > 0.6 * before).all():
+        if (np.ptp(box, axis=1) > 0.6 * before).all() or (zooms := zooms + 1) == 4:
             break
 
     def energy(array: np.ndarray) -> np.ndarray:
@@ -94,7 +96,7 @@ def survey(
     # A derivative in y multiplies what oscillates by this much more than what does not.
     swing = max(max(4 * e.slowness * e.scale for e in extents) / job.eps, 1)
     floor = 1e-13 if real_dtype() == np.float64 else 1e-4
-    sharper = max(1e-3 * swing**-job.derivatives, floor)
+    sharper = float(max(1e-3 * swing**-job.derivatives, floor))
     if job.derivatives == 0 or sharper >= tol:
         return extents, tol
     return [_extent(branch, pilots, sharper) for branch in branches(job.problem)], sharper

@@ -141,4 +141,5 @@ def trace(
         first = jax.lax.stop_gradient(frame[0, :, :n] - 1j * (1 / gauge[None, None] * hessian))
         turned = turned + (accretive_angle(first) - jnp.angle(determinant(first)))[None]
     q, p = states[:n], states[n : 2 * n]
-    return Bundle(q, p, speed_on(problem, y, q), *unpack(states), gauge[None], turned, error)
+    spread, tilt = unpack(states)
+    return Bundle(q, p, speed_on(problem, y, q), spread, tilt, gauge[None], turned, error)

@@ -110,7 +110,7 @@ def wavenumbers(
 
 
 def lands(beams: Envelope, level: AnyArray) -> AnyArray:
-    """Whether a beam's centre is within about a width and a half of the box where it has `level`."""
+    """Whether a beam's centre is within about 1.5 widths of the box where it has `level`."""
     return level > beams.level - 1.2
 
 
@@ -151,6 +151,8 @@ def bending(
         changes = (product(covariance, part) for part in (slope.real, slope.imag))
         shape = xp.sqrt(abs(total(total(diagonal(product(m, m))) for m in changes)))
         steepness = modulus(lattice.slope(beams.spreading, axis)) / modulus(beams.spreading)
-        ceiling = dot(farthest, apply(modulus(slope)[:, :, None], farthest)) / 2 + 5 * steepness[None]
+        ceiling = (
+            dot(farthest, apply(modulus(slope)[:, :, None], farthest)) / 2 + 5 * steepness[None]
+        )
         rows.append((xp.maximum(_SHAPE_SHARE[len(curvature)] * shape, steepness)[None], ceiling))
     return xp.stack([row[0] for row in rows]), xp.stack([row[1] for row in rows])

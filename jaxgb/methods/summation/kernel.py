@@ -101,7 +101,9 @@ def _local_sum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # The derivative is the same sum with other weights, so in reverse it is one matrix product.
     (weights, exponent, offsets), n = primals, len(primals[2])
     moves = [not isinstance(t, SymbolicZero) for t in tangents[2]]
-    tangents = jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype) if isinstance(t, SymbolicZero) else t, tangents)
+    tangents = jax.tree.map(
+        lambda a, t: jnp.zeros_like(a) if isinstance(t, SymbolicZero) else t, primals, tangents
+    )
     if any(moves):
         return jax.jvp(_local_sum.fun, primals, tangents)
     degree, table = degree_of(n, len(weights)) + 2, _quadratic_table(exponent, offsets)
@@ -187,7 +189,7 @@ class Sum(NamedTuple):
     """u on the tiles, the beams that each wanted, and the bandwidth of |u|²ψ on each."""
 
     field: Complex[Array, "tiles ..."]
-    count: Int[Array, " tiles"]
+    crowd: Int[Array, " tiles"]
     bandwidth: Float[Array, "tiles n"]
 
 
@@ -202,7 +204,7 @@ def fast_sum(
 ) -> Sum:
     """Sum on each tile the beams whose log height there exceeds the `cutoff` of its region.
 
-    The field is right only where the count is within `sizes.capacity`. `spans` are the beams'
+    The field is right only where the crowd is within `sizes.capacity`. `spans` are the beams'
     `wavenumbers`, and `derivatives` is the `order` of `on_line`.
     """
     rows, unpack = _pack(beams)

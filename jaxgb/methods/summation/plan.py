@@ -15,7 +15,16 @@ from ..rays.lattice import Lattice
 from ..rays.launch import Start
 from ..rays.pilot import Carrier
 from ..small import AnyArray, dot, namespace, total
-from .gaussians import Aliasing, Envelope, Gaussians, Superposition, bending, envelope, level_in, wavenumbers
+from .gaussians import (
+    Aliasing,
+    Envelope,
+    Gaussians,
+    Superposition,
+    bending,
+    envelope,
+    level_in,
+    wavenumbers,
+)
 from .kernel import Blocks, fast_sum
 from .targets import BYTES_PER_POINT, Target
 from .tiles import Tiles
@@ -132,10 +141,15 @@ class SumPlan(Plan):
             beams, level = item
             fixed, cutoff = jax.lax.stop_gradient(beams), level + self.cutoff
             spans = jax.vmap(wavenumbers, (None, 0, None, 0))(
-                fixed, envelope(fixed).level[None] - cutoff[:, None], self.blur, self.window[..., None]
+                fixed,
+                envelope(fixed).level[None] - cutoff[:, None],
+                self.blur,
+                self.window[..., None],
             )
-            result = fast_sum(beams, tiles, owner, cutoff, spans, self.sizes, self.steps.derivatives)
-            failure = Failure.CAPACITY.unless(result.count <= self.sizes.capacity)
+            result = fast_sum(
+                beams, tiles, owner, cutoff, spans, self.sizes, self.steps.derivatives
+            )
+            failure = Failure.CAPACITY.unless(result.crowd <= self.sizes.capacity)
             failure |= Failure.BANDWIDTH.unless(self.target.resolves(result.bandwidth))
             return self.target.finish(self.carrier.modulate(y, tiles, result.field)), failure
 
@@ -170,4 +184,4 @@ class SumPlan(Plan):
         shape = jnp.broadcast_shapes(*(offset.shape for offset in tiles.offsets))
         scratch = 48 * min(self.sizes.tiles, shape[0]) * self.sizes.beams * math.prod(shape[1:])
         memory = rays * (len(self.steps.ends) + 1) * self.carrier.bytes_per_ray
-        return Cost(memory + BYTES_PER_POINT * math.prod(shape) + scratch, rays)
+        return Cost(float(memory + BYTES_PER_POINT * math.prod(shape) + scratch), rays)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ...model.windows import Grid
+from ...model.windows import AbstractWindow, Grid
 from ...runtime.checks import warn
 from ..base import Job
 from ..quadrature import centres, mesh, sample_window, time_rule, window_bandwidth
@@ -142,11 +142,9 @@ def _regions(job: Job, scouts: list[_Pilot], peak: float) -> Regions:
     return Regions(boxes.mean(2).T, np.ptp(boxes, axis=2).T / 2, level)
 
 
-def _mean_square(window, scouts: list[_Pilot]) -> Float[np.ndarray, " times"]:
+def _mean_square(window: AbstractWindow, scouts: list[_Pilot]) -> Float[np.ndarray, " times"]:
     """Roughly, |u|² averaged under the window and over the pilots."""
-    x = mesh([centres(*side, _PROBES[window.dim]) for side in window.bounds]).reshape(
-        -1, window.dim
-    )
+    x = mesh([centres(a, b, _PROBES[window.dim]) for a, b in window.bounds]).reshape(-1, window.dim)
     weight = abs(sample_window(window, x)) + 1e-30
     x, squares = x.T[:, :, None, None], []
     for scout in scouts[:: len(scouts) // 12 + 1]:
@@ -199,7 +197,9 @@ def _spacing(
     scales = [1 / np.maximum(1 / carrier.narrowest, extent.variation) for extent in extents]
     bandwidths = [np.minimum(e.bandwidth, 12 / s) for e, s in zip(extents, scales, strict=True)]
     amplitude = coarse.per_ray(bandwidths)
-    bounds = [regions.aliasing(s.beams, coarse, amplitude, f) for s, f in zip(scouts, felt, strict=True)]
+    bounds = [
+        regions.aliasing(s.beams, coarse, amplitude, f) for s, f in zip(scouts, felt, strict=True)
+    ]
     bound = jax.tree.map(lambda *leaves: np.stack(leaves, -4), *bounds)
     owner, share = coarse.per_ray(range(len(extents))), 0.3 * carrier.tol / slack**4
     steps, error = [], 0.0
@@ -207,7 +207,9 @@ def _spacing(
         used = (owner == k) & (bound.felt.max((0, 1, 2)) > 0.1 * share)
         own = jax.tree.map(lambda a, used=used: a[..., used], bound)
 
-        def aliased(axis: int, step: float, own: Aliasing = own, cells=coarse.volume[used]) -> float:
+        def aliased(
+            axis: int, step: float, own: Aliasing = own, cells=coarse.volume[used]
+        ) -> float:
             return (own.error(axis, step) @ cells / volume).max()
 
         least = _FINEST_SPACING * np.minimum(scale, 4 / own.linear.max((1, 2, 3, 4), initial=1e-30))

@@ -64,7 +64,7 @@ def integrals(
     for k, (window, count) in enumerate(zip(windows, panels.astype(int), strict=True)):
         rule = window_rule(window, count, nodes, tol)
         weights = to_tiles(rule.weights, count).astype(real_dtype())
-        used = weights.reshape(len(weights), -1).any(1)
+        used = np.array([tile.any() for tile in weights])
         used[0] |= not used.any()
         tiles = tile_grid(rule.axes, count)
         tiles = Tiles(tiles.center[used], tiles.half[used], tuple(a[used] for a in tiles.offsets))
@@ -72,7 +72,8 @@ def integrals(
         even = 2 * np.pi * count * nodes / np.ptp(window.bounds, axis=1)
         limits.append(reach[k] if window_bandwidth(window, tol) is None else even)
     # The bound on the bandwidth errs high by more than this.
-    return Integrals(*join(parts), (1.15 * np.array(limits)).astype(real_dtype()))
+    tiles, owner, weights = join(parts)
+    return Integrals(tiles, owner, weights, (1.15 * np.array(limits)).astype(real_dtype()))
 
 
 class GridValues(Target):

@@ -1,4 +1,4 @@
-"""Rough rays, good to about a percent, that tell where energy goes. No result is made of them."""
+"""How much energy the rounded edges of the data bring to the windows."""
 
 import functools
 
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from ...model.problem import scalar
 from ...model.windows import AbstractWindow, Box, Grid
 from ..base import Job
+from ..rays.rough import paths
 from .data import rounded_data, signs, spread
 
 _EDGE_RAYS = {1: 64, 2: 256, 3: 2048}
@@ -17,32 +18,6 @@ _EDGE_STEPS = 32
 # A sharp edge also sheds faint waves in all directions, of energy O(ε). They may be left out up
 # to this multiple of the tolerance, or no plane wave could be cut within earshot of a window.
 _DIFFRACTION_ALLOWANCE = 100
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def paths(
-    job: Job,
-    steps: int,
-    y: Float[Array, " N"],
-    start: Float[Array, "rays n"],
-    heading: Float[Array, "rays n"],
-) -> tuple[Float[Array, "t rays n"], Float[Array, "t rays n"], Float[Array, "t rays"]]:
-    """Position, unit heading and speed at `steps` + 1 even times, by the midpoint rule."""
-    dt = job.last_time / steps
-    medium = jax.vmap(jax.value_and_grad(lambda x: scalar(job.problem.speed, x, y)))
-
-    def rates(q: Array, e: Array) -> tuple[Array, Array, Array]:
-        c, gradient = medium(q)
-        return c, c[:, None] * e, e * jnp.sum(gradient * e, 1, keepdims=True) - gradient
-
-    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
-        q, e = state[0], state[1] / jnp.linalg.norm(state[1], axis=1, keepdims=True)
-        c, dq, de = rates(q, e)
-        dq, de = rates(q + dt / 2 * dq, e + dt / 2 * de)[1:]
-        return (q + dt * dq, e + dt * de), (q, e, c)
-
-    position, direction, speed = jax.lax.scan(step, (start, heading), length=steps + 1)[1]
-    return position, direction, speed
 
 
 def _targets(job: Job) -> tuple[AbstractWindow, ...]:

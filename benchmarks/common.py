@@ -1,0 +1,34 @@
+"""Timing that the benchmarks share. Compare figures within one run only: machines are noisy."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+import jaxgb as gb
+
+IMAGES = Path(__file__).parents[1] / "docs" / "images"
+LENS_Y = (0.4, 0.75, 1.0)
+
+
+class Timing(NamedTuple):
+    """`first` includes compilation; `warm` is the least of the later calls."""
+
+    result: Any
+    first: float
+    warm: float
+
+
+def timed(work: Callable[[], Any], repeats: int = 3) -> Timing:
+    seconds = []
+    for _ in range(1 + repeats):
+        start = time.perf_counter()
+        result = jax.block_until_ready(work())
+        seconds.append(time.perf_counter() - start)
+    return Timing(result, seconds[0], min(seconds[1:], default=seconds[0]))
+
+
+def observe(case, frequency: float, method):
+    return gb.qoi(case.problem, case.window, time=case.time, eps=1 / frequency, method=method)

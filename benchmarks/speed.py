@@ -1,0 +1,164 @@
+"""The speed of Q and its derivatives, against beamax and against itself, and their memory.
+
+    python benchmarks/speed.py [peer] [scaling] [split] [derivatives] [memory]
+
+With no name, all parts run. It runs unchanged on a GPU, where memory is the device's.
+"""
+
+import functools
+import multiprocessing
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+from common import IMAGES, LENS_Y, observe, timed
+
+import jaxgb as gb
+from jaxgb.methods.summation.gaussians import envelope, level_in
+from jaxgb.runtime.devices import describe
+
+jax.config.update("jax_enable_x64", True)
+PAPER = gb.Beams(spacing=1)
+
+
+@functools.cache
+def lens(frequency: int, method=PAPER):
+    return observe(gb.examples.lens(), frequency, method)
+
+
+def warm(function, repeats: int = 15) -> float:
+    y = jnp.array(LENS_Y)
+    return timed(lambda: function(y), repeats).warm
+
+
+def peer() -> None:
+    from peer_beamax import lens_q
+
+    y, ours, theirs = jnp.array(LENS_Y), {}, {}
+    for frequency in (40, 80, 160):
+        ours[frequency] = timed(lambda f=frequency: lens(f)(y), 15)
+        # Its compilation is small against one evaluation at the smallest ε.
+        theirs[frequency] = timed(functools.partial(lens_q(1 / frequency), y), 1)
+        a, b = ours[frequency], theirs[frequency]
+        print(
+            f"1/{frequency}: jaxgb {1e3 * a.warm:.1f} ms (first {a.first:.1f} s), beamax "
+            f"{b.warm:.2f} s (first {b.first:.1f} s): {b.warm / a.warm:.0f} times faster, and "
+            f"equal to {abs(a.result / b.result - 1):.0e}"
+        )
+    for frequency in (40, 160):
+        ratio = ours[frequency].first / theirs[40].warm
+        print(f"from qoi to the first value at 1/{frequency}: {ratio:.1f} beamax calls at 1/40")
+    seconds = {f: t.warm for f, t in ours.items()} | {f: warm(lens(f), 5) for f in (320, 640)}
+    figure, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
+    unit = seconds[160]
+    ax.loglog(list(theirs), [t.warm / unit for t in theirs.values()], "s-", label="beamax")
+    ax.loglog(list(seconds), [t / unit for t in seconds.values()], "o-", label="jaxgb")
+    ax.set(xlabel="1/ε", ylabel="time, over jaxgb's at ε = 1/160", title="One Q of the lens")
+    ax.set_xticks(list(seconds), list(map(str, seconds)))
+    ax.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+    ax.legend()
+    figure.savefig(IMAGES / "speed.png", dpi=110)
+
+
+def scaling() -> None:
+    Q = lens(160)
+    print(f"1/640 costs {warm(lens(640), 5) / warm(Q):.2f} times 1/160")
+    print(f"value_and_grad costs {warm(jax.jit(jax.value_and_grad(Q))) / warm(Q):.2f} times Q")
+    ys = gb.SparseGrid(Q.problem.inputs, 4).points
+    single = timed(lambda: [Q(y) for y in ys[:17]]).warm / 17
+    for count in (17, 170):
+        each = timed(lambda count=count: Q.batch(np.resize(ys[:17], (count, 3))), 2).warm / count
+        print(f"a batch of {count} costs {each / single:.2f} single calls a point")
+
+
+def split() -> None:
+    Q, y = lens(160), jnp.array(LENS_Y)
+    plan = Q._solver.plan
+    fly = eqx.filter_jit(lambda plan, y: plan.carrier.fly(y, plan.lattice, plan.steps))
+    tiles = plan.target.tiles
+
+    @eqx.filter_jit
+    def choose(plan, flight):
+        outline = envelope(flight.cargo.gaussians)
+        level = level_in(outline, tiles.center.T[..., None], tiles.half.T[..., None])
+        chosen = jnp.cumsum(level > plan.regions.level[0, 0] + plan.cutoff, 1)
+        return chosen[:, -1], plan._audit(flight.cargo, flight.start)
+
+    flight = fly(plan, y)
+    whole, rays = warm(Q), warm(functools.partial(fly, plan))
+    (counts, _), _, checks = timed(lambda: choose(plan, flight), 15)
+    terms = np.sum(-(-counts // plan.sizes.beams)) * plan.sizes.beams * plan.target.weights[0].size
+    matrix = jnp.ones((1000, 1000), complex)
+    product = timed(lambda: matrix @ matrix).warm / 1e9
+    shares = np.array([rays, checks, whole - rays - checks]) / whole
+    print("rays {:.0%}, choice of beams and checks of the plan {:.0%}, sum {:.0%}".format(*shares))
+    print(
+        f"{Q.beams:,} beams, {terms:,} terms; each costs {shares[2] * whole / terms / product:.0f} "
+        "times one of a complex matrix product"
+    )
+
+
+def derivatives() -> None:
+    case, y = gb.examples.lens(), jnp.array(LENS_Y)
+    for order in (1, 2, 3, 4):
+        # Both at the resolution that this order needs.
+        Q = observe(case, 40, PAPER)
+        plain = timed(functools.partial(Q._variant(derivatives=order), y), 5)
+        jet = timed(functools.partial(gb.derivatives, Q, y, jnp.ones(3), order), 5)
+        print(
+            f"order {order} costs {jet.warm / plain.warm:.1f} times Q, and compiles in "
+            f"{(jet.first - jet.warm) / (plain.first - plain.warm):.1f} times its time"
+        )
+
+
+def _lens_3d():
+    def speed(x, y):
+        return 1 - y[0] * jnp.exp(-y[1] * x[0] ** 2 - y[2] * (x[1] ** 2 + x[2] ** 2))
+
+    flat = gb.examples.lens().problem
+    (wave,) = flat.waves
+    wave = gb.Wave(wave.amplitude, wave.phase, support=[*wave.support, (-3, 3)], direction=-1)
+    problem = gb.Problem(speed, [wave], flat.inputs)
+    return gb.qoi(problem, gb.Bump((1, 0, 0), 1), time=2.5, eps=1 / 80, method=PAPER)
+
+
+JOBS = {
+    "a batch of 17 at 1/160": lambda: lens(160).batch(np.tile(LENS_Y, (17, 1))),
+    "a batch of 170 at 1/160": lambda: lens(160).batch(np.tile(LENS_Y, (170, 1))),
+    "level 4 at 1/160": lambda: gb.collocate(
+        Q := lens(160, gb.Beams()), gb.SparseGrid(Q.problem.inputs, 4)
+    ),
+    "order 4 at 1/160": lambda: gb.derivatives(lens(160), LENS_Y, (1, 1, 1), 4),
+    "the lens at 1/2560": lambda: lens(2560)(LENS_Y),
+    "a 3D lens at 1/80": lambda: _lens_3d()(LENS_Y),
+}
+
+
+def _peak(name: str) -> tuple[float, float]:
+    seconds = timed(JOBS[name], 0).first
+    host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    return (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", host), seconds
+
+
+def memory() -> None:
+    """The peak of a whole new process, compiler included."""
+    for name in JOBS:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            peak, seconds = pool.submit(_peak, name).result()
+        print(f"{name}: {peak / 1e9:.2f} GB ({seconds:.0f} s from the start)")
+
+
+if __name__ == "__main__":
+    # Memory comes first, before this process holds any of a GPU's.
+    parts = {part.__name__: part for part in (memory, peer, scaling, split, derivatives)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
+        sys.stdout.flush()
+    print(f"on {describe()}, JAX {jax.__version__}")
