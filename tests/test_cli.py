@@ -72,6 +72,7 @@ def test_run_gives_the_statistics_and_the_model_error_and_then_uses_its_cache(fo
     assert f"{result['mean']:.7g}" in text and "--method frozen" in text
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_run_and_its_store(folder):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -87,6 +88,7 @@ def test_two_processes_share_a_run_and_its_store(folder):
     assert "2 processes" in shared["device"]
 
 
+@pytest.mark.slow
 def test_regularity_and_convergence_report_their_studies(folder):
     options = "--eps", "1/100,1/200", "--order", 1, "--json", "--plot", "r.png"
     assert json.loads(jaxgb(folder, "regularity", "study.py", *options))["uniform"] == [True, True]

@@ -19,6 +19,7 @@ def test_q_is_close_to_the_wave_equations(name, frequency):
     assert value == pytest.approx(row["full_wave"][frequency], rel=BOUNDS[frequency] / 3)
 
 
+@pytest.mark.slow
 def test_q_and_its_gradient_are_as_close_on_another_problem():
     (problem, window, time), y = oblique(), jnp.array([0.2, 0.1])
     frozen, direct = (
@@ -39,6 +40,7 @@ def test_the_field_holds_through_the_lenss_caustic():
     assert distance(u, direct) < 0.02
 
 
+@pytest.mark.slow
 def test_three_dimensions_match_the_spectral_closed_form():
     eps, window = 1 / 40, gb.Bump((0.9, 0.1, 0), 0.5)
     k = 2 * np.pi * np.fft.fftfreq(40, 0.1)
@@ -75,6 +77,7 @@ def test_metres_and_seconds_give_the_dimensionless_answer(method):
     assert Q(y) / length / 1e-6 == pytest.approx(float(expected), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_multifidelity_reaches_the_wave_equations_mean_with_25_direct_solves():
     inputs = example("lens").problem.inputs
     cheap, exact = example_q("lens", 40, FROZEN), example_q("lens", 40, gb.FullWave())

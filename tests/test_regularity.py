@@ -31,6 +31,7 @@ def check(name, window=None, **options):
     return gb.regularity(case.problem, window or case.window, **line | options)
 
 
+@pytest.mark.slow
 def test_under_the_bump_every_order_is_uniform():
     report = check("constant_1d", order=4)
     np.testing.assert_allclose(report.sup, BUMP, rtol=0.01)
@@ -45,10 +46,12 @@ def test_under_the_box_the_exponent_tends_to_k_minus_one():
 
 
 @pytest.mark.parametrize(("name", "samples"), [("variable_1d", None), ("caustic_2d", 7)])
+@pytest.mark.slow
 def test_the_papers_lines_are_uniform(name, samples):
     assert check(name, samples=samples).uniform.all()
 
 
+@pytest.mark.slow
 def test_two_way_data_is_uniform_only_once_averaged():
     line = {"eps": EPS, "start": [1], "end": [1.5], "order": 1}
     problem, window = packet(velocity=0), gb.Bump(0, 0.5)
@@ -71,6 +74,7 @@ def test_derivatives_of_a_plain_function_are_exact():
     np.testing.assert_allclose(values, np.exp(0.3j - 0.2) * (2j + 1) ** np.arange(6), rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_derivatives_of_q_can_themselves_be_differentiated():
     Q, row, e = example_q("variable_1d", 40), REFERENCE["variable_1d"], np.eye(2)
     y = jnp.array(row["y"])

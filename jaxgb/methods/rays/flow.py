@@ -23,6 +23,8 @@ State = Float[Array, "size rays"]
 Parts = list[Float[Array, "rows rays"]]
 
 ERROR_ORDER = 7
+# Numbers in one state of a block of rays.
+_CPU_BLOCK = 2560
 
 
 class Schedule(eqx.Module):
@@ -129,7 +131,7 @@ def integrate(
     """
     (size, rays), times, sizes = scale.shape, len(steps.ends), tuple(map(len, parts))
     # On a CPU, the stages of a block stay in the cache.
-    blocks = 1 if devices.is_gpu() else -(-rays * size * (1 + steps.derivatives // 2) // 2560)
+    blocks = 1 if devices.is_gpu() else -(-rays * size * (1 + steps.derivatives // 2) // _CPU_BLOCK)
     width = 8 * -(-rays // (8 * blocks))
     blocks, length = -(-rays // width), steps.count if isinstance(steps.count, int) else None
     # Reverse mode keeps every stage of every step, unless that is much.

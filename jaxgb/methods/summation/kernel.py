@@ -23,6 +23,10 @@ Pair = tuple[Array, Array]
 
 _matmul = functools.partial(jnp.matmul, precision="highest")
 
+# Terms summed in one step.
+_CPU_TERMS = 12000
+_GPU_TERMS = 2**24
+
 
 @functools.cache
 def _sine_series(terms: int) -> list[float]:
@@ -176,7 +180,7 @@ class Blocks(NamedTuple):
 def blocks(capacity: int, shape: Sequence[int], separable: bool) -> Blocks:
     """Sizes for tiles of `shape` points: to stay in a CPU's cache, or to fill a GPU."""
     work = math.prod(shape[:-1]) + shape[-1] if separable else math.prod(shape)
-    terms = 2**24 if devices.is_gpu() else 12000
+    terms = _GPU_TERMS if devices.is_gpu() else _CPU_TERMS
     most = max(terms // work, 32)
     steps = -(-capacity // most)
     beams = 8 * -(-capacity // (8 * steps))

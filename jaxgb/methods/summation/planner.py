@@ -30,6 +30,8 @@ _FAINTEST = 1e-4
 # In widths. Data that needs a finer lattice is not smooth, and would never be satisfied.
 _FINEST_SPACING = 0.15
 _MOST_DOUBT = 0.1
+# The side of a tile, in widths of the beams.
+_TILE_WIDTHS = {1: 12, 2: 2.3, 3: 2.8}
 _CURE = "Use a larger eps, a smaller support, fewer times or a larger `tol`."
 
 
@@ -250,7 +252,7 @@ def _panels(
     weight = np.exp(np.minimum(felt.max(1), 0)).astype(float) + 1e-30
     logs = np.stack([np.log(scout.outline.variance) for scout in scouts], 1) / 2
     width = np.exp((weight * logs).reshape(len(logs), -1).sum(1) / weight.sum())
-    widths = 12 if len(width) == 1 else 10 if separable else 3.5
+    widths = 10 if separable else _TILE_WIDTHS[len(width)]
     return np.maximum(np.round(2 * regions.half.T / (widths * width)), 1)
 
 
