@@ -15,8 +15,8 @@ from .rays.lattice import Lattice
 from .rays.launch import Start
 from .rays.pilot import as_leaf, peak_of
 from .rays.survey import Extent, survey
-from .rays.tracer import root, trace
-from .small import determinant, identity_like, inverse, product, reciprocal
+from .rays.tracer import root, trace_frame
+from .small import determinant, inverse, product, reciprocal
 from .summation.gaussians import Superposition
 from .summation.planner import plan_sum
 from .thawed import ThawedCarrier
@@ -32,11 +32,11 @@ class FirstOrderCarrier(ThawedCarrier):
     def carry(
         self, y: Float[Array, " N"], start: Start, lattice: Lattice, steps: Schedule
     ) -> tuple[Superposition, Array, Array]:
-        hessian = start.hessian + 1j * (self.eps / self.width**2 * identity_like(start.hessian))
-        rays = trace(self.problem, y, start, steps, self.wavenumber(start), hessian)
-        tube = root(determinant(rays.spread), rays.angle(rays.spread))
+        kick = self.eps / self.width**2
+        rays, frame = trace_frame(self.problem, y, start, steps, self.wavenumber(start), kick)
+        tube = root(determinant(frame.spread), frame.turned)
         spreading = rays.speed / start.speed[None] * reciprocal(tube)
-        hessian = product(rays.tilt, inverse(rays.spread))
+        hessian = product(frame.tilt, inverse(frame.spread))
         amplitude = (start.amplitude[None] * spreading)[None]
         beams = self.superpose(
             start, lattice, rays.position, rays.slowness, hessian, amplitude, spreading

@@ -24,7 +24,7 @@ from .rays.lattice import Lattice
 from .rays.launch import Branch, Start, branches
 from .rays.pilot import as_leaf, peak_of
 from .rays.survey import survey
-from .rays.tracer import root, speed_on, trace
+from .rays.tracer import root, speed_on, trace_frame
 from .small import (
     AnyArray,
     accretive_angle,
@@ -78,12 +78,11 @@ class FrozenCarrier(BeamCarrier):
     ) -> tuple[Superposition, Array, Array]:
         beta, width = self.beta, jnp.sqrt(self.eps / self.beta)
         # The frame's real part follows the wave front, and its imaginary part a kick in slowness.
-        hessian = start.hessian + 1j * beta * identity_like(start.hessian)
-        rays = trace(self.problem, y, start, steps, self.wavenumber(start), hessian)
-        frame = jax.lax.complex(rays.spread.real, rays.tilt.real / beta)
-        kicked = jax.lax.complex(rays.spread.imag, rays.tilt.imag / beta)
+        rays, flow = trace_frame(self.problem, y, start, steps, self.wavenumber(start), beta)
+        frame = jax.lax.complex(flow.spread.real, flow.tilt.real / beta)
+        kicked = jax.lax.complex(flow.spread.imag, flow.tilt.imag / beta)
         diffusion = 1j * product(inverse(frame), kicked)
-        angle = rays.angle(rays.spread - 1j * rays.tilt * (1 / beta))
+        angle = flow.angle(flow.spread - 1j * flow.tilt * (1 / beta))
         angle -= accretive_angle(identity_like(frame) - diffusion.conj())
         spreading = root(determinant(frame), -angle)
 

@@ -50,6 +50,10 @@ def product(a: AnyArray, b: AnyArray) -> AnyArray:
     return total(a[:, j, None] * b[None, j] for j in range(len(b)))
 
 
+def outer(a: AnyArray, b: AnyArray) -> AnyArray:
+    return a[:, None] * b[None]
+
+
 def diagonal(matrix: AnyArray) -> AnyArray:
     return namespace(matrix).stack([matrix[i, i] for i in range(len(matrix))])
 

@@ -15,7 +15,7 @@ from ..methods.rays.flow import Schedule, schedule
 from ..methods.rays.lattice import Lattice, build_lattice
 from ..methods.rays.launch import Start, branches
 from ..methods.rays.survey import survey
-from ..methods.rays.tracer import trace
+from ..methods.rays.tracer import trace_frame
 from ..methods.small import AnyArray, determinant
 from ..model.problem import Problem, as_y
 from ..runtime.checks import concrete, integer
@@ -63,9 +63,10 @@ class _PathCarrier(pilot.Carrier):
         self, y: Float[Array, " N"], start: Start, lattice: Lattice, steps: Schedule
     ) -> tuple[Float[Array, "times rays row"], Array, Array]:
         wavenumber = jnp.full_like(start.speed, self.wavenumber)
-        rays = trace(self.problem, y, start, steps, wavenumber, start.hessian)
+        kick = wavenumber * jnp.linalg.norm(start.slowness, axis=0)
+        rays, frame = trace_frame(self.problem, y, start, steps, wavenumber, kick)
         first = jnp.stack([start.amplitude.real, start.amplitude.imag, start.alive])[:, None]
-        rows = [rays.position, rays.slowness, determinant(rays.spread)[None]]
+        rows = [rays.position, rays.slowness, determinant(frame.spread.real)[None]]
         rows.append(jnp.broadcast_to(first, (3, *rays.speed.shape)))
         return jnp.moveaxis(jnp.concatenate(rows), 0, -1), rays.speed, rays.error
 

@@ -1,47 +1,67 @@
-"""Rays of H = s·c(q)·|p|, and the linearised flow along them.
+"""Rays of H = s·c(q)·|p|, and the linearised flow along them, in ray-centred coordinates.
 
-    q' = s c e             δq' = s (e (∇c·δq) + (c/|p|)(δp − e (e·δp)))
-    p' = −s |p| ∇c         δp' = −s (|p| ∇²c δq + ∇c (e·δp)),          e = p/|p|
+With the heading e = p/|p|, unit normals n_a that do not twist, and c_a = ∇c·n_a,
 
-The paper's Riccati equation for M = δp δq⁻¹ is steep near a focus. This linear form is not.
+    q' = s c e        e' = −s Σ c_a n_a        n_a' = s c_a e,
+
+and |p| = ω/c, as ω = c|p| is constant. Two solutions of the linearised flow are known: a shift
+along the ray, and a stretch of p. So only the part across the ray is integrated,
+
+    δq_a' = s c² δp_a/ω        δp_a'/ω = −s Σ c_ab δq_b/c,
+
+which takes 8 numbers a ray in two dimensions, where the whole flow takes 20. The paper's Riccati
+equation for M = δp δq⁻¹ is steep near a focus. This linear form is not.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Inexact
+import numpy as np
+from jaxtyping import Array, Complex, Float
 
 from ...model.problem import Problem, scalar
 from ...model.staging import at_inputs
-from ..small import accretive_angle, determinant, dot, inverse, modulus, product, total
+from ..small import (
+    accretive_angle,
+    apply,
+    determinant,
+    dot,
+    identity_like,
+    inverse,
+    modulus,
+    outer,
+    product,
+    total,
+)
 from .flow import Parts, Schedule, State, integrate
 from .launch import Start
 
+Medium = Callable[[Float[Array, " n"]], Float[Array, ""]]
+
 
 class Bundle(NamedTuple):
-    """Rays at the wanted times, with a frame (Z, P) = (δq, δp) that started as (I, M(0)).
-
-    `turned` is the continuous argument of det(Z − iP/gauge). That never vanishes, and `gauge`
-    is such that it turns slowly over one step, even through a sharp focus.
-    """
+    """Rays at the wanted times."""
 
     position: Float[Array, "n times rays"]
     slowness: Float[Array, "n times rays"]
     speed: Float[Array, "times rays"]
-    spread: Inexact[Array, "n columns times rays"]
-    tilt: Inexact[Array, "n columns times rays"]
-    gauge: Float[Array, "1 rays"]
-    turned: Float[Array, "times rays"]
     error: Float[Array, " rays"]
 
+
+class Frame(NamedTuple):
+    """(Z, P) = (δq, δp), which started as (I, M(0)), and the continuous argument of det Z."""
+
+    spread: Complex[Array, "n n times rays"]
+    tilt: Complex[Array, "n n times rays"]
+    turned: Float[Array, "times rays"]
+
     def angle(self, matrix: Complex[Array, "n n times rays"]) -> Float[Array, "times rays"]:
-        """The argument of det(αZ − iκP), for α > 0 and κ ≥ 0, that is continuous in time."""
+        """The argument of det(Z − iκP), for κ ≥ 0, that is continuous in time."""
         own, matrix = jax.lax.stop_gradient((self, matrix))
-        reference = own.spread - 1j * (1 / own.gauge[None, None] * own.tilt)
-        return own.turned + accretive_angle(product(matrix, inverse(reference)))
+        return own.turned + accretive_angle(product(matrix, inverse(own.spread)))
 
 
 def root(value: Complex[Array, "..."], angle: Float[Array, "..."]) -> Complex[Array, "..."]:
@@ -57,39 +77,80 @@ def speed_on(problem: Problem, y: Float[Array, " N"], q: Float[Array, "n *rays"]
     return speed(q.reshape(len(q), -1)).reshape(q.shape[1:])
 
 
-def _with_partials(function: Callable[..., Any]) -> Callable[..., tuple[Any, list]]:
-    """An elementwise function with its derivative in each argument, from one evaluation."""
+def _cross(a: Any, b: Any) -> list[Array]:
+    return [a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)]
+
+
+def _normals(heading: Any, carried: Any) -> list[list[Array]]:
+    """The unit normals. In three dimensions the first is `carried` along the ray."""
+    if len(heading) == 3:
+        return [list(carried), _cross(heading, carried)]
+    return [[-heading[1], heading[0]]] if len(heading) == 2 else []
+
+
+def _with_slopes(function: Callable[..., Any], directions: Sequence) -> Callable[..., tuple]:
+    """An elementwise function with its derivative in each direction, from one evaluation."""
 
     def both(*q: Array) -> tuple[Any, list]:
         value, linear = jax.linearize(function, *q)
-        axes = range(len(q))
-        return value, [linear(*(jnp.full_like(q[j], i == j) for j in axes)) for i in axes]
+        return value, [linear(*direction) for direction in directions]
 
     return both
 
 
-def _rate(medium: Callable[[Array], Array], n: int, parts: Parts) -> Parts:
-    axes = range(n)
-    q, p, dq, dp = (parts[k * n : (k + 1) * n] for k in range(4))
+def _rate(medium: Medium, n: int, parts: Parts) -> Parts:
+    q, e, carried = parts[:n], parts[n : 2 * n], parts[2 * n : 3 * n] if n == 3 else []
+    frame, normals, across = parts[2 * n + len(carried) :], _normals(e, carried), range(n - 1)
 
     def speed(*q: Array) -> Array:
         return jax.vmap(medium, 1)(jnp.concatenate(q))[None]
 
-    slopes = _with_partials(speed)
-    (c, gradient), second = _with_partials(slopes)(*q) if dq else (slopes(*q), [])
+    first = _with_slopes(speed, normals)
+    (c, slopes), second = _with_slopes(first, normals)(*q) if frame else (first(*q), [])
     c = jnp.where(c > 0, c, jnp.nan)
-    size = jnp.sqrt(total(a * a for a in p))
-    e = [a / size for a in p]
-    rows = [c * a for a in e] + [-size * g for g in gradient]
-    if dq:
-        upper = {(i, j): second[j][1][i] for i in axes for j in axes[i:]}
-        faster = total(gradient[j] * dq[j] for j in axes)
-        along = total(e[j] * dp[j] for j in axes)
-        rows += [e[i] * faster + c / size * (dp[i] - e[i] * along) for i in axes]
-        for i in axes:
-            curving = total(upper[min(i, j), max(i, j)] * dq[j] for j in axes)
-            rows.append(-size * curving - gradient[i] * along)
+    rows = [c * part for part in e]
+    rows += [-total(slopes[a] * normals[a][j] for a in across) if n > 1 else 0 * c for j in range(n)]
+    rows += [slopes[0] * part for part in e] if carried else []
+    if frame:
+        bend = {(a, b): second[b][1][a] / c for a in across for b in across[a:]}
+        rows += [c * c * part for part in frame[n - 1 :]]
+        rows += [-total(bend[min(a, b), max(a, b)] * frame[b] for b in across) for a in across]
     return rows
+
+
+def _start_across(start: Start) -> tuple[Array, Array, Array]:
+    """|p|, the heading, and in three dimensions a normal."""
+    size = jnp.sqrt(dot(start.slowness, start.slowness))
+    heading = start.slowness / size[None]
+    if len(heading) < 3:
+        return size, heading, heading[:0]
+    axis = jax.nn.one_hot(jnp.argmin(abs(heading), 0), 3, dtype=size.dtype, axis=0)
+    normal = jnp.stack(_cross(heading, axis))
+    return size, heading, normal / jnp.sqrt(dot(normal, normal))[None]
+
+
+def _stride(start: Start, steps: Schedule, wavenumber: Array) -> Float[Array, " rays"]:
+    stride = start.speed * jnp.max(steps.lengths)
+    return jax.lax.stop_gradient(jnp.where(stride > 0, stride, 1 / wavenumber))
+
+
+def _follow(
+    medium: Medium,
+    start: Start,
+    steps: Schedule,
+    wavenumber: Float[Array, " rays"],
+    frame: Sequence[tuple[Array, Array]] = (),
+    winding: Callable[[State, State], Array] | None = None,
+) -> tuple[list[Array], Array, Array]:
+    """q, e, the carried normal and the `frame`, a list of parts and their units, at the times."""
+    n, (_, heading, carried) = len(start.position), _start_across(start)
+    units = wavenumber, wavenumber * _stride(start, steps, wavenumber), jnp.ones_like(wavenumber)
+    vectors = zip((start.position, heading, carried), units, strict=True)
+    parts = [(row[None], unit) for vector, unit in vectors for row in vector] + list(frame)
+    scale = jnp.concatenate([jnp.broadcast_to(unit, part.shape) for part, unit in parts])
+    rate, parts = functools.partial(_rate, medium, n), [part for part, _ in parts]
+    states, turned, error = integrate(rate, parts, start.sign, scale, steps, winding)
+    return jnp.split(states, np.cumsum([n, n, len(carried)])), turned, error
 
 
 def trace(
@@ -98,48 +159,71 @@ def trace(
     start: Start,
     steps: Schedule,
     wavenumber: Float[Array, " rays"],
-    hessian: Inexact[Array, "n n rays"] | None = None,
 ) -> Bundle:
-    """Follow the rays, and with `hessian`, the paper's M(0), a frame along each.
+    """Follow the rays. The error counts a shift of 1/`wavenumber` as one."""
+    medium = at_inputs(problem.speed, y, problem.dim)
+    (q, e, _, _), _, error = _follow(medium, start, steps, wavenumber)
+    speed, frequency = speed_on(problem, y, q), start.speed * _start_across(start)[0]
+    return Bundle(q, e * (frequency[None] / speed)[None], speed, error)
 
-    The error counts a shift of 1/`wavenumber` as one, and a relative error of the frame as itself.
-    """
-    n, rays = start.position.shape
-    frame = jnp.zeros((2, n, 0, rays), start.position.dtype)
-    if hessian is not None:
-        frame = jnp.stack([jnp.broadcast_to(jnp.eye(n)[..., None], hessian.shape), hessian])
-    paired = jnp.iscomplexobj(frame)
-    frame = jnp.concatenate([frame.real, frame.imag], 2) if paired else frame
-    columns = frame.shape[2]
 
-    def unpack(state: Array) -> Array:
-        frame = state[2 * n :].reshape(2, n, columns, *state.shape[1:])
-        return jax.lax.complex(frame[:, :, :n], frame[:, :, n:]) if paired else frame
+def trace_frame(
+    problem: Problem,
+    y: Float[Array, " N"],
+    start: Start,
+    steps: Schedule,
+    wavenumber: Float[Array, " rays"],
+    kick: Float[Array, "*rays"],
+) -> tuple[Bundle, Frame]:
+    """The same, with the frame for M(0) = ∇²phase + i·kick·I. Its error counts as relative."""
+    n, m, medium = problem.dim, problem.dim - 1, at_inputs(problem.speed, y, problem.dim)
+    size, heading, carried = _start_across(start)
+    first = [jnp.stack(normal) for normal in _normals(heading, carried)]
+    frequency, kick = start.speed * size, jnp.broadcast_to(kick, size.shape)
+    # δq − i·gauge·δp/ω is never singular, and it turns slowly even through a sharp focus.
+    gauge, parts = jax.lax.stop_gradient(start.speed * _stride(start, steps, wavenumber)), []
+    if first:
+        front = jnp.array([[dot(a, apply(start.hessian, b)) for b in first] for a in first])
+        eye = identity_like(front)
+        tilt = jnp.concatenate([front, kick[None, None] * eye], 1) / frequency[None, None]
+        # A frame that starts steep, as by a focus, grows: measure its error against that.
+        unit = 1 / (1 + gauge * abs(tilt).max((0, 1)))
+        parts += [(row, unit) for row in jnp.concatenate([eye, 0 * eye], 1)]
+        parts += [(row, unit * gauge) for row in tilt]
 
-    size = jnp.sqrt(dot(start.slowness, start.slowness))
-    stride = start.speed * jnp.max(steps.lengths)
-    stride = jnp.where(stride > 0, stride, 1 / wavenumber)
-    gauge = jax.lax.stop_gradient(size / stride)
-    # A frame that starts steep, as by a focus, grows: measure its error against that.
-    growth = 1 + abs(frame[1]).max((0, 1), initial=0) / gauge
-    units = [wavenumber, wavenumber / gauge, 1 / growth, 1 / (growth * gauge)]
-    counts = [n, n, n * columns, n * columns]
-    scale = jnp.concatenate([jnp.tile(u, (k, 1)) for u, k in zip(units, counts, strict=True)])
+    def unpack(rows: Array) -> Complex[Array, "2 m m ..."]:
+        rows = rows.reshape(2, m, 2 * m, *rows.shape[1:])
+        return jax.lax.complex(rows[:, :, :m], rows[:, :, m:])
 
     def winding(state: State, scale: State) -> Array:
-        spread, tilt = unpack(state)
-        return determinant(spread - 1j * (scale[n] / scale[0])[None, None] * tilt)
+        spread, tilt = unpack(state[-4 * m * m :])
+        return determinant(spread - 1j * (scale[-1] / scale[-4 * m * m])[None, None] * tilt)
 
-    parts = [*start.position[:, None], *start.slowness[:, None]]
-    parts += list(frame.reshape(2 * n, columns, rays)) if columns else []
-    rate = functools.partial(_rate, at_inputs(problem.speed, y, n), n)
-    states, turned, error = integrate(
-        rate, parts, start.sign, scale, steps, winding if columns else None
+    (q, e, carried, rows), turned, error = _follow(
+        medium, start, steps, wavenumber, parts, winding if first else None
     )
-    if hessian is not None and n == 3:
-        # In three dimensions the argument can start beyond π.
-        first = jax.lax.stop_gradient(frame[0, :, :n] - 1j * (1 / gauge[None, None] * hessian))
-        turned = turned + (accretive_angle(first) - jnp.angle(determinant(first)))[None]
-    q, p = states[:n], states[n : 2 * n]
-    spread, tilt = unpack(states)
-    return Bundle(q, p, speed_on(problem, y, q), spread, tilt, gauge[None], turned, error)
+    ends = jnp.concatenate([start.position[:, None], q], 1)
+    c, gradient = jax.vmap(jax.vmap(jax.value_and_grad(medium), 1, (0, 1)), 1, (0, 1))(ends)
+    speed, slope = c[1:], gradient / c[None]
+    now, forward = frequency[None] / speed, heading[:, None]
+    # What each column holds of the stretch of p, and of the shift along the ray.
+    stretch = slope[:, :1] + (apply(start.hessian, heading) / size[None])[:, None]
+    shift = forward * (speed / c[:1])[None]
+    spread = outer(e, shift).astype(complex)
+    tilt = outer(e, jax.lax.complex(stretch, forward * (kick / size)[None, None]))
+    tilt -= outer(slope[:, 1:], shift)
+    if first:
+        own, normals = unpack(rows), jnp.array(_normals(e, carried)).swapaxes(0, 1)
+        before = jnp.stack(first)[:, :, None]
+        # The rest of the column along the ray is a kick across it, like the imaginary part.
+        coupling = apply(before, stretch) * (size / kick)[None, None]
+        moved, bent = (
+            product(normals, product(part, before) + outer(apply(part.imag, coupling), forward))
+            for part in own
+        )
+        spread += moved
+        tilt += speed[None, None] * bent - outer(e, apply(moved.swapaxes(0, 1), slope[:, 1:]))
+        own = jax.lax.stop_gradient(own)
+        reference = own[0] - 1j * gauge[None, None, None] * own[1]
+        turned += accretive_angle(product(own[0], inverse(reference)))
+    return Bundle(q, e * now[None], speed, error), Frame(spread, now[None, None] * tilt, turned)
