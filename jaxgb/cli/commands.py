@@ -59,7 +59,7 @@ def _judge(Q: Observable, mean: np.ndarray) -> tuple[dict[str, Any], str, list[s
     """The model error at the centre of the inputs and at two points either side of it."""
     laws = Q.problem.inputs.values()
     levels = (0.5, 0.2, 0.8) if laws else (0.5,)
-    found = model_error(Q, [[law.quantile(p) for law in laws] for p in levels])
+    found = model_error(Q, np.array([[law.quantile(p) for law in laws] for p in levels]))
     if found is None:
         reason = (
             "none: a direct solve" if Q.method.better is None else "unknown: too large to judge"

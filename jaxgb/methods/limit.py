@@ -157,7 +157,7 @@ class Rays(Method):
         _refuse_interference(job, coarse, flights, weight, spectra)
         felt = np.sqrt((direct * coarse.volume / size[..., None]).max((0, 1, 2)) * coarse.size)
         pilot.warn_of_cuts(extents, coarse, flights[0].start, felt, np.sqrt(tol))
-        warn_if_rough(job, pilots, [flight.start for flight in flights], seen.any((1, 2)))
+        warn_if_rough(job, pilots, [flight.start for flight in flights], seen.max((1, 2)) > 0)
 
         bend = np.stack([boxes.bending(flight, coarse) for flight in flights], 1)
         steps, widths, error = [], [], 0.0

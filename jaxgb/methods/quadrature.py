@@ -61,7 +61,7 @@ def bandwidth(function: Sampler, box: np.ndarray, tol: float, most: int, taper: 
     tol = max(tol, 20 * np.finfo(real_dtype()).eps)
     result = np.full(len(box), np.inf)
     for axis, (low, high) in enumerate(box):
-        axes, count = [centres(*side, _LINES[len(box)]) for side in box], 256
+        axes, count = [centres(a, b, _LINES[len(box)]) for a, b in box], 256
         while count <= most and np.isinf(result[axis]):
             axes[axis] = centres(low, high, count)
             lines = np.moveaxis(function(mesh(axes)), axis, -1).reshape(-1, count)

@@ -105,7 +105,7 @@ def _plain_step(rate: _Field, state: State, length: Array) -> tuple[State, State
         return jax.lax.dynamic_update_index_in_dim(slopes, apart(slope).ravel(), item[0], 0), None
 
     empty = jnp.zeros((stages, state.size), state.dtype)
-    slopes = jax.lax.scan(stage, empty, (np.arange(stages), np.array(lower, state.dtype)))[0]
+    slopes = jax.lax.scan(stage, empty, (jnp.arange(stages), jnp.array(lower, state.dtype)))[0]
     error = combine(tableau.b_error[:stages], jax.lax.stop_gradient(slopes))
     return state + combine(tableau.b_sol[:stages], slopes), error
 

@@ -78,7 +78,7 @@ def build_lattice(
         shape = cell_counts(box, steps[k]).astype(int)
         step = np.ptp(box, axis=1) / shape
         # The nudge takes a point off a kink or a zero of the phase.
-        z = mesh([centres(*side, m) for side, m in zip(box, shape, strict=True)]) + 1e-11 * step
+        z = mesh([centres(a, b, m) for (a, b), m in zip(box, shape, strict=True)]) + 1e-11 * step
         core = np.ones(shape, bool) if needed is None else _in_hull(z, needed[k])
         keep = np.array(scipy.ndimage.binary_dilation(core), bool)
         keep[tuple(slice(min(2, m - 1), None, _SENTINEL_STRIDE) for m in shape)] = True

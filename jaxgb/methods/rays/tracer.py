@@ -109,7 +109,9 @@ def _rate(medium: Medium, n: int, parts: Parts) -> Parts:
     (c, slopes), second = _with_slopes(first, normals)(*q) if frame else (first(*q), [])
     c = jnp.where(c > 0, c, jnp.nan)
     rows = [c * part for part in e]
-    rows += [-total(slopes[a] * normals[a][j] for a in across) if n > 1 else 0 * c for j in range(n)]
+    rows += [
+        -total(slopes[a] * normals[a][j] for a in across) if n > 1 else 0 * c for j in range(n)
+    ]
     rows += [slopes[0] * part for part in e] if carried else []
     if frame:
         bend = {(a, b): second[b][1][a] / c for a in across for b in across[a:]}
@@ -176,7 +178,7 @@ def trace_frame(
     kick: Float[Array, "*rays"],
 ) -> tuple[Bundle, Frame]:
     """The same, with the frame for M(0) = ∇²phase + i·kick·I. Its error counts as relative."""
-    n, m, medium = problem.dim, problem.dim - 1, at_inputs(problem.speed, y, problem.dim)
+    m, medium = problem.dim - 1, at_inputs(problem.speed, y, problem.dim)
     size, heading, carried = _start_across(start)
     first = [jnp.stack(normal) for normal in _normals(heading, carried)]
     frequency, kick = start.speed * size, jnp.broadcast_to(kick, size.shape)
