@@ -1,12 +1,11 @@
 """What a gradient in 1,000 grid values costs against one in 3 parameters, and what a fit costs."""
 
-import resource
-import sys
-import time
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from common import peak_bytes, timed
 
 import jaxgb as gb
 
@@ -30,13 +29,10 @@ def gradient_seconds(name: str, speed, y: np.ndarray, spread: float) -> float:
     inputs = [gb.Uniform(value * (1 - spread), value * (1 + spread)) for value in y]
     problem = gb.Problem(speed, LENS.problem.waves, inputs)
     Q = gb.qoi(problem, LENS.window, time=LENS.time, eps=1 / 80)
-    gradient, seconds = jax.jit(jax.grad(Q)), []
-    for _ in range(6):
-        start = time.perf_counter()
-        assert jnp.isfinite(gradient(y)).all()
-        seconds.append(time.perf_counter() - start)
-    warm = min(seconds[1:])
-    print(f"gradient, {name}: {warm:.3f} s ({Q.beams:,} beams; first call {seconds[0]:.0f} s)")
+    gradient = jax.jit(jax.grad(Q))
+    result, first, warm = timed(lambda: gradient(y), 5)
+    assert jnp.isfinite(result).all()
+    print(f"gradient, {name}: {warm:.3f} s ({Q.beams:,} beams; first call {first:.0f} s)")
     return warm
 
 
@@ -57,11 +53,9 @@ def gradients() -> None:
         0.001,
     )
     print(f"smoothed, against 3: {smooth / few:.2f}x gridded, {smooth / analytic:.2f}x analytic")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak *= 1 if sys.platform == "darwin" else 1024
     print(
         f"1,000 values against 3 parameters: {many / few:.2f}x on the same grid, "
-        f"{many / analytic:.2f}x against the formula; peak memory {peak / 1e9:.1f} GB"
+        f"{many / analytic:.2f}x against the formula; peak memory {peak_bytes() / 1e9:.1f} GB"
     )
 
 
@@ -79,14 +73,11 @@ def fits() -> None:
     jax.monitoring.register_event_duration_secs_listener(compilations)
     for method in gb.Rays(), gb.FrozenBeams():
         Q = gb.qoi(LENS.problem, WINDOWS, time=LENS.time, eps=1 / 80, method=method)
-        compilations.count, seconds = 0, []
-        for _ in range(2):
-            start = time.perf_counter()
-            fit = gb.calibrate(Q, DATA, noise=0.01 * DATA, check_model=False, progress=False)
-            seconds.append(time.perf_counter() - start)
+        compilations.count, options = 0, {"check_model": False, "progress": False}
+        fit, first, warm = timed(partial(gb.calibrate, Q, DATA, noise=0.01 * DATA, **options), 1)
         print(
             f"lens fit, {type(method).__name__}: {fit.evaluations} evaluations of the Jacobian, "
-            f"{compilations.count} compilation, {seconds[1]:.1f} s (first: {seconds[0]:.0f} s), "
+            f"{compilations.count} compilation, {warm:.1f} s (first: {first:.0f} s), "
             f"errors {np.round(100 * (fit.y / TRUTH - 1), 2)} %"
         )
 

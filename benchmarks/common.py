@@ -1,5 +1,7 @@
 """Timing that the benchmarks share. Compare figures within one run only: machines are noisy."""
 
+import resource
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -28,6 +30,13 @@ def timed(work: Callable[[], Any], repeats: int = 3) -> Timing:
         result = jax.block_until_ready(work())
         seconds.append(time.perf_counter() - start)
     return Timing(result, seconds[0], min(seconds[1:], default=seconds[0]))
+
+
+def peak_bytes() -> float:
+    """The most that this process has held: on the device if that is known, else on the host."""
+    host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    host *= 1 if sys.platform == "darwin" else 1024
+    return (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", host)
 
 
 def observe(case, frequency: float, method):

@@ -7,7 +7,6 @@ With no name, all parts run. It runs unchanged on a GPU, where memory is the dev
 
 import functools
 import multiprocessing
-import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
@@ -16,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from common import IMAGES, LENS_Y, observe, timed
+from common import IMAGES, LENS_Y, observe, peak_bytes, timed
 
 import jaxgb as gb
 from jaxgb.methods.summation.gaussians import envelope, level_in
@@ -141,10 +140,7 @@ JOBS = {
 
 def _peak(name: str) -> tuple[float, float]:
     seconds = timed(JOBS[name], 0).first
-    host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    return (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", host), seconds
+    return peak_bytes(), seconds
 
 
 def memory() -> None:

@@ -1,5 +1,6 @@
 import jax
 import matplotlib
+import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
@@ -7,3 +8,12 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_compilations(tmp_path_factory):
+    """Compilation is most of the run, and many tests pose the same problem."""
+    if jax.config.jax_compilation_cache_dir is None:
+        folder = tmp_path_factory.mktemp("compiled")
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -19,7 +19,7 @@ from cases import (
 import jaxgb as gb
 
 VALUES = [
-    pytest.param(name, f, marks=[pytest.mark.slow] * (f > 40))
+    pytest.param(name, f, marks=[pytest.mark.thorough] * (f > 40))
     for name, row in REFERENCE.items()
     for f in row["beams"]
 ]
@@ -32,7 +32,10 @@ def test_the_examples_match_the_reference(name, frequency):
     assert Q(row["y"]) == pytest.approx(row["beams"][frequency], rel=3e-6)
 
 
-@pytest.mark.parametrize(("name", "frequency"), [("caustic_2d", 40), ("lens", 160)])
+@pytest.mark.parametrize(
+    ("name", "frequency"),
+    [pytest.param("caustic_2d", 40, marks=pytest.mark.thorough), ("lens", 160)],
+)
 def test_spacing_one_is_the_papers_lattice(name, frequency):
     Q, row = example_q(name, frequency, gb.Beams(spacing=1)), REFERENCE[name]
     assert Q(row["y"]) == pytest.approx(row["spacing_1"][frequency], rel=1e-6)
@@ -43,8 +46,8 @@ def test_spacing_one_is_the_papers_lattice(name, frequency):
     [
         ("constant_1d", jax.jacfwd),
         ("variable_1d", jax.grad),
-        ("caustic_2d", jax.jacfwd),
-        ("two_pulses", jax.jacfwd),
+        pytest.param("caustic_2d", jax.jacfwd, marks=pytest.mark.thorough),
+        pytest.param("two_pulses", jax.jacfwd, marks=pytest.mark.thorough),
         ("lens", jax.grad),
     ],
 )
@@ -107,7 +110,7 @@ def test_two_way_data_is_dalemberts():
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_error_of_the_field_falls_with_the_order(order):
     problem, _, time = oblique()
     grid, errors = gb.Grid([(0, 0.8), (0, 0.8)], 12), []

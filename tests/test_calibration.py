@@ -310,6 +310,7 @@ def test_rays_recover_the_lens_from_the_wave_equations_data():
     assert "determines kx only weakly" in repr(fit) and len(fit.weak_directions) == 1
 
 
+@pytest.mark.slow
 def test_a_model_error_above_the_noise_is_warned_of_with_its_bias():
     pulse = gb.Wave(
         lambda x, y: jnp.exp(-5 * x[0] ** 2), lambda x, y: x[0], support=(-2, 2), direction=1

@@ -13,8 +13,10 @@ METHODS = [gb.Beams(), gb.Beams(order=3), gb.FrozenBeams(), gb.Rays(), gb.FullWa
 def test_q_its_gradient_and_a_batch_lower_for_cuda(method, double, monkeypatch):
     monkeypatch.setattr("jaxgb.runtime.devices.is_gpu", lambda: True)
     with jax.enable_x64(double):
-        problem = packet(2, lambda x, y: y[0] + 0.05 * x[1])
-        Q = gb.qoi(problem, gb.Bump((1, 0), 0.5), time=1, eps=1 / 40, method=method)
+        # Third-order beams in 2D are slow to trace, and use no other operation.
+        dim = 1 if method == gb.Beams(order=3) else 2
+        problem = packet(dim, lambda x, y: y[0] + 0.05 * x[-1])
+        Q = gb.qoi(problem, gb.Bump((1, 0)[:dim], 0.5), time=1, eps=1 / 40, method=method)
         dtype = "float64" if double else "float32"
         for function, shape in [(Q, (1,)), (jax.grad(Q), (1,)), (Q.batch, (3, 1))]:
             export = jax.export.export(jax.jit(function), platforms=["cuda"])

@@ -11,7 +11,12 @@ BOUNDS = {40: 2e-2, 80: 7e-3, 160: 3e-3}
 
 
 @pytest.mark.parametrize(
-    ("name", "frequency"), [(name, 40) for name in REFERENCE] + [("caustic_2d", 80), ("lens", 160)]
+    ("name", "frequency"),
+    [
+        pytest.param(name, f, marks=[pytest.mark.thorough] * (f > 40 or name == "two_pulses"))
+        for name in REFERENCE
+        for f in BOUNDS
+    ],
 )
 def test_q_is_close_to_the_wave_equations(name, frequency):
     row = REFERENCE[name]
@@ -19,7 +24,7 @@ def test_q_is_close_to_the_wave_equations(name, frequency):
     assert value == pytest.approx(row["full_wave"][frequency], rel=BOUNDS[frequency] / 3)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_q_and_its_gradient_are_as_close_on_another_problem():
     (problem, window, time), y = oblique(), jnp.array([0.2, 0.1])
     frozen, direct = (
@@ -31,6 +36,7 @@ def test_q_and_its_gradient_are_as_close_on_another_problem():
     assert distance(gradient, np.array(slopes)) < 1e-2
 
 
+@pytest.mark.slow
 def test_the_field_holds_through_the_lenss_caustic():
     case, grid = example("lens"), gb.Grid([(0, 2), (-1, 1)], 60)
     u, direct = (
@@ -77,7 +83,7 @@ def test_metres_and_seconds_give_the_dimensionless_answer(method):
     assert Q(y) / length / 1e-6 == pytest.approx(float(expected), rel=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_multifidelity_reaches_the_wave_equations_mean_with_25_direct_solves():
     inputs = example("lens").problem.inputs
     cheap, exact = example_q("lens", 40, FROZEN), example_q("lens", 40, gb.FullWave())

@@ -204,6 +204,7 @@ def hill_q(height):
     return abs(u) ** 2 @ bump(x, 1, 0.5) / 400
 
 
+@pytest.mark.slow
 def test_every_transformation(on_hill):
     def q(y):
         return on_hill(y)[0][0, 0]

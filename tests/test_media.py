@@ -161,6 +161,7 @@ def test_float32():
     np.testing.assert_allclose(values, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_sampled_lens_gives_the_analytic_q():
     lens, y = gb.examples.lens(), np.array([0.4, 0.75, 1.0])
     x = gb.Grid([(-4, 4)] * 2, 41).points
@@ -202,6 +203,7 @@ def test_a_medium_that_reflects_is_warned_of(speed, method):
         gb.qoi(gb.Problem(speed, PULSE), gb.Bump(2, 1), time=2, eps=1 / 40, method=method)
 
 
+@pytest.mark.slow
 def test_a_rough_grid_is_warned_of_until_it_is_smoothed():
     noise = scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(121, 121)), 1.5)
     packet = gb.Wave(PULSE.amplitude, PULSE.phase, support=[(-2, 2)] * 2, direction=1)

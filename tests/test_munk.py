@@ -16,6 +16,7 @@ def test_the_profile_is_munks():
     assert 1 / (2 * np.pi * gb.examples.munk(50).eps) == pytest.approx(50)
 
 
+@pytest.mark.slow
 def test_q_in_si_units_is_the_wave_equations():
     Q = gb.qoi(MUNK.problem, MUNK.window, time=MUNK.time, eps=MUNK.eps, method=MUNK.method)
     # By `FullWave(tol=1e-5)`, in m².

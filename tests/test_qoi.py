@@ -64,6 +64,7 @@ def test_a_batch_equals_single_calls_and_nothing_compiles_again(Q, caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 def test_outside_the_range_a_direct_call_plans_again_and_a_traced_one_is_nan():
     problem = packet(
         speed=lambda x, y: 1.0,
@@ -109,6 +110,7 @@ def test_no_inputs_and_a_speed_that_is_a_float():
         ("variable_1d", 10, lambda x, y: jnp.sqrt(x[0] ** 2), 1e-5),
     ],
 )
+@pytest.mark.slow
 def test_the_papers_own_phases_work_with_a_point_on_the_kink_or_zero(name, decay, phase, tol):
     case, row, offset = example(name), REFERENCE[name], {5: 1.5, 10: 1.25}[decay]
 
@@ -133,6 +135,7 @@ def test_a_global_that_changes_is_seen_by_the_next_qoi():
         assert value == pytest.approx(exact(WINDOW, settings["speed"]), rel=2e-6)
 
 
+@pytest.mark.slow
 def test_a_parameter_that_the_speed_closes_over_is_differentiable():
     def observe(speed):
         return gb.qoi(packet(speed=lambda x, y: speed, inputs=()), WINDOW, time=1, eps=EPS)()
@@ -165,6 +168,7 @@ def test_the_rays_of_a_focusing_wave_are_the_closed_form():
     assert "past a caustic" in repr(paths)
 
 
+@pytest.mark.slow
 def test_a_gpus_block_sizes_give_the_same_values(monkeypatch):
     ys = np.array([[0.9, 1.2, 0.25, 7, 8], [1, 1, 0, 5, 10], [0.8, 1.5, 0.5, 10, 5]])
     expected = [example_q("two_pulses", 40)(y) for y in ys]

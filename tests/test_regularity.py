@@ -31,13 +31,14 @@ def check(name, window=None, **options):
     return gb.regularity(case.problem, window or case.window, **line | options)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_under_the_bump_every_order_is_uniform():
     report = check("constant_1d", order=4)
     np.testing.assert_allclose(report.sup, BUMP, rtol=0.01)
     assert report.uniform.all() and report.resolved.all()
 
 
+@pytest.mark.slow
 def test_under_the_box_the_exponent_tends_to_k_minus_one():
     report = check("constant_1d", gb.Box([(-0.5, 0.5)]), order=4)
     np.testing.assert_allclose(report.sup, BOX, rtol=0.01)
@@ -46,7 +47,7 @@ def test_under_the_box_the_exponent_tends_to_k_minus_one():
 
 
 @pytest.mark.parametrize(("name", "samples"), [("variable_1d", None), ("caustic_2d", 7)])
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_papers_lines_are_uniform(name, samples):
     assert check(name, samples=samples).uniform.all()
 
@@ -74,7 +75,7 @@ def test_derivatives_of_a_plain_function_are_exact():
     np.testing.assert_allclose(values, np.exp(0.3j - 0.2) * (2j + 1) ** np.arange(6), rtol=1e-13)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_derivatives_of_q_can_themselves_be_differentiated():
     Q, row, e = example_q("variable_1d", 40), REFERENCE["variable_1d"], np.eye(2)
     y = jnp.array(row["y"])
