@@ -90,8 +90,9 @@ def test_two_processes_share_a_run_and_its_store(folder):
 
 @pytest.mark.slow
 def test_regularity_and_convergence_report_their_studies(folder):
-    options = "--eps", "1/100,1/200", "--order", 1, "--json", "--plot", "r.png"
-    assert json.loads(jaxgb(folder, "regularity", "study.py", *options))["uniform"] == [True, True]
+    options = "--order", 1, "--json", "--plot", "r.png"
+    report = json.loads(jaxgb(folder, "regularity", "constant_1d", *options))
+    assert report["eps"] == [1 / 40, 1 / 80, 1 / 160] and report["uniform"] == [True, True]
     options = "--eps", "1/80", "--json", "--plot", "c.png"
     errors = json.loads(jaxgb(folder, "convergence", "study.py", *options))["errors"]
     assert errors[0] > errors[1] > errors[2]

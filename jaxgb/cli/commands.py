@@ -132,7 +132,7 @@ def regularity(study: Study, options: argparse.Namespace) -> Outcome:
         return getattr(options, name) or study.get(name, default)
 
     start, end = corner("start", 0), corner("end", 1)
-    eps = options.eps or [k * study.get("eps", DEFAULT_EPS) for k in (4, 2, 1)]
+    eps = options.eps or [study.get("eps", 4 * DEFAULT_EPS) / k for k in (1, 2, 4)]
     report = study_regularity(
         study["problem"],
         study["window"],

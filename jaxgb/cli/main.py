@@ -86,7 +86,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--no-model-error", dest="model_error", action="store_false", help="skip its estimate")
     add = verb("regularity", "whether Q's derivatives in y stay bounded as eps shrinks")
     listed = {"nargs": "+", "action": _Listed}
-    add("--eps", const=_wavelength, help="two or more; default: 1/40 1/80 1/160", **listed)
+    halved = "two or more; default: the study's, or 1/40, with its half and its quarter"
+    add("--eps", const=_wavelength, help=halved, **listed)
     add("--start", const=_number, metavar="Y", help="default: the inputs' low ends", **listed)
     add("--end", const=_number, metavar="Y", help="default: the inputs' high ends", **listed)
     add("--order", type=int, default=2, help="the highest derivative; default: 2")

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from ..model.problem import Problem
 from ..model.windows import AbstractWindow, Grid
-from ..runtime.checks import real_dtype
+from ..runtime.checks import positive, real_dtype
 
 
 class Failure(enum.IntFlag):
@@ -116,6 +116,12 @@ class Plan(eqx.Module):
 
 class Method(abc.ABC):
     """A way to solve the wave equation. Subclasses are frozen dataclasses of their options."""
+
+    def __post_init__(self) -> None:
+        if (tol := vars(self).get("tol")) is not None:
+            vars(self)["tol"] = tol = positive("tol", tol)
+            if tol > 0.1:
+                raise ValueError(f"`tol` is a relative error of at most 0.1, but it is {tol}.")
 
     @property
     def better(self) -> "Method | None":

@@ -63,10 +63,11 @@ class Beams(Method):
     spacing: float | None = None
     tol: float | None = None
 
-    def __post_init__(self):
+    def __post_init__(self) -> None:
+        super().__post_init__()
         if integer("order", self.order, 1) > 3:
             raise ValueError(f"`order` must be 1, 2 or 3, but it is {self.order}.")
-        for name in ("width", "spacing", "tol"):
+        for name in ("width", "spacing"):
             if (value := getattr(self, name)) is not None:
                 vars(self)[name] = positive(name, value)
 

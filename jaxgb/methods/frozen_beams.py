@@ -15,7 +15,6 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..model.problem import scalar
-from ..runtime.checks import positive
 from .base import Job, Method, Plan, tolerance
 from .corrections import corrected
 from .full_wave import FullWave
@@ -126,10 +125,6 @@ class FrozenBeams(Method):
     """
 
     tol: float | None = None
-
-    def __post_init__(self):
-        if self.tol is not None:
-            vars(self)["tol"] = positive("tol", self.tol)
 
     @property
     def better(self) -> Method:

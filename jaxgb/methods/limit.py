@@ -12,7 +12,6 @@ import scipy.spatial
 from jaxtyping import Array, Float, Int
 
 from ..model.windows import AbstractWindow
-from ..runtime.checks import positive
 from .base import Cost, Failure, Job, Method, Plan, tolerance
 from .full_wave import FullWave
 from .quadrature import time_rule, window_bandwidth
@@ -116,10 +115,6 @@ class Rays(Method):
     """
 
     tol: float | None = None
-
-    def __post_init__(self):
-        if self.tol is not None:
-            vars(self)["tol"] = positive("tol", self.tol)
 
     @property
     def better(self) -> Method:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...runtime.checks import positive, real_dtype, warn
+from ...runtime.checks import real_dtype, warn
 from ...runtime.memory import require_memory
 from ..base import Job, Method, Plan, tolerance
 from .data import has_velocity, reads
@@ -40,12 +40,6 @@ class FullWave(Method):
     """
 
     tol: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.tol is not None:
-            object.__setattr__(self, "tol", positive("tol", self.tol))
-            if self.tol > 0.1:
-                raise ValueError(f"`tol` is a relative error of at most 0.1, but it is {self.tol}.")
 
     def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
         problem, tol = job.problem, tolerance(self.tol, 1e-6)
