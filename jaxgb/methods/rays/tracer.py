@@ -126,8 +126,9 @@ def _start_across(start: Start) -> tuple[Array, Array, Array]:
     heading = start.slowness / size[None]
     if len(heading) < 3:
         return size, heading, heading[:0]
-    axis = jax.nn.one_hot(jnp.argmin(abs(heading), 0), 3, dtype=size.dtype, axis=0)
-    normal = jnp.stack(_cross(heading, axis))
+    # Any axis well off the heading serves. XLA would fold an argmin of a plane wave's, slowly.
+    first = (abs(heading[0]) < 0.7).astype(size.dtype)
+    normal = jnp.stack(_cross(heading, [first, 1 - first, 0 * first]))
     return size, heading, normal / jnp.sqrt(dot(normal, normal))[None]
 
 
