@@ -18,7 +18,8 @@ DEPTH, KX, KY, TIME = 0.4, 0.75, 1.0, 2.5
 
 
 def solve(frequency: float, points: float, radians: float) -> dict[str, float]:
-    devito.configuration.update({"language": "openmp", "log-level": "ERROR"})
+    devito.configuration["language"] = "openmp"
+    devito.configuration["log-level"] = "ERROR"
     # Nothing that the box's edges reflect reaches the window in time.
     low, high = np.array([-2.8, -3.0]), np.array([3.0, 3.0])
     slowness = np.array([1 / (1 - DEPTH), 1.1])
