@@ -8,7 +8,7 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -133,6 +133,20 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
+@contextlib.contextmanager
+def _chatter_to_stderr() -> Iterator[None]:
+    """Keep standard output for the result: a study may print, and so does JAX's C++ code."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
 def _work(options: argparse.Namespace) -> None:
     began, layout = (
         time.perf_counter(),
@@ -142,11 +156,12 @@ def _work(options: argparse.Namespace) -> None:
     _keep_compiled_code()
     if options.plot is not None:
         _check_picture(options.plot)
-    if options.distributed:
-        devices.start_distributed(*layout)
-    elif any(value is not None for value in layout):
+    if not options.distributed and any(value is not None for value in layout):
         raise ValueError("--coordinator, --processes and --process-id need --distributed.")
-    table, data, draw = getattr(commands, options.command)(load(options.study), options)
+    with _chatter_to_stderr():
+        if options.distributed:
+            devices.start_distributed(*layout)
+        table, data, draw = getattr(commands, options.command)(load(options.study), options)
     if jax.process_index() > 0:
         return
     device, seconds = devices.describe(), time.perf_counter() - began

@@ -1,6 +1,5 @@
 """What a command works on: a named example, or a user's file."""
 
-import contextlib
 import inspect
 import runpy
 import sys
@@ -46,9 +45,7 @@ def _execute(path: Path) -> dict[str, Any]:
         )
     sys.path.insert(0, str(path.resolve().parent))
     try:
-        # What the file prints must not get into --json.
-        with contextlib.redirect_stdout(sys.stderr):
-            return runpy.run_path(str(path), run_name="study")
+        return runpy.run_path(str(path), run_name="study")
     except Exception as error:
         frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
         place = f"{path}, line {frames[-1].lineno}" if frames else path
