@@ -45,7 +45,8 @@ def _pairs(n: int, left: int, right: int, degree: int) -> tuple[np.ndarray, ...]
     place = {e: k for k, e in enumerate(exponents(n, degree))}
     both = itertools.product(enumerate(exponents(n, left)), enumerate(exponents(n, right)))
     found = [(i, j, place.get(tuple(np.add(a, b)), -1)) for (i, a), (j, b) in both]
-    return tuple(np.array([triple for triple in found if triple[2] >= 0]).T)
+    # JAX remembers the type that it gave an array, so a kept one must suit both precisions.
+    return tuple(np.array([triple for triple in found if triple[2] >= 0], np.int32).T)
 
 
 def multiply(n: int, a: Polynomial, b: Polynomial, degree: int) -> Polynomial:
