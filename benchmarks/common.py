@@ -3,11 +3,12 @@
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 import jaxgb as gb
 
@@ -30,6 +31,12 @@ def timed(work: Callable[[], Any], repeats: int = 3) -> Timing:
         result = jax.block_until_ready(work())
         seconds.append(time.perf_counter() - start)
     return Timing(result, seconds[0], min(seconds[1:], default=seconds[0]))
+
+
+def in_turns(works: Sequence[Callable[[], Any]], rounds: int = 9) -> list[float]:
+    """The median warm time of each work. Taking turns makes a busy moment slow them all alike."""
+    seconds = [[timed(work, 0).first for work in works] for _ in range(1 + rounds)]
+    return np.median(seconds[1:], 0).tolist()
 
 
 def peak_bytes() -> float:

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from common import IMAGES, LENS_Y, observe, peak_bytes, timed
+from common import IMAGES, LENS_Y, in_turns, observe, peak_bytes, timed
 
 import jaxgb as gb
 from jaxgb.methods.summation.gaussians import envelope, level_in
@@ -30,9 +30,8 @@ def lens(frequency: int, method=PAPER):
     return observe(gb.examples.lens(), frequency, method)
 
 
-def warm(function, repeats: int = 15) -> float:
-    y = jnp.array(LENS_Y)
-    return timed(lambda: function(y), repeats).warm
+def warm(*functions) -> list[float]:
+    return in_turns([functools.partial(f, jnp.array(LENS_Y)) for f in functions], 25)
 
 
 def peer() -> None:
@@ -52,11 +51,12 @@ def peer() -> None:
     for frequency in (40, 160):
         ratio = ours[frequency].first / theirs[40].warm
         print(f"from qoi to the first value at 1/{frequency}: {ratio:.1f} beamax calls at 1/40")
-    seconds = {f: t.warm for f, t in ours.items()} | {f: warm(lens(f), 5) for f in (320, 640)}
+    frequencies = 40, 80, 160, 320, 640
+    seconds = dict(zip(frequencies, warm(*map(lens, frequencies)), strict=True))
     figure, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
-    unit = seconds[160]
-    ax.loglog(list(theirs), [t.warm / unit for t in theirs.values()], "s-", label="beamax")
-    ax.loglog(list(seconds), [t / unit for t in seconds.values()], "o-", label="jaxgb")
+    slow = [timing.warm / ours[160].warm for timing in theirs.values()]
+    ax.loglog(list(theirs), slow, "s-", label="beamax")
+    ax.loglog(frequencies, [t / seconds[160] for t in seconds.values()], "o-", label="jaxgb")
     ax.set(xlabel="1/ε", ylabel="time, over jaxgb's at ε = 1/160", title="One Q of the lens")
     ax.set_xticks(list(seconds), list(map(str, seconds)))
     ax.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
@@ -66,13 +66,15 @@ def peer() -> None:
 
 def scaling() -> None:
     Q = lens(160)
-    print(f"1/640 costs {warm(lens(640), 5) / warm(Q):.2f} times 1/160")
-    print(f"value_and_grad costs {warm(jax.jit(jax.value_and_grad(Q))) / warm(Q):.2f} times Q")
-    ys = gb.SparseGrid(Q.problem.inputs, 4).points
-    single = timed(lambda: [Q(y) for y in ys[:17]]).warm / 17
-    for count in (17, 170):
-        each = timed(lambda count=count: Q.batch(np.resize(ys[:17], (count, 3))), 2).warm / count
-        print(f"a batch of {count} costs {each / single:.2f} single calls a point")
+    plain, finer, gradient = warm(Q, lens(640), jax.jit(jax.value_and_grad(Q)))
+    print(f"1/640 costs {finer / plain:.2f} times 1/160")
+    print(f"value_and_grad costs {gradient / plain:.2f} times Q")
+    ys = gb.SparseGrid(Q.problem.inputs, 4).points[:17]
+    single, few, many = in_turns(
+        [lambda: [Q(y) for y in ys], lambda: Q.batch(ys), lambda: Q.batch(np.tile(ys, (10, 1)))], 3
+    )
+    for count, ratio in (17, few / single), (170, many / single / 10):
+        print(f"a batch of {count} costs {ratio:.2f} single calls a point")
 
 
 def split() -> None:
@@ -89,8 +91,8 @@ def split() -> None:
         return chosen[:, -1], plan._audit(flight.cargo, flight.start)
 
     flight = fly(plan, y)
-    whole, rays = warm(Q), warm(functools.partial(fly, plan))
-    (counts, _), _, checks = timed(lambda: choose(plan, flight), 15)
+    whole, rays, checks = warm(Q, functools.partial(fly, plan), lambda _: choose(plan, flight))
+    counts, _ = choose(plan, flight)
     terms = np.sum(-(-counts // plan.sizes.beams)) * plan.sizes.beams * plan.target.weights[0].size
     matrix = jnp.ones((1000, 1000), complex)
     product = timed(lambda: matrix @ matrix).warm / 1e9
