@@ -103,11 +103,15 @@ def corrected(
     potential /= 1 + potential**4
 
     value = jnp.where(alive[None], jet[0], 0)
-    term = jnp.where(alive[None], diffuse(*jet[1:]) + potential * value, 0)
-    change = term
-    for k in range(2, _TERMS + 1):
-        term = (diffuse(*stencil.jet(term)) + potential * term) * (1 / k)
-        change = change + term
+    first = jnp.where(alive[None], diffuse(*jet[1:]) + potential * value, 0)
+
+    def further(term: Array, factor: Array) -> tuple[Array, Array]:
+        term = (diffuse(*stencil.jet(term)) + potential * term) * factor
+        return term, term
+
+    # Unrolled, XLA would compile each term anew for every neighbour that reads it.
+    term, rest = jax.lax.scan(further, first, 1 / jnp.arange(2.0, _TERMS + 1))
+    change = first + total(rest)
     energy, last = square(value), square(term)
     weight = energy / jnp.maximum(energy.sum(), jnp.finfo(energy.dtype).tiny ** 0.25)
     usual = jnp.sum(weight * energy)
