@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import peak_bytes, timed
+from common import in_turns, peak_bytes, timed
 
 import jaxgb as gb
 
@@ -25,33 +25,34 @@ def sampled(y):
     return jax.vmap(jax.vmap(lambda x: LENS.problem.speed(x, y)))(GRID.points)
 
 
-def gradient_seconds(name: str, speed, y: np.ndarray, spread: float) -> float:
+def compiled_gradient(name: str, speed, y: np.ndarray, spread: float):
     inputs = [gb.Uniform(value * (1 - spread), value * (1 + spread)) for value in y]
     problem = gb.Problem(speed, LENS.problem.waves, inputs)
     Q = gb.qoi(problem, LENS.window, time=LENS.time, eps=1 / 80)
-    gradient = jax.jit(jax.grad(Q))
-    result, first, warm = timed(lambda: gradient(y), 5)
+    gradient = partial(jax.jit(jax.grad(Q)), y)
+    result, first, _ = timed(gradient, 0)
     assert jnp.isfinite(result).all()
-    print(f"gradient, {name}: {warm:.3f} s ({Q.beams:,} beams; first call {first:.0f} s)")
-    return warm
+    print(f"gradient, {name}: {Q.beams:,} beams, first call {first:.0f} s")
+    return gradient
 
 
 def gradients() -> None:
     values = np.asarray(sampled(TRUTH)).ravel()
-    analytic = gradient_seconds("3 parameters, analytic", LENS.problem.speed, TRUTH, 0.003)
-    few = gradient_seconds(
+    analytic = compiled_gradient("3 parameters, analytic", LENS.problem.speed, TRUTH, 0.003)
+    few = compiled_gradient(
         "3 parameters, gridded", lambda x, y: gridded(sampled(y))(x), TRUTH, 0.003
     )
-    many = gradient_seconds(
+    many = compiled_gradient(
         "1,000 grid values", lambda x, y: gridded(y.reshape(GRID.shape))(x), values, 0.001
     )
     # Independent values are a rough medium, for which the rays take more steps.
-    smooth = gradient_seconds(
+    smooth = compiled_gradient(
         "1,000 grid values, smoothed",
         lambda x, y: gridded(y.reshape(GRID.shape), 0.3)(x),
         values,
         0.001,
     )
+    analytic, few, many, smooth = in_turns([analytic, few, many, smooth])
     print(f"smoothed, against 3: {smooth / few:.2f}x gridded, {smooth / analytic:.2f}x analytic")
     print(
         f"1,000 values against 3 parameters: {many / few:.2f}x on the same grid, "

@@ -71,7 +71,7 @@ def scaling() -> None:
     print(f"value_and_grad costs {gradient / plain:.2f} times Q")
     ys = gb.SparseGrid(Q.problem.inputs, 4).points[:17]
     single, few, many = in_turns(
-        [lambda: [Q(y) for y in ys], lambda: Q.batch(ys), lambda: Q.batch(np.tile(ys, (10, 1)))], 3
+        [lambda: [Q(y) for y in ys], lambda: Q.batch(ys), lambda: Q.batch(np.tile(ys, (10, 1)))], 7
     )
     for count, ratio in (17, few / single), (170, many / single / 10):
         print(f"a batch of {count} costs {ratio:.2f} single calls a point")
@@ -109,11 +109,15 @@ def derivatives() -> None:
     for order in (1, 2, 3, 4):
         # Both at the resolution that this order needs.
         Q = observe(case, 40, PAPER)
-        plain = timed(functools.partial(Q._variant(derivatives=order), y), 5)
-        jet = timed(functools.partial(gb.derivatives, Q, y, jnp.ones(3), order), 5)
+        works = (
+            functools.partial(Q._variant(derivatives=order), y),
+            functools.partial(gb.derivatives, Q, y, jnp.ones(3), order),
+        )
+        first, later = np.array([timed(work, 0).first for work in works]), in_turns(works)
+        compiling = first - later
         print(
-            f"order {order} costs {jet.warm / plain.warm:.1f} times Q, and compiles in "
-            f"{(jet.first - jet.warm) / (plain.first - plain.warm):.1f} times its time"
+            f"order {order} costs {later[1] / later[0]:.1f} times Q, and compiles in "
+            f"{compiling[1] / compiling[0]:.1f} times its time"
         )
 
 
