@@ -1,6 +1,8 @@
 """Error against cost for each method, on the lens, beside Devito.
 
 python benchmarks/methods.py [PYTHON_WITH_DEVITO]
+
+That Python needs `pip install devito scipy`, and a C compiler.
 """
 
 import json
