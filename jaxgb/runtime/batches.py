@@ -21,6 +21,7 @@ from .tracing import Traced, trace
 
 # Between rounds, values are saved, the bar moves and Ctrl-C is heard.
 _ROUND_SECONDS = 0.25
+_RECOGNITION_SECONDS = 1.0
 
 
 class EvaluationError(ValueError):
@@ -165,8 +166,9 @@ class Evaluator:
         points, stored = self._on_store(lambda store: store.sample(most))
         fresh, spent = stored.copy(), 0.0
         for part, new, _, seconds in _rounds(run, points):
-            fresh[part], spent = new, spent + seconds
-            if part.stop >= 4 and spent > _ROUND_SECONDS:
+            # The first round compiles, so its time says nothing of the function's cost.
+            fresh[part], spent = new, spent + seconds * (part.start > 0)
+            if part.stop >= 4 and spent > _RECOGNITION_SECONDS:
                 break
 
         def compare(store: Store) -> tuple[()]:
