@@ -1,12 +1,17 @@
 """The speed of Q and its derivatives, against beamax and against itself, and their memory.
 
-    python benchmarks/speed.py [peer] [scaling] [split] [derivatives] [memory]
+    python benchmarks/speed.py [memory] [methods] [peer] [scaling] [split] [derivatives]
 
-With no name, all parts run. It runs unchanged on a GPU, where memory is the device's.
+With no name, all parts run, and the output is a whole report for the hardware at hand. On a GPU,
+memory is the device's. The comparison with beamax is left out unless that is installed.
 """
 
 import functools
+import importlib.metadata
+import importlib.util
 import multiprocessing
+import os
+import platform
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
@@ -19,7 +24,8 @@ from common import IMAGES, LENS_Y, in_turns, observe, peak_bytes, timed
 
 import jaxgb as gb
 from jaxgb.methods.summation.gaussians import envelope, level_in
-from jaxgb.runtime.devices import describe
+from jaxgb.runtime.devices import chunk_size, describe
+from jaxgb.runtime.memory import device_memory
 
 jax.config.update("jax_enable_x64", True)
 PAPER = gb.Beams(spacing=1)
@@ -34,7 +40,47 @@ def warm(*functions) -> list[float]:
     return in_turns([functools.partial(f, jnp.array(LENS_Y)) for f in functions], 25)
 
 
+def machine() -> None:
+    names = "jaxgb-waves", "jax", "jaxlib", "diffrax", "equinox", "numpy"
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in names)
+    print(f"{describe()}, with {device_memory() / 1e9:.0f} GB a device")
+    print(f"{jax.devices()[0].client.platform_version}; {os.cpu_count()} host cores")
+    print(f"{platform.platform()}, Python {platform.python_version()}, {versions}")
+    settings = [f"{k}={v}" for k, v in os.environ.items() if k.startswith(("JAX_", "XLA_"))]
+    print("settings:", " ".join(settings) or "none")
+
+
+def methods() -> None:
+    """Every method's seconds on the lens at ε = 1/160, and its distance from float64's value."""
+    case = gb.examples.lens()
+    ys = gb.SparseGrid(case.problem.inputs, 3).points
+    print(
+        "method       type     first  warm    gradient  a point of 69  at once  MB est./XLA  error"
+    )
+    for method in gb.Beams(), gb.FrozenBeams(), gb.Rays(), gb.FullWave():
+        values = []
+        for double in True, False:
+            jax.config.update("jax_enable_x64", double)
+            y, made = jnp.array(LENS_Y), timed(functools.partial(observe, case, 160, method), 0)
+            Q = made.result
+            value, gradient = (timed(functools.partial(f, y)) for f in (Q, jax.grad(Q)))
+            batch = timed(functools.partial(Q.batch, ys, progress=False), 1)
+            values.append(float(value.result))
+            xla = jax.jit(Q).lower(y).compile().memory_analysis().temp_size_in_bytes
+            print(
+                f"{type(method).__name__:12} {y.dtype} {made.first + value.first:6.1f} "
+                f"{value.warm:7.4f} {gradient.warm:8.4f} {batch.warm / len(ys):11.4f} "
+                f"{chunk_size(Q._memory(), len(ys) / jax.device_count()):10} "
+                f"{Q._memory() / 1e6:8.0f}/{xla / 1e6:<5.0f} {abs(values[-1] / values[0] - 1):.0e}",
+                flush=True,
+            )
+    jax.config.update("jax_enable_x64", True)
+
+
 def peer() -> None:
+    if importlib.util.find_spec("beamax") is None:
+        print('beamax is not installed: `pip install ".[benchmarks]"` adds it')
+        return
     from peer_beamax import lens_q
 
     y, ours, theirs = jnp.array(LENS_Y), {}, {}
@@ -159,8 +205,8 @@ def memory() -> None:
 
 if __name__ == "__main__":
     # Memory comes first, before this process holds any of a GPU's.
-    parts = {part.__name__: part for part in (memory, peer, scaling, split, derivatives)}
+    parts = {part.__name__: part for part in (memory, methods, peer, scaling, split, derivatives)}
     for name in sys.argv[1:] or parts:
         parts[name]()
         sys.stdout.flush()
-    print(f"on {describe()}, JAX {jax.__version__}")
+    machine()

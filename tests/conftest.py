@@ -1,4 +1,5 @@
 import jax
+import jax.experimental
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -8,6 +9,26 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
+if not hasattr(jax, "enable_x64"):
+    # Its home before JAX 0.8.
+    jax.enable_x64 = jax.experimental.enable_x64
+
+_COMPILED = []
+
+
+def _listen(event, seconds, fun_name="", **details):
+    if event.endswith("backend_compile_duration"):
+        _COMPILED.append(fun_name)
+
+
+jax.monitoring.register_event_duration_secs_listener(_listen)
+
+
+@pytest.fixture
+def compilations():
+    """The names of the programs that are compiled, or read from the cache, from now on."""
+    _COMPILED.clear()
+    return _COMPILED
 
 
 @pytest.fixture(scope="session", autouse=True)

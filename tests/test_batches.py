@@ -11,6 +11,8 @@ from jaxgb.runtime import devices
 from jaxgb.runtime.batches import Batched, EvaluationError, Evaluator
 from jaxgb.runtime.store import Identity, StoreError
 
+pytestmark = pytest.mark.core
+
 POINTS = np.random.default_rng(0).uniform(-1, 1, (1003, 2))
 
 
@@ -45,19 +47,6 @@ class Scaled(Batched):
 
     def _identity(self):
         return Identity({}, {"scale": np.array(self.scale)})
-
-
-@pytest.fixture
-def compilations():
-    events = []
-
-    def listen(name, seconds, **details):
-        if name.endswith("backend_compile_duration"):
-            events.append(name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.mark.parametrize("gpu", [False, True])

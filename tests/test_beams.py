@@ -57,6 +57,7 @@ def test_gradients_match_the_reference(name, transform):
     np.testing.assert_allclose(gradient, row["gradient"], rtol=1e-4)
 
 
+@pytest.mark.core
 def test_the_hessian_is_the_slope_of_the_gradient():
     Q, y = example_q("variable_1d", 40), jnp.array([1.25, 0.5])
     slopes = [(jax.grad(Q)(y + h) - jax.grad(Q)(y - h)) / 2e-4 for h in 1e-4 * np.eye(2)]
@@ -149,6 +150,7 @@ def test_third_order_beams_split_two_way_data_to_their_order():
     assert distance(u, gb.field(problem, (), **shared, method=gb.FullWave())) < 3e-4
 
 
+@pytest.mark.core
 def test_float32_works_and_refuses_what_it_cannot_reach():
     row, case = REFERENCE["lens"], gb.examples.lens()
     with jax.enable_x64(False):

@@ -121,6 +121,7 @@ def test_a_curved_valley_and_large_residuals():
 @pytest.mark.parametrize(
     "optimizer", [optax.adam(0.05), optax.lbfgs(), optax.sgd(0.5, momentum=0.9)]
 )
+@pytest.mark.core
 def test_any_optax_optimizer(optimizer):
     fit = gb.calibrate(decay, noisy(0), noise=NOISE, inputs=INPUTS, optimizer=optimizer)
     assert fit.converged

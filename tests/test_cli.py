@@ -1,6 +1,5 @@
 import json
 import os
-import socket
 import subprocess
 import sys
 
@@ -8,8 +7,10 @@ import matplotlib.image
 import numpy as np
 import pytest
 from cases import blurred_pulse, integral
+from processes import free_address
 
 import jaxgb as gb
+from jaxgb.cli.cache import MOST_BYTES
 
 STUDY = """\
 import jax.numpy as jnp
@@ -74,11 +75,18 @@ def test_run_gives_the_statistics_and_the_model_error_and_then_uses_its_cache(fo
 
 @pytest.mark.slow
 def test_two_processes_share_a_run_and_its_store(folder):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    address = free_address()
     command = "run", "study.py", "--eps", "1/80", "--json", "--no-model-error", "--store", "q.db"
-    layout = "--distributed", "--coordinator", address, "--processes", 2, "--process-id"
+    layout = (
+        "--distributed",
+        "--coordinator",
+        address,
+        "--processes",
+        2,
+        "--local-device-ids",
+        0,
+        "--process-id",
+    )
     processes = [start(folder, *command, *layout, k) for k in range(2)]
     outputs = [process.communicate(timeout=600) for process in processes]
     assert [process.returncode for process in processes] == [0, 0], outputs
@@ -119,3 +127,13 @@ def test_bad_input_gets_one_line_that_names_the_cause(folder, source, arguments,
     (folder / "bad.py").write_bytes(source)
     errors = jaxgb(folder, "run", *arguments, status=1)
     assert cause in errors and "Traceback" not in errors
+
+
+def test_a_command_trims_its_cache_by_dropping_what_was_used_longest_ago(tmp_path):
+    (tmp_path / "jaxgb").mkdir()
+    for age, name in enumerate(["new-cache", "old-cache", "notes.txt"]):
+        with open(tmp_path / "jaxgb" / name, "wb") as file:
+            file.truncate(MOST_BYTES * 2 // 3)
+        os.utime(file.name, (1e9 - age, 1e9 - age))
+    jaxgb(tmp_path, "run", "lenz", status=1)
+    assert {path.name for path in (tmp_path / "jaxgb").iterdir()} == {"new-cache", "notes.txt"}

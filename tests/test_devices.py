@@ -1,9 +1,8 @@
-import os
-import socket
-import subprocess
+import signal
 import sys
 
 import pytest
+from processes import free_address, run, start
 
 from jaxgb.runtime import devices
 
@@ -52,42 +51,32 @@ assert "different points" in refused(ValueError, lambda: Evaluator(f)(points + r
 """
 
 
-def run(script, argument_lists, count):
-    environment = {
-        **os.environ,
-        "JAX_PLATFORMS": "cpu",
-        "XLA_FLAGS": f"--xla_force_host_platform_device_count={count}",
-    }
-    processes = [
-        subprocess.Popen(
-            [sys.executable, "-c", COMMON + script, *map(str, arguments)],
-            env=environment,
-            cwd=os.path.dirname(__file__),
-            stderr=subprocess.PIPE,
-            text=True,
-        )
-        for arguments in argument_lists
-    ]
-    try:
-        for process in processes:
-            err = process.communicate(timeout=240)[1]
-            assert process.returncode == 0, err
-    finally:
-        for process in processes:
-            process.kill()
-            process.communicate()
-
-
 def test_four_devices_with_counts_that_do_not_divide():
-    run(FOUR_DEVICES, [()], 4)
+    run(["-c", COMMON + FOUR_DEVICES], devices=4)
 
 
 def test_two_processes_share_work_refusals_and_one_store(tmp_path):
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-    run(TWO_PROCESSES, [(rank, address, tmp_path) for rank in (0, 1)], 1)
+    address = free_address()
+    run(*(["-c", COMMON + TWO_PROCESSES, rank, address, tmp_path] for rank in (0, 1)))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["0.db", "0.db2"]
+
+
+JOINED = """
+import sys, time, jax, jaxgb as gb
+
+gb.start_distributed(sys.argv[1], 1, 0, local_device_ids=[2, 3])
+print(jax.config.values["jax_cuda_visible_devices"], flush=True)
+time.sleep(60)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.core
+def test_a_process_takes_its_own_gpus_and_still_obeys_sigterm():
+    with start("-c", JOINED, free_address()) as process:
+        assert process.stdout.readline() == "2,3\n"
+        process.terminate()
+        assert process.wait(timeout=90) == -signal.SIGTERM
 
 
 def test_chunks_follow_the_backend(monkeypatch):
@@ -95,7 +84,7 @@ def test_chunks_follow_the_backend(monkeypatch):
     monkeypatch.setattr(devices, "is_gpu", lambda: False)
     assert [devices.chunk_size(size) for size in (0, 2e6, 1e12)] == [8, 1, 1]
     monkeypatch.setattr(devices, "is_gpu", lambda: True)
-    assert [devices.chunk_size(size) for size in (0, 2e6, 1e12)] == [4096, 512, 1]
+    assert [devices.chunk_size(size) for size in (0, 2e6, 1e12)] == [4096, 4096, 1]
 
 
 @pytest.mark.parametrize(
@@ -106,6 +95,8 @@ def test_chunks_follow_the_backend(monkeypatch):
         (("127.0.0.1", 2, 0), "HOST:PORT"),
         (("127.0.0.1:1234", 2, 2), "from 0 to 1"),
         (("127.0.0.1:1234", 0, 0), "at least 1"),
+        (("127.0.0.1:1234", 2, 0, [-1]), "`local_device_ids` must be at least 0"),
+        (("127.0.0.1:1234", 2, 0, []), "at least one GPU"),
     ],
 )
 def test_a_bad_layout_is_refused_before_any_connection(arguments, message, monkeypatch):

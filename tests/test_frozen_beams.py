@@ -63,6 +63,7 @@ def test_three_dimensions_match_the_spectral_closed_form():
 
 
 @pytest.mark.parametrize("method", [FROZEN, gb.Rays()])
+@pytest.mark.core
 def test_metres_and_seconds_give_the_dimensionless_answer(method):
     case, length, speed, y = example("variable_1d"), 2500.0, 1480.0, REFERENCE["variable_1d"]["y"]
     seconds = length / speed

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxgb as gb
-from jaxgb.model.staging import at_inputs
+from jaxgb.model.problem import at_inputs
 
 ROUGH = np.random.default_rng(0).integers(1500, 3000, (9, 7))
 X, Z = 100 + 20.0 * np.arange(9), -50 + 10.0 * np.arange(7)
@@ -86,6 +86,7 @@ def test_smoothing_damps_a_ripple_as_a_gaussian_does():
     np.testing.assert_allclose(medium.values[50:-50, 50:-50], expected[50:-50, 50:-50], rtol=1e-10)
 
 
+@pytest.mark.core
 def test_traced_values_give_the_same_medium_and_its_gradient():
     def total(values):
         return rough(values, smoothing=12)(POINTS).sum()
@@ -125,6 +126,7 @@ def test_work_on_y_is_done_before_x_is_known():
         lambda: gb.GriddedSpeed.from_xarray(ARRAY.assign_coords(x=X.astype(np.float32))),
     ],
 )
+@pytest.mark.core
 def test_arrays_as_users_hold_them(build):
     np.testing.assert_allclose(build()(POINTS), rough()(POINTS), rtol=1e-13)
 

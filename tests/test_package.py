@@ -1,7 +1,11 @@
 import ast
+import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
+
+from packaging.requirements import Requirement
 
 import jaxgb as gb
 
@@ -39,6 +43,18 @@ def test_imports_run_downward():
 def test_no_private_module_of_a_dependency_is_used():
     foreign = {name for _, name in imports() if name[0] != "jaxgb"}
     assert not {n for n in foreign if any(p.startswith("_") or p == "internal" for p in n)}
+
+
+def test_one_file_alone_reads_jaxs_traced_programs():
+    assert {own[-1] for own, name in imports() if name[:2] == ("jax", "extend")} == {"jaxprs"}
+
+
+def test_the_lower_bounds_admit_colabs_versions():
+    root = Path(__file__).parents[1]
+    pins = dict(re.findall(r"^(\w+)==(.*)$", (root / ".ci" / "colab.txt").read_text(), re.M))
+    project = tomllib.loads((root / "pyproject.toml").read_text("utf-8"))["project"]
+    shared = [r for r in map(Requirement, project["dependencies"]) if r.name in pins]
+    assert shared and all(pins[r.name] in r.specifier for r in shared)
 
 
 def test_importing_changes_no_setting_and_prints_nothing():

@@ -4,10 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import REFERENCE, blurred_pulse, example, example_q, integral, packet, pulse
+from cases import REFERENCE, blurred_pulse, example, integral, packet, pulse
 
 import jaxgb as gb
-from jaxgb.runtime import devices
 
 EPS = 1 / 40
 WINDOW = gb.Bump(1.2, 0.5)
@@ -26,6 +25,7 @@ def Q():
     return gb.qoi(packet(), WINDOW, time=1.0, eps=EPS)
 
 
+@pytest.mark.core
 def test_times_and_windows_add_axes_in_that_order():
     windows = [
         WINDOW,
@@ -54,6 +54,7 @@ def test_y_is_taken_as_users_hold_it(Q, y):
     assert Q(y) == pytest.approx(exact(WINDOW, 1.0), rel=2e-6)
 
 
+@pytest.mark.core
 def test_a_batch_equals_single_calls_and_nothing_compiles_again(Q, caplog):
     ys = np.linspace(1, 1.5, 11)[:, None]
     np.testing.assert_allclose(Q.batch(ys), [Q(y) for y in ys], rtol=1e-12)
@@ -127,6 +128,7 @@ def test_the_papers_own_phases_work_with_a_point_on_the_kink_or_zero(name, decay
     assert gradient[-1] == pytest.approx(row["gradient"][-1], rel=1e-3)
 
 
+@pytest.mark.core
 def test_a_global_that_changes_is_seen_by_the_next_qoi():
     settings = {"speed": 1.0}
     problem = packet(speed=lambda x, y: settings["speed"], inputs=())
@@ -146,6 +148,7 @@ def test_a_parameter_that_the_speed_closes_over_is_differentiable():
         jax.jit(observe)(1.1)
 
 
+@pytest.mark.core
 def test_the_field_works_under_jit_at_traced_points():
     def field(y, x):
         return gb.field(packet(), y, x, time=1.0, eps=EPS)
@@ -166,18 +169,6 @@ def test_the_rays_of_a_focusing_wave_are_the_closed_form():
         np.testing.assert_allclose(paths.slownesses[k], p, atol=1e-9)
         np.testing.assert_allclose(paths.jacobian[k], 1 - 3 * t / size**3, atol=1e-9)
     assert "past a caustic" in repr(paths)
-
-
-@pytest.mark.slow
-def test_a_gpus_block_sizes_give_the_same_values(monkeypatch):
-    ys = np.array([[0.9, 1.2, 0.25, 7, 8], [1, 1, 0, 5, 10], [0.8, 1.5, 0.5, 10, 5]])
-    expected = [example_q("two_pulses", 40)(y) for y in ys]
-    monkeypatch.setattr(devices, "is_gpu", lambda: True)
-    monkeypatch.setattr(devices, "device_memory", lambda: 2**29)
-    case = gb.examples.two_pulses()
-    Q = gb.qoi(case.problem, case.window, time=case.time, eps=EPS)
-    assert Q._solver.plan.sizes.tiles > 1
-    np.testing.assert_allclose(Q.batch(ys), expected, rtol=1e-11)
 
 
 def test_a_store_is_refused_when_a_constant_in_the_speed_changes(Q, tmp_path):

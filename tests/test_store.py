@@ -207,6 +207,17 @@ def test_two_runs_share_a_store(tmp_path):
     assert query(tmp_path / "s", "SELECT count(*) FROM evaluations") == [(60,)]
 
 
+TRY_TO_WRITE = "import sqlite3, sys; sqlite3.connect(sys.argv[1], 0).execute('BEGIN IMMEDIATE')"
+
+
+def test_using_a_store_keeps_the_locks_of_the_processs_other_connections(path):
+    with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as writer:
+        writer.execute("BEGIN IMMEDIATE")
+        open_store(path).load(POINTS)
+        with start(TRY_TO_WRITE, path) as rival:
+            assert "locked" in rival.communicate(timeout=120)[1]
+
+
 # Child k kills itself before its k-th SQL statement. The tiny cache makes SQLite write to the
 # file in mid-transaction, as it does during a commit.
 DIE = """
@@ -223,7 +234,7 @@ def doomed(*arguments, **options):
     return db
 
 sqlite3.connect = doomed
-for k in range(32):
+for k in range(56):
     if not os.fork():
         store = Store(f"{sys.argv[1]}/{k}", Identity({}, {"p": np.ones(9000)}), 1, np.empty(9000))
         store.save(np.arange(4.0)[:, None], np.ones((4, 9000)))
@@ -239,7 +250,7 @@ def test_a_kill_at_any_statement_leaves_a_store_that_opens(tmp_path):
     assert run.returncode == 0, err
     assert list(tmp_path.glob("*-journal"))
     counts = set()
-    for k in range(32):
+    for k in range(56):
         store = Store(tmp_path / str(k), Identity({}, {"p": np.ones(9000)}), 1, np.empty(9000))
         counts.add(store.load(np.arange(4.0)[:, None])[0].sum())
     assert counts == {0, 4}

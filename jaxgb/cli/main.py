@@ -19,6 +19,7 @@ import numpy as np
 from ..runtime import devices
 from ..runtime.display import Table, as_text
 from . import commands
+from .cache import keep_compiled_code
 from .study import describe_examples, load
 
 _ALIASES = {"frozenbeams": "frozen"} | {name.replace("-", ""): name for name in commands.METHODS}
@@ -38,6 +39,12 @@ def _wavelength(text: str) -> float:
     if (value := _number(text)) <= 0:
         raise argparse.ArgumentTypeError(f"eps must be positive, but it is {text}")
     return value
+
+
+def _index(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 0 or 3")
+    return int(text)
 
 
 def _method(text: str) -> str:
@@ -64,6 +71,8 @@ def _parser() -> argparse.ArgumentParser:
     verbs = parser.add_subparsers(dest="command", required=True)
     verbs.add_parser("list", help="name the examples")
 
+    listed = {"nargs": "+", "action": _Listed}
+
     def verb(name: str, summary: str) -> Any:
         sub = verbs.add_parser(name, help=summary, description=summary)
         add = sub.add_argument
@@ -77,6 +86,8 @@ def _parser() -> argparse.ArgumentParser:
         many("--coordinator", metavar="HOST:PORT", help="default: from the scheduler")
         many("--processes", type=int, metavar="COUNT")
         many("--process-id", type=int, metavar="NUMBER")
+        gpus = "the GPUs of its machine that this process takes"
+        many("--local-device-ids", const=_index, metavar="GPU", help=gpus, **listed)
         if name != "regularity":
             add("--eps", type=_wavelength, help="such as 1/80; default: the study's, or 1/160")
             add("--level", type=int, default=3, help="of the sparse grid; default: 3")
@@ -85,7 +96,6 @@ def _parser() -> argparse.ArgumentParser:
     add = verb("run", "the mean and the spread of Q")
     add("--no-model-error", dest="model_error", action="store_false", help="skip its estimate")
     add = verb("regularity", "whether Q's derivatives in y stay bounded as eps shrinks")
-    listed = {"nargs": "+", "action": _Listed}
     halved = "two or more; default: the study's, or 1/40, with its half and its quarter"
     add("--eps", const=_wavelength, help=halved, **listed)
     add("--start", const=_number, metavar="Y", help="default: the inputs' low ends", **listed)
@@ -96,18 +106,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--runs", type=int, default=10, help="of Monte Carlo; default: 10")
     add("--seed", type=int, default=0, help="for Monte Carlo; default: 0")
     return parser
-
-
-def _keep_compiled_code() -> None:
-    """Let a second run skip compilation, unless the user has set JAX's cache up already."""
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxgb"
-    with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 def _check_picture(path: Path) -> None:
@@ -148,16 +146,15 @@ def _chatter_to_stderr() -> Iterator[None]:
 
 
 def _work(options: argparse.Namespace) -> None:
-    began, layout = (
-        time.perf_counter(),
-        (options.coordinator, options.processes, options.process_id),
-    )
+    began = time.perf_counter()
+    layout = options.coordinator, options.processes, options.process_id, options.local_device_ids
     jax.config.update("jax_enable_x64", True)
-    _keep_compiled_code()
     if options.plot is not None:
         _check_picture(options.plot)
     if not options.distributed and any(value is not None for value in layout):
-        raise ValueError("--coordinator, --processes and --process-id need --distributed.")
+        raise ValueError(
+            "--coordinator, --processes, --process-id and --local-device-ids need --distributed."
+        )
     with _chatter_to_stderr():
         if options.distributed:
             devices.start_distributed(*layout)
@@ -189,7 +186,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if options.command == "list":
         print(as_text(Table("Examples", list(describe_examples().items()))))
         return 0
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), keep_compiled_code():
         warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
         try:
             _work(options)

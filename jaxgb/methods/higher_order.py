@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..model.staging import at_inputs
+from ..model.problem import at_inputs
 from . import polynomials as poly
 from .polynomials import Polynomial
 from .rays.flow import Schedule, State, integrate
@@ -65,7 +65,11 @@ class TaylorCarrier(ThawedCarrier):
 
     @property
     def bytes_per_ray(self) -> int:
-        return 100 * len(poly.exponents(self.problem.dim, 3 * self.order - 3)) + 1000
+        return 110 * len(poly.exponents(self.problem.dim, 3 * self.order - 3))
+
+    @property
+    def state_size(self) -> int:
+        return self.problem.dim + 2 * sum(self._sizes())
 
     def _sizes(self) -> list[int]:
         """The lengths of φ, a, b and the spreading, which is a for a unit initial amplitude."""

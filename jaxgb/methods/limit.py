@@ -12,21 +12,26 @@ import scipy.spatial
 from jaxtyping import Array, Float, Int
 
 from ..model.windows import AbstractWindow
+from ..runtime.memory import in_precision
 from .base import Cost, Failure, Job, Method, Plan, tolerance
 from .full_wave import FullWave
 from .quadrature import time_rule, window_bandwidth
 from .rays import pilot
-from .rays.flow import Schedule, schedule
+from .rays.flow import Schedule, flow_bytes, schedule
 from .rays.lattice import Lattice, aliasing, longest_step
 from .rays.launch import Start, branches
 from .rays.pilot import Carrier, Flight, as_leaf
 from .rays.roughness import warn_if_rough
 from .rays.survey import survey
-from .rays.tracer import trace
+from .rays.tracer import state_size, trace
 from .small import AnyArray, namespace
 
-_BYTES_PER_RAY = 200
 _INSTEAD = "Use `FrozenBeams()`."
+
+
+def _bytes_per_ray(dim: int, windows: int, times: int) -> int:
+    """In float64, as XLA counts it."""
+    return 20 * dim * (times * (windows + 1) + 6)
 
 
 class EnergyCarrier(Carrier):
@@ -98,8 +103,11 @@ class LimitPlan(Plan):
 
     @property
     def cost(self) -> Cost:
-        memory = _BYTES_PER_RAY * self.lattice.size * (self.allowed.size + 1)
-        return Cost(memory, self.lattice.size)
+        rays, dim = self.lattice.size, self.carrier.problem.dim
+        reading = rays * _bytes_per_ray(dim, *self.allowed.shape)
+        return Cost(
+            in_precision(max(reading, flow_bytes(state_size(dim, frame=False), rays))), rays
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -178,7 +186,7 @@ class Rays(Method):
             fastest = max(np.nanmax(flight.start.speed) for flight in flights)
             rule = time_rule(job.average, slack * fastest * spectra.max(), tol)
             times, mean = rule.axes[0], as_leaf(rule.weights)
-        per_ray = _BYTES_PER_RAY * (len(times) * len(job.windows) + 1) / 4
+        per_ray = _bytes_per_ray(job.problem.dim, len(job.windows), len(times)) / 4
         cure = "Use larger windows, fewer times or a larger `tol`."
         pilot.require_rays(pilot.support_cells(extents, steps), per_ray, cure)
         needed = weight.max((0, 1, 2)) > 0.03 * tol / coarse.size

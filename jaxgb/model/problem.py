@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..runtime.checks import real_dtype
+from ..runtime.checks import full_precision, real_dtype
+from ..runtime.jaxprs import bind_second
 from .distributions import Inputs, as_inputs
 from .functions import Bounds, as_bounds, check_function, fingerprint, version
 
@@ -19,8 +20,21 @@ PointFunction = Callable[[Float[Array, " n"], Float[Array, " N"]], Any]
 
 def scalar(function: PointFunction, x: Float[Array, " n"], y: Float[Array, " N"]) -> Array:
     """A user's function at one point, as a scalar array in the precision of x."""
-    value = jnp.asarray(function(x, y)).reshape(())
+    with full_precision():
+        value = jnp.asarray(function(x, y)).reshape(())
     return value.astype(jnp.result_type(x, 1j) if jnp.iscomplexobj(value) else x.dtype)
+
+
+def at_inputs(
+    function: PointFunction, y: Float[Array, " N"], dim: int
+) -> Callable[[Float[Array, " n"]], Float[Array, ""]]:
+    """`lambda x: function(x, y)`, for use inside a loop.
+
+    XLA does not move work out of loops, so a speed that builds a spline from y would build it, and
+    transpose that, at every stage of every step.
+    """
+    point = jax.ShapeDtypeStruct((dim,), y.dtype)
+    return bind_second(lambda x, y: scalar(function, x, y), point, y)
 
 
 @dataclass(frozen=True, eq=False, init=False)

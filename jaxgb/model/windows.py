@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..runtime.checks import integer, number, positive
+from ..runtime.checks import full_precision, integer, number, positive
 from .functions import Bounds, as_bounds, check_function, fingerprint, version
 
 
@@ -92,7 +92,8 @@ class Window(AbstractWindow):
         return version(self, fingerprint([self.function], self.dim))
 
     def _inside(self, x: Float[Array, " n"]) -> Float[Array, ""]:
-        return jnp.asarray(self.function(x), x.dtype).reshape(())
+        with full_precision():
+            return jnp.asarray(self.function(x), x.dtype).reshape(())
 
 
 @dataclass(frozen=True, init=False)

@@ -1,12 +1,10 @@
 """A job as a function of y: its plan, and new plans for the values that the first cannot serve."""
 
-import contextlib
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
@@ -14,17 +12,12 @@ from jaxtyping import Array, Float, Inexact, Int
 from ..methods.base import BAD_INPUT, Failure, Job, Method, Plan, PlanError
 from ..model.problem import Problem
 from ..model.windows import AbstractWindow
-from ..runtime.checks import concrete, number, positive, real_dtype
+from ..runtime.checks import concrete, full_precision, number, positive, real_dtype
+from ..runtime.jaxprs import untraced
 from ..runtime.memory import require_memory
 from .pilots import RADII, is_bounded, pilots
 
 _ATTEMPTS = 4
-
-
-def _untraced() -> contextlib.AbstractContextManager:
-    """A context in which pilots run now, also when the caller is being compiled."""
-    compiling = isinstance(jax.lax.iota(np.int32, 1), jax.core.Tracer)
-    return jax.core.eval_context() if compiling else contextlib.nullcontext()
 
 
 def make_job(problem: Any, time: Any, eps: Any, **targets: Any) -> tuple[Job, tuple[int, ...]]:
@@ -56,7 +49,9 @@ def as_times(name: str, time: Any) -> tuple[tuple[float, ...], tuple[int, ...]]:
 
 @eqx.filter_jit
 def _run(plan: Plan, y: Float[Array, " N"]) -> tuple[Inexact[Array, "..."], Int[Array, ""]]:
-    value, failure = plan(y)
+    # JAX traces the derivative rules of a user's function apart from the function itself.
+    with full_precision():
+        value, failure = plan(y)
     # A product, not a choice, so that the derivatives are NaN too.
     return value * jnp.where(failure == 0, 1, jnp.nan).astype(value.real.dtype), failure
 
@@ -86,7 +81,7 @@ class Solver:
                     raise
 
     def _plan(self, points: np.ndarray, slack: float) -> Plan:
-        with _untraced():
+        with untraced():
             plan = self.method.plan(self.job, points, slack)
             cure = "Use a larger eps, a smaller window, fewer times or a larger `tol`."
             require_memory(plan.cost.memory, "One evaluation", cure)

@@ -101,6 +101,7 @@ class Evaluator:
         if self._path is not None:
             found, stored = self._load(run, points)
             values[found], missing = stored, missing[~found]
+            run = self._runner(points[missing])
         causes: dict[int, str] = {}
         with _bar(len(points), len(points) - len(missing), self._progress) as bar:
             for part, new, status, _ in _rounds(run, points[missing]):
@@ -128,15 +129,16 @@ class Evaluator:
         return values
 
     def _runner(self, points: Float[np.ndarray, "count N"]) -> devices.Runner:
-        width = points.shape[1]
+        width, share = points.shape[1], len(points) / jax.device_count()
         if isinstance(self._f, Batched):
             self._f._check(points)
-            return devices.Runner(self._f._kernel(), width, devices.chunk_size(self._f._memory()))
+            chunk = devices.chunk_size(self._f._memory(), share)
+            return devices.Runner(self._f._kernel(), width, chunk)
         if (key := (width, real_dtype())) not in self._traced:
             self._traced[key] = trace(self._f, width)
         kernel = self._traced[key]
         # Work on the host gains nothing from a chunk, and would be repeated for its padding.
-        chunk = 1 if kernel.program.calls_back else devices.chunk_size(kernel.memory())
+        chunk = 1 if kernel.program.calls_back else devices.chunk_size(kernel.memory(), share)
         return devices.Runner(kernel, width, chunk)
 
     def _load(self, run: devices.Runner, points: np.ndarray) -> list[np.ndarray]:
@@ -165,7 +167,7 @@ class Evaluator:
         most = 4 if costly else max(4, min(4096, 2**20 // max(run.output.size, 1)))
         points, stored = self._on_store(lambda store: store.sample(most))
         fresh, spent = stored.copy(), 0.0
-        for part, new, _, seconds in _rounds(run, points):
+        for part, new, _, seconds in _rounds(self._runner(points), points):
             # The first round compiles, so its time says nothing of the function's cost.
             fresh[part], spent = new, spent + seconds * (part.start > 0)
             if part.stop >= 4 and spent > _RECOGNITION_SECONDS:

@@ -1,5 +1,6 @@
 """Checks of arguments, and the one way to warn."""
 
+import contextlib
 import inspect
 import math
 import operator
@@ -29,6 +30,11 @@ def warn(message: str) -> None:
 def real_dtype() -> np.dtype:
     """float64 where the user has turned it on, else float32."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def full_precision() -> contextlib.AbstractContextManager:
+    """The context for a user's function. Outside it, a GPU's float32 products keep 3 digits."""
+    return jax.default_matmul_precision("highest")
 
 
 def concrete(value: Any) -> np.ndarray | None:

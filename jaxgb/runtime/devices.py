@@ -3,6 +3,8 @@
 import functools
 import io
 import os
+import signal
+import threading
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,6 +23,8 @@ from .memory import device_memory
 Kernel = Callable[[Float[Array, " N"]], tuple[Inexact[Array, "..."], Int[Array, ""]]]
 
 _MESSAGE_BYTES = 2**17
+# Even the cheapest function fills a GPU with this many points.
+_MOST_GPU_POINTS = 4096
 
 
 def is_gpu() -> bool:
@@ -36,16 +40,21 @@ def describe() -> str:
 
 
 def start_distributed(
-    coordinator: str | None = None, processes: int | None = None, process_id: int | None = None
+    coordinator: str | None = None,
+    processes: int | None = None,
+    process_id: int | None = None,
+    local_device_ids: int | Sequence[int] | None = None,
 ) -> None:
     """Join the other processes of a run. Call it in each of them, before any other use of JAX.
 
-    Give all three arguments, or none to let JAX read them from a scheduler such as Slurm.
+    Give the first three arguments, or none to let JAX read them from a scheduler such as Slurm.
 
     Args:
         coordinator: "HOST:PORT" of process 0.
         processes: How many processes there are.
         process_id: This one's number, from 0.
+        local_device_ids: The GPU of its machine that this process takes, or a list of them. By
+            default, the one that the scheduler assigns, or without one, all that it can see.
     """
     given = [value is not None for value in (coordinator, processes, process_id)]
     if any(given) and not all(given):
@@ -53,14 +62,31 @@ def start_distributed(
             "Give all of the coordinator, the number of processes and the process id, or none "
             "of them to have them read from the scheduler."
         )
-    if coordinator is None:
-        try:
-            return jax.distributed.initialize()
-        except ValueError as error:
-            raise ValueError(
-                f"JAX could not read the run's layout from a scheduler ({error}) Give the "
-                "coordinator, the number of processes and the process id."
-            ) from error
+    options: dict[str, Any] = {}
+    if local_device_ids is not None:
+        ids = [integer("local_device_ids", k) for k in np.ravel(local_device_ids).tolist()]
+        if not ids:
+            raise ValueError("`local_device_ids` must name at least one GPU, or be left out.")
+        options["local_device_ids"] = ids
+    if coordinator is not None:
+        options |= _layout(coordinator, processes, process_id)
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        jax.distributed.initialize(**options)
+    except ValueError as error:
+        if coordinator is not None:
+            raise
+        raise ValueError(
+            f"JAX could not read the run's layout from a scheduler ({error}) Give the "
+            "coordinator, the number of processes and the process id."
+        ) from error
+    # JAX's own handler only notes the signal, so a scheduler could not stop or requeue the run.
+    if handler is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, handler)
+
+
+def _layout(coordinator: str, processes: Any, process_id: Any) -> dict[str, Any]:
+    """A layout that is given by hand, checked, as JAX's arguments."""
     host, _, port = coordinator.rpartition(":")
     if not (host and port.isdigit() and 0 < int(port) < 2**16):
         raise ValueError(f"`coordinator` must be HOST:PORT, but it is {coordinator!r}.")
@@ -69,13 +95,13 @@ def start_distributed(
         raise ValueError(f"`process_id` must be from 0 to {processes - 1}, but it is {process_id}.")
     # JAX listens on every interface by default, which a run on one machine does not need.
     local = host in ("127.0.0.1", "localhost") and "JAX_COORDINATOR_BIND_ADDRESS" not in os.environ
-    jax.distributed.initialize(
-        coordinator,
-        processes,
-        process_id,
-        cluster_detection_method="deactivate",
-        coordinator_bind_address=coordinator if local else None,
-    )
+    return {
+        "coordinator_address": coordinator,
+        "num_processes": processes,
+        "process_id": process_id,
+        "cluster_detection_method": "deactivate",
+        "coordinator_bind_address": coordinator if local else None,
+    }
 
 
 def gather(*arrays: Any) -> list[list[np.ndarray]]:
@@ -108,12 +134,19 @@ def on_leader(work: Callable[[], Sequence[Any]], error: type[Exception]) -> list
     return arrays
 
 
-def chunk_size(memory: float) -> int:
-    """How many points one device takes at once, if each needs `memory` bytes."""
-    # A gigabyte of work fills a GPU, and eight points a CPU's vector registers. More would only
-    # make a short call pay for padding.
-    budget, most = (min(2**30, device_memory() / 4), 4096) if is_gpu() else (2**20, 8)
-    return 2 ** int(np.log2(np.clip(budget / max(memory, 1), 1, most)))
+def chunk_size(memory: float, count: float = np.inf) -> int:
+    """How many points one device takes at once, of `count` in all that need `memory` bytes each.
+
+    It is a power of two, so that few sizes are ever compiled.
+    """
+    if not is_gpu():
+        # Eight points fill the vector registers, and a megabyte the cache. They are so cheap that
+        # a short call loses less by padding than it would by compiling a smaller chunk.
+        return 2 ** int(np.log2(np.clip(2**20 / max(memory, 1), 1, 8)))
+    # The estimate of `memory` may be half the truth, and the user has arrays on the device too.
+    fits = np.log2(np.clip(device_memory() / 4 / max(memory, 1), 1, _MOST_GPU_POINTS))
+    # A chunk is under twice the device's share, so padding at most doubles the work.
+    return 2 ** int(min(fits, np.ceil(np.log2(max(count, 1)))))
 
 
 class Runner:
@@ -147,8 +180,10 @@ class Runner:
         # Padding repeats a real point, as the kernel may fail or never end on any other.
         padding = self._shape[0] * self.step - len(points)
         padded = np.concatenate([points, np.repeat(points[-1:], padding, 0)], dtype=real_dtype())
-        count = np.int32(-(-len(points) // self.step))
-        return self._static, self._mesh, self._arrays, padded.reshape(self._shape), count
+        # A device skips the chunks that hold only padding.
+        chunks = np.arange(-(-len(points) // self._shape[2])) % self._mesh.size
+        counts = np.bincount(chunks, minlength=self._mesh.size).astype(np.int32)
+        return self._static, self._mesh, self._arrays, padded.reshape(self._shape), counts
 
     def __call__(
         self, points: Float[np.ndarray, "count N"]
@@ -177,11 +212,11 @@ def _many(
     mesh: Mesh,
     arrays: Any,
     points: Float[Array, "chunks devices chunk N"],
-    count: Int[Array, ""],
+    counts: Int[Array, " devices"],
 ) -> tuple[Array, Int[Array, "chunks devices chunk"]]:
     output = _one.eval_shape(static, arrays, jax.ShapeDtypeStruct(points.shape[3:], points.dtype))
 
-    def on_device(arrays: Any, points: Array, count: Array) -> tuple[Array, Array]:
+    def on_device(arrays: Any, points: Array, counts: Array) -> tuple[Array, Array]:
         one = functools.partial(_one, static, arrays)
 
         def step(k: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -191,11 +226,11 @@ def _many(
             return jax.tree.map(lambda old, part: old.at[k, 0].set(part), results, new)
 
         empty = jax.tree.map(lambda s: jnp.zeros(points.shape[:3] + s.shape, s.dtype), output)
-        return jax.lax.fori_loop(np.int32(0), count, step, empty)
+        return jax.lax.fori_loop(np.int32(0), counts[0], step, empty)
 
     if mesh.size > 1:
-        whole, split = PartitionSpec(), PartitionSpec(None, "points")
+        specs = PartitionSpec(), PartitionSpec(None, "points"), PartitionSpec("points")
         return jax.shard_map(
-            on_device, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
-        )(arrays, points, count)
-    return on_device(arrays, points, count)
+            on_device, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False
+        )(arrays, points, counts)
+    return on_device(arrays, points, counts)

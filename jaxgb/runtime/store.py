@@ -26,6 +26,7 @@ _SCHEMA = (
     "checksum INTEGER NOT NULL)",
 )
 _PATIENCE_SECONDS = 120
+_HEADER_BYTES = 100
 
 
 class StoreError(ValueError):
@@ -157,34 +158,55 @@ class Store:
                 raise self._damaged(str(error)) from error
             raise StoreError(
                 f"The store {self.path} cannot be used: {error}. It must be a file that you can "
-                "write, on a disk with room, that no other program keeps locked."
+                "write, on a disk with room and with working file locks, that no other program "
+                "keeps locked."
             ) from error
 
     def _check_header(self) -> None:
-        """Read the bytes directly, since SQLite may write to a file merely by opening it."""
-        if not self.path.exists():
+        """Refuse a file that is not ours before SQLite opens it in earnest, and may write to it.
+
+        The header is read through SQLite too. To close any other handle on the file would drop the
+        POSIX locks of every connection in this process, and let a second run write at once.
+        """
+        if not self.path.exists() or not self.path.stat().st_size:
             return
-        with self.path.open("rb") as file:
-            header = file.read(100)
-        # The first page is written last, so a creation that was cut short may leave it blank.
-        if not header or (not any(header) and Path(f"{self.path}-journal").exists()):
-            return
-        magic = b"SQLite format 3\0"
-        if len(header) < 100 and magic.startswith(header[:16]):
-            raise self._damaged("it has been cut short")
-        if header[:16] != magic or header[68:72] != _APPLICATION:
-            raise StoreError(
-                f"{self.path} is not a jaxgb store, or its header is damaged. It has been left "
-                "untouched. Give another path."
-            )
-        if (version := int.from_bytes(header[60:64])) > VERSION:
+        # Looked for first, since another run may finish creating the file at any moment.
+        unfinished = Path(f"{self.path}-journal").exists()
+        try:
+            db = sqlite3.connect(f"{self.path.as_uri()}?mode=ro&immutable=1", uri=True)
+            with contextlib.closing(db):
+                # A commit that is under way, or was cut short, leaves fewer pages than recorded.
+                db.execute("PRAGMA writable_schema = ON")
+                application, version = _pragma(db, "application_id"), _pragma(db, "user_version")
+        except sqlite3.DatabaseError as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_NOTADB:
+                raise
+            application = version = 0
+        if application != int.from_bytes(_APPLICATION):
+            self._refuse_unless_blank(unfinished)
+        elif version > VERSION:
             raise StoreError(
                 f"The store {self.path} has format version {version}, newer than this jaxgb's "
                 f"version {VERSION}. It has been left untouched. Upgrade jaxgb, or give another "
                 "path."
             )
-        if version < 1 or header[18:20] not in (b"\1\1", b"\2\2"):
+        elif version < 1:
             raise self._damaged("its header is not valid")
+
+    def _refuse_unless_blank(self, unfinished: bool) -> None:
+        """The first page is written last, so a creation that was cut short may leave it blank."""
+        size = self.path.stat().st_size
+        # Only a journal can make a store of this file, so no other file is read beside SQLite.
+        if unfinished:
+            with self.path.open("rb") as file:
+                header = file.read(_HEADER_BYTES)
+            if not any(header) or header[68:72] == _APPLICATION:
+                return
+        cut = " or has been cut short," * (size < _HEADER_BYTES)
+        raise StoreError(
+            f"{self.path} is not a jaxgb store,{cut} or its header is damaged. It has been left "
+            "untouched. Give another path."
+        )
 
     def _create(self, db: sqlite3.Connection) -> None:
         db.execute(f"PRAGMA application_id = {int.from_bytes(_APPLICATION)}")

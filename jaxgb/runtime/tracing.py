@@ -8,11 +8,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array, Float, Inexact, Int
 
-from .checks import real_dtype
+from .checks import full_precision, real_dtype
 from .devices import Runner
+from .jaxprs import evaluate, literal_indices
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Program:
     text: str
     width: int
     function: Any = field(compare=False)  # Keeps the ids in `owner` from being reused.
-    jaxpr: Jaxpr = field(compare=False)
+    jaxpr: Any = field(compare=False)
 
     @property
     def calls_back(self) -> bool:
@@ -37,7 +37,7 @@ class Traced(eqx.Module):
     program: Program = eqx.field(static=True)
 
     def __call__(self, y: Float[Array, " N"]) -> tuple[Inexact[Array, "..."], Int[Array, ""]]:
-        (value,) = jaxpr_as_fun(ClosedJaxpr(self.program.jaxpr, self.constants))(y)
+        (value,) = evaluate(self.program.jaxpr, self.constants, y)
         return value, jnp.zeros((), jnp.int32)
 
     def memory(self) -> float:
@@ -58,7 +58,8 @@ def trace(f: Callable[..., Any], width: int) -> Traced:
     """Trace afresh, as a global that `f` reads may have changed since it was compiled."""
 
     def inexact(y: Float[Array, " N"]) -> Array:
-        value = f(y)
+        with full_precision():
+            value = f(y)
         if value is None or isinstance(value, dict | str):
             raise TypeError(f"`f` must return a number or an array, not {type(value).__name__}.")
         value = jnp.asarray(value)
@@ -71,7 +72,7 @@ def trace(f: Callable[..., Any], width: int) -> Traced:
             "`f` cannot be traced by JAX. Write it with `jax.numpy`, not with `numpy` or `math`, "
             "and with `jnp.where` in place of `if`. Wrap other code in `jax.pure_callback`."
         ) from error
-    for index in _literal_indices(closed.jaxpr):
+    for index in literal_indices(closed.jaxpr):
         if not -width <= index < width:
             raise ValueError(
                 f"`f` reads y[{index}], past the end: y has length {width}, one entry for each "
@@ -81,12 +82,3 @@ def trace(f: Callable[..., Any], width: int) -> Traced:
     owner = id(getattr(f, "__self__", f)), id(getattr(f, "__func__", f))
     program = Program(owner, str(closed), width, f, closed.jaxpr)
     return Traced([jnp.asarray(constant) for constant in closed.consts], program)
-
-
-def _literal_indices(jaxpr: Jaxpr) -> list[int]:
-    """The k of each y[k], which JAX would clamp to the range of y without a word."""
-    wrapped = {e.outvars[0]: e.invars[1] for e in jaxpr.eqns if e.primitive.name == "select_n"}
-    slices = [e.invars for e in jaxpr.eqns if e.primitive.name == "dynamic_slice"]
-    starts = [arguments[1] for arguments in slices if arguments[0] is jaxpr.invars[0]]
-    starts = [start if isinstance(start, Literal) else wrapped.get(start) for start in starts]
-    return [int(start.val) for start in starts if isinstance(start, Literal)]

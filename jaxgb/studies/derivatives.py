@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from ..model.problem import as_y
 from ..observables.qoi import Observable
-from ..runtime.checks import integer
+from ..runtime.checks import full_precision, integer
 
 
 def along(
@@ -57,4 +57,5 @@ def derivatives(
     y, direction = jnp.asarray(y, float), jnp.asarray(direction, float)
     if y.shape != direction.shape:
         raise ValueError(f"`direction` must have y's shape {y.shape}, not {direction.shape}.")
-    return along(lambda y: (jnp.asarray(f(y)) * 1.0, None), y, direction, order)[0]
+    with full_precision():
+        return along(lambda y: (jnp.asarray(f(y)) * 1.0, None), y, direction, order)[0]

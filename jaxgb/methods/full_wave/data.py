@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ...model.problem import Problem, Wave, scalar
 from ...runtime.checks import real_dtype
+from ...runtime.jaxprs import arguments_read
 
 # A rounded edge ends this many widths outside the support, where it has fallen to 1e-10.
 EDGE_WIDTHS = 4.5
@@ -50,15 +50,10 @@ def signs(wave: Wave) -> tuple[int, ...]:
     return (1, -1) if wave.direction is None else (wave.direction,)
 
 
-def reads(problem: Problem, function: Callable[..., Any]) -> tuple[bool, bool]:
+def reads(problem: Problem, function: Callable[..., Any]) -> tuple[bool, ...]:
     """Whether the value of `function` may depend on x, and on y."""
     arguments = [np.ones(size, real_dtype()) for size in (problem.dim, len(problem.inputs))]
-    jaxpr = jax.make_jaxpr(functools.partial(scalar, function))(*arguments).jaxpr
-    needed = {v for v in jaxpr.outvars if not isinstance(v, Literal)}
-    for equation in reversed(jaxpr.eqns):
-        if needed.intersection(equation.outvars):
-            needed.update(v for v in equation.invars if not isinstance(v, Literal))
-    return jaxpr.invars[0] in needed, jaxpr.invars[1] in needed
+    return arguments_read(functools.partial(scalar, function), *arguments)
 
 
 def has_velocity(problem: Problem, wave: Wave) -> bool:

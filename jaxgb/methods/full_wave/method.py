@@ -69,7 +69,8 @@ class FullWave(Method):
         wanted, mean = instants(job, _beat(kinds, extent), tol)
         times = np.concatenate([np.linspace(0, job.last_time, watches), wanted])
         uniform = not reads(problem, problem.speed)[0]
-        fields = 4 * len(times) + 5 * len(kinds) + (4 if uniform else 40)
+        # The fields that XLA holds at once: a few for each time, and a block of the series.
+        fields = 2 * len(times) + 3 * len(kinds) + (len(times) if uniform else 25)
         memory = 2 * real_dtype().itemsize * fields * lattice.size
         what = f"FullWave's grid of {lattice.shape} points, at {len(times)} times,"
         require_memory(memory, what, SMALLER)
@@ -96,7 +97,7 @@ class FullWave(Method):
             limit=max(tol, 1e3 * rounding),
             edge_limit=edge_limit,
             watches=watches,
-            memory=memory + extra,
+            memory=max(memory, memory * len(times) / fields + extra),
             times=jnp.asarray(times),
             series=series,
             readout=readout,

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from ...runtime import devices
 from ...runtime.checks import real_dtype
+from ...runtime.jaxprs import hoist
 from ...runtime.memory import KEPT_BYTES
 from ..series import Series, lift, on_line
 from ..small import AnyArray
@@ -115,6 +116,12 @@ def _step_jvp(primals: tuple, tangents: tuple) -> tuple:
     return eqx.filter_jvp(_plain_step, primals, tangents)
 
 
+def flow_bytes(size: int, rays: int) -> int:
+    """What the steps need in float64, for states of `size` numbers, as XLA counts it."""
+    # The plain step holds its 12 stages and some more states, and diffrax's loop twice that.
+    return 8 * (21 * size * rays if devices.is_gpu() else 45 * min(size * rays, _CPU_BLOCK))
+
+
 def integrate(
     rate: Callable[[Parts], Parts],
     parts: Parts,
@@ -134,10 +141,12 @@ def integrate(
     blocks = 1 if devices.is_gpu() else -(-rays * size * (1 + steps.derivatives // 2) // _CPU_BLOCK)
     width = 8 * -(-rays // (8 * blocks))
     blocks, length = -(-rays // width), steps.count if isinstance(steps.count, int) else None
+    # A GPU would wait on the host at each stage of diffrax's loop, whose length XLA cannot see.
+    step = _plain_step if devices.is_gpu() else _step
     # Reverse mode keeps every stage of every step, unless that is much.
-    step = eqx.filter_checkpoint(_step) if 13 * scale.nbytes * (length or 0) > KEPT_BYTES else _step
+    step = eqx.filter_checkpoint(step) if 13 * scale.nbytes * (length or 0) > KEPT_BYTES else step
     shapes = [jax.ShapeDtypeStruct((rows, width), scale.dtype) for rows in sizes]
-    moving, rest = eqx.partition(eqx.filter_closure_convert(rate, shapes), eqx.is_inexact_array)
+    moving, rest = eqx.partition(eqx.Partial(*hoist(rate, shapes)), eqx.is_inexact_array)
 
     def to_blocks(array: Array) -> Array:
         padded = jnp.pad(array, ((0, 0), (0, blocks * width - rays)), mode="edge")

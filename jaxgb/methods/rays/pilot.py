@@ -2,6 +2,7 @@
 
 import abc
 import itertools
+import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...model.problem import Problem
+from ...runtime import devices
 from ...runtime.checks import real_dtype, warn
 from ...runtime.memory import require_memory
 from ..base import Failure, Job, PlanError
@@ -22,6 +24,7 @@ from .survey import Extent
 
 _PILOT_CELLS = {1: 256, 2: 36, 3: 15}
 _MOST_STEPS = 4096
+_BYTES_PER_PILOT_RAY = 5000
 # The embedded estimate is of an order lower than the solution, and errs high by more than this.
 _STEP_ALLOWANCE = 10.0
 # A ray never crosses a zero of the speed: it stalls before it.
@@ -92,8 +95,11 @@ def pilot_times(job: Job) -> np.ndarray:
 
 
 @eqx.filter_jit
-def _fly(carrier: Carrier, y: Array, lattice: Lattice, steps: Schedule) -> Flight:
-    return jax.lax.stop_gradient(carrier.fly(y, lattice, steps))
+def _fly(carrier: Carrier, ys: Array, lattice: Lattice, steps: Schedule) -> Flight:
+    def fly(y: Array) -> Flight:
+        return jax.lax.stop_gradient(carrier.fly(y, lattice, steps))
+
+    return jax.vmap(fly)(ys) if len(ys) > 1 else jax.tree.map(lambda a: a[None], fly(ys[0]))
 
 
 def fly_pilots(
@@ -103,25 +109,38 @@ def fly_pilots(
     span, count, flights = max(times.max(), np.finfo(np.float32).tiny), 1, []
     # The steps must also serve the rays and the values of y between the pilots.
     target = 0.3 / slack**4
-    for y in as_leaf(pilots):
+    memory = _BYTES_PER_PILOT_RAY * lattice.size * (len(times) + 1)
+    chunk = devices.chunk_size(memory, len(pilots)) if devices.is_gpu() else 1
+    for ys in np.resize(as_leaf(pilots), (-(-len(pilots) // chunk), chunk, pilots.shape[1])):
         while True:
             steps = schedule(times, span / count, static=False)
-            flight = jax.tree.map(np.asarray, _fly(carrier, y, lattice, steps))
-            failure = Failure(int(flight.failure))
-            if not failure & ~Failure.STEPS and flight.step_error <= target:
+            every = jax.tree.map(np.asarray, _fly(carrier, ys, lattice, steps))
+            tried = [jax.tree.map(operator.itemgetter(k), every) for k in range(chunk)]
+            needed = max(
+                _steps_needed(*pair, count, target) for pair in zip(tried, ys, strict=True)
+            )
+            if needed == count:
                 break
-            if fault := failure & (Failure.DATA | Failure.PHASE):
-                raise PlanError(fault | failure & Failure.SPEED, y)
-            # A ray may be lost only because a long step threw it off course.
-            if failure & Failure.SPEED and (count >= 256 or not flight.lost.any()):
-                raise PlanError(Failure.SPEED, y)
-            if count >= _MOST_STEPS:
-                raise PlanError(Failure.STEPS, y)
-            growth = np.nan_to_num(flight.step_error / target, nan=np.inf) ** (1 / ERROR_ORDER)
-            growth = 4 if failure & Failure.SPEED else min(growth, 4)
-            count = min(max(count + 1 + count // 16, int(count * growth)), _MOST_STEPS)
-        flights.append(flight)
-    return flights, span / count
+            count = needed
+        flights += tried
+    return flights[: len(pilots)], span / count
+
+
+def _steps_needed(flight: Flight, y: np.ndarray, count: int, target: float) -> int:
+    """`count` if a flight of so many steps was good enough, or else the count to try next."""
+    failure = Failure(int(flight.failure))
+    if not failure & ~Failure.STEPS and flight.step_error <= target:
+        return count
+    if fault := failure & (Failure.DATA | Failure.PHASE):
+        raise PlanError(fault | failure & Failure.SPEED, y)
+    # A ray may be lost only because a long step threw it off course.
+    if failure & Failure.SPEED and (count >= 256 or not flight.lost.any()):
+        raise PlanError(Failure.SPEED, y)
+    if count >= _MOST_STEPS:
+        raise PlanError(Failure.STEPS, y)
+    growth = np.nan_to_num(flight.step_error / target, nan=np.inf) ** (1 / ERROR_ORDER)
+    growth = 4 if failure & Failure.SPEED else min(growth, 4)
+    return min(max(count + 1 + count // 16, int(count * growth)), _MOST_STEPS)
 
 
 def cell_extent(lattice: Lattice, position: Float[np.ndarray, "n *rest rays"]) -> np.ndarray:

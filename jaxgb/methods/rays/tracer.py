@@ -22,8 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ...model.problem import Problem, scalar
-from ...model.staging import at_inputs
+from ...model.problem import Problem, at_inputs, scalar
 from ..small import (
     accretive_angle,
     apply,
@@ -75,6 +74,11 @@ def root(value: Complex[Array, "..."], angle: Float[Array, "..."]) -> Complex[Ar
 def speed_on(problem: Problem, y: Float[Array, " N"], q: Float[Array, "n *rays"]) -> Array:
     speed = jax.vmap(lambda x: scalar(problem.speed, x, y), 1)
     return speed(q.reshape(len(q), -1)).reshape(q.shape[1:])
+
+
+def state_size(n: int, *, frame: bool) -> int:
+    """How many numbers are integrated along a ray: q, e, in 3D a normal, and the frame."""
+    return 2 * n + 3 * (n == 3) + 4 * (n - 1) ** 2 * frame
 
 
 def _cross(a: Any, b: Any) -> list[Array]:

@@ -23,9 +23,10 @@ Pair = tuple[Array, Array]
 
 _matmul = functools.partial(jnp.matmul, precision="highest")
 
-# Terms summed in one step.
+# Terms summed in one step. A CPU's stay in its cache. A GPU's make each operation long against its
+# launch, yet leave room for the dozens of points that a batch takes at once.
 _CPU_TERMS = 12000
-_GPU_TERMS = 2**24
+_GPU_TERMS = 2**21
 
 
 @functools.cache
@@ -165,28 +166,33 @@ def _pack(beams: Gaussians) -> tuple[Float[Array, "beams row"], Callable[[Array]
 
 
 class Blocks(NamedTuple):
-    """Beams per step, steps per tile, and tiles at a time."""
+    """Beams per step, steps per tile, and how many tiles and times are summed at once."""
 
     beams: int
     steps: int
     tiles: int
     separable: bool
+    times: int = 1
 
     @property
     def capacity(self) -> int:
         return self.beams * self.steps
 
 
-def blocks(capacity: int, shape: Sequence[int], separable: bool) -> Blocks:
-    """Sizes for tiles of `shape` points: to stay in a CPU's cache, or to fill a GPU."""
-    work = math.prod(shape[:-1]) + shape[-1] if separable else math.prod(shape)
-    terms = _GPU_TERMS if devices.is_gpu() else _CPU_TERMS
-    most = max(terms // work, 32)
-    steps = -(-capacity // most)
+def table_size(shape: Sequence[int], separable: bool) -> int:
+    """How many values one beam needs on a tile of `shape` points."""
+    return math.prod(shape[:-1]) + shape[-1] if separable else math.prod(shape)
+
+
+def blocks(capacity: int, shape: Sequence[int], times: int, separable: bool) -> Blocks:
+    """Sizes for `shape` = (tiles, *points): to stay in a CPU's cache, or to fill a GPU."""
+    work, gpu = table_size(shape[1:], separable), devices.is_gpu()
+    terms = _GPU_TERMS if gpu else _CPU_TERMS
+    steps = -(-capacity // max(terms // work, 32))
     beams = 8 * -(-capacity // (8 * steps))
-    return Blocks(
-        beams, steps, max(terms // (beams * work), 1) if devices.is_gpu() else 1, separable
-    )
+    room = max(terms // (beams * work), 1) if gpu else 1
+    tiles = min(room, shape[0])
+    return Blocks(beams, steps, tiles, separable, min(room // tiles, times))
 
 
 class Sum(NamedTuple):
@@ -233,6 +239,9 @@ def fast_sum(
             return jnp.stack(lift(total, series))
 
         def step(field: Array, item: tuple[Array, Series, Array]) -> tuple[Array, None]:
+            # A GPU would wait on the host to take a branch.
+            if devices.is_gpu():
+                return field + add(*item[1:]), None
             return jax.lax.cond(item[0], lambda u: u + add(*item[1:]), lambda u: u, field), None
 
         shape = jnp.broadcast_shapes(*(offset.shape for offset in tile.offsets))
@@ -248,18 +257,19 @@ def fast_sum(
         work = functools.partial(on_tile, series, fixed[0])
         if len(fixed[1][1]) * sizes.capacity * series[0][0].nbytes > KEPT_BYTES:
             work = jax.checkpoint(work)
-        return _map(work, fixed[1], sizes.tiles)
+        return map_in_batches(work, fixed[1], sizes.tiles)
 
     shared = envelope(jax.lax.stop_gradient(beams)), cutoff, jnp.moveaxis(spans, -1, 1)
     field, extra = on_line(loop, rows, (shared, (tiles, owner)), derivatives)
     return Sum(field, *extra)
 
 
-def _map(function: Callable, items: Any, batch: int) -> Any:
+def map_in_batches(function: Callable, items: Any, batch: int) -> Any:
     """`jax.lax.map` in batches of one size: a shorter last one would be compiled apart."""
     count = len(jax.tree.leaves(items)[0])
     if min(batch, count) == 1:
         return jax.lax.map(function, items)
-    index = np.resize(np.arange(count), (-(-count // batch), min(batch, count)))
+    batches = -(-count // batch)
+    index = np.resize(np.arange(count), (batches, -(-count // batches)))
     result = jax.lax.map(jax.vmap(function), jax.tree.map(lambda a: jnp.asarray(a)[index], items))
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], result)

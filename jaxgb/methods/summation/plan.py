@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
+from ...runtime.memory import in_precision
 from ..base import Cost, Failure, Plan
-from ..rays.flow import Schedule
+from ..rays.flow import Schedule, flow_bytes
 from ..rays.lattice import Lattice
 from ..rays.launch import Start
 from ..rays.pilot import Carrier
+from ..rays.tracer import state_size
 from ..small import AnyArray, dot, namespace, total
 from .gaussians import (
     Aliasing,
@@ -25,9 +27,12 @@ from .gaussians import (
     level_in,
     wavenumbers,
 )
-from .kernel import Blocks, fast_sum
+from .kernel import Blocks, fast_sum, map_in_batches, table_size
 from .targets import BYTES_PER_POINT, Target
 from .tiles import Tiles
+
+# An exponent's two parts, and one table of values at a time.
+_BYTES_PER_TERM = 26
 
 
 class BeamCarrier(Carrier):
@@ -44,6 +49,11 @@ class BeamCarrier(Carrier):
     @abc.abstractmethod
     def bytes_per_ray(self) -> int:
         """For one time."""
+
+    @property
+    def state_size(self) -> int:
+        """How many numbers are integrated along a ray."""
+        return state_size(self.problem.dim, frame=True)
 
     @property
     def separable(self) -> bool:
@@ -155,8 +165,10 @@ class SumPlan(Plan):
 
         by_time = jax.tree.map(lambda a: jnp.moveaxis(a, -2, 0), flight.cargo.gaussians)
         many = len(self.steps.ends) > 4
-        values, failures = jax.lax.map(
-            jax.checkpoint(at_time) if many else at_time, (by_time, self.regions.level.T)
+        values, failures = map_in_batches(
+            jax.checkpoint(at_time) if many else at_time,
+            (by_time, self.regions.level.T),
+            self.sizes.times,
         )
         if self.average is not None:
             values = jnp.sum(self.average.weights[:, None] * values, 0, keepdims=True)
@@ -180,8 +192,12 @@ class SumPlan(Plan):
 
     @property
     def cost(self) -> Cost:
-        tiles, rays = jax.eval_shape(self.target.layout)[0], self.lattice.size
+        tiles, rays, sizes = jax.eval_shape(self.target.layout)[0], self.lattice.size, self.sizes
         shape = jnp.broadcast_shapes(*(offset.shape for offset in tiles.offsets))
-        scratch = 48 * min(self.sizes.tiles, shape[0]) * self.sizes.beams * math.prod(shape[1:])
-        memory = rays * (len(self.steps.ends) + 1) * self.carrier.bytes_per_ray
-        return Cost(float(memory + BYTES_PER_POINT * math.prod(shape) + scratch), rays)
+        terms = sizes.times * sizes.tiles * sizes.beams * table_size(shape[1:], sizes.separable)
+        stages = (
+            flow_bytes(self.carrier.state_size, rays),
+            rays * (len(self.steps.ends) + 1) * self.carrier.bytes_per_ray,
+            _BYTES_PER_TERM * terms + BYTES_PER_POINT * sizes.times * math.prod(shape),
+        )
+        return Cost(in_precision(max(stages)), rays)

@@ -101,7 +101,7 @@ def plan_sum(
     else:
         target = PointValues(job.points)
     offsets = jax.eval_shape(target.layout)[0].offsets
-    shape = np.broadcast_shapes(*(offset.shape[1:] for offset in offsets))
+    shape = np.broadcast_shapes(*(offset.shape for offset in offsets))
 
     def at_times(array: np.ndarray) -> np.ndarray:
         return as_leaf(np.broadcast_to(array, (len(array), len(times))))
@@ -120,7 +120,7 @@ def plan_sum(
         as_leaf(blur),
         check,
         average,
-        blocks(capacity, shape, carrier.separable and tensor),
+        blocks(capacity, shape, len(times), carrier.separable and tensor),
     )
 
 

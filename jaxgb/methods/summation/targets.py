@@ -15,7 +15,7 @@ from ..quadrature import nodes_needed, window_bandwidth, window_rule
 from ..small import AnyArray
 from .tiles import Tiles, from_tiles, join, tile_grid, tile_points, to_tiles
 
-BYTES_PER_POINT = 64
+BYTES_PER_POINT = 48
 
 
 class Target(eqx.Module):

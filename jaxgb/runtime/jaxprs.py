@@ -1,0 +1,93 @@
+"""All that jaxgb does with JAX's traced programs, whose interface changes between versions."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.core
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jaxtyping import Array
+
+
+def untraced() -> contextlib.AbstractContextManager:
+    """A context in which JAX computes now, also when the caller is being compiled."""
+    compiling = isinstance(jax.lax.iota(np.int32, 1), jax.core.Tracer)
+    return jax.core.eval_context() if compiling else contextlib.nullcontext()
+
+
+def evaluate(jaxpr: Any, constants: list[Any], *arguments: Any) -> list[Array]:
+    """Run a traced program on its constants, or on others of their shapes."""
+    return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*arguments)
+
+
+def hoist(function: Callable[[Any], Any], example: Any) -> tuple[Callable[..., Any], list[Array]]:
+    """`function` as a function of (constants, argument), and the arrays that it closes over."""
+    closed, shape = jax.make_jaxpr(function, return_shape=True)(example)
+    tree = jax.tree.structure(shape)
+
+    def converted(constants: list[Array], argument: Any) -> Any:
+        return tree.unflatten(evaluate(closed.jaxpr, constants, *jax.tree.leaves(argument)))
+
+    return converted, list(closed.consts)
+
+
+def bind_second(
+    function: Callable[[Array, Array], Array], first: Any, second: Array
+) -> Callable[[Array], Array]:
+    """`lambda x: function(x, second)`, with all the work that does not read x done now, once.
+
+    `first` has the shape and the type of x.
+    """
+    closed = jax.make_jaxpr(function)(first, second)
+    jaxpr = closed.jaxpr
+    known = dict(zip([*jaxpr.constvars, jaxpr.invars[1]], [*closed.consts, second], strict=True))
+    moving, early, late = {jaxpr.invars[0]}, [], []
+    for equation in jaxpr.eqns:
+        if equation.effects or not moving.isdisjoint(_variables(equation.invars)):
+            moving.update(equation.outvars)
+            late.append(equation)
+        else:
+            early.append(equation)
+    read = _variables([v for equation in late for v in equation.invars] + list(jaxpr.outvars))
+    shared = [v for v in dict.fromkeys(read) if v not in moving]
+    # The names of the arguments and results no longer apply.
+    anonymous = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+
+    def part(inputs: list, equations: list, outputs: Any, **more: Any) -> Any:
+        return jaxpr.replace(
+            constvars=[],
+            invars=inputs,
+            eqns=equations,
+            outvars=outputs,
+            debug_info=anonymous,
+            **more,
+        )
+
+    values = evaluate(part(list(known), early, shared, effects=frozenset()), [], *known.values())
+    after = part([*shared, jaxpr.invars[0]], late, jaxpr.outvars)
+    return lambda x: evaluate(after, [], *values, x)[0]
+
+
+def arguments_read(function: Callable[..., Any], *arguments: Any) -> tuple[bool, ...]:
+    """Whether the value of `function` may depend on each of its array arguments."""
+    jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr
+    needed = set(_variables(jaxpr.outvars))
+    for equation in reversed(jaxpr.eqns):
+        if needed.intersection(equation.outvars):
+            needed.update(_variables(equation.invars))
+    return tuple(variable in needed for variable in jaxpr.invars)
+
+
+def literal_indices(jaxpr: Any) -> list[int]:
+    """The k of each y[k] for the first argument y, which JAX would clamp without a word."""
+    wrapped = {e.outvars[0]: e.invars[1] for e in jaxpr.eqns if e.primitive.name == "select_n"}
+    slices = [e.invars for e in jaxpr.eqns if e.primitive.name == "dynamic_slice"]
+    starts = [arguments[1] for arguments in slices if arguments[0] is jaxpr.invars[0]]
+    starts = [start if isinstance(start, Literal) else wrapped.get(start) for start in starts]
+    return [int(start.val) for start in starts if isinstance(start, Literal)]
+
+
+def _variables(atoms: Any) -> list:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]

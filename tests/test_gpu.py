@@ -1,0 +1,121 @@
+"""What a GPU would run: the programs that are built with its sizes, read and run on a CPU."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import example, example_q, packet
+
+import jaxgb as gb
+from jaxgb.runtime import devices
+
+METHODS = [gb.Beams(), gb.Beams(order=3), gb.FrozenBeams(), gb.Rays(), gb.FullWave()]
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """Call it to take a GPU's sizes from then on."""
+
+    def switch():
+        monkeypatch.setattr(devices, "is_gpu", lambda: True)
+        monkeypatch.setattr(devices, "device_memory", lambda: 16e9)
+
+    return switch
+
+
+def sloping(method, time=1):
+    # Third-order beams in 2D are slow to trace, and use no other operation.
+    dim = 1 if method == gb.Beams(order=3) else 2
+    slope, stiffness = np.full(dim, 0.03, np.float32), 5 * np.eye(dim, dtype=np.float32)
+    problem = packet(
+        dim, lambda x, y: y[0] + slope @ x, amplitude=lambda x, y: jnp.exp(-x @ stiffness @ x)
+    )
+    bump = gb.Bump((1, 0)[:dim], 0.5)
+    window = gb.Window(lambda x: bump(x) * (1 + slope @ x), bump.bounds)
+    return gb.qoi(problem, window, time=time, eps=1 / 40, method=method)
+
+
+def products(text):
+    return [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("double", [False, True], ids=["float32", "float64"])
+@pytest.mark.parametrize("method", METHODS, ids=repr)
+def test_q_its_gradient_and_a_batch_lower_for_cuda_in_full_precision(method, double, gpu):
+    gpu()
+    with jax.enable_x64(double):
+        Q, dtype = sloping(method), "float64" if double else "float32"
+        for function, shape in [(Q, (1,)), (jax.grad(Q), (1,)), (Q.batch, (3, 1))]:
+            export = jax.export.export(jax.jit(function), platforms=["cuda"])
+            text = export(jax.ShapeDtypeStruct(shape, dtype)).mlir_module()
+            assert "callback" not in text
+            assert double or "f64" not in text
+            assert products(text) and all("HIGHEST" in line for line in products(text))
+
+
+def test_a_plain_functions_products_keep_their_digits():
+    seen = []
+
+    def f(y):
+        seen.append(jax.config.jax_default_matmul_precision)
+        return y @ y
+
+    gb.collocate(f, gb.SparseGrid([gb.Uniform(0, 1)] * 2, 1))
+    gb.derivatives(f, [1.0, 2.0], [1.0, 0.0], 1)
+    assert set(seen) == {"highest"}
+
+
+@pytest.mark.parametrize(
+    "method",
+    [pytest.param(m, marks=[pytest.mark.slow] * (m != gb.Beams())) for m in METHODS],
+    ids=repr,
+)
+def test_a_gpu_never_waits_on_the_host_and_the_memory_is_as_estimated(method, gpu):
+    gpu()
+    Q = sloping(method, time=[0.8, 1])
+    compiled = jax.jit(Q).lower(jnp.ones(1)).compile()
+    loops = re.findall(r"^.* while\(.*$", compiled.as_text(), re.M)
+    assert loops and all("known_trip_count" in loop for loop in loops)
+    assert " conditional(" not in compiled.as_text()
+    assert 0.5 < Q._memory() / compiled.memory_analysis().temp_size_in_bytes < 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [gb.Beams(), gb.FrozenBeams()], ids=repr)
+def test_sixteen_gigabytes_take_32_points_of_the_lens_at_once(method, gpu):
+    gpu()
+    case = example("lens")
+    Q = gb.qoi(case.problem, case.window, time=case.time, eps=1 / 160, method=method)
+    assert devices.chunk_size(Q._memory(), 69) >= 32
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 29, 33, 4097, 9000])
+def test_padding_at_most_doubles_the_work(count, gpu):
+    gpu()
+    chunk = devices.chunk_size(100, count)
+    assert count <= chunk * -(-count // chunk) < 2 * count
+    assert 2 * chunk > min(count, 4096)
+
+
+@pytest.mark.slow
+def test_a_gpus_sizes_give_the_same_values(gpu):
+    ys = np.array([[0.9, 1.2, 0.25, 7, 8], [1, 1, 0, 5, 10], [0.8, 1.5, 0.5, 10, 5]])
+    expected = [example_q("two_pulses", 40)(y) for y in ys]
+    gpu()
+    case = gb.examples.two_pulses()
+    Q = gb.qoi(case.problem, case.window, time=case.time, eps=1 / 40)
+    assert Q._solver.plan.sizes.tiles > 1
+    np.testing.assert_allclose(Q.batch(ys), expected, rtol=1e-11)
+
+
+def test_a_gpu_sums_several_times_at_once(gpu):
+    def observe():
+        return gb.qoi(packet(), gb.Bump(1.2, 0.5), time=[0.7, 0.9, 1.1], eps=1 / 40)
+
+    expected = observe()([1.2])
+    gpu()
+    assert (Q := observe())._solver.plan.sizes.times == 3
+    np.testing.assert_allclose(Q.batch([[1.2]] * 3), [expected] * 3, rtol=1e-11)
