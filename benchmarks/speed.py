@@ -23,9 +23,9 @@ import numpy as np
 from common import IMAGES, LENS_Y, in_turns, observe, peak_bytes, timed
 
 import jaxgb as gb
-from jaxgb.methods.summation.gaussians import envelope, level_in
 from jaxgb.runtime.devices import chunk_size, describe
 from jaxgb.runtime.memory import device_memory
+from jaxgb.summation.gaussians import envelope, level_in
 
 jax.config.update("jax_enable_x64", True)
 PAPER = gb.Beams(spacing=1)
@@ -125,21 +125,24 @@ def scaling() -> None:
 
 def split() -> None:
     Q, y = lens(160), jnp.array(LENS_Y)
-    plan = Q._solver.plan
-    fly = eqx.filter_jit(lambda plan, y: plan.carrier.fly(y, plan.lattice, plan.steps))
-    tiles = plan.target.tiles
+    plan = Q._first.plan
+    shoot = eqx.filter_jit(lambda plan, y: plan.transport.shoot(y, plan.lattice, plan.steps))
+    tiles = plan.readout.tiles
 
     @eqx.filter_jit
-    def choose(plan, flight):
-        outline = envelope(flight.cargo.gaussians)
-        level = level_in(outline, tiles.center.T[..., None], tiles.half.T[..., None])
+    def choose(plan, fan):
+        beams = plan.transport.superpose(fan, plan.lattice)
+        level = level_in(
+            envelope(beams.gaussians), tiles.center.T[..., None], tiles.half.T[..., None]
+        )
         chosen = jnp.cumsum(level > plan.regions.level[0, 0] + plan.cutoff, 1)
-        return chosen[:, -1], plan._audit(flight.cargo, flight.start)
+        given = fan.start, plan.lattice, plan.regions, plan.cutoff
+        return chosen[:, -1], plan.checks.on_rays(beams, *given)
 
-    flight = fly(plan, y)
-    whole, rays, checks = warm(Q, functools.partial(fly, plan), lambda _: choose(plan, flight))
-    counts, _ = choose(plan, flight)
-    terms = np.sum(-(-counts // plan.sizes.beams)) * plan.sizes.beams * plan.target.weights[0].size
+    fan = shoot(plan, y)
+    whole, rays, checks = warm(Q, functools.partial(shoot, plan), lambda _: choose(plan, fan))
+    counts, _ = choose(plan, fan)
+    terms = np.sum(-(-counts // plan.sizes.beams)) * plan.sizes.beams * plan.readout.weights[0].size
     matrix = jnp.ones((1000, 1000), complex)
     product = timed(lambda: matrix @ matrix).warm / 1e9
     shares = np.array([rays, checks, whole - rays - checks]) / whole

@@ -107,7 +107,7 @@ def test_a_gpus_sizes_give_the_same_values(gpu):
     gpu()
     case = gb.examples.two_pulses()
     Q = gb.qoi(case.problem, case.window, time=case.time, eps=1 / 40)
-    assert Q._solver.plan.sizes.tiles > 1
+    assert Q._first.plan.sizes.tiles > 1
     np.testing.assert_allclose(Q.batch(ys), expected, rtol=1e-11)
 
 
@@ -117,5 +117,5 @@ def test_a_gpu_sums_several_times_at_once(gpu):
 
     expected = observe()([1.2])
     gpu()
-    assert (Q := observe())._solver.plan.sizes.times == 3
+    assert (Q := observe())._first.plan.sizes.times == 3
     np.testing.assert_allclose(Q.batch([[1.2]] * 3), [expected] * 3, rtol=1e-11)

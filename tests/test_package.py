@@ -11,9 +11,11 @@ import jaxgb as gb
 
 ROOT = Path(gb.__file__).parent
 # Each part may import only those that it lists.
-BELOW = {"runtime": set()}
-BELOW["model"] = {"runtime"}
-BELOW["stochastic"] = BELOW["methods"] = {"model", "runtime"}
+BELOW = {"runtime": set(), "numerics": {"runtime"}}
+BELOW["model"] = BELOW["summation"] = {"numerics", "runtime"}
+BELOW["stochastic"] = BELOW["rays"] = {"model", *BELOW["model"]}
+BELOW["planning"] = {"rays", "summation", *BELOW["rays"]}
+BELOW["methods"] = {"planning", *BELOW["planning"]}
 BELOW["observables"] = BELOW["examples"] = {"methods", *BELOW["methods"]}
 BELOW["studies"] = {"observables", "stochastic", *BELOW["observables"]}
 BELOW["plot"] = {"studies", *BELOW["studies"]}

@@ -13,7 +13,8 @@ from ..methods.frozen_beams import FrozenBeams
 from ..methods.full_wave import FullWave
 from ..methods.limit import Rays
 from ..model.windows import AbstractWindow
-from ..observables.qoi import Observable, qoi
+from ..observables.observable import Observable
+from ..observables.qoi import qoi
 from ..runtime.display import Table, show, show_eps
 from ..stochastic.collocation import collocate
 from ..stochastic.grid import SparseGrid
@@ -70,19 +71,14 @@ def _judge(Q: Observable, mean: np.ndarray) -> tuple[dict[str, Any], str, list[s
     judge = type(found.method).__name__
     option = next(f"--method {k}" for k, method in METHODS.items() if method == found.method)
     data = {"model_error": size, "model_error_method": judge, "model_error_option": option}
-    text = (
-        f"{show(size, 2)} ({100 * share:.2g}% of the mean), against {judge} at {len(levels)} points"
-    )
-    return (
-        data,
-        text,
-        [f"The model error is the distance to the wave equation: {option} lowers it."],
-    )
+    text = f"{show(size, 2)} ({100 * share:.2g}% of the mean), against {judge}"
+    note = f"The model error is the distance to the wave equation: {option} lowers it."
+    return data, f"{text} at {len(levels)} points", [note]
 
 
 def run(study: Study, options: argparse.Namespace) -> Outcome:
     Q = _observable(study, options)
-    eps, inputs = Q._solver.job.eps, Q.problem.inputs
+    eps, inputs = Q._job.eps, Q.problem.inputs
     stats = collocate(Q, SparseGrid(inputs, options.level), store=options.store)
     judged = _judge(Q, stats.mean) if options.model_error else ({}, "not estimated", [])
     data = {

@@ -121,11 +121,8 @@ def _check_picture(path: Path) -> None:
 
 def _plain(value: Any) -> Any:
     """Lists and numbers for JSON, which has no infinity."""
-    value = (
-        np.asarray(value).tolist()
-        if isinstance(value, np.ndarray | np.generic | jax.Array)
-        else value
-    )
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        value = np.asarray(value).tolist()
     if isinstance(value, list | tuple):
         return [_plain(entry) for entry in value]
     return None if isinstance(value, float) and not np.isfinite(value) else value

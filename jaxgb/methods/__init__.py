@@ -1,1 +1,1 @@
-"""The ways to compute a wave field and its observables."""
+"""One file or folder to a method, and nothing else."""

@@ -1,117 +1,13 @@
-"""What every method offers: from a job and some pilot values of y, a plan with static shapes.
-
-Shapes must be fixed before y is known, yet the result must be right for every y. So a method
-sizes its arrays from cheap pilots, and the plan checks, in the traced code, that the sizes held.
-"""
+"""What every method offers: from a job and some pilot values of y, a plan with static shapes."""
 
 import abc
-import enum
-from dataclasses import dataclass
-from typing import NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
+from jaxtyping import Float
 
-from ..model.problem import Problem
-from ..model.windows import AbstractWindow, Grid
+from ..model.job import Job
+from ..planning.plan import Plan
 from ..runtime.checks import positive, real_dtype
-
-
-class Failure(enum.IntFlag):
-    """Why an evaluation has no value. A plan returns the sum of those that apply."""
-
-    SPEED = enum.auto()
-    PHASE = enum.auto()
-    DATA = enum.auto()
-    STEPS = enum.auto()
-    LATTICE = enum.auto()
-    REACH = enum.auto()
-    CAPACITY = enum.auto()
-    BANDWIDTH = enum.auto()
-
-    def unless(self, held: Bool[ArrayLike, "..."]) -> Int[Array, ""]:
-        """This flag, or zero if all of `held` is true. A comparison with NaN does not hold."""
-        return jnp.where(jnp.all(held), 0, int(self)).astype(jnp.int32)
-
-    @property
-    def reason(self) -> str:
-        """The first cause, with its cure: those after it are mostly its consequences."""
-        return next((text for flag, text in _REASONS.items() if flag & self), "")
-
-
-BAD_INPUT = Failure.SPEED | Failure.PHASE | Failure.DATA
-
-_REASONS = {
-    Failure.SPEED: "The speed is not positive, or not finite, where the waves go. Mend `speed`, "
-    "or narrow the inputs' range or the support.",
-    Failure.PHASE: "The gradient of the phase is zero where the amplitude matters, so the wave has "
-    "no direction there. Mend `phase`, or keep the amplitude away from that point.",
-    Failure.DATA: "The amplitude, the phase or the velocity is not finite on the support. Mend the "
-    "function, or shrink the support.",
-    Failure.STEPS: "The rays need more time steps than were planned. If the speed has jumps or "
-    "kinks, smooth it.",
-    Failure.LATTICE: "The rays need a finer lattice than was planned.",
-    Failure.REACH: "The waves go where the plan did not expect them.",
-    Failure.CAPACITY: "More beams gather in one place than was planned.",
-    Failure.BANDWIDTH: "The field oscillates faster than the planned grid resolves.",
-}
-
-
-class PlanError(ValueError):
-    """No plan serves this value of y."""
-
-    def __init__(self, failure: Failure, y: ArrayLike, x: ArrayLike | None = None):
-        place = "" if x is None else f" and x = {np.asarray(x)}"
-        super().__init__(f"{failure.reason} This happens at y = {np.asarray(y)}{place}.")
-
-
-@dataclass(frozen=True, eq=False)
-class Job:
-    """What to compute, for any y.
-
-    Attributes:
-        times: The instants, not negative, in any order. With `average`, this is ignored.
-        average: A weight in time. The result then has one row: the weighted mean over time.
-        windows: The weights ψ. The result is Q, of shape (times, windows).
-        points: In place of windows, a `Grid` or an array (count, n). The result is u, of shape
-            (times, *grid.shape) or (times, count).
-        derivatives: How many derivatives in y must stay accurate. Each can multiply aliasing
-            and cut-off errors by 1/ε. The plan must then be differentiated so many times, forward
-            and along one direction, before any other derivative is taken.
-    """
-
-    problem: Problem
-    eps: float
-    times: tuple[float, ...]
-    average: AbstractWindow | None = None
-    windows: tuple[AbstractWindow, ...] = ()
-    points: Grid | Float[np.ndarray, "count n"] | None = None
-    derivatives: int = 0
-
-    @property
-    def last_time(self) -> float:
-        return max(self.times) if self.average is None else self.average.bounds[0][1]
-
-
-class Cost(NamedTuple):
-    """Bytes for one evaluation, and the number of beams or rays."""
-
-    memory: float
-    beams: int
-
-
-class Plan(eqx.Module):
-    """A job with all its sizes fixed. Arrays are leaves, so equal sizes share compiled code."""
-
-    @abc.abstractmethod
-    def __call__(self, y: Float[Array, " N"]) -> tuple[Inexact[Array, "times ..."], Int[Array, ""]]:
-        """The result, and the `Failure`s. Any JAX transformation applies."""
-
-    @property
-    @abc.abstractmethod
-    def cost(self) -> Cost: ...
 
 
 class Method(abc.ABC):

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy import special
 
+from ..numerics.tabulation import tabulate
 from ..runtime.checks import number, positive
-from .tabulation import tabulate
 
 # The families whose `logpdf` takes the same arguments in `jax.scipy.stats` as in `scipy.stats`.
 _JAX_FAMILIES = ("chi2", "expon", "gamma", "laplace", "logistic", "pareto", "t")

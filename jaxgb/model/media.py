@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy import ndimage
 
+from ..numerics import splines
 from ..runtime.checks import number, real_dtype
-from . import splines
 from .functions import Bounds
 
 _AXIS_NAMES = {"x": 0, "range": 0, "distance": 0, "offset": 0, "y": 1, "z": 2, "depth": 2}

@@ -1,7 +1,7 @@
 """The wave equation u_tt = c(x, y)² Δu, with its data and its random inputs."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -10,19 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..runtime.checks import full_precision, real_dtype
+from ..runtime.checks import real_dtype
 from ..runtime.jaxprs import bind_second
 from .distributions import Inputs, as_inputs
-from .functions import Bounds, as_bounds, check_function, fingerprint, version
+from .functions import Bounds, as_bounds, check_function
 
 PointFunction = Callable[[Float[Array, " n"], Float[Array, " N"]], Any]
 
 
 def scalar(function: PointFunction, x: Float[Array, " n"], y: Float[Array, " N"]) -> Array:
-    """A user's function at one point, as a scalar array in the precision of x."""
-    with full_precision():
-        value = jnp.asarray(function(x, y)).reshape(())
-    return value.astype(jnp.result_type(x, 1j) if jnp.iscomplexobj(value) else x.dtype)
+    """A function of a `ProblemSnapshot` at one point, as a scalar array."""
+    return function(jnp.asarray(x, float), jnp.asarray(y, float)).reshape(())
 
 
 def at_inputs(
@@ -80,6 +78,11 @@ class Wave:
             velocity=velocity if velocity is None or callable(velocity) else lambda x, y: velocity,
         )
 
+    @property
+    def _signs(self) -> tuple[int, ...]:
+        """The directions in which it moves."""
+        return (1, -1) if self.direction is None else (self.direction,)
+
 
 @dataclass(frozen=True, eq=False, init=False)
 class Problem:
@@ -107,23 +110,43 @@ class Problem:
         if len(dims := {len(wave.support) for wave in waves}) > 1:
             raise ValueError(f"The waves' supports must have one dimension, not {sorted(dims)}.")
         vars(self).update(speed=speed, waves=waves, inputs=as_inputs(inputs))
-        sizes = self.dim, len(self.inputs)
-        check_function("`speed`", speed, *sizes)
-        for k, wave in enumerate(waves):
-            check_function(f"`amplitude` of wave {k}", wave.amplitude, *sizes, real=False)
-            check_function(f"`phase` of wave {k}", wave.phase, *sizes)
-            if wave.velocity is not None:
-                check_function(f"`velocity` of wave {k}", wave.velocity, *sizes, real=False)
+        self._current()
 
     @property
     def dim(self) -> int:
         """The number of space dimensions."""
         return len(self.waves[0].support)
 
-    def _current(self) -> "Problem":
-        """This problem, as an object that stands for what its functions compute now."""
-        parts = [f for w in self.waves for f in (w.amplitude, w.phase, w.velocity) if f is not None]
-        return version(self, fingerprint([self.speed, *parts], self.dim, len(self.inputs)))
+    def _current(self) -> "ProblemSnapshot":
+        """This problem with its functions checked, and fixed as what they compute now."""
+        sizes, waves = (self.dim, len(self.inputs)), []
+        speed = check_function("`speed`", self.speed, *sizes)
+        for k, wave in enumerate(self.waves):
+            functions: dict[str, Any] = {
+                name: check_function(f"`{name}` of wave {k}", f, *sizes, real=name == "phase")
+                for name in ("amplitude", "phase", "velocity")
+                if (f := getattr(wave, name)) is not None or name != "velocity"
+            }
+            waves.append(_WaveSnapshot(**vars(wave) | functions))
+        return ProblemSnapshot(speed, tuple(waves), self.inputs, self)
+
+
+@dataclass(frozen=True)
+class _WaveSnapshot(Wave):
+    pass
+
+
+@dataclass(frozen=True)
+class ProblemSnapshot(Problem):
+    """Equal to any other that computes the same, so that the two share compiled code."""
+
+    inputs: Inputs = field(compare=False)
+    original: Problem = field(compare=False)
+
+
+def speed_on(problem: Problem, y: Float[Array, " N"], x: Float[Array, "n *points"]) -> Array:
+    speed = jax.vmap(lambda x: scalar(problem.speed, x, y), 1)
+    return speed(x.reshape(len(x), -1)).reshape(x.shape[1:])
 
 
 def as_y(problem: Problem, y: Any, name: str = "y") -> Float[Array, " N"]:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..runtime.checks import full_precision, integer, number, positive
-from .functions import Bounds, as_bounds, check_function, fingerprint, version
+from ..numerics.points import mesh
+from ..runtime.checks import integer, number, positive
+from .functions import Bounds, as_bounds, check_function
 
 
 class AbstractWindow(abc.ABC):
@@ -85,15 +86,23 @@ class Window(AbstractWindow):
 
     def __init__(self, function: Callable[..., Any], support: Any):
         bounds = as_bounds("support", support)
-        check_function("The window's `function`", function, len(bounds))
         vars(self).update(function=function, support=bounds, bounds=bounds)
+        self._current()
 
     def _current(self) -> "Window":
-        return version(self, fingerprint([self.function], self.dim))
+        function = check_function("The window's `function`", self.function, self.dim)
+        return _WindowSnapshot(function, self.support)
 
     def _inside(self, x: Float[Array, " n"]) -> Float[Array, ""]:
-        with full_precision():
-            return jnp.asarray(self.function(x), x.dtype).reshape(())
+        return jnp.asarray(self.function(x), x.dtype).reshape(())
+
+
+@dataclass(frozen=True)
+class _WindowSnapshot(Window):
+    """Equal to any other that computes the same, so that the two share compiled code."""
+
+    def __post_init__(self) -> None:
+        vars(self).update(bounds=self.support)
 
 
 @dataclass(frozen=True, init=False)
@@ -118,4 +127,4 @@ class Grid:
     @property
     def points(self) -> Float[np.ndarray, "*shape n"]:
         """Every point of the grid."""
-        return np.stack(np.meshgrid(*self.axes, indexing="ij"), -1)
+        return mesh(self.axes)

@@ -6,10 +6,12 @@ import functools
 import jax
 import numpy as np
 
-from ..methods.base import Job, Method
-from ..methods.quadrature import sample_window
+from ..methods.base import Method
+from ..model.job import Job
 from ..model.problem import scalar
-from ..runtime.checks import real_dtype
+from ..numerics.points import kronecker
+from ..planning.nodes import sample_window
+from ..runtime.checks import as_leaf
 from ..runtime.store import Identity
 
 _POINTS = 2048
@@ -17,8 +19,8 @@ _VALUES = 4
 
 
 def _spread(count: int, dim: int) -> np.ndarray:
-    """Evenly spread points of the unit cube. A formula, as stores must outlive any generator."""
-    return (0.5 + np.arange(1, count + 1)[:, None] * np.sqrt(np.arange(dim) + np.e)) % 1
+    """Evenly spread points of the unit cube. These increments are part of the store's format."""
+    return kronecker(count, np.sqrt(np.arange(dim) + np.e))
 
 
 def _inside(box: np.ndarray) -> np.ndarray:
@@ -52,9 +54,7 @@ def identity(job: Job, method: Method, shape: tuple[int, ...]) -> Identity:
 
     def probe(function, box: np.ndarray) -> np.ndarray:
         every = jax.vmap(jax.vmap(functools.partial(scalar, function), (0, None)), (None, 0))
-        return np.asarray(
-            jax.jit(every)(_inside(box).astype(real_dtype()), ys.astype(real_dtype()))
-        )
+        return np.asarray(jax.jit(every)(as_leaf(_inside(box)), as_leaf(ys)))
 
     boxes = np.array([w.support for w in problem.waves] + [w.bounds for w in job.windows])
     near = np.stack([boxes[..., 0].min(0), boxes[..., 1].max(0)], 1)

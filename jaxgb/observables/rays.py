@@ -9,20 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from ..methods.base import Cost, Job, Method, Plan, tolerance
-from ..methods.rays import pilot
-from ..methods.rays.flow import Schedule, schedule
-from ..methods.rays.lattice import Lattice, build_lattice
-from ..methods.rays.launch import Start, branches
-from ..methods.rays.survey import survey
-from ..methods.rays.tracer import trace_frame
-from ..methods.small import AnyArray, determinant
-from ..model.problem import Problem, as_y
-from ..runtime.checks import concrete, integer
+from ..methods.base import Method, tolerance
+from ..model.job import Job, as_times, make_job
+from ..model.problem import Problem
+from ..numerics.matrices import AnyArray, determinant
+from ..planning.pilot_rays import shoot_pilots
+from ..planning.plan import Plan, RayPlan, Result
+from ..planning.spacing import require_rays
+from ..planning.survey import survey
+from ..rays.flow import Schedule, schedule
+from ..rays.lattice import Cells
+from ..rays.phase import PhaseLaunch
+from ..rays.start import Start
+from ..rays.tracer import Bundle, trace_frame
+from ..rays.transport import Fan, Transport
+from ..runtime.checks import as_leaf, concrete, integer
 from ..runtime.display import Report, Table
-from .solver import Solver, as_times, make_job
+from .observable import value_at
 
+# Rays per axis that make a clear picture, by dimension.
 _COUNTS = {1: 64, 2: 32, 3: 12}
+_BYTES_PER_RAY = 500
 
 
 @jax.tree_util.register_dataclass
@@ -56,33 +63,29 @@ class RayPaths(Report):
         return Table(f"Rays at {self.times.size} times, to t = {self.times.max():g}", rows)
 
 
-class _PathCarrier(pilot.Carrier):
+class _JacobianTransport(Transport):
     wavenumber: Float[AnyArray, ""]
 
-    def carry(
-        self, y: Float[Array, " N"], start: Start, lattice: Lattice, steps: Schedule
-    ) -> tuple[Float[Array, "times rays row"], Array, Array]:
+    def carry(self, y: Array, start: Start, cells: Cells, steps: Schedule) -> tuple[Bundle, Array]:
         wavenumber = jnp.full_like(start.speed, self.wavenumber)
         kick = wavenumber * jnp.linalg.norm(start.slowness, axis=0)
-        rays, frame = trace_frame(self.problem, y, start, steps, wavenumber, kick)
-        first = jnp.stack([start.amplitude.real, start.amplitude.imag, start.alive])[:, None]
-        rows = [rays.position, rays.slowness, determinant(frame.spread.real)[None]]
-        rows.append(jnp.broadcast_to(first, (3, *rays.speed.shape)))
-        return jnp.moveaxis(jnp.concatenate(rows), 0, -1), rays.speed, rays.error
+        rays, frame = trace_frame(self.medium(y), start, steps, wavenumber, kick)
+        return rays, determinant(frame.spread.real)
 
 
-class _PathPlan(Plan):
-    carrier: _PathCarrier
-    lattice: Lattice
-    steps: Schedule
-
-    def __call__(self, y: Float[Array, " N"]) -> tuple[Array, Int[Array, ""]]:
-        flight = self.carrier.fly(y, self.lattice, self.steps)
-        return flight.cargo, flight.failure
+class _PathPlan(RayPlan):
+    def read(self, y: Float[Array, " N"], fan: Fan) -> Result:
+        """One row for each time and ray: q, p, det ∂q/∂z, A0, whether it is alive, z, its wave."""
+        start, wave = fan.start, self.lattice.per_ray(range(len(self.lattice.points)))
+        first = [jnp.stack([start.amplitude.real, start.amplitude.imag, start.alive])]
+        first = jnp.concatenate([*first, jnp.concatenate(self.lattice.points, 1), wave[None]])
+        rows = [fan.rays.position, fan.rays.slowness, fan.carried[None]]
+        rows.append(jnp.broadcast_to(first[:, None], (len(first), *fan.carried.shape)))
+        return jnp.moveaxis(jnp.concatenate(rows), 0, -1), jnp.zeros((), np.int32)
 
     @property
-    def cost(self) -> Cost:
-        return Cost(500 * self.lattice.size * len(self.steps.ends), self.lattice.size)
+    def reading_bytes(self) -> float:
+        return _BYTES_PER_RAY * self.lattice.size * len(self.steps.ends)
 
 
 @dataclass(frozen=True)
@@ -90,17 +93,15 @@ class _Paths(Method):
     count: int
 
     def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
-        tol, times = tolerance(None, 1e-8), np.array(job.times)
         # A coarse survey keeps the lattice where the amplitude is worth looking at.
-        extents, _ = survey(job, pilots, 0.1)
-        counts = [np.full(job.problem.dim, float(self.count))] * len(extents)
-        pilot.require_rays(counts, 500 * len(times), "Ask for fewer rays or times.")
+        extents, launch = survey(job, pilots, 0.1)
+        launch = PhaseLaunch(job.problem, tolerance(None, 1e-8), launch.peak)
         boxes = [extent.box for extent in extents]
-        lattice = build_lattice(boxes, [np.ptp(box, axis=1) / self.count for box in boxes])
-        wavenumber = pilot.as_leaf(1 / min(extent.scale for extent in extents))
-        carrier = _PathCarrier(job.problem, tol, pilot.peak_of(extents), wavenumber)
-        longest = pilot.fly_pilots(carrier, pilots, lattice, times, slack)[1]
-        return _PathPlan(carrier, lattice, schedule(times, longest))
+        steps = [np.ptp(box, axis=1) / self.count for box in boxes]
+        require_rays(boxes, steps, _BYTES_PER_RAY * len(job.times), "Ask for fewer rays or times.")
+        transport = _JacobianTransport(launch, as_leaf(1 / min(e.scale for e in extents)))
+        rays = shoot_pilots(job, pilots, slack, transport, extents, self.count)
+        return _PathPlan(transport, rays.lattice, schedule(np.array(job.times), rays.longest_step))
 
 
 def trace_rays(problem: Problem, y: Any, *, times: Any, count: int | None = None) -> RayPaths:
@@ -114,22 +115,14 @@ def trace_rays(problem: Problem, y: Any, *, times: Any, count: int | None = None
             `vmap`, a ray that has no amplitude at this y is NaN; otherwise it is left out.
     """
     instants, axes = as_times("times", times)
-    job, y = make_job(problem, instants, 1.0)[0], as_y(problem, y)
-    method = _Paths(_COUNTS[problem.dim] if count is None else integer("count", count, 1))
-    known, n = concrete(y), problem.dim
-    solver = Solver(job, method, None if known is None else known[None])
-    rows, plan = solver(y), solver.plan
-    assert isinstance(plan, _PathPlan)
-    alive = concrete(rows[0, :, -1] > 0)
-    keep = np.ones(plan.lattice.size, bool) if alive is None else alive
-    rows = jnp.where(rows[..., -1:] > 0, rows, jnp.nan)[:, keep]
-    paths = rows if axes else rows[0]
-    return RayPaths(
-        jnp.asarray(instants).reshape(axes),
-        paths[..., :n],
-        paths[..., n : 2 * n],
-        paths[..., 2 * n],
-        jnp.concatenate(plan.lattice.points, 1).T[keep],
-        jax.lax.complex(rows[0, :, -3], rows[0, :, -2]),
-        jnp.asarray(plan.lattice.per_ray(range(len(branches(problem))))[keep]),
-    )
+    job, n = make_job(problem, instants, 1.0)[0], problem.dim
+    method = _Paths(_COUNTS[n] if count is None else integer("count", count, 1))
+    rows = value_at(y, job, method, (len(instants), -1, 3 * n + 5))
+    alive = concrete(rows[0, :, 2 * n + 3] > 0)
+    rows = rows if alive is None else rows[:, alive]
+    paths, first = rows[..., : 2 * n + 3], rows[0, :, 2 * n + 3 :]
+    paths = jnp.where(first[None, :, :1] > 0, paths, jnp.nan)
+    position, slowness, rest = jnp.split(paths if axes else paths[0], [n, 2 * n], -1)
+    amplitude = jax.lax.complex(paths[0, :, -2], paths[0, :, -1])
+    times, waves = jnp.asarray(instants).reshape(axes), first[:, -1].astype(int)
+    return RayPaths(times, position, slowness, rest[..., 0], first[:, 1:-1], amplitude, waves)

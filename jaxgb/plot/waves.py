@@ -2,27 +2,22 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
 from ..methods.base import Method
 from ..methods.beams import Beams
-from ..methods.quadrature import mesh
-from ..methods.rays.tracer import speed_on
 from ..model.functions import as_bounds
-from ..model.problem import Problem, as_y
+from ..model.job import as_times, as_windows
+from ..model.problem import Problem, as_y, speed_on
 from ..model.windows import AbstractWindow, Box, Bump, Grid
+from ..numerics.points import mesh
 from ..observables import field as fields
-from ..observables.qoi import as_windows
 from ..observables.rays import trace_rays
-from ..observables.solver import as_times
 from ..runtime.checks import AccuracyWarning, positive
-from ..runtime.display import axes, show_eps
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ..runtime.display import Axes, axes, show_eps
 
 Windows = AbstractWindow | Sequence[AbstractWindow] | None
 
@@ -41,7 +36,7 @@ def _frame(points: np.ndarray, windows: Sequence[AbstractWindow], bounds: Any) -
     return box + 0.06 * np.ptp(box, axis=1)[:, None] * np.array([-1, 1])
 
 
-def _outline(ax: "Axes", window: AbstractWindow, colour: str) -> None:
+def _outline(ax: Axes, window: AbstractWindow, colour: str) -> None:
     from matplotlib.patches import Circle, Rectangle
 
     style: dict[str, Any] = {"fill": False, "edgecolor": colour, "linewidth": 1.3, "zorder": 4}
@@ -53,7 +48,7 @@ def _outline(ax: "Axes", window: AbstractWindow, colour: str) -> None:
         ax.add_patch(Rectangle((box[0, 0], box[1, 0]), *np.ptp(box[:2], axis=1), **style))
 
 
-def _plane(ax: "Axes", box: np.ndarray) -> None:
+def _plane(ax: Axes, box: np.ndarray) -> None:
     sides = np.ptp(box[:2], axis=1)
     ax.set(xlim=box[0], ylim=box[1], xlabel="$x_1$", ylabel="$x_2$")
     ax.set_aspect("equal" if sides.max() < 4 * sides.min() else "auto")
@@ -68,8 +63,8 @@ def field(
     window: Windows = None,
     bounds: Any = None,
     method: Method = Beams(tol=1e-3),  # noqa: B008
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """|u| with the windows' outlines. In 3D, on the plane through the middle of x₃.
 
     Args:
@@ -120,8 +115,8 @@ def rays(
     window: Windows = None,
     bounds: Any = None,
     count: int | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Rays and caustics over the speed's contours: against time in 1D, and from above in 3D.
 
     Args:

@@ -2,7 +2,6 @@
 
 import abc
 import os
-import sys
 import time
 import zlib
 from collections.abc import Callable, Iterator
@@ -12,12 +11,12 @@ import jax
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import ArrayLike, Float, Inexact, Int
-from tqdm import tqdm
 
 from . import devices
 from .checks import real_dtype
-from .store import Identity, Store, StoreError, agree
-from .tracing import Traced, trace
+from .display import progress_bar
+from .store import Identity, Store, StoreError, StorePath, agree
+from .tracing import Traced, as_kernel
 
 # Between rounds, values are saved, the bar moves and Ctrl-C is heard.
 _ROUND_SECONDS = 0.25
@@ -78,7 +77,7 @@ class Evaluator:
     def __init__(
         self,
         f: Callable[..., Any] | Batched,
-        store: str | os.PathLike[str] | None = None,
+        store: StorePath = None,
         progress: bool | None = None,
     ):
         if not (callable(f) or isinstance(f, Batched)):
@@ -103,7 +102,8 @@ class Evaluator:
             values[found], missing = stored, missing[~found]
             run = self._runner(points[missing])
         causes: dict[int, str] = {}
-        with _bar(len(points), len(points) - len(missing), self._progress) as bar:
+        done = len(points) - len(missing)
+        with progress_bar(self._progress, total=len(points), initial=done, unit="point") as bar:
             for part, new, status, _ in _rounds(run, points[missing]):
                 rows, failed = missing[part], missing[part][status != 0]
                 values[rows[status == 0]] = new[status == 0]
@@ -135,7 +135,7 @@ class Evaluator:
             chunk = devices.chunk_size(self._f._memory(), share)
             return devices.Runner(self._f._kernel(), width, chunk)
         if (key := (width, real_dtype())) not in self._traced:
-            self._traced[key] = trace(self._f, width)
+            self._traced[key] = as_kernel(self._f, width)
         kernel = self._traced[key]
         # Work on the host gains nothing from a chunk, and would be repeated for its padding.
         chunk = 1 if kernel.program.calls_back else devices.chunk_size(kernel.memory(), share)
@@ -235,15 +235,3 @@ def _rounds(
         yield slice(start, start + size), np.concatenate(values), np.concatenate(status), seconds
         start += size
         chunks = int(np.clip(chunks * _ROUND_SECONDS / seconds, 1, 8 * chunks))
-
-
-class _Bar(tqdm):
-    # The monitor is a thread that outlives the bar.
-    monitor_interval = 0
-
-
-def _bar(total: int, done: int, progress: bool | None) -> tqdm:
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown = (watched if progress is None else progress) and jax.process_index() == 0
-    delay = 1.5 if progress is None else 0
-    return _Bar(total=total, initial=done, unit="point", delay=delay, disable=not shown, miniters=1)

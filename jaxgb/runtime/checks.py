@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 
 _PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
@@ -30,6 +31,16 @@ def warn(message: str) -> None:
 def real_dtype() -> np.dtype:
     """float64 where the user has turned it on, else float32."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def as_leaf(value: Any) -> np.ndarray:
+    """A number as an array, so that another value does not compile again."""
+    return np.asarray(value, real_dtype())
+
+
+def nan_on_failure(value: jax.Array, status: jax.Array) -> jax.Array:
+    """A product, not a choice, so that the derivatives are NaN too where `status` is not 0."""
+    return value * jnp.where(status == 0, 1, jnp.nan).astype(value.real.dtype)
 
 
 def full_precision() -> contextlib.AbstractContextManager:

@@ -2,13 +2,18 @@
 
 import abc
 import html
+import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
+from tqdm import tqdm
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+else:
+    Axes = Any
 
 
 class Table(NamedTuple):
@@ -63,7 +68,19 @@ class Report(abc.ABC):
         return f"<b>{html.escape(title)}</b><table>{body}</table>{remarks}"
 
 
-def axes(ax: "Axes | None") -> "Axes":
+class _Bar(tqdm):
+    # The monitor is a thread that outlives the bar.
+    monitor_interval = 0
+
+
+def progress_bar(progress: bool | None, **options: Any) -> tqdm:
+    """A bar on process 0. By default it shows where someone watches, once the work proves long."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown, delay = (watched, 1.5) if progress is None else (progress, 0)
+    return _Bar(delay=delay, disable=not shown or jax.process_index() > 0, miniters=1, **options)
+
+
+def axes(ax: Axes | None) -> Axes:
     """The given axes, or new ones. matplotlib is imported only when something is drawn."""
     import matplotlib.pyplot as plt
 

@@ -1,13 +1,13 @@
 """All that jaxgb does with JAX's traced programs, whose interface changes between versions."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.core
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array
 
 
@@ -56,14 +56,8 @@ def bind_second(
     anonymous = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
 
     def part(inputs: list, equations: list, outputs: Any, **more: Any) -> Any:
-        return jaxpr.replace(
-            constvars=[],
-            invars=inputs,
-            eqns=equations,
-            outvars=outputs,
-            debug_info=anonymous,
-            **more,
-        )
+        more |= {"constvars": [], "debug_info": anonymous}
+        return jaxpr.replace(invars=inputs, eqns=equations, outvars=outputs, **more)
 
     values = evaluate(part(list(known), early, shared, effects=frozenset()), [], *known.values())
     after = part([*shared, jaxpr.invars[0]], late, jaxpr.outvars)
@@ -82,11 +76,30 @@ def arguments_read(function: Callable[..., Any], *arguments: Any) -> tuple[bool,
 
 def literal_indices(jaxpr: Any) -> list[int]:
     """The k of each y[k] for the first argument y, which JAX would clamp without a word."""
-    wrapped = {e.outvars[0]: e.invars[1] for e in jaxpr.eqns if e.primitive.name == "select_n"}
-    slices = [e.invars for e in jaxpr.eqns if e.primitive.name == "dynamic_slice"]
-    starts = [arguments[1] for arguments in slices if arguments[0] is jaxpr.invars[0]]
-    starts = [start if isinstance(start, Literal) else wrapped.get(start) for start in starts]
-    return [int(start.val) for start in starts if isinstance(start, Literal)]
+    numbers, found = {}, []
+    for equation in jaxpr.eqns:
+        name, arguments = equation.primitive.name, equation.invars
+        values = [a.val if isinstance(a, Literal) else numbers.get(a) for a in arguments]
+        # An index is wrapped round if it is negative, and some versions make an array of it.
+        if name in ("select_n", "broadcast_in_dim", "convert_element_type"):
+            numbers[equation.outvars[0]] = values[name == "select_n"]
+        elif name in ("dynamic_slice", "gather") and arguments[0] is jaxpr.invars[0]:
+            found += [] if values[1] is None else np.ravel(values[1]).tolist()
+    return found
+
+
+def contents(jaxpr: Any) -> Iterator[Any]:
+    """The name of each operation and each fixed value, in a program and in those that it calls."""
+    yield from (atom.val for atom in jaxpr.outvars if isinstance(atom, Literal))
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            if isinstance(inner, Jaxpr | ClosedJaxpr):
+                yield from [
+                    *getattr(inner, "consts", ()),
+                    *contents(getattr(inner, "jaxpr", inner)),
+                ]
 
 
 def _variables(atoms: Any) -> list:

@@ -18,6 +18,8 @@ from jaxtyping import Bool, Float, Inexact
 
 from .checks import real_dtype
 
+StorePath = str | os.PathLike[str] | None
+
 VERSION = 1
 _APPLICATION = b"jxgb"
 _SCHEMA = (
@@ -56,7 +58,7 @@ def agree(old: np.ndarray, new: np.ndarray) -> bool:
     return np.allclose(new, old, rtol=relative, atol=floor * size, equal_nan=True)
 
 
-def numbered(path: str | os.PathLike[str] | None, k: int) -> Path | None:
+def numbered(path: StorePath, k: int) -> Path | None:
     """The store of the k-th function of a study: "runs.db" gives "runs.0.db", "runs.1.db", ..."""
     return None if path is None else Path(path).with_suffix(f".{k}{Path(path).suffix}")
 

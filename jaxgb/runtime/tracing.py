@@ -1,50 +1,118 @@
-"""A plain function of y, turned into a kernel whose arrays are arguments."""
+"""What a user's function computes now, as an object by which compiled code can be kept.
+
+In a notebook, a global that a function reads can change while the function stays the same object,
+and a cell that is run again makes a new object of the same function. So functions are compared by
+their traces, and it is the trace that is compiled.
+"""
 
 import functools
-from collections.abc import Callable
+import hashlib
+import re
+import uuid
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from .checks import full_precision, real_dtype
 from .devices import Runner
-from .jaxprs import evaluate, literal_indices
+from .jaxprs import contents, evaluate, literal_indices
 
 
 @dataclass(frozen=True)
 class Program:
-    """Equal to any other trace of the same function that reads the same, so they share code."""
+    """A trace without its constants. `owner` tells apart functions that a trace does not show."""
 
-    owner: tuple[int, int]
-    text: str
-    width: int
-    function: Any = field(compare=False)  # Keeps the ids in `owner` from being reused.
+    digest: str
+    owner: tuple[int, int] | None
+    operations: frozenset[str] = field(compare=False)
     jaxpr: Any = field(compare=False)
+    function: Any = field(compare=False)  # Keeps the ids in `owner` from being reused.
 
     @property
     def calls_back(self) -> bool:
-        return "_callback[" in self.text
+        return any("callback" in name for name in self.operations)
+
+
+def trace(name: str, function: Callable[..., Any], *sizes: int) -> tuple[Program, list[Any]]:
+    """The program of a function of real vectors of these sizes, and its constants."""
+
+    def inexact(*arguments: Array) -> Array:
+        with full_precision():
+            value = function(*arguments)
+        if value is None or isinstance(value, dict | str):
+            raise TypeError(f"{name} must return a number or an array, not {type(value).__name__}.")
+        value = jnp.asarray(value)
+        return value.astype(complex if jnp.iscomplexobj(value) else float)
+
+    vectors = [jax.ShapeDtypeStruct((size,), real_dtype()) for size in sizes]
+    try:
+        closed = jax.make_jaxpr(inexact)(*vectors)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"{name} cannot be traced by JAX. Write it with `jax.numpy`, not with `numpy` or "
+            "`math`, and with `jnp.where` in place of `if`. Wrap other code in `jax.pure_callback`."
+        ) from error
+    parts = [re.sub("0x[0-9a-f]+", "", str(closed)), *contents(closed.jaxpr)]
+    operations = frozenset(part for part in parts[1:] if isinstance(part, str))
+    # A trace does not show the Python behind these. A bound method is a new object at each use.
+    hidden = any(re.search("callback|custom", operation) for operation in operations)
+    owner = id(getattr(function, "__self__", function)), id(getattr(function, "__func__", function))
+    program = Program(_digest(parts), owner if hidden else None, operations, closed.jaxpr, function)
+    return program, list(closed.consts)
+
+
+def _digest(parts: Iterable[Any]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, jax.Array) and jnp.issubdtype(part.dtype, jax.dtypes.prng_key):
+            part = jax.random.key_data(part)
+        # A tracer of `jax.grad` is good for this one call.
+        part = uuid.uuid4().hex if isinstance(part, jax.core.Tracer) else part
+        digest.update(part.encode() if isinstance(part, str) else np.asarray(part).tobytes())
+    return digest.hexdigest()
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A function as it was when it was traced, equal to any other that computes the same."""
+
+    program: Program
+    values: str
+    constants: list[Any] = field(compare=False)
+
+    def __call__(self, *arguments: Array) -> Array:
+        return evaluate(self.program.jaxpr, self.constants, *arguments)[0]
+
+
+def snapshot(name: str, function: Callable[..., Any], *sizes: int) -> Snapshot:
+    program, constants = trace(name, function, *sizes)
+    # The user may change an array in place later.
+    constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in constants]
+    return Snapshot(program, _digest(constants), constants)
 
 
 class Traced(eqx.Module):
-    """A kernel whose status is always 0."""
+    """A plain function of y as a kernel, whose arrays are arguments and whose status is 0."""
 
     constants: list[Any]
     program: Program = eqx.field(static=True)
+    width: int = eqx.field(static=True)
 
     def __call__(self, y: Float[Array, " N"]) -> tuple[Inexact[Array, "..."], Int[Array, ""]]:
-        (value,) = evaluate(self.program.jaxpr, self.constants, y)
-        return value, jnp.zeros((), jnp.int32)
+        return evaluate(self.program.jaxpr, self.constants, y)[0], jnp.zeros((), jnp.int32)
 
     def memory(self) -> float:
         """Bytes for one point."""
         facts = _facts(self.program)
         if "memory" not in facts:
-            facts["memory"] = Runner(self, self.program.width, 1).memory()
+            facts["memory"] = Runner(self, self.width, 1).memory()
         return facts["memory"]
 
 
@@ -54,31 +122,12 @@ def _facts(program: Program) -> dict[str, float]:
     return {}
 
 
-def trace(f: Callable[..., Any], width: int) -> Traced:
-    """Trace afresh, as a global that `f` reads may have changed since it was compiled."""
-
-    def inexact(y: Float[Array, " N"]) -> Array:
-        with full_precision():
-            value = f(y)
-        if value is None or isinstance(value, dict | str):
-            raise TypeError(f"`f` must return a number or an array, not {type(value).__name__}.")
-        value = jnp.asarray(value)
-        return value.astype(complex if jnp.iscomplexobj(value) else float)
-
-    try:
-        closed = jax.make_jaxpr(inexact)(jax.ShapeDtypeStruct((width,), real_dtype()))
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            "`f` cannot be traced by JAX. Write it with `jax.numpy`, not with `numpy` or `math`, "
-            "and with `jnp.where` in place of `if`. Wrap other code in `jax.pure_callback`."
-        ) from error
-    for index in literal_indices(closed.jaxpr):
+def as_kernel(f: Callable[..., Any], width: int) -> Traced:
+    program, constants = trace("`f`", f, width)
+    for index in literal_indices(program.jaxpr):
         if not -width <= index < width:
             raise ValueError(
                 f"`f` reads y[{index}], past the end: y has length {width}, one entry for each "
                 "input. Indices start at 0. Mend the index, or add the missing input."
             )
-    # A bound method is a new object each time it is looked up.
-    owner = id(getattr(f, "__self__", f)), id(getattr(f, "__func__", f))
-    program = Program(owner, str(closed), width, f, closed.jaxpr)
-    return Traced([jnp.asarray(constant) for constant in closed.consts], program)
+    return Traced([jnp.asarray(constant) for constant in constants], program, width)

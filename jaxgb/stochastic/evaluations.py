@@ -1,6 +1,5 @@
 """Values of f, remembered across the grids of one study."""
 
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -8,8 +7,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from ..runtime.batches import EvaluationError, Evaluator
-
-StorePath = str | os.PathLike[str] | None
+from ..runtime.store import StorePath
 
 
 def widen(values: Inexact[np.ndarray, "..."]) -> Inexact[np.ndarray, "..."]:

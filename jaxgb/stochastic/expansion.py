@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from ..model.distributions import Inputs
-from .polynomials import variable
+from .orthogonal import variable
 
 # The products of polynomials for one batch of points should stay in the cache.
 _BATCH_ENTRIES = 2**18

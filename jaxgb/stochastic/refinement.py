@@ -12,7 +12,7 @@ from ..model.distributions import Inputs
 from .evaluations import Evaluations
 from .expansion import Expansion
 from .index_sets import Index, shift
-from .polynomials import Vector, variable
+from .orthogonal import Vector, variable
 from .rules import Rule
 
 

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from ..model.distributions import Inputs
 from ..runtime.checks import real_dtype, warn
-from .polynomials import LEGENDRE, Family, Vector, variable
+from .orthogonal import LEGENDRE, Family, Vector, variable
 
 Nodes = Literal["clenshaw_curtis", "gauss", "leja"]
 Growth = Literal["linear", "odd", "nested"]

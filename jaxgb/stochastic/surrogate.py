@@ -15,7 +15,7 @@ from ..model.distributions import Inputs, as_probability
 from ..runtime.checks import integer, warn
 from ..runtime.display import Report, Table, show
 from .expansion import Expansion
-from .polynomials import variable
+from .orthogonal import variable
 from .rules import Rule
 from .sampling import draw, sobol_points
 from .sensitivity import ByInput, SobolIndices

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ..model.distributions import Inputs
 from .index_sets import Index
-from .polynomials import variable
+from .orthogonal import variable
 from .rules import Rule
 
 # Wide outputs are handled a few columns at a time, in arrays of about this many entries.

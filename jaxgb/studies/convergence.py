@@ -2,21 +2,18 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from ..runtime.checks import integer
-from ..runtime.display import Report, Table, axes, show
+from ..runtime.display import Axes, Report, Table, axes, show
 from ..runtime.memory import require_memory
 from ..stochastic.evaluations import Evaluations, StorePath
 from ..stochastic.grid import SparseGrid
 from ..stochastic.rules import check_resolution
 from ..stochastic.sampling import draw, generator
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,7 +73,7 @@ class Convergence(Report):
             )
         return Table("Convergence of the mean", rows, header, notes)
 
-    def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
+    def plot(self, ax: Axes | None = None, *, label: str | None = None) -> Axes:
         """Draw the errors in one colour. Several studies can share `ax`, each with a `label`."""
         ax, prefix = axes(ax), f"{label}: " if label else ""
         # An exact result has no place on a logarithmic axis, so it is drawn at the rounding error.

@@ -1,5 +1,6 @@
 """Exact derivatives of any order along a line."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from ..model.problem import as_y
-from ..observables.qoi import Observable
+from ..observables.observable import Observable
 from ..runtime.checks import full_precision, integer
 
 
@@ -17,22 +18,16 @@ def along(
 ) -> tuple[Inexact[Array, "orders ..."], Any]:
     """The derivatives of f's first result, stacked, and its second result as it is."""
 
-    def deeper(lower: Callable) -> Callable:
-        def higher(y: Array) -> tuple[Array, tuple]:
-            value, slope, (values, extra) = jax.jvp(lower, (y,), (direction,), has_aux=True)
-            return slope, ([*values, value], extra)
+    def series(y: Array, order: int) -> tuple[list[Array], Any]:
+        if order == 0:
+            value, extra = f(y)
+            return [value], extra
+        lower = functools.partial(series, order=order - 1)
+        values, slopes, extra = jax.jvp(lower, (y,), (direction,), has_aux=True)
+        return [*values, slopes[-1]], extra
 
-        return higher
-
-    def lowest(y: Array) -> tuple[Array, tuple]:
-        value, extra = f(y)
-        return value, ([], extra)
-
-    function = lowest
-    for _ in range(order):
-        function = deeper(function)
-    top, (values, extra) = function(y)
-    return jnp.stack([*values, top]), extra
+    values, extra = series(y, order)
+    return jnp.stack(values), extra
 
 
 def derivatives(

@@ -6,8 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ..methods.base import Method
-from ..observables.qoi import Observable
-from ..observables.solver import Solver
+from ..observables.observable import Observable
 
 # A judge that needs more memory than this would take longer than the study that it judges.
 _AFFORDABLE_BYTES = 2e9
@@ -27,7 +26,7 @@ def model_error(Q: Observable, ys: Float[ArrayLike, "count N"]) -> ModelError | 
     if better is None:
         return None
     try:
-        judge = Observable(Solver(Q._solver.job, better, ys), Q._shape)
+        judge = Observable(Q._job, better, Q._shape, ys)
     except MemoryError:
         return None
     if judge._memory() > _AFFORDABLE_BYTES:

@@ -1,26 +1,24 @@
 """The paper's central claim, put to the test: do Q's derivatives in y stay bounded as ε → 0?"""
 
 import dataclasses
-import os
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float
 
-from ..methods.base import Method, Plan
+from ..methods.base import Method
 from ..methods.beams import Beams
+from ..model.job import Job, as_points, as_windows, make_job
 from ..model.problem import Problem, as_y
 from ..model.windows import AbstractWindow
-from ..observables.field import as_points
-from ..observables.identity import identity
-from ..observables.qoi import as_windows
-from ..observables.solver import Solver, make_job
-from ..runtime.batches import Batched, Evaluator
-from ..runtime.checks import integer, positive
-from ..runtime.store import Identity, numbered
+from ..numerics.matrices import AnyArray
+from ..observables.observable import Observable
+from ..planning.plan import Cost, Plan, Result
+from ..runtime.batches import Evaluator
+from ..runtime.checks import as_leaf, integer, positive
+from ..runtime.store import Identity, StorePath, numbered
 from .derivatives import along
 from .verdicts import Regularity, defect
 
@@ -30,40 +28,32 @@ _MOST_SAMPLES = {1: 401, 2: 101, 3: 51}
 _PILOTS = {1: 33, 2: 9, 3: 5}
 
 
-class _Jet(eqx.Module):
+class _Jet(Plan):
     plan: Plan
-    direction: Float[Array, " N"]
+    direction: Float[AnyArray, " N"]
     order: int = eqx.field(static=True)
 
-    def __call__(self, y: Float[Array, " N"]) -> tuple[Inexact[Array, " orders"], Int[Array, ""]]:
-        values, failure = along(self.plan, y, self.direction, self.order)
-        return values.reshape(-1), failure
+    def __call__(self, y: Float[Array, " N"]) -> Result:
+        return along(self.plan, y, self.direction, self.order)
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(self.plan.cost.memory * 2**self.order, self.plan.cost.beams)
 
 
-class _Line(Batched):
+class _Line(Observable):
     """The derivatives along one direction, as a function of the point."""
 
-    def __init__(self, solver: Solver, direction: np.ndarray):
-        self.solver, self.direction = solver, jnp.asarray(direction, float)
-        self.order = solver.job.derivatives
+    def __init__(self, job: Job, method: Method, ys: np.ndarray, direction: np.ndarray):
+        self._direction = as_leaf(direction)
+        super().__init__(job, method, (job.derivatives + 1,), ys)
 
-    def _kernel(self) -> _Jet:
-        return _Jet(self.solver.plan, self.direction, self.order)
-
-    def _memory(self) -> float:
-        return self.solver.plan.cost.memory * 2**self.order
-
-    def _check(self, points: Float[np.ndarray, "count N"]) -> None:
-        self.solver.check_precision()
-
-    def _repair(self, y: Float[np.ndarray, " N"]) -> Inexact[Array, " orders"]:
-        point = jnp.asarray(y, float)
-        jet = along(lambda y: (self.solver.recover(y), None), point, self.direction, self.order)
-        return jet[0].reshape(-1)
+    def _make_plan(self, ys: np.ndarray, slack: float) -> Plan:
+        return _Jet(super()._make_plan(ys, slack), self._direction, self._job.derivatives)
 
     def _identity(self) -> Identity:
-        description, probes = identity(self.solver.job, self.solver.method, (self.order + 1,))
-        return Identity(description, probes | {"direction": np.asarray(self.direction)})
+        description, probes = super()._identity()
+        return Identity(description, probes | {"direction": self._direction})
 
 
 def _target(problem: Problem, window: Any) -> dict[str, Any]:
@@ -98,7 +88,7 @@ def regularity(
     order: int = 2,
     method: Method = Beams(),  # noqa: B008
     samples: int | None = None,
-    store: str | os.PathLike[str] | None = None,
+    store: StorePath = None,
     progress: bool | None = None,
 ) -> Regularity:
     """Exact derivatives of Q along y(r) = start + r·(end − start), 0 ≤ r ≤ 1, for each ε.
@@ -135,10 +125,10 @@ def regularity(
     # The check of the sampling needs a first derivative. Every plan is made before any long work.
     job = dataclasses.replace(job, derivatives=max(order, 1), **target)
     jobs = [dataclasses.replace(job, eps=each) for each in wavelengths]
-    solvers = [Solver(each, method, line(_PILOTS[problem.dim])) for each in jobs]
+    functions = [_Line(each, method, line(_PILOTS[problem.dim]), direction) for each in jobs]
     curves = []
-    for k, solver in enumerate(solvers):
-        evaluate = Evaluator(_Line(solver, direction), numbered(store, k), progress)
+    for k, function in enumerate(functions):
+        evaluate = Evaluator(function, numbered(store, k), progress)
         values = evaluate(line(samples or 26))
         while len(values) < most and defect(values).max() > _SHARP:
             between = evaluate(line(2 * len(values) - 1)[1::2])

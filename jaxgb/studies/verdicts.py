@@ -1,15 +1,12 @@
 """Reading sampled derivatives: are they resolved, and are they bounded uniformly in ε?"""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
-from ..runtime.display import Report, Table, show_eps
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ..runtime.display import Axes, Report, Table, show_eps
 
 # A sine with five samples to its period has this defect.
 _RESOLVED = 0.15
@@ -114,7 +111,7 @@ class Regularity(Report):
         header = ["", *(f"k = {k}" for k in range(len(self.growth)))]
         return Table(f"Largest |dᵏ{self._name}/drᵏ| along the line", rows, header, notes)
 
-    def plot(self, ax: "Axes | Sequence[Axes] | None" = None) -> Any:
+    def plot(self, ax: Axes | Sequence[Axes] | None = None) -> Any:
         """Draw each order's curves, one for each ε. Returns the axes.
 
         Args:

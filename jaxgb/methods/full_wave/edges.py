@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...model.job import Job
 from ...model.problem import scalar
 from ...model.windows import AbstractWindow, Box, Grid
-from ..base import Job
-from ..rays.rough import paths
-from .data import rounded_data, signs, spread
+from ...numerics.points import spread
+from ...planning.regions import boxes
+from ...rays.midpoint import paths
+from .data import rounded_data
 
 _EDGE_RAYS = {1: 64, 2: 256, 3: 2048}
 _EDGE_STEPS = 32
@@ -23,14 +25,11 @@ _DIFFRACTION_ALLOWANCE = 100
 def _targets(job: Job) -> tuple[AbstractWindow, ...]:
     if job.points is None:
         return job.windows
-    if isinstance(job.points, Grid):
-        return (Box(job.points.bounds),)
-    if not isinstance(job.points, np.ndarray):
-        # Traced points may be anywhere.
-        return (Box([(-1e30, 1e30)] * job.problem.dim),)
-    low, high = job.points.min(0), job.points.max(0)
-    margin = 0.02 * np.ptp(job.problem.waves[0].support, axis=1)
-    return (Box(np.stack([low - margin, high + margin], -1)),)
+    # Scattered points may span no volume.
+    margin = (
+        0.02 * np.ptp(job.problem.waves[0].support, axis=1) * (not isinstance(job.points, Grid))
+    )
+    return (Box(boxes(job)[0] + np.outer(margin, [-1, 1])),)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -50,7 +49,7 @@ def edge_energy(
     place = np.array(times) / (job.last_time or 1) * _EDGE_STEPS
     before = np.minimum(place.astype(int), _EDGE_STEPS - 1)
     late = (place - before)[:, None, None]
-    path = paths(job, _EDGE_STEPS, y, start, heading)[0]
+    path = paths(job.problem, _EDGE_STEPS, job.last_time, y, start, heading)[0]
     arrival = (1 - late) * path[before] + late * path[before + 1]
     seen = []
     for window in _targets(job):
@@ -78,7 +77,7 @@ def _edge_rays(
 
     slowness, (amplitude, velocity) = jax.vmap(jax.grad(data, has_aux=True))(jnp.asarray(face))
     carrier = jnp.maximum(jnp.linalg.norm(slowness, axis=1) / job.eps, 1 / width)
-    density = area * (amplitude**2 + (velocity / (job.eps * carrier)) ** 2) / len(signs(wave)) ** 2
+    density = area * (amplitude**2 + (velocity / (job.eps * carrier)) ** 2) / len(wave._signs) ** 2
     # Within the rounding, the rays are the wave's own.
     zone = face + np.outer(3 * width * across, normal)
     lost = density * 6 * width * jax.scipy.special.erfc(3 * np.abs(across))
@@ -88,6 +87,6 @@ def _edge_rays(
     shed = jnp.where(jnp.abs(extra) * width > 1, density / (2 * carrier * np.sin(angle) ** 2), 0)
     heading = jnp.concatenate([slowness, slowness + job.eps * jnp.outer(extra, normal)])
     energy = jnp.concatenate([lost, shed / _DIFFRACTION_ALLOWANCE * (job.points is None)])
-    ways = len(signs(wave))
+    ways = len(wave._signs)
     start = jnp.tile(np.concatenate([zone, face]), (ways, 1))
-    return start, jnp.concatenate([s * heading for s in signs(wave)]), jnp.tile(energy, ways)
+    return start, jnp.concatenate([s * heading for s in wave._signs]), jnp.tile(energy, ways)

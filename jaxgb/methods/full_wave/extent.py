@@ -6,17 +6,20 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import erfc, ndtri
 
-from ..base import Failure, Job, PlanError
-from ..rays.rough import paths
-from .data import Edges, signs, spread
-from .survey import Patch, Refusal, Spectrum, mean_share, sample, spectra
+from ...model.failures import Failure, PlanError
+from ...model.job import Job
+from ...numerics.points import Bounds, Vector, hull, spread
+from ...rays.midpoint import paths
+from .spectra import Patch, Spectrum, mean_share, spectra
 
+# Rays by dimension, and their fewest steps. They find the rim of the waves to about 1%.
 _RAYS = {1: 256, 2: 768, 3: 3072}
 _STEPS = 48
+# Kaiser's window of this order leaks under 1e-7, and widens a spectrum by twice it over the length.
 _KAISER = 18
 
 
-class Extent(NamedTuple):
+class Span(NamedTuple):
     """The lowest and highest position, wave vector and speed, along the last axis.
 
     Attributes:
@@ -31,35 +34,22 @@ class Extent(NamedTuple):
     quiet: float
 
 
-def _hull(values: Float[np.ndarray, "count ..."]) -> Float[np.ndarray, "... 2"]:
-    return np.stack([values.min(0), values.max(0)], -1)
-
-
-def union(extents: list[Extent]) -> Extent:
+def union(extents: list[Span]) -> Span:
     boxes, bands, speeds, pulses, quiets = (np.array(part) for part in zip(*extents, strict=True))
     box, band, speed = (
-        _hull(np.concatenate([a[..., 0], a[..., 1]])) for a in (boxes, bands, speeds)
+        hull(np.concatenate([a[..., 0], a[..., 1]])) for a in (boxes, bands, speeds)
     )
-    return Extent(box, band, speed, pulses.min(), quiets.min())
+    return Span(box, band, speed, pulses.min(), quiets.min())
 
 
-def explore(
-    job: Job,
-    k: int,
-    edges: Edges,
-    patch: Patch,
-    y: np.ndarray,
-    floor: float,
-    tol: float,
-    slack: float,
-) -> Extent:
-    """Follow wave k down to the amplitude `floor`.
+def explore(patch: Patch, tol: float, slack: float) -> Span:
+    """Follow a wave down to its probe's `floor`.
 
     Rays carry the Wigner function. For a Gaussian packet it is a Gaussian about (z, ∇Φ0/ε), so
     rays that start on its level set bound both the refraction and the diffraction.
     """
-    dim = job.problem.dim
-    slow, whole = zip(*spectra(job, k, edges, patch, y, floor, tol), strict=True)
+    (job, k, _, y, floor), dim = patch.probe, len(patch.box)
+    slow, whole = zip(*spectra(patch, tol), strict=True)
     envelope = np.array([s.tight_band(floor, tol) for s in slow])
     measured = np.array([s.tight_band(floor, tol) for s in whole])
     alive = (patch.size >= floor) & (patch.values.speed > 0) & np.isfinite(patch.values.speed)
@@ -68,7 +58,7 @@ def explore(
     # In 2n dimensions, so that the last n are not in step with the positions.
     unit = ndtri(spread(len(rows), 2 * dim)[:, dim:])
     unit /= np.linalg.norm(unit, axis=1, keepdims=True)
-    centre = patch.values.wave_vector[rows] + envelope.mean(1)
+    centre = patch.values.slowness[rows] / job.eps + envelope.mean(1)
     offset = np.sqrt(np.maximum(1 - depth, 0.05))[:, None] * unit * np.ptp(envelope, axis=1) / 2
     speed = patch.values.speed[rows]
 
@@ -79,34 +69,33 @@ def explore(
     trials = patch.frequency * 0.8 ** np.arange(4, 30)
     by_rays = [np.max(density * erfc(frequency / w)) < tol / 5 for w in trials]
     by_lines = [_lost(whole, w / speed.min()) < tol / 10 for w in trials]
-    launched = _hull(centre + offset)
+    launched = hull(centre + offset)
     rough = np.any(
         np.abs(measured - np.clip(measured, launched[:, :1], launched[:, 1:])).max(1)
         > 0.25 * np.ptp(launched, axis=1)
     )
     quiet = trials[np.array(by_lines) | (np.array(by_rays) & ~rough)].max(initial=trials[-1])
 
-    def follow(vectors: np.ndarray, strong: np.ndarray, steps: int) -> tuple[Extent, np.ndarray]:
+    def follow(vectors: np.ndarray, strong: np.ndarray, steps: int) -> tuple[Span, np.ndarray]:
         size = np.maximum(np.linalg.norm(vectors, axis=1), 1e-9 * patch.wave_number)
         extents, visited = [], []
-        for s in signs(job.problem.waves[k]):
-            q, e, c = map(np.asarray, paths(job, steps, y, start, s * vectors / size[:, None]))
+        for s in job.problem.waves[k]._signs:
+            given = job.last_time, y, start, s * vectors / size[:, None]
+            q, e, c = map(np.asarray, paths(job.problem, steps, *given))
             valid = np.isfinite(c) & (c > 0)
             if (bad := ~valid & strong & np.isfinite(q).all(-1)).any():
-                raise PlanError(Failure.SPEED, y, q[bad][0])
+                raise PlanError.at(Failure.SPEED, y, q[bad][0])
             valid = np.logical_and.accumulate(valid & np.isfinite(q + e).all(-1))
             number = np.broadcast_to(s * size * speed, c.shape)[valid] / c[valid]
-            band = _hull(np.concatenate([number[:, None] * e[valid], measured.T]))
-            box = _hull(np.concatenate([q[valid], patch.box.T]))
-            extents.append(
-                Extent(box, band, _hull(c[valid]), np.ptp(patch.box, axis=1).min(), quiet)
-            )
+            band = hull(np.concatenate([number[:, None] * e[valid], measured.T]))
+            box = hull(np.concatenate([q[valid], patch.box.T]))
+            extents.append(Span(box, band, hull(c[valid]), np.ptp(patch.box, axis=1).min(), quiet))
             visited.append(q[valid])
         return union(extents), np.concatenate(visited)
 
     strong = depth < 0.5
     extent, visited = follow(centre + offset, strong, _STEPS)
-    fine = _medium_band(job, k, edges, y, extent.box, visited, patch.wave_number, floor, tol)
+    fine = _medium_band(patch, extent.box, visited, tol)
     travel = extent.speeds[1] * job.last_time
     steps = _STEPS * 4 ** int(
         np.clip(np.ceil(np.log2(max(fine.max() * travel / _STEPS, 1)) / 2), 0, 2)
@@ -122,13 +111,10 @@ def explore(
     extent = extent._replace(band=extent.band + np.outer(fine, [-1, 1]))
     if job.problem.waves[k].direction is None:
         return extent
-    share = mean_share(job, k, edges, patch, y, measured)
-    return _with_room_for_tails(job, extent, patch, share, tol)
+    return _with_room_for_tails(job, extent, patch, mean_share(patch, measured), tol)
 
 
-def _with_room_for_tails(
-    job: Job, extent: Extent, patch: Patch, share: float, tol: float
-) -> Extent:
+def _with_room_for_tails(job: Job, extent: Span, patch: Patch, share: float, tol: float) -> Span:
     """The one-way flow is not local: content at frequency zero grows tails like ct/|x|^(n+1).
 
     Their periodic images add about a constant to u, which only a larger box makes small.
@@ -148,35 +134,25 @@ def _lost(axes: tuple[Spectrum, ...], number: float) -> float:
     return min(2 * s.shares @ erfc(np.abs(s.wave_numbers) / number) for s in axes)
 
 
-def _medium_band(
-    job: Job,
-    k: int,
-    edges: Edges,
-    y: np.ndarray,
-    box: Float[np.ndarray, "n 2"],
-    visited: Float[np.ndarray, "count n"],
-    carrier: float,
-    floor: float,
-    tol: float,
-) -> Float[np.ndarray, " n"]:
+def _medium_band(patch: Patch, box: Bounds, visited: np.ndarray, tol: float) -> Vector:
     """The largest change of wave number that the medium gives to a wave of amplitude `floor`.
 
     In the Born approximation that amplitude is `carrier` times the Fourier transform of log c.
     """
     points = visited[(spread(8, 1)[:, 0] * len(visited)).astype(int)]
-    result = np.zeros(len(box))
+    result, carrier, (*_, y, floor) = np.zeros(len(box)), patch.wave_number, patch.probe
     for axis, (low, high) in enumerate(box):
         length = (high - low) / 2
         count = int(np.clip(2 ** np.ceil(np.log2(max(3 * carrier * length, 1))), 256, 4096))
         x = np.repeat(points[:, None], count, 1)
         first = np.clip(points[:, axis] - length / 2, low - length / 4, high - 3 * length / 4)
         x[..., axis] = first[:, None] + length * np.arange(count) / count
-        speed = sample(job, k, edges, x, y).speed
+        speed = patch.probe.sample(x).speed
         logs = np.log(speed[np.all(np.isfinite(speed) & (speed > 0), 1)])
         logs = (logs - logs.mean(1, keepdims=True)) * np.kaiser(count, _KAISER)
         transform = np.abs(np.fft.rfft(logs)).max(0, initial=0) / count
         if np.sum(transform[count // 4 :] ** 2) > 3 * tol:
-            raise Refusal(
+            raise PlanError(
                 f"The speed seems to jump along axis {axis}, at y = {y.tolist()}. FullWave needs a "
                 "smooth medium: spread the jump over a fraction of a wavelength, or raise `tol`."
             )

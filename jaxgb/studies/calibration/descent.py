@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from ...runtime.checks import real_dtype
+from ...runtime.checks import as_leaf, real_dtype
 from .model import Task
 from .objective import Objective, Point, Vector
 
@@ -261,13 +261,10 @@ def follow(
                 break
         variance, gradient = local.variance, point.gradient(local.variance)
         gradient = gradient * _loose(gradient, *objective.room(point)) * variance / size
-        given = (
-            (point.y - origin) / objective.scale,
-            point.loss(variance) * variance / size,
-            gradient,
-        )
+        u = (point.y - origin) / objective.scale
+        given = u, point.loss(variance) * variance / size, gradient
         loss = _Loss(values, arrays | {"variance": np.asarray(variance, dtype)}, objective.prior)
-        step, state = _update(optimizer, state, *(np.asarray(a, dtype) for a in given), loss)
+        step, state = _update(optimizer, state, *map(as_leaf, given), loss)
         if not np.isfinite(step := np.asarray(step, np.float64)).all():
             why = "The optimizer's step is not finite. Lower its learning rate."
             break

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ...observables.qoi import Observable
+from ...observables.observable import Observable
 from ..model_error import ModelError, model_error
 from .descent import Outcome
 from .laplace import Direction, Laplace
@@ -61,12 +61,7 @@ def describe_rival(
 
 
 def describe_model_error(
-    Q: Observable,
-    objective: Objective,
-    point: Point,
-    variance: float,
-    posterior: Laplace,
-    names: Sequence[str],
+    Q: Observable, objective: Objective, point: Point, variance: float, posterior: Laplace
 ) -> tuple[str, bool]:
     """A remark on the method's error at the fit, and whether that spoils the fit."""
     if Q.method.better is None:
@@ -95,7 +90,7 @@ def describe_model_error(
     if not spoils:
         return f"{text}.", False
     k = errors.argmax()
-    bias = f"{names[k]} by about {shift[k]:+.2g}"
+    bias = f"{list(Q.problem.inputs)[objective.free[k]]} by about {shift[k]:+.2g}"
     return f"{text}. It exceeds the noise and biases the fit: {bias}. {error.cure}", True
 
 

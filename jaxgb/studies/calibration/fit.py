@@ -1,17 +1,16 @@
 """`calibrate`: from measurements of Q to the inputs, with error bars."""
 
-import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 from scipy import special
-from tqdm import tqdm
 
 from ...model.distributions import as_inputs
-from ...observables.qoi import Observable
+from ...observables.observable import Observable
 from ...runtime.checks import integer, warn
+from ...runtime.display import progress_bar
 from . import diagnosis
 from .arguments import as_data, as_noise, as_starts
 from .descent import Outcome, follow, quasi_newton
@@ -88,7 +87,7 @@ def calibrate(
         else follow(optimizer, values, objective, y, steps)
         for y in points[:, free]
     ]
-    with _bar(progress) as bar:
+    with progress_bar(progress, desc="Calibrating", unit=" evaluations") as bar:
         outcomes = model.serve(tasks, bar.update)
     if not (sound := [outcome for outcome in outcomes if outcome.point.finite]):
         raise ValueError(f"{outcomes[0].trouble} It was y = {points[0]}. {model.cause}".strip())
@@ -101,17 +100,6 @@ def _in_order(priors: dict[str, Any], names: list[str], named: bool) -> dict[str
         raise ValueError(f"`inputs` must give a law for each of {names}, not for {list(priors)}.")
     laws = [priors[name] for name in names] if named else priors.values()
     return dict(zip(names, laws, strict=True))
-
-
-class _Bar(tqdm):
-    # The monitor is a thread that outlives the bar.
-    monitor_interval = 0
-
-
-def _bar(progress: bool | None) -> tqdm:
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown, delay = (watched, 1.5) if progress is None else (progress, 0)
-    return _Bar(desc="Calibrating", unit=" evaluations", delay=delay, disable=not shown, miniters=1)
 
 
 def _conclude(
@@ -168,9 +156,7 @@ def _conclude(
     if rival := diagnosis.describe_rival(objective, point, outcomes, variance):
         alarms.append(rival)
     if Q is not None and not best.trouble:
-        text, spoils = diagnosis.describe_model_error(
-            Q, objective, point, variance, posterior, free_names
-        )
+        text, spoils = diagnosis.describe_model_error(Q, objective, point, variance, posterior)
         (alarms if spoils else notes).extend(filter(None, [text]))
     for alarm in alarms:
         warn(alarm)

@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...observables.qoi import Observable
+from ...numerics.loops import map_in_batches
+from ...observables.observable import Observable
 from ...runtime import devices
-from ...runtime.checks import real_dtype
-from ...runtime.tracing import trace
+from ...runtime.checks import nan_on_failure, real_dtype
+from ...runtime.tracing import as_kernel
 
 T = TypeVar("T")
 
-_TANGENTS_AT_ONCE = 8
+# Forward derivatives at once. More would outgrow the cache and gain nothing.
+_TANGENTS = 8
 # A new plan compiles again, so a step that merely overshoots the old one is shortened instead.
 _FAILURES_BEFORE_PLANNING = 3
 
@@ -42,32 +44,27 @@ Task = Generator[Request, Reply, T]
 
 
 def flat_values(kernel: devices.Kernel, y: Float[Array, " N"]) -> Float[Array, " M"]:
-    value, status = kernel(y)
-    return value.ravel() * jnp.where(status == 0, 1, jnp.nan).astype(value.dtype)
+    return nan_on_failure(*kernel(y)).ravel()
 
 
-def _differentiate(f: Callable[[Array], Array], free: Array, forward: bool, request: Any) -> tuple:
-    y, weight, offset = request
-    if not forward:
-        values, pull = jax.vjp(f, y)
-        return values, pull(weight * values + offset)[0][free]
+class _Derivative(eqx.Module):
+    """A kernel from a `Request` to its `Reply`, each as one vector."""
 
-    def along(k: Array) -> tuple[Array, Array]:
-        return jax.jvp(f, (y,), (jax.nn.one_hot(k, len(y), dtype=y.dtype),))
+    kernel: devices.Kernel
+    free: Array
+    forward: bool
+    width: int
 
-    # Equal groups, as a remainder would be compiled apart.
-    groups = -(-len(free) // _TANGENTS_AT_ONCE)
-    padded = jnp.pad(free, (0, -len(free) % groups)).reshape(groups, -1)
-    values, columns = jax.lax.map(jax.vmap(along, out_axes=(None, 0)), padded)
-    return values[0], columns.reshape(padded.size, -1)[: len(free)].T
-
-
-@eqx.filter_jit
-def _run(kernel: devices.Kernel, free: Array, forward: bool, requests: Request) -> tuple:
-    one = functools.partial(_differentiate, functools.partial(flat_values, kernel), free, forward)
-    if len(requests.y) > 1:
-        return jax.vmap(one)(requests)
-    return tuple(part[None] for part in one([part[0] for part in requests]))
+    def __call__(self, request: Array) -> tuple[Array, Array]:
+        f, y = functools.partial(flat_values, self.kernel), request[: self.width]
+        if self.forward:
+            units = jax.nn.one_hot(self.free, len(y), dtype=y.dtype)
+            values, columns = map_in_batches(lambda v: jax.jvp(f, (y,), (v,)), units, _TANGENTS)
+            values, derivative = values[0], columns.T
+        else:
+            (values, pull), (weight, offset) = jax.vjp(f, y), request[len(y) :].reshape(2, -1)
+            derivative = pull(weight * values + offset)[0][self.free]
+        return jnp.append(values, derivative), jnp.zeros((), jnp.int32)
 
 
 class Model:
@@ -80,16 +77,26 @@ class Model:
 
     def __init__(self, Q: Callable[..., Any], width: int, free: np.ndarray, starts: int):
         self._Q, self._free = Q, jnp.asarray(free.astype(np.int32))
-        self.kernel = Q._kernel() if isinstance(Q, Observable) else trace(Q, width)
+        self.kernel = Q._kernel() if isinstance(Q, Observable) else as_kernel(Q, width)
         if isinstance(Q, Observable):
-            self.shape, memory = Q._shape, _TANGENTS_AT_ONCE * Q._memory()
+            self.shape, memory = Q._shape, _TANGENTS * Q._memory()
         else:
             output = jax.eval_shape(lambda y: self.kernel(y)[0], np.zeros(width, real_dtype()))
             if output.dtype.kind == "c":
                 raise TypeError("`Q` must be real. Stack its real and imaginary parts.")
             self.shape, memory = output.shape, 0.0
-        self.forward = len(free) <= max(4, int(np.prod(self.shape)))
-        self._chunk = min(starts, devices.chunk_size(memory))
+        size, self._starts = int(np.prod(self.shape)), starts
+        chunk = min(-(-starts // jax.local_device_count()), devices.chunk_size(memory))
+
+        def runner(forward: bool) -> tuple[bool, devices.Runner]:
+            kernel = _Derivative(self.kernel, self._free, forward, width)
+            return forward, devices.Runner(kernel, width + 2 * size, chunk)
+
+        try:
+            self.forward, self._run = runner(len(free) <= max(4, size))
+        except (TypeError, ValueError):
+            # A `custom_vjp` has only reverse mode, and a `while_loop` only forward mode.
+            self.forward, self._run = runner(len(free) > max(4, size))
         self.evaluations, self._failures, self.cause = 0, 0, ""
 
     def serve(self, tasks: Sequence[Task[T]], tick: Callable[[int], Any]) -> list[T]:
@@ -103,36 +110,24 @@ class Model:
                     requests[k] = tasks[k].send(reply)
                 except StopIteration as stop:
                     results[k] = stop.value
-            asked, chunk = list(requests.values()), self._chunk
-            parts = [self._answer(asked[k : k + chunk]) for k in range(0, len(asked), chunk)]
-            replies = dict(zip(requests, sum(parts, []), strict=True))
+            asked = list(requests.values())
+            replies = dict(zip(requests, self._answer(asked) if asked else (), strict=True))
             tick(len(asked))
         return [results[k] for k in range(len(tasks))]
 
     def _answer(self, requests: list[Request]) -> list[Reply]:
-        padded = requests + requests[:1] * (self._chunk - len(requests))
-        batch = Request(*(np.array(part, real_dtype()) for part in zip(*padded, strict=True)))
-        try:
-            parts = _run(self.kernel, self._free, self.forward, batch)
-        except (TypeError, ValueError):
-            if self.evaluations or isinstance(self._Q, Observable):
-                raise
-            # A `custom_vjp` has only reverse mode, and a `while_loop` only forward mode.
-            self.forward = not self.forward
-            parts = _run(self.kernel, self._free, self.forward, batch)
         self.evaluations += len(requests)
-        values, derivatives = (np.asarray(part, np.float64) for part in parts)
-        return [
-            self._recover(request, Reply(values[k], derivatives[k]))
-            for k, request in enumerate(requests)
-        ]
+        rows = self._run(np.array([np.concatenate(request) for request in requests]))[0]
+        values, derivatives = np.split(rows.astype(np.float64), [len(requests[0].weight)], 1)
+        derivatives = derivatives.reshape(*values.shape, -1) if self.forward else derivatives
+        return list(map(self._recover, requests, map(Reply, values, derivatives)))
 
     def _recover(self, request: Request, reply: Reply) -> Reply:
         """Where compiled code gives NaN, a direct call plans again, or says what is wrong."""
         if not np.isnan(reply.values).all():
             return reply
         self._failures += 1
-        if self._failures <= _FAILURES_BEFORE_PLANNING and self.evaluations > self._chunk:
+        if self._failures <= _FAILURES_BEFORE_PLANNING and self.evaluations > self._starts:
             return reply
 
         def direct(y: Array) -> Array:

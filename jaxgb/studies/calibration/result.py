@@ -1,9 +1,8 @@
 """A fit, and what it predicts."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Inexact
@@ -11,13 +10,10 @@ from jaxtyping import Float, Inexact
 from ...model.distributions import as_probability
 from ...runtime.batches import Evaluator
 from ...runtime.checks import integer, warn
-from ...runtime.display import Report, Table, axes, show
-from ...stochastic.evaluations import widen
+from ...runtime.display import Axes, Report, Table, axes, show
+from ...stochastic.evaluations import StorePath, widen
 from ...stochastic.sampling import generator
 from .laplace import truncated_samples
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_ROWS = 20
 
@@ -102,7 +98,7 @@ class Calibration(Report):
         samples: int = 256,
         *,
         key: Any = 0,
-        store: str | os.PathLike[str] | None = None,
+        store: StorePath = None,
         progress: bool | None = None,
     ) -> Prediction:
         """The statistics of another observable, over the fitted uncertainty with its correlations.
@@ -118,7 +114,7 @@ class Calibration(Report):
         values = widen(Evaluator(f, store, progress)(points))
         return Prediction(values.mean(0), values.std(0, ddof=1), values)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Each measurement's residual in units of its noise, against the 95% band."""
         from matplotlib.ticker import MaxNLocator
 

@@ -1,1 +1,0 @@
-"""Summing many Gaussians on many points, tile by tile, and the plan that sizes the sum."""

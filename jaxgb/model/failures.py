@@ -1,0 +1,56 @@
+"""Why an evaluation can have no value."""
+
+import enum
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+
+class Failure(enum.IntFlag):
+    """Why an evaluation has no value. A plan returns the sum of those that apply."""
+
+    SPEED = enum.auto()
+    PHASE = enum.auto()
+    DATA = enum.auto()
+    STEPS = enum.auto()
+    LATTICE = enum.auto()
+    REACH = enum.auto()
+    CAPACITY = enum.auto()
+    BANDWIDTH = enum.auto()
+
+    def unless(self, held: Bool[ArrayLike, "..."]) -> Int[Array, ""]:
+        """This flag, or zero if all of `held` is true. A comparison with NaN does not hold."""
+        return jnp.where(jnp.all(held), 0, int(self)).astype(jnp.int32)
+
+    @property
+    def reason(self) -> str:
+        """The first cause, with its cure: those after it are mostly its consequences."""
+        return next((text for flag, text in _REASONS.items() if flag & self), "")
+
+
+BAD_INPUT = Failure.SPEED | Failure.PHASE | Failure.DATA
+
+_REASONS = {
+    Failure.SPEED: "The speed is not positive, or not finite, where the waves go. Mend `speed`, "
+    "or narrow the inputs' range or the support.",
+    Failure.PHASE: "The gradient of the phase is zero where the amplitude matters, so the wave has "
+    "no direction there. Mend `phase`, or keep the amplitude away from that point.",
+    Failure.DATA: "The amplitude, the phase or the velocity is not finite on the support. Mend the "
+    "function, or shrink the support.",
+    Failure.STEPS: "The rays need more time steps than were planned. If the speed has jumps or "
+    "kinks, smooth it.",
+    Failure.LATTICE: "The rays need a finer lattice than was planned.",
+    Failure.REACH: "The waves go where the plan did not expect them.",
+    Failure.CAPACITY: "More beams gather in one place than was planned.",
+    Failure.BANDWIDTH: "The field oscillates faster than the planned grid resolves.",
+}
+
+
+class PlanError(ValueError):
+    """No plan serves this value of y."""
+
+    @classmethod
+    def at(cls, failure: Failure, y: ArrayLike, x: ArrayLike | None = None) -> "PlanError":
+        place = "" if x is None else f" and x = {np.asarray(x)}"
+        return cls(f"{failure.reason} This happens at y = {np.asarray(y)}{place}.")

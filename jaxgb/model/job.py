@@ -1,0 +1,107 @@
+"""What is asked of a problem: the times, and the windows or the points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..runtime.checks import number, positive
+from .problem import Problem, ProblemSnapshot
+from .windows import AbstractWindow, Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """What to compute, for any y.
+
+    Attributes:
+        times: The instants, not negative, in any order. With `average`, this is ignored.
+        average: A weight in time. The result then has one row: the weighted mean over time.
+        windows: The weights ψ. The result is Q, of shape (times, windows).
+        points: In place of windows, a `Grid` or an array (count, n). The result is u, of shape
+            (times, *grid.shape) or (times, count).
+        derivatives: How many derivatives in y must stay accurate. Each can multiply aliasing
+            and cut-off errors by 1/ε. The plan must then be differentiated so many times, forward
+            and along one direction, before any other derivative is taken.
+    """
+
+    problem: ProblemSnapshot
+    eps: float
+    times: tuple[float, ...]
+    average: AbstractWindow | None = None
+    windows: tuple[AbstractWindow, ...] = ()
+    points: Grid | Float[np.ndarray, "count n"] | None = None
+    derivatives: int = 0
+
+    @property
+    def last_time(self) -> float:
+        return max(self.times) if self.average is None else self.average.bounds[0][1]
+
+
+def make_job(problem: Any, time: Any, eps: Any, **targets: Any) -> tuple[Job, tuple[int, ...]]:
+    """The checked job, and the axes that `time` adds to its result."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"`problem` must be a `Problem`, not {problem!r}. Try its `.problem`.")
+    problem, eps = problem._current(), positive("eps", eps)
+    if isinstance(time, AbstractWindow):
+        if time.dim != 1 or time.bounds[0][0] < 0:
+            raise ValueError(
+                f"An average over time must be one-dimensional and start at or after 0, but it "
+                f"covers {list(time.bounds)}. In `Bump(t0, dt)`, keep dt ≤ t0."
+            )
+        return Job(problem, eps, (), time._current(), **targets), ()
+    times, axes = as_times("time", time)
+    return Job(problem, eps, times, **targets), axes
+
+
+def as_times(name: str, time: Any) -> tuple[tuple[float, ...], tuple[int, ...]]:
+    many = isinstance(time, Sequence) and not isinstance(time, str) or np.ndim(time) == 1
+    times = tuple(number(name, t) for t in (time if many else [time]))
+    if not times or min(times) < 0:
+        raise ValueError(
+            f"`{name}` must be one time or a list of them, none negative, but it is {time!r}. "
+            "To go back in time, reverse the waves' `direction`."
+        )
+    return times, (len(times),) if many else ()
+
+
+def as_windows(problem: Problem, window: Any) -> tuple[tuple[AbstractWindow, ...], tuple[int, ...]]:
+    """The checked windows, and the axes that they add to Q."""
+    many = isinstance(window, Sequence)
+    windows = tuple(window) if many else (window,)
+    if not windows or not all(isinstance(each, AbstractWindow) for each in windows):
+        raise TypeError(
+            "`window` must be a `Bump`, a `Box`, a `Window(function, support)` or a list of them, "
+            f"but it is {window!r}."
+        )
+    for each in windows:
+        if each.dim != problem.dim:
+            raise ValueError(
+                f"The window {each!r} has dimension {each.dim}, but the problem has dimension "
+                f"{problem.dim}. Give it one coordinate for each axis."
+            )
+    return tuple(each._current() for each in windows), (len(windows),) if many else ()
+
+
+def as_points(problem: Problem, x: Any) -> tuple[Any, tuple[int, ...]]:
+    """A `Grid` or an array (count, n), and the shape that u has on it."""
+    n = problem.dim
+    if isinstance(x, Grid):
+        if len(x.shape) != n:
+            raise ValueError(f"The grid has dimension {len(x.shape)}, but the problem has {n}.")
+        return x, x.shape
+    x = x if isinstance(x, Array) and not isinstance(x, np.ndarray) else np.asarray(x, float)
+    if n == 1 and x.shape[-1:] != (1,):
+        x = x[..., None]
+    if x.shape[-1:] != (n,) or x.size == 0:
+        raise ValueError(f"`x` must be a `Grid`, or points of shape (..., {n}), not {x.shape}.")
+    flat = x.reshape(-1, n)
+    try:
+        flat = np.asarray(flat, float)
+    except TypeError:
+        return flat.astype(float), x.shape[:-1]
+    if not np.isfinite(flat).all():
+        raise ValueError("`x` must be finite, but it holds NaN or infinity.")
+    return flat, x.shape[:-1]

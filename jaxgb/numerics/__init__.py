@@ -1,0 +1,1 @@
+"""Taylor series, polynomials, splines, quadrature and small matrices. No physics."""

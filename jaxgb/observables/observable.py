@@ -1,0 +1,207 @@
+"""Any function of y that has a plan: its calls, its batches, and new plans where one fails."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
+
+from ..methods.base import Method
+from ..model.failures import BAD_INPUT, Failure, PlanError
+from ..model.job import Job
+from ..model.problem import Problem, as_y
+from ..planning.pilots import RADII, is_bounded, pilots
+from ..planning.plan import Plan, Result
+from ..runtime.batches import Batched, Evaluator
+from ..runtime.checks import concrete, full_precision, nan_on_failure, real_dtype
+from ..runtime.display import Report, Table
+from ..runtime.jaxprs import untraced
+from ..runtime.memory import require_memory
+from ..runtime.store import Identity, StorePath
+from .identity import identity
+
+# The slack of each new plan for a y that fails. Most pass the first, as one more pilot.
+_SLACKS = 1.5 ** np.arange(4)
+
+
+class Status(eqx.Module):
+    """Whether an evaluation held. It is true if so, and prints as the reason if not."""
+
+    code: Int[Array, "..."]
+
+    @property
+    def ok(self) -> Bool[Array, "..."]:
+        return self.code == 0
+
+    @property
+    def message(self) -> str:
+        failure = Failure(int(np.bitwise_or.reduce(self.code, axis=None)))
+        if not failure or failure & BAD_INPUT:
+            return failure.reason or "ok"
+        return (
+            f"{failure.reason} Under `jit` or `vmap`, Q is NaN here. A direct call or `Q.batch` "
+            "plans again; so does a new `qoi` whose inputs' range includes this y."
+        )
+
+    def __bool__(self) -> bool:
+        return bool(self.ok.all())
+
+    def __repr__(self) -> str:
+        return "Status(traced)" if isinstance(self.code, jax.core.Tracer) else self.message
+
+
+class _Shaped(eqx.Module):
+    plan: Plan
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, y: Float[Array, " N"]) -> Result:
+        # JAX traces the derivative rules of a user's function apart from the function itself.
+        with full_precision():
+            value, failure = self.plan(y)
+        return nan_on_failure(value, failure).reshape(self.shape), failure
+
+
+_run = eqx.filter_jit(_Shaped.__call__)
+
+
+class Observable(Batched, Report):
+    """Q as a pure function of y, made by `qoi`. Any nesting of JAX's transformations applies.
+
+    Its arrays are sized for the range of the inputs. For a y that needs more, a direct call plans
+    again, and a call under `jit` or `vmap` gives NaN, for which `status` has the reason.
+    """
+
+    def __init__(self, job: Job, method: Method, shape: tuple[int, ...], ys: Any = None):
+        """Plan for the rows of `ys`, or without them, over the range of the inputs."""
+        if not isinstance(method, Method):
+            raise TypeError(
+                "`method` must be `Beams()`, `FrozenBeams()`, `Rays()` or `FullWave()`, with the "
+                f"parentheses, but it is {method!r}."
+            )
+        self._job, self._method, self._shape, self._dtype = job, method, shape, real_dtype()
+        self._variants: dict[int, Observable] = {}
+        self._wider: _Shaped | None = None
+        inputs = job.problem.inputs
+        for radius in RADII:
+            self._pilots = pilots(inputs, job.problem.dim, radius) if ys is None else ys
+            try:
+                self._first = self._plan(self._pilots, 1.0)
+                return
+            except (PlanError, MemoryError):
+                # The far tail of an unbounded input may be unphysical, and never asked for.
+                if ys is not None or is_bounded(inputs) or radius == RADII[-1]:
+                    raise
+
+    def _make_plan(self, ys: np.ndarray, slack: float) -> Plan:
+        """A subclass changes this, and `_identity`, to be another function of y."""
+        return self.method.plan(self._job, ys, slack)
+
+    def _plan(self, ys: np.ndarray, slack: float) -> _Shaped:
+        with untraced():
+            plan = self._make_plan(ys, slack)
+            cure = "Use a larger eps, a smaller window, fewer times or a larger `tol`."
+            require_memory(plan.cost.memory, "One evaluation", cure)
+            plan = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, plan)
+        return _Shaped(plan, self._shape)
+
+    @property
+    def problem(self) -> Problem:
+        return self._job.problem.original
+
+    @property
+    def method(self) -> Method:
+        return self._method
+
+    @property
+    def beams(self) -> int:
+        """How many beams or rays one evaluation traces."""
+        return self._first.plan.cost.beams
+
+    def __call__(self, y: Any = ()) -> Float[Array, "..."]:
+        value, failure = _run(self._kernel(), y := as_y(self.problem, y))
+        return self._repair(y) if concrete(failure) else value
+
+    def status(self, y: Any = ()) -> Status:
+        """Whether the planned sizes and the inputs held at y, as `.ok` and `.message`."""
+        return Status(_run(self._kernel(), as_y(self.problem, y))[1])
+
+    def batch(
+        self,
+        ys: Float[ArrayLike, "count N"] | Sequence[Sequence[float]],
+        *,
+        store: StorePath = None,
+        progress: bool | None = None,
+    ) -> Float[Array, "count ..."]:
+        """Q at many points, in chunks sized to memory, over all devices and processes.
+
+        Args:
+            ys: One point per row.
+            store: A file that keeps the finished evaluations, so that the call can resume.
+            progress: Whether to show a bar. By default, long work does.
+        """
+        if isinstance(ys, jax.core.Tracer):
+            return jax.vmap(self)(ys)
+        if hasattr(ys, "columns") and set(getattr(ys, "columns")) == set(self.problem.inputs):  # noqa: B009
+            ys = ys[list(self.problem.inputs)]  # pyright: ignore
+        return jax.device_put(Evaluator(self, store, progress)(np.asarray(ys)))
+
+    def _variant(self, derivatives: int) -> "Observable":
+        """The same observable, resolved for that many derivatives."""
+        if derivatives not in self._variants:
+            job = dataclasses.replace(self._job, derivatives=derivatives)
+            self._variants[derivatives] = Observable(job, self.method, self._shape)
+        return self._variants[derivatives]
+
+    def _kernel(self) -> _Shaped:
+        if real_dtype() != self._dtype:
+            raise RuntimeError(
+                f"This function was planned in {self._dtype}, but JAX now uses {real_dtype()}. "
+                "Set `jax_enable_x64` first, then call `qoi` again."
+            )
+        return self._first
+
+    def _memory(self) -> float:
+        return self._first.plan.cost.memory
+
+    def _check(self, points: Float[np.ndarray, "count N"]) -> None:
+        as_y(self.problem, np.zeros(points.shape[1]), "Each point")
+
+    def _repair(self, y: Float[ArrayLike, " N"]) -> Inexact[Array, "..."]:
+        """The value under a plan that has been widened to serve this y too."""
+        point, failure = np.asarray(concrete(y := as_y(self.problem, y))), 0
+        if self._wider is not None:
+            value, failure = _run(self._wider, y)
+            if not concrete(failure):
+                return value
+        ys = np.unique(np.concatenate([self._pilots, point[None]]), axis=0)
+        for slack in _SLACKS.tolist():
+            value, failure = _run(wider := self._plan(ys, slack), y)
+            if not (failure := int(concrete(failure) or 0)):
+                self._wider, self._pilots = wider, ys
+                return value
+            if failure & BAD_INPUT and slack > 1:
+                break
+        raise PlanError.at(Failure(int(failure)), point)
+
+    def _identity(self) -> Identity:
+        return identity(self._job, self.method, self._shape)
+
+    def _table(self) -> Table:
+        rows = [
+            ["inputs", ", ".join(self.problem.inputs) or "none"],
+            ["shape", str(self._shape)],
+            ["eps", f"{self._job.eps:.4g}"],
+            ["method", repr(self.method)],
+        ]
+        return Table("Q(y) = ∫|u|²ψ dx", rows + [["beams", f"{self.beams:,}"]] * (self.beams > 0))
+
+
+def value_at(y: Any, job: Job, method: Method, shape: tuple[int, ...]) -> Inexact[Array, "..."]:
+    """One value, planned for this y alone, or if it is traced, over the range of the inputs."""
+    known = concrete(y := as_y(job.problem, y))
+    return Observable(job, method, shape, None if known is None else known[None])(y)

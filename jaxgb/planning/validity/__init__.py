@@ -1,0 +1,1 @@
+"""Warnings that rays and beams do not model this problem. Nothing here sets a size."""

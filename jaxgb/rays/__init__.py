@@ -1,0 +1,1 @@
+"""How rays start, and how they move. Nothing here knows of Gaussians."""

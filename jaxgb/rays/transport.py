@@ -1,0 +1,48 @@
+"""What a method carries along the rays."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Float, Int
+
+from ..model.problem import at_inputs
+from .flow import Schedule
+from .lattice import Cells
+from .start import Launch, Start
+from .tracer import Bundle, Medium, state_size
+
+
+class Fan(NamedTuple):
+    """The rays of one y. Every array but `failure`, the launch's, has the rays on its last axis."""
+
+    start: Start
+    rays: Bundle
+    carried: Any
+    failure: Int[Array, ""]
+
+
+class Transport(eqx.Module):
+    """Each ray is followed by itself, so any set of cells can be shot apart from the rest."""
+
+    launch: Launch
+
+    @abc.abstractmethod
+    def carry(self, y: Array, start: Start, cells: Cells, steps: Schedule) -> tuple[Bundle, Any]:
+        """The rays at the wanted times, and what they carry there."""
+
+    @property
+    def dim(self) -> int:
+        return self.launch.problem.dim
+
+    @property
+    def state_size(self) -> int:
+        """How many numbers are integrated along a ray."""
+        return state_size(self.dim, frame=True)
+
+    def medium(self, y: Float[Array, " N"]) -> Medium:
+        return at_inputs(self.launch.problem.speed, y, self.dim)
+
+    def shoot(self, y: Float[Array, " N"], cells: Cells, steps: Schedule) -> Fan:
+        start, failure = self.launch(y, cells)
+        return Fan(start, *self.carry(y, start, cells, steps), failure)

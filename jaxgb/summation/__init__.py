@@ -1,0 +1,1 @@
+"""Gaussians, summed on tiles of points. Nothing here knows of rays."""

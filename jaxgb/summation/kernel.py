@@ -1,0 +1,269 @@
+"""The fast sum. `gaussians.plain_sum` is the formula that it must equal."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from ..numerics.loops import Series, lift, map_in_batches, on_line
+from ..numerics.matrices import apply, dot
+from ..numerics.polynomials import degree_of, exponents, monomials, multiply, resize, shift
+from ..runtime import devices
+from ..runtime.memory import KEPT_BYTES
+from .gaussians import Gaussians, envelope, lands, level_in
+from .tiles import Tiles
+
+Pair = tuple[Array, Array]
+
+_matmul = functools.partial(jnp.matmul, precision="highest")
+
+# Terms summed in one step. A CPU's stay in its cache. A GPU's make each operation long against its
+# launch, yet leave room for the dozens of points that a batch takes at once.
+_CPU_TERMS = 12000
+_GPU_TERMS = 2**21
+
+
+@functools.cache
+def _sine_series(terms: int) -> list[float]:
+    """sin(πr)/r on |r| ≤ 1/2 as a polynomial in r²: Taylor's series, economised by Chebyshev's."""
+    series = [(-1) ** k * np.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(16)]
+    exact = np.polynomial.Polynomial(series).convert([0, 0.25], np.polynomial.Chebyshev)
+    return exact.truncate(terms).convert(kind=np.polynomial.Polynomial).coef.tolist()
+
+
+def _cosine(turns: Array) -> Array:
+    """cos(2π·turns). XLA's own sine and cosine are not vectorised on a CPU."""
+    r = 0.5 - 2 * abs(turns - jnp.floor(turns + 0.5))
+    series = _sine_series(8 if turns.dtype == np.float64 else 5)
+    return r * functools.reduce(lambda value, term: value * (r * r) + term, series[::-1])
+
+
+@jax.custom_jvp
+def _exp(decay: Array, turns: Array) -> Pair:
+    """The real and imaginary parts of exp(decay + 2πi·turns)."""
+    size = jnp.exp(decay)
+    return size * _cosine(turns), size * _cosine(turns - 0.25)
+
+
+@_exp.defjvp
+def _exp_jvp(primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
+    (real, imag), (decay, turns) = _exp(*primals), tangents
+    angle = 2 * np.pi * turns
+    return (real, imag), (real * decay - imag * angle, imag * decay + real * angle)
+
+
+def _table(exponent: Complex[Array, "terms beams"], basis: Float[Array, "terms points"]) -> Pair:
+    """exp(i·exponent) at the points, for a polynomial exponent."""
+    turns = exponent.real / (2 * np.pi)
+    return _exp(_matmul(-exponent.imag.T, basis), _matmul(turns.T, basis))
+
+
+def _contract(left: Pair, right: Pair) -> Complex[Array, "rows points"]:
+    """leftᵀ·right, as real products: they are faster than complex ones."""
+    rows = left[0].shape[1]
+    stacked = jnp.concatenate(left, 1).T
+    real, imag = _matmul(stacked, right[0]), _matmul(stacked, right[1])
+    return jax.lax.complex(real[:rows] - imag[rows:], imag[:rows] + real[rows:])
+
+
+def _dense(beams: Gaussians, d: Array, offsets: Sequence[Array]) -> Complex[Array, "..."]:
+    """Σ terms at center + offsets, where d is that center less each beam's.
+
+    At the offset s the exponent is [φ + d·(k + Md/2)] + (k + Md)·s + s·Ms/2. Its coefficients are
+    found once for each beam, and one product with the monomials of s then gives the whole table.
+    """
+    n, slope = len(d), apply(beams.curvature, d)
+    rows = [beams.phase + dot(d, beams.wavevector + 0.5 * slope)]
+    for e in exponents(n, 2)[1:]:
+        axes = np.repeat(np.arange(n), e)
+        if len(axes) == 1:
+            rows.append(beams.wavevector[axes[0]] + slope[axes[0]])
+        else:
+            rows.append(beams.curvature[axes[0], axes[1]] * (1 / max(e)))
+    return _local_sum(shift(beams.weights, d), jnp.stack(rows), tuple(offsets))
+
+
+def _weigh(weights: Array, table: Pair, offsets: Sequence[Array]) -> Complex[Array, "..."]:
+    basis = monomials(offsets, degree_of(len(offsets), len(weights)))
+    sums = _contract((weights.real.T, weights.imag.T), table)
+    return dot(sums, basis.reshape(len(basis), -1)).reshape(basis.shape[1:])
+
+
+def _quadratic_table(exponent: Array, offsets: Sequence[Array]) -> Pair:
+    return _table(exponent, monomials(offsets, 2).reshape(len(exponent), -1))
+
+
+@jax.custom_jvp
+def _local_sum(weights: Array, exponent: Array, offsets: tuple[Array, ...]) -> Array:
+    """Σ weights(x)·exp(i·exponent(x)), for polynomials in the offsets x."""
+    return _weigh(weights, _quadratic_table(exponent, offsets), offsets)
+
+
+@functools.partial(_local_sum.defjvp, symbolic_zeros=True)
+def _local_sum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # The derivative is the same sum with other weights, so in reverse it is one matrix product.
+    (weights, exponent, offsets), n = primals, len(primals[2])
+    moves = [not isinstance(t, SymbolicZero) for t in tangents[2]]
+    tangents = jax.tree.map(
+        lambda a, t: jnp.zeros_like(a) if isinstance(t, SymbolicZero) else t, primals, tangents
+    )
+    if any(moves):
+        return jax.jvp(_local_sum.fun, primals, tangents)
+    degree, table = degree_of(n, len(weights)) + 2, _quadratic_table(exponent, offsets)
+    product = weights * tangents[1] if degree == 2 else multiply(n, weights, tangents[1], degree)
+    slope = resize(n, tangents[0], degree) + 1j * product
+    return _weigh(weights, table, offsets), _weigh(slope, table, offsets)
+
+
+def _separable(beams: Gaussians, d: Array, offsets: Sequence[Array]) -> Complex[Array, "..."]:
+    """The same for diagonal curvatures on a tensor grid, where it is a matrix product."""
+    tables = []
+    for j, offset in enumerate(offsets):
+        k, m = beams.wavevector[j], beams.curvature[j, j]
+        constant = (beams.phase if j == 0 else 0) + d[j] * (k + 0.5 * m * d[j])
+        exponent = jnp.stack([constant, k + m * d[j], 0.5 * m])
+        tables.append(_table(exponent, monomials([offset.ravel()], 2)))
+    left = beams.weights.T
+    for table in tables[:-1]:
+        left = (left[:, :, None] * jax.lax.complex(*table)[:, None]).reshape(len(left), -1)
+    return _contract((left.real, left.imag), tables[-1]).reshape([a.size for a in offsets])
+
+
+@jax.custom_batching.custom_vmap
+def _largest(count: Int[Array, ""]) -> Int[Array, ""]:
+    """The largest count over every enclosing `vmap`, so that a branch on it stays a branch."""
+    return count
+
+
+@_largest.def_vmap
+def _largest_vmap(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
+    return _largest(count.max()), False
+
+
+def _choose(mask: Bool[Array, " beams"], size: int) -> tuple[Int[Array, " size"], Int[Array, ""]]:
+    """The first `size` places where `mask` is true, and how many there are in all."""
+    rank = jnp.cumsum(mask, dtype=np.int32)
+    places = jnp.arange(len(mask), dtype=np.int32)
+    chosen = jnp.zeros(size, np.int32).at[jnp.where(mask, rank - 1, size)].set(places, mode="drop")
+    return chosen, rank[-1]
+
+
+def _pack(beams: Gaussians) -> tuple[Float[Array, "beams row"], Callable[[Array], Gaussians]]:
+    """One real row per beam, so that picking a beam is one copy."""
+    parts = [[a.real, a.imag] if jnp.iscomplexobj(a) else [a] for a in beams]
+    flat = [a.reshape(-1, a.shape[-1]) for part in parts for a in part]
+
+    def unpack(rows: Array) -> Gaussians:
+        pieces, fields = iter(jax.lax.split(rows.T, [len(a) for a in flat])), []
+        for part in parts:
+            values = [next(pieces).reshape(*a.shape[:-1], -1) for a in part]
+            fields.append(jax.lax.complex(*values) if len(values) == 2 else values[0])
+        return Gaussians(*fields)
+
+    return jnp.concatenate(flat).T, unpack
+
+
+class Blocks(NamedTuple):
+    """Beams per step, steps per tile, and how many tiles and times are summed at once."""
+
+    beams: int
+    steps: int
+    tiles: int
+    separable: bool
+    times: int = 1
+
+    @property
+    def capacity(self) -> int:
+        return self.beams * self.steps
+
+
+def table_size(shape: Sequence[int], separable: bool) -> int:
+    """How many values one beam needs on a tile of `shape` points."""
+    return math.prod(shape[:-1]) + shape[-1] if separable else math.prod(shape)
+
+
+def blocks(capacity: int, shape: Sequence[int], times: int, separable: bool) -> Blocks:
+    """Sizes for `shape` = (tiles, *points): to stay in a CPU's cache, or to fill a GPU."""
+    work, gpu = table_size(shape[1:], separable), devices.is_gpu()
+    terms = _GPU_TERMS if gpu else _CPU_TERMS
+    steps = -(-capacity // max(terms // work, 32))
+    beams = 8 * -(-capacity // (8 * steps))
+    room = max(terms // (beams * work), 1) if gpu else 1
+    tiles = min(room, shape[0])
+    return Blocks(beams, steps, tiles, separable, min(room // tiles, times))
+
+
+class Sum(NamedTuple):
+    """u on the tiles, the beams that each wanted, and the bandwidth of |u|²ψ on each."""
+
+    field: Complex[Array, "tiles ..."]
+    counts: Int[Array, " tiles"]
+    bandwidth: Float[Array, "tiles n"]
+
+
+def fast_sum(
+    beams: Gaussians,
+    tiles: Tiles,
+    owner: Int[Array, " tiles"],
+    cutoff: Float[Array, " regions"],
+    spans: Float[Array, "regions 2 n beams"],
+    sizes: Blocks,
+    derivatives: int = 0,
+) -> Sum:
+    """Sum on each tile the beams whose log height there exceeds the `cutoff` of its region.
+
+    The field is right only where the count is within `sizes.capacity`. `spans` are the beams'
+    `wavenumbers`, and `derivatives` is the `order` of `on_line`.
+    """
+    rows, unpack = _pack(beams)
+    terms = _separable if sizes.separable else _dense
+
+    def on_tile(series: Series, shared: tuple, item: tuple[Tiles, Array]) -> tuple[Series, tuple]:
+        (tile, region), (envelopes, cutoff, spans) = item, shared
+        center = tile.center[:, None]
+        level = level_in(envelopes, center, tile.half[:, None])
+        chosen, count = _choose(level > cutoff[region], sizes.capacity)
+        used = jnp.arange(sizes.capacity) < count
+        near = used & lands(envelopes, level)[chosen]
+        reach = jnp.where(near[:, None, None], spans[region, chosen], -np.inf).max(0)
+
+        @jax.checkpoint
+        def add(series: Series, used: Array) -> Array:
+            def total(rows: Array) -> Array:
+                part = unpack(rows)
+                part = part._replace(weights=jnp.where(used[None], part.weights, 0))
+                return terms(part, center - part.center, tile.offsets)
+
+            return jnp.stack(lift(total, series))
+
+        def step(field: Array, item: tuple[Array, Series, Array]) -> tuple[Array, None]:
+            # A GPU would wait on the host to take a branch.
+            if devices.is_gpu():
+                return field + add(*item[1:]), None
+            return jax.lax.cond(item[0], lambda u: u + add(*item[1:]), lambda u: u, field), None
+
+        wanted = jnp.arange(sizes.steps) * sizes.beams < _largest(count)
+        items = jax.tree.map(
+            lambda a: a.reshape(sizes.steps, sizes.beams, *a.shape[1:]),
+            (tuple(rows[chosen] for rows in series), used),
+        )
+        field = jax.lax.scan(
+            step, jnp.zeros((len(series), *tile.shape), complex), (wanted, *items)
+        )[0]
+        return list(field), (count, jnp.maximum(reach.sum(0), 0))
+
+    def loop(series: Series, fixed: tuple) -> tuple[Series, tuple]:
+        work = functools.partial(on_tile, series, fixed[0])
+        if len(fixed[1][1]) * sizes.capacity * series[0][0].nbytes > KEPT_BYTES:
+            work = jax.checkpoint(work)
+        return map_in_batches(work, fixed[1], sizes.tiles)
+
+    shared = envelope(jax.lax.stop_gradient(beams)), cutoff, jnp.moveaxis(spans, -1, 1)
+    field, extra = on_line(loop, rows, (shared, (tiles, owner)), derivatives)
+    return Sum(field, *extra)

@@ -1,0 +1,76 @@
+"""Programs written against a release keep working, and what they stored still opens."""
+
+import contextlib
+import json
+import lzma
+import sqlite3
+
+import numpy as np
+import pytest
+import released
+
+OFFERED = json.loads((released.FOLDER / "interface.json").read_text())
+
+
+def takes_the_same_calls(old, new):
+    """Old arguments keep their places and their defaults, and new ones are optional."""
+    positional = [p for p in old if p[1] == "POSITIONAL_OR_KEYWORD"]
+    now = {name: (kind, default) for name, kind, default in new}
+    added = now.keys() - {name for name, *_ in old}
+    return (
+        [p[:2] for p in new[: len(positional)]] == [p[:2] for p in positional]
+        and all(name in now and default in (None, now[name][1]) for name, _, default in old)
+        and all(now[name][1] is not None or now[name][0].startswith("VAR") for name in added)
+    )
+
+
+@pytest.mark.core
+def test_every_released_name_argument_default_and_flag_remains():
+    now = released.interface()
+    assert not OFFERED.keys() - now.keys()
+    for name, old in OFFERED.items():
+        if name.startswith("jaxgb "):
+            assert now[name] == old, name
+        elif old is not None:
+            assert takes_the_same_calls(old, now[name]), name
+
+
+@pytest.mark.parametrize(
+    "new",
+    [
+        [["b", "POSITIONAL_OR_KEYWORD", "1"]],
+        [["a", "POSITIONAL_OR_KEYWORD", "2"]],
+        [["a", "KEYWORD_ONLY", "1"]],
+        [["a", "POSITIONAL_OR_KEYWORD", "1"], ["b", "KEYWORD_ONLY", None]],
+    ],
+)
+def test_a_broken_signature_is_noticed(new):
+    assert not takes_the_same_calls([["a", "POSITIONAL_OR_KEYWORD", "1"]], new)
+
+
+def unpacked(name, folder):
+    path = folder / f"{name}.sqlite"
+    path.write_bytes(lzma.decompress((released.FOLDER / f"{name}.sqlite.xz").read_bytes()))
+    return path
+
+
+def stored_values(path):
+    with contextlib.closing(sqlite3.connect(path)) as db:
+        rows = db.execute("SELECT value FROM evaluations ORDER BY rowid")
+        return np.array([np.frombuffer(value) for (value,) in rows])
+
+
+@pytest.mark.parametrize("name", released.METHODS)
+def test_a_released_store_opens_whole_and_its_values_still_hold(name, tmp_path):
+    path = unpacked(name, tmp_path)
+    stored, Q = stored_values(path), released.observable(name)
+    np.testing.assert_array_equal(Q.batch(released.POINTS, store=path).reshape(3, -1), stored)
+    np.testing.assert_allclose(Q(released.POINTS[1]).ravel(), stored[1], rtol=1e-6)
+
+
+def test_a_released_store_of_derivatives_opens(tmp_path):
+    paths = [unpacked(f"regularity.{k}", tmp_path) for k in (0, 1)]
+    before = [stored_values(path) for path in paths]
+    report = released.regularity(tmp_path / "regularity.sqlite")
+    np.testing.assert_array_equal([stored_values(path) for path in paths], before)
+    assert (report.sup >= abs(np.array(before)).max(1)).all()
