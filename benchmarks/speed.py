@@ -159,7 +159,7 @@ def derivatives() -> None:
         # Both at the resolution that this order needs.
         Q = observe(case, 40, PAPER)
         works = (
-            functools.partial(Q._variant(derivatives=order), y),
+            functools.partial(Q._variant(order), y),
             functools.partial(gb.derivatives, Q, y, jnp.ones(3), order),
         )
         first, later = np.array([timed(work, 0).first for work in works]), in_turns(works)

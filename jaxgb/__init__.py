@@ -15,7 +15,7 @@ from .observables.qoi import qoi
 from .observables.rays import trace_rays
 from .runtime.batches import EvaluationError
 from .runtime.checks import AccuracyWarning
-from .runtime.devices import start_distributed
+from .runtime.processes import start_distributed
 from .runtime.store import StoreError
 from .stochastic.adaptive import collocate_adaptive
 from .stochastic.collocation import collocate, multifidelity

@@ -18,6 +18,7 @@ import numpy as np
 
 from ..runtime import devices
 from ..runtime.display import Table, as_text
+from ..runtime.processes import start_distributed
 from . import commands
 from .cache import keep_compiled_code
 from .study import describe_examples, load
@@ -154,7 +155,7 @@ def _work(options: argparse.Namespace) -> None:
         )
     with _chatter_to_stderr():
         if options.distributed:
-            devices.start_distributed(*layout)
+            start_distributed(*layout)
         table, data, draw = getattr(commands, options.command)(load(options.study), options)
     if jax.process_index() > 0:
         return

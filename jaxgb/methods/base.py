@@ -13,6 +13,8 @@ from ..runtime.checks import positive, real_dtype
 class Method(abc.ABC):
     """A way to solve the wave equation. Subclasses are frozen dataclasses of their options."""
 
+    _plans_ranges_cheaply = True
+
     def __post_init__(self) -> None:
         if (tol := vars(self).get("tol")) is not None:
             vars(self)["tol"] = tol = positive("tol", tol)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import checkify
 
-from ..runtime.checks import concrete, real_dtype
+from ..runtime.checks import real_dtype
 from ..runtime.jaxprs import untraced
 from ..runtime.tracing import Snapshot, snapshot
 
@@ -61,7 +61,7 @@ def check_function(
         )
     if real and jnp.issubdtype(result.dtype, jnp.complexfloating):
         raise ValueError(f"{name} must be real, but it returns {result.dtype}.")
-    if any(isinstance(c, jax.core.Tracer) and concrete(c) is None for c in traced.constants):
+    if any(constant is None for constant in traced.known):
         raise TypeError(
             f"{name} closes over a value that `jit` or `vmap` traces, so the rays cannot be "
             "planned. Pass that value through y, as one more input."

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax.core
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..runtime.checks import number, positive
+from ..runtime.tracing import Snapshot
 from .problem import Problem, ProblemSnapshot
 from .windows import AbstractWindow, Grid
 
@@ -34,6 +36,14 @@ class Job:
     windows: tuple[AbstractWindow, ...] = ()
     points: Grid | Float[np.ndarray, "count n"] | None = None
     derivatives: int = 0
+
+    @property
+    def fixed(self) -> bool:
+        """Whether nothing in it is traced, so that what is made for it can be kept."""
+        owners = self.problem, *self.problem.waves, *self.windows, self.average
+        parts = [part for owner in owners if owner for part in vars(owner).values()]
+        functions = [part for part in parts if isinstance(part, Snapshot)]
+        return all(f.fixed for f in functions) and not isinstance(self.points, jax.core.Tracer)
 
     @property
     def last_time(self) -> float:

@@ -20,7 +20,7 @@ PointFunction = Callable[[Float[Array, " n"], Float[Array, " N"]], Any]
 
 def scalar(function: PointFunction, x: Float[Array, " n"], y: Float[Array, " N"]) -> Array:
     """A function of a `ProblemSnapshot` at one point, as a scalar array."""
-    return function(jnp.asarray(x, float), jnp.asarray(y, float)).reshape(())
+    return jnp.asarray(function(jnp.asarray(x, float), jnp.asarray(y, float))).reshape(())
 
 
 def at_inputs(

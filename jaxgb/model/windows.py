@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..numerics.matrices import AnyArray, namespace
 from ..numerics.points import mesh
 from ..runtime.checks import integer, number, positive
 from .functions import Bounds, as_bounds, check_function
@@ -24,7 +25,7 @@ class AbstractWindow(abc.ABC):
         return len(self.bounds)
 
     @abc.abstractmethod
-    def _inside(self, x: Float[Array, " n"]) -> Float[Array, ""]: ...
+    def _inside(self, x: Float[AnyArray, "*points n"]) -> Float[AnyArray, "*points"]: ...
 
     def _current(self) -> "AbstractWindow":
         return self
@@ -34,12 +35,11 @@ class AbstractWindow(abc.ABC):
         x = jnp.atleast_1d(jnp.asarray(x, float))
         if x.shape[-1] != self.dim:
             raise ValueError(f"This window takes points of shape (..., {self.dim}), not {x.shape}.")
-        low, high = np.transpose(self.bounds)
+        return self._values(x)
 
-        def at(x: Float[Array, " n"]) -> Float[Array, ""]:
-            return jnp.where(jnp.all((low <= x) & (x <= high)), self._inside(x), 0.0)
-
-        return jnp.vectorize(at, signature="(n)->()")(x)
+    def _values(self, x: Float[AnyArray, "*points n"]) -> Float[AnyArray, "*points"]:
+        low, high = (np.array(ends, x.dtype, ndmin=x.ndim) for ends in np.transpose(self.bounds))
+        return namespace(x).where(((low <= x) & (x <= high)).all(-1), self._inside(x), 0)
 
 
 @dataclass(frozen=True, init=False)
@@ -58,10 +58,11 @@ class Bump(AbstractWindow):
         bounds = as_bounds("center", [(c - radius, c + radius) for c in center])
         vars(self).update(center=center, radius=radius, bounds=bounds)
 
-    def _inside(self, x: Float[Array, " n"]) -> Float[Array, ""]:
-        square = jnp.sum((x - jnp.asarray(self.center)) ** 2) / self.radius**2
-        safe = jnp.where(square < 1, square, 0.0)
-        return jnp.where(square < 1, jnp.exp(-safe / (1 - safe)), 0.0)
+    def _inside(self, x: Float[AnyArray, "*points n"]) -> Float[AnyArray, "*points"]:
+        xp, center = namespace(x), np.array(self.center, x.dtype, ndmin=x.ndim)
+        square = ((x - center) ** 2).sum(-1) / self.radius**2
+        safe = xp.where(square < 1, square, 0)
+        return xp.where(square < 1, xp.exp(-safe / (1 - safe)), 0)
 
 
 @dataclass(frozen=True, init=False)
@@ -73,8 +74,8 @@ class Box(AbstractWindow):
     def __init__(self, bounds: Any):
         vars(self).update(bounds=as_bounds("bounds", bounds))
 
-    def _inside(self, x: Float[Array, " n"]) -> Float[Array, ""]:
-        return jnp.ones((), x.dtype)
+    def _inside(self, x: Float[AnyArray, "*points n"]) -> Float[AnyArray, "*points"]:
+        return namespace(x).ones(x.shape[:-1], x.dtype)
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -93,8 +94,11 @@ class Window(AbstractWindow):
         function = check_function("The window's `function`", self.function, self.dim)
         return _WindowSnapshot(function, self.support)
 
-    def _inside(self, x: Float[Array, " n"]) -> Float[Array, ""]:
-        return jnp.asarray(self.function(x), x.dtype).reshape(())
+    def _inside(self, x: Float[AnyArray, "*points n"]) -> Float[AnyArray, "*points"]:
+        def at(x: Float[Array, " n"]) -> Float[Array, ""]:
+            return jnp.asarray(self.function(x), x.dtype).reshape(())
+
+        return jnp.vectorize(at, signature="(n)->()")(x)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..runtime.checks import real_dtype
+from ..runtime.programs import WARM, Program
 
 Vector = Float[np.ndarray, " n"]
 Bounds = Float[np.ndarray, "n 2"]
@@ -54,15 +55,17 @@ def hull(values: Float[np.ndarray, "count ..."]) -> Float[np.ndarray, "... 2"]:
     return np.stack([values.min(0), values.max(0)], -1)
 
 
-def sample(function: Callable, points: Float[np.ndarray, "*points n"]) -> Any:
-    """A jitted function of many points, in blocks of one size so that it compiles once.
+def sample(function: Callable, fixed: tuple, points: Float[np.ndarray, "*points n"]) -> Any:
+    """`function(*fixed, points)`, in blocks of one size so that it compiles once.
 
     Its results, an array or a pytree of them, come back in double precision.
     """
     shape, count = points.shape[:-1], points[..., 0].size
     blocks = np.resize(points.astype(real_dtype()), (-(-count // _BLOCK), _BLOCK, points.shape[-1]))
+    program = Program("Compiling the data", function, fixed, (blocks[0],), WARM)
 
-    def join(*parts: jax.Array) -> np.ndarray:
-        return np.concatenate(parts)[:count].reshape(shape + parts[0].shape[1:]) * np.float64(1)
+    def join(*parts: np.ndarray) -> np.ndarray:
+        whole = np.concatenate(parts, dtype=np.result_type(parts[0], np.float64))
+        return whole[:count].reshape(shape + parts[0].shape[1:])
 
-    return jax.tree.map(join, *map(function, blocks))
+    return jax.tree.map(join, *map(program, blocks))

@@ -1,17 +1,14 @@
 """What a store of Q's values must have been made for."""
 
 import dataclasses
-import functools
 
-import jax
 import numpy as np
 
 from ..methods.base import Method
 from ..model.job import Job
-from ..model.problem import scalar
 from ..numerics.points import kronecker
 from ..planning.nodes import sample_window
-from ..runtime.checks import as_leaf
+from ..planning.survey import sample_data
 from ..runtime.store import Identity
 
 _POINTS = 2048
@@ -52,18 +49,17 @@ def identity(job: Job, method: Method, shape: tuple[int, ...]) -> Identity:
     for k, distribution in enumerate(problem.inputs.values()):
         ys[:, k] = distribution.quantile(levels[:, k])
 
-    def probe(function, box: np.ndarray) -> np.ndarray:
-        every = jax.vmap(jax.vmap(functools.partial(scalar, function), (0, None)), (None, 0))
-        return np.asarray(jax.jit(every)(as_leaf(_inside(box)), as_leaf(ys)))
+    def probe(name: str, k: int, box: np.ndarray) -> np.ndarray:
+        return np.array([getattr(sample_data(problem, k, y, _inside(box)), name) for y in ys])
 
     boxes = np.array([w.support for w in problem.waves] + [w.bounds for w in job.windows])
     near = np.stack([boxes[..., 0].min(0), boxes[..., 1].max(0)], 1)
     far = near + np.ptp(near, axis=1).max() * np.array([-1, 1])
-    probes = {"speed": np.stack([probe(problem.speed, box) for box in (near, far)])}
+    probes = {"speed": np.stack([probe("speed", 0, box) for box in (near, far)])}
     for k, wave in enumerate(problem.waves):
         for name in ("amplitude", "phase", "velocity"):
-            if (function := getattr(wave, name)) is not None:
-                probes[f"{name} of wave {k}"] = probe(function, np.array(wave.support))
+            if getattr(wave, name) is not None:
+                probes[f"{name} of wave {k}"] = probe(name, k, np.array(wave.support))
     for k, window in enumerate([*job.windows, *filter(None, [job.average])]):
         probes[f"window {k}"] = sample_window(window, _inside(np.array(window.bounds)))
     if isinstance(job.points, np.ndarray):

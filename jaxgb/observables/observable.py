@@ -7,7 +7,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.core
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
@@ -16,13 +15,16 @@ from ..model.failures import BAD_INPUT, Failure, PlanError
 from ..model.job import Job
 from ..model.problem import Problem, as_y
 from ..planning.pilots import RADII, is_bounded, pilots
-from ..planning.plan import Plan, Result
+from ..planning.plan import Plan
 from ..runtime.batches import Batched, Evaluator
-from ..runtime.checks import concrete, full_precision, nan_on_failure, real_dtype
+from ..runtime.checks import concrete, real_dtype
 from ..runtime.display import Report, Table
 from ..runtime.jaxprs import untraced
 from ..runtime.memory import require_memory
+from ..runtime.progress import waiting
+from ..runtime.runner import Runner
 from ..runtime.store import Identity, StorePath
+from .evaluation import Evaluation
 from .identity import identity
 
 # The slack of each new plan for a y that fails. Most pass the first, as one more pilot.
@@ -55,20 +57,6 @@ class Status(eqx.Module):
         return "Status(traced)" if isinstance(self.code, jax.core.Tracer) else self.message
 
 
-class _Shaped(eqx.Module):
-    plan: Plan
-    shape: tuple[int, ...] = eqx.field(static=True)
-
-    def __call__(self, y: Float[Array, " N"]) -> Result:
-        # JAX traces the derivative rules of a user's function apart from the function itself.
-        with full_precision():
-            value, failure = self.plan(y)
-        return nan_on_failure(value, failure).reshape(self.shape), failure
-
-
-_run = eqx.filter_jit(_Shaped.__call__)
-
-
 class Observable(Batched, Report):
     """Q as a pure function of y, made by `qoi`. Any nesting of JAX's transformations applies.
 
@@ -85,7 +73,7 @@ class Observable(Batched, Report):
             )
         self._job, self._method, self._shape, self._dtype = job, method, shape, real_dtype()
         self._variants: dict[int, Observable] = {}
-        self._wider: _Shaped | None = None
+        self._wider: Evaluation | None = None
         inputs = job.problem.inputs
         for radius in RADII:
             self._pilots = pilots(inputs, job.problem.dim, radius) if ys is None else ys
@@ -101,13 +89,12 @@ class Observable(Batched, Report):
         """A subclass changes this, and `_identity`, to be another function of y."""
         return self.method.plan(self._job, ys, slack)
 
-    def _plan(self, ys: np.ndarray, slack: float) -> _Shaped:
-        with untraced():
+    def _plan(self, ys: np.ndarray, slack: float) -> Evaluation:
+        with waiting("Planning"), untraced():
             plan = self._make_plan(ys, slack)
-            cure = "Use a larger eps, a smaller window, fewer times or a larger `tol`."
-            require_memory(plan.cost.memory, "One evaluation", cure)
-            plan = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, plan)
-        return _Shaped(plan, self._shape)
+        cure = "Use a larger eps, a smaller window, fewer times or a larger `tol`."
+        require_memory(plan.cost.memory, "One evaluation", cure)
+        return Evaluation(plan, self._shape, ys.shape[1], self._job.fixed)
 
     @property
     def problem(self) -> Problem:
@@ -123,12 +110,12 @@ class Observable(Batched, Report):
         return self._first.plan.cost.beams
 
     def __call__(self, y: Any = ()) -> Float[Array, "..."]:
-        value, failure = _run(self._kernel(), y := as_y(self.problem, y))
+        value, failure = self._evaluation()(y := as_y(self.problem, y))
         return self._repair(y) if concrete(failure) else value
 
     def status(self, y: Any = ()) -> Status:
         """Whether the planned sizes and the inputs held at y, as `.ok` and `.message`."""
-        return Status(_run(self._kernel(), as_y(self.problem, y))[1])
+        return Status(self._evaluation()(as_y(self.problem, y))[1])
 
     def batch(
         self,
@@ -157,7 +144,7 @@ class Observable(Batched, Report):
             self._variants[derivatives] = Observable(job, self.method, self._shape)
         return self._variants[derivatives]
 
-    def _kernel(self) -> _Shaped:
+    def _evaluation(self) -> Evaluation:
         if real_dtype() != self._dtype:
             raise RuntimeError(
                 f"This function was planned in {self._dtype}, but JAX now uses {real_dtype()}. "
@@ -168,19 +155,20 @@ class Observable(Batched, Report):
     def _memory(self) -> float:
         return self._first.plan.cost.memory
 
-    def _check(self, points: Float[np.ndarray, "count N"]) -> None:
-        as_y(self.problem, np.zeros(points.shape[1]), "Each point")
+    def _runner(self, width: int, count: float) -> Runner:
+        as_y(self.problem, np.zeros(width), "Each point")
+        return self._evaluation().runner(count)
 
     def _repair(self, y: Float[ArrayLike, " N"]) -> Inexact[Array, "..."]:
         """The value under a plan that has been widened to serve this y too."""
         point, failure = np.asarray(concrete(y := as_y(self.problem, y))), 0
         if self._wider is not None:
-            value, failure = _run(self._wider, y)
+            value, failure = self._wider(y)
             if not concrete(failure):
                 return value
         ys = np.unique(np.concatenate([self._pilots, point[None]]), axis=0)
         for slack in _SLACKS.tolist():
-            value, failure = _run(wider := self._plan(ys, slack), y)
+            value, failure = (wider := self._plan(ys, slack))(y)
             if not (failure := int(concrete(failure) or 0)):
                 self._wider, self._pilots = wider, ys
                 return value

@@ -1,5 +1,6 @@
 """The rays of a problem, for looking at."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,7 @@ from ..model.job import Job, as_times, make_job
 from ..model.problem import Problem
 from ..numerics.matrices import AnyArray, determinant
 from ..planning.pilot_rays import shoot_pilots
-from ..planning.plan import Plan, RayPlan, Result
+from ..planning.plan import Plan, RayPlan, Result, Share
 from ..planning.spacing import require_rays
 from ..planning.survey import survey
 from ..rays.flow import Schedule, schedule
@@ -74,7 +75,14 @@ class _JacobianTransport(Transport):
 
 
 class _PathPlan(RayPlan):
-    def read(self, y: Float[Array, " N"], fan: Fan) -> Result:
+    @property
+    def rounded_sizes(self) -> tuple[int, ...]:
+        return (self.lattice.size,)
+
+    def rounded(self, size: int) -> "_PathPlan":
+        return dataclasses.replace(self, steps=None)
+
+    def read(self, y: Float[Array, " N"], fan: Fan, share: Share | None = None) -> Result:
         """One row for each time and ray: q, p, det ∂q/∂z, A0, whether it is alive, z, its wave."""
         start, wave = fan.start, self.lattice.per_ray(range(len(self.lattice.points)))
         first = [jnp.stack([start.amplitude.real, start.amplitude.imag, start.alive])]

@@ -66,21 +66,23 @@ class BeamChecks(eqx.Module):
     """The limits that a sum of beams was planned for. Those that are None do not apply.
 
     Attributes:
+        capacity: The most beams that a tile may want.
         amplitude: The bandwidth of each ray's wave, from which the aliasing follows.
         aliasing: The most that the lattice may alias in each region.
         bandwidth: The most, of |u|²ψ, that each region's nodes resolve.
         frequencies: The widest `frequency_range` that the average over time resolves.
     """
 
+    capacity: Float[AnyArray, ""]
     amplitude: Float[AnyArray, "n rays"] | None
     aliasing: Float[AnyArray, "regions times"] | None
     bandwidth: Float[AnyArray, "regions n"] | None
     frequencies: Float[AnyArray, ""] | None
 
-    def on_tiles(self, counts: Array, capacity: AnyArray, found: Array, regions: AnyArray) -> Array:
+    def on_tiles(self, counts: Array, found: Array, regions: AnyArray) -> Array:
         """Whether each tile held all its beams, and resolved the bandwidth `found` on it."""
         limit = np.inf if self.bandwidth is None else jnp.asarray(self.bandwidth)[regions]
-        failure = Failure.CAPACITY.unless(counts <= capacity)
+        failure = Failure.CAPACITY.unless(counts <= self.capacity)
         return failure | Failure.BANDWIDTH.unless(self.bandwidth is None or found <= limit)
 
     def on_rays(

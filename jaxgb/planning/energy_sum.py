@@ -1,5 +1,6 @@
 """The integral of the rays' energy under the windows: how it is sized, and how it is checked."""
 
+import dataclasses
 import functools
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from ..model.failures import Failure
 from ..model.job import Job
 from ..model.windows import AbstractWindow
 from ..numerics.matrices import AnyArray, namespace
+from ..numerics.packing import pad_to
 from ..rays.flow import schedule
 from ..rays.lattice import SENTINEL_STRIDE, Lattice
 from ..rays.transport import Fan, Transport
@@ -21,7 +23,7 @@ from .aliasing import aliased_share
 from .checks import amplitude_failure
 from .nodes import instants
 from .pilot_rays import PilotRays
-from .plan import RayPlan, Result
+from .plan import RayPlan, Result, Share
 from .regions import boxes, over_time
 from .validity.cuts import warn_of_cuts
 from .validity.interference import refuse_interference
@@ -126,7 +128,11 @@ class EnergySum(RayPlan):
     allowed: Float[AnyArray, "windows times"]
     mean: Float[AnyArray, " times"] | None
 
-    def read(self, y: Float[Array, " N"], fan: Fan) -> Result:
+    def rounded(self, size: int) -> "EnergySum":
+        lattice, amplitude = self.lattice.padded(size), pad_to(self.amplitude, (size,), last=True)
+        return dataclasses.replace(self, lattice=lattice, amplitude=amplitude, steps=None)
+
+    def read(self, y: Float[Array, " N"], fan: Fan, share: Share | None = None) -> Result:
         lattice, q = self.lattice, jnp.moveaxis(fan.rays.position, 0, -1)
         energy = fan.carried * lattice.volume[None]
         values = jnp.stack([jnp.sum(energy * window(q), 1) for window in self.windows], 1)

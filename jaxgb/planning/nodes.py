@@ -2,15 +2,14 @@
 
 import functools
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from ..model.job import Job
-from ..model.windows import AbstractWindow, Box
+from ..model.windows import AbstractWindow, Box, Bump
 from ..numerics.points import Vector, mesh, sample
 from ..numerics.quadrature import Rule, bandwidth, gauss_rule, midpoint_rule, moments
-from ..runtime.checks import warn
+from ..runtime.checks import as_leaf, warn
 
 # The spectra of the lines through ψ add up in size, but in an integral they partly cancel. So they
 # may be cut at this share of `tol` for each dimension.
@@ -21,13 +20,11 @@ _MOST_SAMPLES = 1024
 _COARSER = 0.71
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _window_block(window: AbstractWindow, points: jax.Array) -> jax.Array:
-    return window(points)
-
-
 def sample_window(window: AbstractWindow, points: Float[np.ndarray, "*points n"]) -> np.ndarray:
-    values = sample(functools.partial(_window_block, window), points)
+    if isinstance(window, Bump | Box):
+        # In NumPy, so that a window which has moved compiles nothing.
+        return window._values(as_leaf(points)).astype(float)
+    values = sample(AbstractWindow._values, (window,), points)
     if not np.isfinite(values).all():
         raise ValueError(
             f"The window is not finite at x = {points[~np.isfinite(values)][0]}. "

@@ -1,21 +1,18 @@
 """A coarse fan of rays for each pilot. It sets the time step, and all else is sized from it."""
 
-import operator
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..model.failures import Failure, PlanError
 from ..model.job import Job
 from ..numerics.matrices import AnyArray, total
-from ..rays.flow import ERROR_ORDER, Schedule, schedule
+from ..rays.blocks import RayBlocks
+from ..rays.flow import ERROR_ORDER, schedule
 from ..rays.lattice import Lattice, build_lattice
 from ..rays.start import Launch
 from ..rays.transport import Fan, Transport
-from ..runtime import devices
 from ..runtime.checks import as_leaf
 from .checks import LONGEST_STEP, lost_rays, step_error
 from .survey import Extent, Extents
@@ -33,8 +30,6 @@ _STEP_SHARE = 0.3
 _MOST_STEPS, _SURE_STEPS = 4096, 256
 # The error estimate means little while it is large, so the count grows by at most this factor.
 _MOST_GROWTH = 4
-# More than any method carries on one ray to one time.
-_BYTES_PER_RAY = 5000
 
 
 class PilotRays(NamedTuple):
@@ -57,14 +52,6 @@ def _cell_counts(extent: Extent, slack: float) -> np.ndarray:
     return np.clip(extent.variation * np.ptp(extent.box, axis=1) / LONGEST_STEP, least, 4 * least)
 
 
-@eqx.filter_jit
-def _shoot(transport: Transport, ys: AnyArray, lattice: Lattice, steps: Schedule) -> Fan:
-    def shoot(y: Array) -> Fan:
-        return jax.lax.stop_gradient(transport.shoot(y, lattice, steps))
-
-    return jax.vmap(shoot)(ys) if len(ys) > 1 else jax.tree.map(lambda a: a[None], shoot(ys[0]))
-
-
 def shoot_pilots(
     job: Job, ys: np.ndarray, slack: float, transport: Transport, extents: Extents, cells: int = 0
 ) -> PilotRays:
@@ -77,20 +64,17 @@ def shoot_pilots(
     lattice = build_lattice([extent.box for extent in extents], steps)
     count, fans = 1, []
     span, target = max(times.max(), np.finfo(np.float32).tiny), _STEP_SHARE / slack**4
-    memory = _BYTES_PER_RAY * lattice.size * (len(times) + 1)
-    chunk = devices.chunk_size(memory, len(ys)) if devices.is_gpu() else 1
-    for group in np.resize(as_leaf(ys), (-(-len(ys) // chunk), chunk, ys.shape[1])):
-        while True:
-            steps = schedule(times, span / count, static=False)
-            every = jax.tree.map(np.asarray, _shoot(transport, group, lattice, steps))
-            tried = [jax.tree.map(operator.itemgetter(k), every) for k in range(chunk)]
-            pairs = zip(tried, group, strict=True)
-            needed = max(_steps_needed(transport.launch, *pair, count, target) for pair in pairs)
-            if needed == count:
+    blocks = RayBlocks(transport, lattice, schedule(times, span))
+    while len(fans) < len(ys):
+        steps, rest = schedule(times, span / count, static=False), as_leaf(ys[len(fans) :])
+        # The first pilot alone finds the count that most of the others need.
+        group = rest[: blocks.at_once if fans else 1]
+        for fan, y in zip(blocks.fans(group, steps), group, strict=True):
+            if (needed := _steps_needed(transport.launch, fan, y, count, target)) > count:
+                count = needed
                 break
-            count = needed
-        fans += tried
-    return PilotRays(ys, extents, lattice, fans[: len(ys)], span / count)
+            fans.append(fan)
+    return PilotRays(ys, extents, lattice, fans, span / count)
 
 
 def _steps_needed(launch: Launch, fan: Fan, y: np.ndarray, count: int, target: float) -> int:

@@ -23,6 +23,16 @@ def is_bounded(inputs: Inputs) -> bool:
     return all(np.isfinite(d.bounds).all() for d in inputs.values())
 
 
+def in_range(inputs: Inputs, y: Float[np.ndarray, " N"]) -> bool:
+    """Whether y is within the bounds, and within the widest radius of each unbounded input."""
+    levels = scipy.special.ndtr([-RADII[0], RADII[0]])
+    ends = [
+        d.bounds if np.isfinite(d.bounds).all() else d.quantile(levels) for d in inputs.values()
+    ]
+    low, high = np.array(ends, y.dtype).T
+    return bool(np.all((low <= y) & (y <= high)))
+
+
 def pilots(inputs: Inputs, dim: int, radius: float) -> Float[np.ndarray, "pilots N"]:
     """The centre, the corners and some points inside."""
     count, random = len(inputs), np.random.default_rng(0)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float, Inexact, Int
 
+from ..numerics.matrices import AnyArray
 from ..rays.flow import Schedule, flow_bytes
 from ..rays.lattice import Lattice
 from ..rays.transport import Fan, Transport
@@ -14,6 +15,14 @@ from .checks import ray_failures
 
 Result = tuple[Inexact[Array, "..."], Int[Array, ""]]
 """A value, and the sum of the `Failure`s that spoil it."""
+
+
+Share = Int[AnyArray, "3"]
+"""The tiles that one thread takes: the first, the stride, and how many."""
+
+# Rays are read in arrays whose length is a power of two. Fewer than these, by dimension, take too
+# little time to be worth a program of their own.
+_LEAST_RAYS = {1: 256, 2: 4096, 3: 4096}
 
 
 class Cost(NamedTuple):
@@ -43,12 +52,28 @@ class RayPlan(Plan):
     steps: Schedule
 
     @abc.abstractmethod
-    def read(self, y: Float[Array, " N"], fan: Fan) -> Result: ...
+    def read(self, y: Float[Array, " N"], fan: Fan, share: Share | None = None) -> Result:
+        """With a `share`, in a `rounded` plan, one of several results that add up to the whole."""
+
+    @abc.abstractmethod
+    def rounded(self, size: int) -> "RayPlan":
+        """A plan that only reads, from `size` rays, and whose shapes nearby jobs share."""
 
     @property
     @abc.abstractmethod
     def reading_bytes(self) -> float:
         """What `read` needs in float64, as XLA counts it."""
+
+    @property
+    def rounded_sizes(self) -> tuple[int, ...]:
+        """The numbers of rays that `rounded` takes, best first."""
+        size = max(1 << (self.lattice.size - 1).bit_length(), _LEAST_RAYS[self.transport.dim])
+        return size, 2 * size
+
+    @property
+    def tile_count(self) -> int:
+        """How many parts of `read` threads can share."""
+        return 1
 
     def __call__(self, y: Float[Array, " N"]) -> Result:
         fan = self.transport.shoot(y, self.lattice, self.steps)

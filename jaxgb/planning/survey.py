@@ -42,7 +42,6 @@ class Data(NamedTuple):
     gradient: Float[np.ndarray, "*points n"]
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _data(problem: Problem, k: Any, y: Array, x: Float[Array, "points n"]) -> tuple[Array, ...]:
     def values(wave: Wave, x: Array) -> tuple[Array, ...]:
         velocity = jnp.zeros(()) if wave.velocity is None else scalar(wave.velocity, x, y)
@@ -56,7 +55,7 @@ def _data(problem: Problem, k: Any, y: Array, x: Float[Array, "points n"]) -> tu
 
 def sample_data(problem: Problem, k: int, y: np.ndarray, x: Float[np.ndarray, "*points n"]) -> Data:
     """Wave k and the medium at any number of points, by the problem's one compiled sampler."""
-    return Data(*sample(functools.partial(_data, problem, np.int32(k), as_leaf(y)), x))
+    return Data(*sample(_data, (problem, np.int32(k), as_leaf(y)), x))
 
 
 def require_finite(name: str, k: int, values: np.ndarray, x: np.ndarray, y: Any, why="") -> None:

@@ -1,11 +1,15 @@
 """The tiles on which beams are summed: their number, their nodes, and the beams on each."""
 
+import math
+from collections.abc import Callable
+
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..model.job import Job
 from ..model.windows import AbstractWindow, Grid
-from ..numerics.points import cell_centres
+from ..numerics.points import cell_centres, mesh
 from ..runtime.checks import as_leaf
 from ..runtime.memory import require_memory
 from ..summation.gaussians import lands, level_in, wavenumbers
@@ -24,6 +28,15 @@ _MOST_PROBE_TILES = {1: 64, 2: 12, 3: 5}
 _BANDWIDTH_ALLOWANCE = 1.15
 # The field, its sum so far, and the weights or the speed.
 BYTES_PER_POINT = 48
+# Tiles come in a few shapes, which nearby jobs share: from 64 points up, by factors of 2² = 4.
+_LEAST_POINTS, _RUNG_BITS = 64, 2
+# Tiles that are never summed cost only their memory, so there may always be this many points.
+_IDLE_POINTS = 2**17
+# A beam is about this many ideal tiles across, down to its cut-off.
+_REACH_TILES = 4
+# Gauss panels keep a few nodes however small they get, so splitting them stops at this factor.
+_MOST_SPLIT = 2
+_SMALLER = "Use a larger eps, or a smaller window."
 
 
 def panel_counts(measured: Measured, separable: bool) -> Float[np.ndarray, "regions n"]:
@@ -37,7 +50,7 @@ def panel_counts(measured: Measured, separable: bool) -> Float[np.ndarray, "regi
 
 
 def tile_demand(
-    measured: Measured, panels: np.ndarray, cutoff: float, spectra: tuple, stands_for: np.ndarray
+    measured: Measured, cutoff: float, spectra: tuple, stands_for: np.ndarray, panels: np.ndarray
 ) -> tuple[float, Float[np.ndarray, "regions n"]]:
     """The most beams that any tile wants, and the largest bandwidth of |u|²ψ in each region.
 
@@ -66,6 +79,58 @@ def tile_demand(
     return most, bandwidth
 
 
+def _rung(points: float, dim: int, separable: bool, *, up: bool) -> tuple[int, ...]:
+    """The shape of a shared tile, near to or at least that many points: a cube, or a plain list."""
+    axes = dim if separable else 1
+    bits = max(_RUNG_BITS // axes, 1)
+    rung = np.log2(max(points, _LEAST_POINTS)) / (axes * bits)
+    return (2 ** (bits * int(np.ceil(rung - 1e-9) if up else np.round(rung))),) * axes
+
+
+def rounded_shape(shape: tuple[int, ...], separable: bool) -> tuple[int, tuple[int, ...]]:
+    """The number and the shape of shared tiles that hold tiles of `shape` = (count, *points)."""
+    count, *sides = shape
+    points = max(sides) ** len(sides) if separable else math.prod(sides)
+    rounded = _rung(points, len(sides), separable, up=True)
+    return max(4 ** math.ceil(math.log2(count) / 2), _IDLE_POINTS // math.prod(rounded)), rounded
+
+
+def fit_panels(
+    job: Job, panels: np.ndarray, demand: Callable, slack: float, tol: float, separable: bool
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """Panels near the ideal ones whose nodes fill a shared tile, and their `tile_demand`."""
+    dim, ideal, bandwidth = job.problem.dim, panels, slack**0.5 * demand(panels)[1]
+    nodes = np.max(
+        [nodes_needed(*a, tol) for a in zip(job.windows, bandwidth, ideal, strict=True)], 0
+    )
+    _require_points((ideal * nodes).prod(1).sum(), _SMALLER)
+    room = _rung(nodes.prod(), dim, separable, up=False)
+    shapes = np.array([room])
+    if len(room) < dim:
+        sides = [np.unique(np.round(n * np.geomspace(0.4, 2.5, 16)).clip(1)) for n in nodes[:-1]]
+        first = mesh(sides).reshape(-1, dim - 1)
+        shapes = np.column_stack([first, np.maximum(room[0] // first.prod(1), 1)])
+
+    def fewest(shapes: np.ndarray) -> Float[np.ndarray, "shapes windows n"]:
+        """The fewest panels that need no more nodes than each shape has, by bisection."""
+        low = np.zeros((len(shapes), *ideal.shape))
+        high = low + _MOST_SPLIT * ideal * np.ceil(nodes / shapes)[:, None]
+        while (high - low > 1).any():
+            middle = np.ceil((low + high) / 2)
+            given = zip(job.windows, bandwidth, middle.swapaxes(0, 1), strict=True)
+            fits = np.stack([nodes_needed(*a, tol) for a in given], 1) <= shapes[:, None]
+            low, high = np.where(fits, low, middle), np.where(fits, middle, high)
+        return high
+
+    # Each tile costs the same for each beam that reaches it, from its side plus a beam's reach.
+    options = fewest(shapes)
+    best = (ideal + _REACH_TILES * options).prod(2).sum(1).argmin()
+    most, bandwidth = demand(options[best])
+    # Other tiles meet other rays together, and so another bandwidth.
+    bandwidth = slack**0.5 * bandwidth
+    return np.maximum(options[best], fewest(shapes[best, None])[0]), most, bandwidth
+
+
 def _require_points(count: float, cure: str) -> None:
     require_memory(count * BYTES_PER_POINT, f"Summing the beams on {count:,.0f} points", cure)
 
@@ -76,7 +141,6 @@ def integrals(
     """Tiles of one shape for all windows, and the bandwidth of |u|²ψ that passes on each."""
     wanted = [nodes_needed(*each, tol) for each in zip(windows, bandwidth, panels, strict=True)]
     nodes, parts, limits = np.maximum(np.max(wanted, 0), 1), [], []
-    _require_points((panels * nodes).prod(1).sum(), "Use a larger eps, or a smaller window.")
     for k, (window, count) in enumerate(zip(windows, panels.astype(int), strict=True)):
         rule = window_rule(window, count, nodes, tol)
         weights = as_leaf(to_tiles(rule.weights, count))
@@ -92,14 +156,20 @@ def integrals(
 
 def grid_values(grid: Grid, panels: np.ndarray) -> Values:
     _require_points(np.prod(grid.shape, dtype=float), "Use a grid with fewer points.")
-    sizes = np.ceil(grid.shape / panels).astype(int)
+    # Powers of two, which a nearby ε shares.
+    sizes = np.minimum(
+        2 ** np.round(np.log2(np.maximum(grid.shape / panels, 1))), grid.shape
+    ).astype(int)
     counts = tuple((-(-np.array(grid.shape) // sizes)).tolist())
     axes = [
         np.pad(x, (0, -len(x) % size), "edge") for x, size in zip(grid.axes, sizes, strict=True)
     ]
-    return Values(tile_grid(axes, counts), counts, grid.shape)
+    return Values(
+        tile_grid(axes, counts), np.zeros(math.prod(counts), np.int32), counts, grid.shape
+    )
 
 
 def point_values(points: Float[np.ndarray, "count n"]) -> Values:
     tiles = tile_points(points)
-    return Values(tiles, tiles.shape[:1], (len(points),))
+    tiles = jax.tree.map(as_leaf, tiles)
+    return Values(tiles, np.zeros(tiles.shape[0], np.int32), tiles.shape[:1], (len(points),))

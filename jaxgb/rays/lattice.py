@@ -9,6 +9,7 @@ import scipy.spatial
 from jaxtyping import Bool, Float, Int
 
 from ..numerics.matrices import AnyArray, namespace, square
+from ..numerics.packing import pad_to
 from ..numerics.points import cell_centres
 from ..runtime.checks import real_dtype
 
@@ -18,7 +19,10 @@ SENTINEL_STRIDE = 5
 
 
 class Cells(eqx.Module):
-    """Cell centres for each one-way wave. Other arrays run over all the waves' points in turn."""
+    """Cell centres for each one-way wave. Other arrays run over all the waves' points in turn.
+
+    A cell whose step is zero is padding, and its ray is not alive.
+    """
 
     points: tuple[Float[AnyArray, "n count"], ...]
     step: Float[AnyArray, "n rays"]
@@ -42,6 +46,13 @@ class Lattice(Cells):
     @property
     def volume(self) -> Float[AnyArray, " rays"]:
         return self.step.prod(0)
+
+    def padded(self, size: int) -> "Lattice":
+        """With more cells, which have no neighbours. It serves to read rays, not to start them."""
+        alone = np.broadcast_to(np.arange(size, dtype=np.int32), (2, len(self.step), size))
+        neighbours = np.concatenate([self.neighbours, alone[..., self.size :]], -1)
+        sentinel = pad_to(self.sentinel, (size,), "constant")
+        return Lattice((), pad_to(self.step, (size,), last=True), neighbours, sentinel)
 
     def split(self, values: np.ndarray) -> list[np.ndarray]:
         """The last axis of `values`, wave by wave."""

@@ -3,19 +3,19 @@
 They serve sizes and warnings. No result is made of them.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..model.problem import Problem, scalar
 from ..numerics.matrices import AnyArray
+from ..runtime.checks import as_leaf
+from ..runtime.programs import WARM, Program
 
 Points = Float[AnyArray, "rays n"]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def paths(
     problem: Problem, steps: int, time: AnyArray, y: AnyArray, start: Points, heading: Points
 ) -> tuple[Float[Array, "t rays n"], Float[Array, "t rays n"], Float[Array, "t rays"]]:
@@ -35,3 +35,9 @@ def paths(
 
     q, e, c = jax.lax.stop_gradient(jax.lax.scan(step, (start, heading), length=steps + 1)[1])
     return q, e, c
+
+
+def paths_now(problem: Problem, steps: int, *arguments: AnyArray) -> tuple[np.ndarray, ...]:
+    """The same for a plan, as NumPy arrays."""
+    given = tuple(map(as_leaf, arguments))
+    return Program("Compiling the rays", paths, (problem, steps), given, WARM)(*given)

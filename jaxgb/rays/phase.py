@@ -101,7 +101,7 @@ class PhaseLaunch(Launch):
         failure |= Failure.DATA.unless(jnp.isfinite(size) & (finite | faint))
         failure |= Failure.PHASE.unless(~stationary | (size <= _STATIONARY_AMPLITUDE * self.peak))
         sound = moves & finite & (square > 0)
-        alive = sound & (size > NEGLIGIBLE * self.tol * self.peak)
+        alive = sound & (step[0] > 0) & (size > NEGLIGIBLE * self.tol * self.peak)
         # Masking the results alone would leave NaN in the gradient.
         stand_in = z[:, jnp.argmax(jnp.where(sound, size, -1.0)), None]
         start = _start_at(branch, y, jnp.where(alive[None], z, stand_in))

@@ -1,6 +1,7 @@
 """Evaluating a function at many points: in chunks, on every device, losing no work."""
 
 import abc
+import contextlib
 import os
 import time
 import zlib
@@ -12,9 +13,11 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import ArrayLike, Float, Inexact, Int
 
-from . import devices
+from . import devices, processes
 from .checks import real_dtype
-from .display import progress_bar
+from .programs import free_threads
+from .progress import progress_bar, showing, waiting
+from .runner import ChunkRunner, Runner
 from .store import Identity, Store, StoreError, StorePath, agree
 from .tracing import Traced, as_kernel
 
@@ -43,16 +46,8 @@ class Batched(abc.ABC):
     """A function of y that knows its own cost, and how to recover from a failed evaluation."""
 
     @abc.abstractmethod
-    def _kernel(self) -> devices.Kernel:
-        """A pytree that maps one y to a value and an int32 status, which is 0 on success."""
-
-    @abc.abstractmethod
-    def _memory(self) -> float:
-        """Bytes for one point."""
-
-    @abc.abstractmethod
-    def _check(self, points: Float[np.ndarray, "count N"]) -> None:
-        """Raise if the points have the wrong width."""
+    def _runner(self, width: int, count: float) -> Runner:
+        """For about `count` points on each device. It raises if their `width` is wrong."""
 
     @abc.abstractmethod
     def _repair(self, y: Float[np.ndarray, " N"]) -> Inexact[ArrayLike, "..."]:
@@ -93,7 +88,10 @@ class Evaluator:
 
     def __call__(self, points: Float[ArrayLike, "count N"]) -> Inexact[np.ndarray, "count ..."]:
         """The values. If any is not finite, finish the others and raise `EvaluationError`."""
-        points = _as_points(points)
+        with showing(self._progress):
+            return self._evaluate(_as_points(points))
+
+    def _evaluate(self, points: Float[np.ndarray, "count N"]) -> Inexact[np.ndarray, "count ..."]:
         run = self._runner(points)
         values = np.full((len(points), *run.output.shape), np.nan, run.output.dtype)
         missing = np.arange(len(points))
@@ -128,20 +126,22 @@ class Evaluator:
             )
         return values
 
-    def _runner(self, points: Float[np.ndarray, "count N"]) -> devices.Runner:
+    def _runner(self, points: Float[np.ndarray, "count N"]) -> Runner:
         width, share = points.shape[1], len(points) / jax.device_count()
         if isinstance(self._f, Batched):
-            self._f._check(points)
-            chunk = devices.chunk_size(self._f._memory(), share)
-            return devices.Runner(self._f._kernel(), width, chunk)
+            return self._f._runner(width, share)
         if (key := (width, real_dtype())) not in self._traced:
             self._traced[key] = as_kernel(self._f, width)
         kernel = self._traced[key]
-        # Work on the host gains nothing from a chunk, and would be repeated for its padding.
-        chunk = 1 if kernel.program.calls_back else devices.chunk_size(kernel.memory(), share)
-        return devices.Runner(kernel, width, chunk)
+        # Work on the host gains nothing from a chunk, and would be repeated for its padding. Nor
+        # need it be safe in threads.
+        if kernel.program.calls_back:
+            return ChunkRunner(kernel, width, 1)
+        single = ChunkRunner(kernel, width, 1)
+        memory = single.program.memory + 16 * single.output.size
+        return ChunkRunner(kernel, width, devices.chunk_size(memory, share), free_threads(memory))
 
-    def _load(self, run: devices.Runner, points: np.ndarray) -> list[np.ndarray]:
+    def _load(self, run: Runner, points: np.ndarray) -> list[np.ndarray]:
         layout = points.shape[1], real_dtype()
 
         def load() -> tuple[np.ndarray, np.ndarray]:
@@ -153,15 +153,15 @@ class Evaluator:
                 self._store, self._layout = Store(self._path, identity, layout[0], output), layout
             return self._store.load(points)
 
-        loaded = devices.on_leader(load, StoreError)
+        loaded = processes.on_leader(load, StoreError)
         if not self._recognised:
             self._recognise(run)
         return loaded
 
     def _on_store(self, work: Callable[[Store], Any]) -> list[np.ndarray]:
-        return devices.on_leader(lambda: work(self._store) if self._store else (), StoreError)
+        return processes.on_leader(lambda: work(self._store) if self._store else (), StoreError)
 
-    def _recognise(self, run: devices.Runner) -> None:
+    def _recognise(self, run: Runner) -> None:
         """Compute stored values again: four, and more while that takes no time to speak of."""
         costly = any(kernel.program.calls_back for kernel in self._traced.values())
         most = 4 if costly else max(4, min(4096, 2**20 // max(run.output.size, 1)))
@@ -181,7 +181,7 @@ class Evaluator:
         self._on_store(compare)
         self._recognised = len(points) > 0
 
-    def _save(self, run: devices.Runner, points: np.ndarray, values: np.ndarray) -> None:
+    def _save(self, run: Runner, points: np.ndarray, values: np.ndarray) -> None:
         if self._path is None or not (good := _finite(values)).any():
             return
 
@@ -204,7 +204,7 @@ def _as_points(points: Any) -> Float[np.ndarray, "count N"]:
         )
     points = np.ascontiguousarray(points, np.float64)
     if jax.process_count() > 1:
-        digests = devices.gather(zlib.crc32(repr(points.shape).encode() + points.tobytes()))
+        digests = processes.gather(zlib.crc32(repr(points.shape).encode() + points.tobytes()))
         if any(digest != digests[0] for digest in digests):
             raise ValueError(
                 "The processes ask for different points. Each must make the same call, with the "
@@ -218,18 +218,20 @@ def _finite(values: np.ndarray) -> np.ndarray:
 
 
 def _rounds(
-    run: devices.Runner, points: Float[np.ndarray, "count N"]
+    run: Runner, points: Float[np.ndarray, "count N"]
 ) -> Iterator[tuple[slice, np.ndarray, Int[np.ndarray, " part"], float]]:
     """Slices of `points`, with their values, statuses and seconds. All processes see the same."""
-    steps = np.array([step for (step,) in devices.gather(run.step)])
+    steps = np.array([step for (step,) in processes.gather(run.step)])
     start, chunks, rank = 0, 1, jax.process_index()
     while start < len(points):
         size = min(chunks * steps.sum(), len(points) - start)
         edges = start + np.cumsum([0, *steps]) * size // steps.sum()
         clock = time.perf_counter()
-        mine = run(points[edges[rank] : edges[rank + 1]])
+        # After the first round, the bar shows what is happening.
+        with contextlib.nullcontext() if start else waiting("Evaluating the first points"):
+            mine = run(points[edges[rank] : edges[rank + 1]])
         values, status, times = zip(
-            *devices.gather(*mine, time.perf_counter() - clock), strict=True
+            *processes.gather(*mine, time.perf_counter() - clock), strict=True
         )
         seconds = max(float(np.max(times)), 1e-6)
         yield slice(start, start + size), np.concatenate(values), np.concatenate(status), seconds

@@ -5,6 +5,8 @@ import inspect
 import math
 import operator
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +22,23 @@ class AccuracyWarning(UserWarning):
     """A result may be less accurate than it looks. The message says why, and what to do."""
 
 
+_strict: ContextVar[bool] = ContextVar("strict", default=False)
+
+
+@contextlib.contextmanager
+def warnings_raised() -> Iterator[None]:
+    """A context in which `warn` raises, whatever the user's filters say."""
+    token = _strict.set(True)
+    try:
+        yield
+    finally:
+        _strict.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the caller's own line."""
+    if _strict.get():
+        raise AccuracyWarning(message)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

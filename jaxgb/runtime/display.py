@@ -2,13 +2,10 @@
 
 import abc
 import html
-import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
-from tqdm import tqdm
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,18 +63,6 @@ class Report(abc.ABC):
         body = (line(header, "th") if header else "") + "".join(line(row, "td") for row in rows)
         remarks = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
         return f"<b>{html.escape(title)}</b><table>{body}</table>{remarks}"
-
-
-class _Bar(tqdm):
-    # The monitor is a thread that outlives the bar.
-    monitor_interval = 0
-
-
-def progress_bar(progress: bool | None, **options: Any) -> tqdm:
-    """A bar on process 0. By default it shows where someone watches, once the work proves long."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown, delay = (watched, 1.5) if progress is None else (progress, 0)
-    return _Bar(delay=delay, disable=not shown or jax.process_index() > 0, miniters=1, **options)
 
 
 def axes(ax: Axes | None) -> Axes:

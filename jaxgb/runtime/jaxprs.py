@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -10,11 +11,22 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array
 
+_untraced: ContextVar[bool] = ContextVar("untraced", default=False)
 
-def untraced() -> contextlib.AbstractContextManager:
-    """A context in which JAX computes now, also when the caller is being compiled."""
-    compiling = isinstance(jax.lax.iota(np.int32, 1), jax.core.Tracer)
-    return jax.core.eval_context() if compiling else contextlib.nullcontext()
+
+@contextlib.contextmanager
+def untraced() -> Iterator[None]:
+    """A context in which JAX computes now, whatever transforms the caller. No tracer may enter."""
+    token = _untraced.set(True)
+    try:
+        with jax.core.eval_context():
+            yield
+    finally:
+        _untraced.reset(token)
+
+
+def is_untraced() -> bool:
+    return _untraced.get()
 
 
 def evaluate(jaxpr: Any, constants: list[Any], *arguments: Any) -> list[Array]:

@@ -5,7 +5,6 @@ and a cell that is run again makes a new object of the same function. So functio
 their traces, and it is the trace that is compiled.
 """
 
-import functools
 import hashlib
 import re
 import uuid
@@ -20,13 +19,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from .checks import full_precision, real_dtype
-from .devices import Runner
-from .jaxprs import contents, evaluate, literal_indices
+from .checks import concrete, full_precision, real_dtype
+from .jaxprs import contents, evaluate, is_untraced, literal_indices
 
 
 @dataclass(frozen=True)
-class Program:
+class Trace:
     """A trace without its constants. `owner` tells apart functions that a trace does not show."""
 
     digest: str
@@ -40,7 +38,7 @@ class Program:
         return any("callback" in name for name in self.operations)
 
 
-def trace(name: str, function: Callable[..., Any], *sizes: int) -> tuple[Program, list[Any]]:
+def trace(name: str, function: Callable[..., Any], *sizes: int) -> tuple[Trace, list[Any]]:
     """The program of a function of real vectors of these sizes, and its constants."""
 
     def inexact(*arguments: Array) -> Array:
@@ -59,13 +57,23 @@ def trace(name: str, function: Callable[..., Any], *sizes: int) -> tuple[Program
             f"{name} cannot be traced by JAX. Write it with `jax.numpy`, not with `numpy` or "
             "`math`, and with `jnp.where` in place of `if`. Wrap other code in `jax.pure_callback`."
         ) from error
-    parts = [re.sub("0x[0-9a-f]+", "", str(closed)), *contents(closed.jaxpr)]
+    parts = _parts(closed)
     operations = frozenset(part for part in parts[1:] if isinstance(part, str))
-    # A trace does not show the Python behind these. A bound method is a new object at each use.
-    hidden = any(re.search("callback|custom", operation) for operation in operations)
+    # A trace does not show the Python behind these. It does once a forward rule has been applied.
+    hidden = any(re.search("callback|custom_(?!jvp)", operation) for operation in operations)
+    if not hidden and any("custom_jvp" in operation for operation in operations):
+        try:
+            parts += _parts(jax.make_jaxpr(lambda *a: jax.jvp(inexact, a, a))(*vectors))
+        except Exception:  # The rule is the user's, and may fail in any way until it is needed.
+            hidden = True
+    # A bound method is a new object at each use.
     owner = id(getattr(function, "__self__", function)), id(getattr(function, "__func__", function))
-    program = Program(_digest(parts), owner if hidden else None, operations, closed.jaxpr, function)
+    program = Trace(_digest(parts), owner if hidden else None, operations, closed.jaxpr, function)
     return program, list(closed.consts)
+
+
+def _parts(closed: Any) -> list[Any]:
+    return [re.sub("0x[0-9a-f]+", "", str(closed)), *contents(closed.jaxpr)]
 
 
 def _digest(parts: Iterable[Any]) -> str:
@@ -81,45 +89,42 @@ def _digest(parts: Iterable[Any]) -> str:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A function as it was when it was traced, equal to any other that computes the same."""
+    """A function as it was when it was traced, equal to any other that computes the same.
 
-    program: Program
-    values: str
+    `known` are its `constants` without any derivative, or None for one that `jit` or `vmap` traces.
+    """
+
+    program: Trace
+    digest: str
     constants: list[Any] = field(compare=False)
+    known: list[Any] = field(compare=False)
+
+    @property
+    def fixed(self) -> bool:
+        """Whether it closes over no tracer."""
+        return not any(isinstance(constant, jax.core.Tracer) for constant in self.constants)
 
     def __call__(self, *arguments: Array) -> Array:
-        return evaluate(self.program.jaxpr, self.constants, *arguments)[0]
+        constants = self.known if is_untraced() else self.constants
+        return evaluate(self.program.jaxpr, constants, *arguments)[0]
 
 
 def snapshot(name: str, function: Callable[..., Any], *sizes: int) -> Snapshot:
     program, constants = trace(name, function, *sizes)
     # The user may change an array in place later.
     constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in constants]
-    return Snapshot(program, _digest(constants), constants)
+    known = [concrete(c) if isinstance(c, jax.core.Tracer) else c for c in constants]
+    return Snapshot(program, _digest(constants), constants, known)
 
 
 class Traced(eqx.Module):
     """A plain function of y as a kernel, whose arrays are arguments and whose status is 0."""
 
     constants: list[Any]
-    program: Program = eqx.field(static=True)
-    width: int = eqx.field(static=True)
+    program: Trace = eqx.field(static=True)
 
     def __call__(self, y: Float[Array, " N"]) -> tuple[Inexact[Array, "..."], Int[Array, ""]]:
         return evaluate(self.program.jaxpr, self.constants, y)[0], jnp.zeros((), jnp.int32)
-
-    def memory(self) -> float:
-        """Bytes for one point."""
-        facts = _facts(self.program)
-        if "memory" not in facts:
-            facts["memory"] = Runner(self, self.width, 1).memory()
-        return facts["memory"]
-
-
-@functools.lru_cache(maxsize=256)
-def _facts(program: Program) -> dict[str, float]:
-    """Where what has been measured of a program is kept."""
-    return {}
 
 
 def as_kernel(f: Callable[..., Any], width: int) -> Traced:
@@ -130,4 +135,4 @@ def as_kernel(f: Callable[..., Any], width: int) -> Traced:
                 f"`f` reads y[{index}], past the end: y has length {width}, one entry for each "
                 "input. Indices start at 0. Mend the index, or add the missing input."
             )
-    return Traced([jnp.asarray(constant) for constant in constants], program, width)
+    return Traced([c if eqx.is_array(c) else np.asarray(c) for c in constants], program)

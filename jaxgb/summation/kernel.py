@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,11 +12,12 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..numerics.loops import Series, lift, map_in_batches, on_line
-from ..numerics.matrices import apply, dot
+from ..numerics.matrices import apply, dot, total
+from ..numerics.packing import Packed, pack
 from ..numerics.polynomials import degree_of, exponents, monomials, multiply, resize, shift
 from ..runtime import devices
 from ..runtime.memory import KEPT_BYTES
-from .gaussians import Gaussians, envelope, lands, level_in
+from .gaussians import Envelope, Gaussians, envelope, lands, level_in
 from .tiles import Tiles
 
 Pair = tuple[Array, Array]
@@ -27,6 +28,8 @@ _matmul = functools.partial(jnp.matmul, precision="highest")
 # launch, yet leave room for the dozens of points that a batch takes at once.
 _CPU_TERMS = 12000
 _GPU_TERMS = 2**21
+# With fewer beams in a step, adding its result to the field costs as much as the terms.
+_LEAST_BEAMS = 32
 
 
 @functools.cache
@@ -91,12 +94,26 @@ def _dense(beams: Gaussians, d: Array, offsets: Sequence[Array]) -> Complex[Arra
 
 def _weigh(weights: Array, table: Pair, offsets: Sequence[Array]) -> Complex[Array, "..."]:
     basis = monomials(offsets, degree_of(len(offsets), len(weights)))
+    if len(weights) == 1:
+        # XLA multiplies by a vector in its own loop, where a call to its library would cost more.
+        (a, b), (c, d) = (
+            [_matmul(w, t) for t in table] for w in (weights[0].real, weights[0].imag)
+        )
+        return jax.lax.complex(a - d, b + c).reshape(basis.shape[1:])
     sums = _contract((weights.real.T, weights.imag.T), table)
     return dot(sums, basis.reshape(len(basis), -1)).reshape(basis.shape[1:])
 
 
 def _quadratic_table(exponent: Array, offsets: Sequence[Array]) -> Pair:
-    return _table(exponent, monomials(offsets, 2).reshape(len(exponent), -1))
+    """The same as `_table`. So few terms are quicker in the loop that takes the exponential."""
+    basis = monomials(offsets, 2).reshape(len(exponent), 1, -1)
+    parts = -exponent.imag, exponent.real / (2 * np.pi)
+    # Apart, so that the coefficients are found once, and the tables once for all their uses.
+    decay, turns, basis = jax.lax.optimization_barrier((*parts, basis))
+    table = _exp(
+        *(total(c[:, None] * b for c, b in zip(p, basis, strict=True)) for p in (decay, turns))
+    )
+    return jax.lax.optimization_barrier(table)
 
 
 @jax.custom_jvp
@@ -154,21 +171,6 @@ def _choose(mask: Bool[Array, " beams"], size: int) -> tuple[Int[Array, " size"]
     return chosen, rank[-1]
 
 
-def _pack(beams: Gaussians) -> tuple[Float[Array, "beams row"], Callable[[Array], Gaussians]]:
-    """One real row per beam, so that picking a beam is one copy."""
-    parts = [[a.real, a.imag] if jnp.iscomplexobj(a) else [a] for a in beams]
-    flat = [a.reshape(-1, a.shape[-1]) for part in parts for a in part]
-
-    def unpack(rows: Array) -> Gaussians:
-        pieces, fields = iter(jax.lax.split(rows.T, [len(a) for a in flat])), []
-        for part in parts:
-            values = [next(pieces).reshape(*a.shape[:-1], -1) for a in part]
-            fields.append(jax.lax.complex(*values) if len(values) == 2 else values[0])
-        return Gaussians(*fields)
-
-    return jnp.concatenate(flat).T, unpack
-
-
 class Blocks(NamedTuple):
     """Beams per step, steps per tile, and how many tiles and times are summed at once."""
 
@@ -188,13 +190,18 @@ def table_size(shape: Sequence[int], separable: bool) -> int:
     return math.prod(shape[:-1]) + shape[-1] if separable else math.prod(shape)
 
 
+def block_of_beams(shape: Sequence[int], separable: bool) -> int:
+    """The most beams that one step sums on a tile of `shape` points."""
+    terms = _GPU_TERMS if devices.is_gpu() else _CPU_TERMS
+    return max(terms // table_size(shape, separable), _LEAST_BEAMS)
+
+
 def blocks(capacity: int, shape: Sequence[int], times: int, separable: bool) -> Blocks:
     """Sizes for `shape` = (tiles, *points): to stay in a CPU's cache, or to fill a GPU."""
     work, gpu = table_size(shape[1:], separable), devices.is_gpu()
-    terms = _GPU_TERMS if gpu else _CPU_TERMS
-    steps = -(-capacity // max(terms // work, 32))
+    steps = -(-capacity // block_of_beams(shape[1:], separable))
     beams = 8 * -(-capacity // (8 * steps))
-    room = max(terms // (beams * work), 1) if gpu else 1
+    room = max(_GPU_TERMS // (beams * work), 1) if gpu else 1
     tiles = min(room, shape[0])
     return Blocks(beams, steps, tiles, separable, min(room // tiles, times))
 
@@ -207,40 +214,74 @@ class Sum(NamedTuple):
     bandwidth: Float[Array, "tiles n"]
 
 
-def fast_sum(
-    beams: Gaussians,
-    tiles: Tiles,
-    owner: Int[Array, " tiles"],
-    cutoff: Float[Array, " regions"],
-    spans: Float[Array, "regions 2 n beams"],
-    sizes: Blocks,
-    derivatives: int = 0,
-) -> Sum:
-    """Sum on each tile the beams whose log height there exceeds the `cutoff` of its region.
+class Summand(NamedTuple):
+    """The beams of one time, ready for any tile.
 
-    The field is right only where the count is within `sizes.capacity`. `spans` are the beams'
-    `wavenumbers`, and `derivatives` is the `order` of `on_line`.
+    Attributes:
+        cutoff: The log height below which a beam is left out, in each region.
+        spans: The beams' `wavenumbers`.
     """
-    rows, unpack = _pack(beams)
-    terms = _separable if sizes.separable else _dense
 
-    def on_tile(series: Series, shared: tuple, item: tuple[Tiles, Array]) -> tuple[Series, tuple]:
-        (tile, region), (envelopes, cutoff, spans) = item, shared
-        center = tile.center[:, None]
-        level = level_in(envelopes, center, tile.half[:, None])
-        chosen, count = _choose(level > cutoff[region], sizes.capacity)
-        used = jnp.arange(sizes.capacity) < count
-        near = used & lands(envelopes, level)[chosen]
-        reach = jnp.where(near[:, None, None], spans[region, chosen], -np.inf).max(0)
+    beams: Packed
+    envelopes: Envelope
+    cutoff: Float[Array, " regions"]
+    spans: Float[Array, "regions 2 n beams"]
+
+    def choose(self, tile: Tiles, region: Array, size: int) -> tuple[Array, Array, Array]:
+        """The first `size` beams that matter on a tile, how many do, and their bandwidth."""
+        level = level_in(self.envelopes, tile.center[:, None], tile.half[:, None])
+        matters = level > self.cutoff[region]
+        near = (matters & lands(self.envelopes, level))[None, None]
+        spans = jnp.where(near, self.spans[region], -np.inf).max(-1)
+        return *_choose(matters, size), jnp.maximum(spans.sum(0), 0)
+
+    def add_up(self, tile: Tiles, separable: bool, used: Array, rows: Array) -> Array:
+        """The sum on a tile of those beams, one to a row, that are `used`."""
+        part = self.beams.unpack(rows.T)
+        part = part._replace(weights=jnp.where(used[None], part.weights, 0))
+        terms = _separable if separable else _dense
+        return terms(part, tile.center[:, None] - part.center, tile.offsets)
+
+
+def summand(beams: Gaussians, cutoff: Array, spans: Array) -> Summand:
+    return Summand(pack(beams), envelope(jax.lax.stop_gradient(beams)), cutoff, spans)
+
+
+def sum_on_tile(beams: Summand, rows: Array, tile: Tiles, region: Array, sizes: Blocks) -> Sum:
+    """One tile's `Sum`, in as many steps as it needs. `rows` holds a beam in each.
+
+    It has no capacity to compile for, but no reverse mode either.
+    """
+    chosen, count, bandwidth = beams.choose(tile, region, len(rows) + sizes.beams)
+
+    def step(k: Array, field: Array) -> Array:
+        picked = jax.lax.dynamic_slice_in_dim(chosen, k * sizes.beams, sizes.beams)
+        used = jnp.arange(sizes.beams) < count - k * sizes.beams
+        return field + beams.add_up(tile, sizes.separable, used, rows[picked])
+
+    empty = jnp.zeros(tile.shape, complex)
+    return Sum(
+        jax.lax.fori_loop(np.int32(0), -(-count // sizes.beams), step, empty), count, bandwidth
+    )
+
+
+def fast_sum(
+    beams: Summand, tiles: Tiles, regions: Int[Array, " tiles"], sizes: Blocks, derivatives: int = 0
+) -> Sum:
+    """The `Sum` on all tiles, under any transformation.
+
+    The field is right only where the count is within `sizes.capacity`. `derivatives` is the
+    `order` of `on_line`.
+    """
+
+    def on_tile(series: Series, beams: Summand, item: tuple[Tiles, Array]) -> tuple[Series, tuple]:
+        tile = item[0]
+        chosen, count, bandwidth = beams.choose(*item, sizes.capacity)
 
         @jax.checkpoint
         def add(series: Series, used: Array) -> Array:
-            def total(rows: Array) -> Array:
-                part = unpack(rows)
-                part = part._replace(weights=jnp.where(used[None], part.weights, 0))
-                return terms(part, center - part.center, tile.offsets)
-
-            return jnp.stack(lift(total, series))
+            add_up = functools.partial(beams.add_up, tile, sizes.separable, used)
+            return jnp.stack(lift(add_up, series))
 
         def step(field: Array, item: tuple[Array, Series, Array]) -> tuple[Array, None]:
             # A GPU would wait on the host to take a branch.
@@ -251,19 +292,17 @@ def fast_sum(
         wanted = jnp.arange(sizes.steps) * sizes.beams < _largest(count)
         items = jax.tree.map(
             lambda a: a.reshape(sizes.steps, sizes.beams, *a.shape[1:]),
-            (tuple(rows[chosen] for rows in series), used),
+            (tuple(rows[chosen] for rows in series), jnp.arange(sizes.capacity) < count),
         )
-        field = jax.lax.scan(
-            step, jnp.zeros((len(series), *tile.shape), complex), (wanted, *items)
-        )[0]
-        return list(field), (count, jnp.maximum(reach.sum(0), 0))
+        field = jax.lax.scan(step, jnp.zeros((len(series), *tile.shape), complex), (wanted, *items))
+        return list(field[0]), (count, bandwidth)
 
     def loop(series: Series, fixed: tuple) -> tuple[Series, tuple]:
         work = functools.partial(on_tile, series, fixed[0])
-        if len(fixed[1][1]) * sizes.capacity * series[0][0].nbytes > KEPT_BYTES:
+        if len(regions) * sizes.capacity * series[0][0].nbytes > KEPT_BYTES:
             work = jax.checkpoint(work)
         return map_in_batches(work, fixed[1], sizes.tiles)
 
-    shared = envelope(jax.lax.stop_gradient(beams)), cutoff, jnp.moveaxis(spans, -1, 1)
-    field, extra = on_line(loop, rows, (shared, (tiles, owner)), derivatives)
+    fixed = jax.lax.stop_gradient(beams), (tiles, regions)
+    field, extra = on_line(loop, beams.beams.rows.T, fixed, derivatives)
     return Sum(field, *extra)

@@ -67,9 +67,9 @@ def test_run_gives_the_statistics_and_the_model_error_and_then_uses_its_cache(fo
     assert (result["points"], result["device"]) == (17, "cpu")
     assert matplotlib.image.imread(folder / "q.png").std() > 0
 
-    cached = set((folder / "jaxgb").glob("jit__many*"))
+    cached = set((folder / "jaxgb").glob("jit__read*"))
     text = jaxgb(folder, *command)
-    assert cached and cached == set((folder / "jaxgb").glob("jit__many*"))
+    assert cached and cached == set((folder / "jaxgb").glob("jit__read*"))
     assert f"{result['mean']:.7g}" in text and "--method frozen" in text
 
 

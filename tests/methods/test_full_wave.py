@@ -28,14 +28,17 @@ def plan(problem, times=(1.0,), pilots=((),), eps=EPS, tol=None, **output):
     )
 
 
+run = eqx.filter_jit(lambda planned, y: planned(y))
+
+
 def value(planned, y=()):
-    result, status = planned(jnp.array(y, float))
+    result, status = run(planned, jnp.array(y, float))
     assert Failure(int(status)) == Failure(0)
     return np.asarray(result)
 
 
 def status(planned, y):
-    return Failure(int(planned(jnp.array(y, float))[1]))
+    return Failure(int(run(planned, jnp.array(y, float))[1]))
 
 
 def uniform(x, y):

@@ -9,6 +9,7 @@ import pytest
 
 from jaxgb.runtime import devices
 from jaxgb.runtime.batches import Batched, EvaluationError, Evaluator
+from jaxgb.runtime.runner import ChunkRunner
 from jaxgb.runtime.store import Identity, StoreError
 
 pytestmark = pytest.mark.core
@@ -29,15 +30,10 @@ class Scaled(Batched):
     def __init__(self, scale):
         self.scale, self.repairs = scale, 0
 
-    def _kernel(self):
-        return Kernel(jnp.asarray(self.scale))
-
-    def _memory(self):
-        return 100.0
-
-    def _check(self, points):
-        if points.shape[1] != 1:
+    def _runner(self, width, count):
+        if width != 1:
             raise ValueError("one input")
+        return ChunkRunner(Kernel(jnp.asarray(self.scale)), width, 8)
 
     def _repair(self, y):
         self.repairs += 1

@@ -4,10 +4,12 @@ import sys
 import pytest
 from processes import free_address, run, start
 
+from jaxgb import start_distributed
 from jaxgb.runtime import devices
 
 COMMON = """
 import sys, jax, jax.numpy as jnp, numpy as np
+from jaxgb import start_distributed
 from jaxgb.runtime import devices
 from jaxgb.runtime.batches import EvaluationError, Evaluator
 from jaxgb.runtime.store import StoreError
@@ -36,7 +38,7 @@ TWO_PROCESSES = """
 from runtime.test_batches import Scaled
 
 rank, address, folder = int(sys.argv[1]), sys.argv[2], sys.argv[3]
-devices.start_distributed(address, 2, rank)
+start_distributed(address, 2, rank)
 assert devices.describe() == "2 x cpu in 2 processes"
 store = f"{folder}/{rank}.db"
 for count in (0, 1, 7, 1003):
@@ -102,4 +104,4 @@ def test_chunks_follow_the_backend(monkeypatch):
 def test_a_bad_layout_is_refused_before_any_connection(arguments, message, monkeypatch):
     monkeypatch.delattr("jax.distributed.initialize")
     with pytest.raises(ValueError, match=message):
-        devices.start_distributed(*arguments)
+        start_distributed(*arguments)

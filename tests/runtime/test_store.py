@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from jaxgb.runtime.batches import Evaluator
-from jaxgb.runtime.devices import Runner
+from jaxgb.runtime.runner import ChunkRunner
 from jaxgb.runtime.store import Identity, Store, StoreError
 
 POINTS = np.random.default_rng(0).uniform(-1, 1, (300, 2))
@@ -86,8 +86,8 @@ def test_another_plain_function_is_refused(tmp_path, other, message):
 
 def test_a_slow_compilation_does_not_cut_the_recognition_short(tmp_path, monkeypatch):
     Evaluator(lambda y: y[0], tmp_path / "s")(POINTS)
-    run, pauses = Runner.__call__, iter([1.2])
-    monkeypatch.setattr(Runner, "__call__", lambda *a: time.sleep(next(pauses, 0)) or run(*a))
+    run, pauses = ChunkRunner.__call__, iter([1.2])
+    monkeypatch.setattr(ChunkRunner, "__call__", lambda *a: time.sleep(next(pauses, 0)) or run(*a))
     with pytest.raises(StoreError, match="other values"):
         Evaluator(lambda y: jnp.minimum(y[0], 0.99), tmp_path / "s")(POINTS)
 

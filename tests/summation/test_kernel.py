@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from jaxgb.numerics.points import mesh
 from jaxgb.numerics.polynomials import exponents
 from jaxgb.summation.gaussians import Envelope, Gaussians, level_in, plain_sum
-from jaxgb.summation.kernel import Blocks, fast_sum
+from jaxgb.summation.kernel import Blocks, fast_sum, sum_on_tile, summand
 from jaxgb.summation.tiles import from_tiles, tile_grid
 
 BEAMS, TOL = 48, 1e-6
@@ -41,7 +41,11 @@ def summed(beams, sizes):
     n = len(beams.center)
     owner, spans = np.zeros(3**n, int), jnp.zeros((1, 2, n, BEAMS))
     cutoff = jnp.log(jnp.array([TOL / BEAMS]))
-    result = fast_sum(beams, tile_grid(axes(n), [3] * n), owner, cutoff, spans, sizes)
+    terms, tiles = summand(beams, cutoff, spans), tile_grid(axes(n), [3] * n)
+    if sizes.steps:
+        result = fast_sum(terms, tiles, owner, sizes)
+    else:
+        result = jax.lax.map(lambda t: sum_on_tile(terms, terms.beams.rows.T, t, 0, sizes), tiles)
     return from_tiles(result.field, [3] * n).ravel(), result.counts
 
 
@@ -58,8 +62,9 @@ def plain(beams):
 @given(seed=st.integers(0, 2**31), narrowest=st.sampled_from([0.003, 0.05, 1.0]))
 def test_the_fast_sum_is_the_plain_sum(n, separable, degree, tiles, seed, narrowest):
     beams = random_beams(np.random.default_rng(seed), n, narrowest, separable, degree)
-    field, _ = summed(beams, Blocks(16, 3, tiles, separable))
-    np.testing.assert_allclose(field, plain(beams), rtol=0, atol=TOL)
+    for steps in (3, 0):
+        field, _ = summed(beams, Blocks(16, steps, tiles, separable))
+        np.testing.assert_allclose(field, plain(beams), rtol=0, atol=TOL)
 
 
 def test_the_fast_sum_has_the_plain_sums_gradient():

@@ -13,6 +13,7 @@ from ...planning.nodes import instants
 from ...planning.plan import Plan
 from ...runtime.checks import real_dtype, warn
 from ...runtime.memory import require_memory
+from ...runtime.programs import Program
 from ..base import Method, tolerance
 from .chebyshev import Kind, coefficients
 from .data import has_velocity, reads
@@ -45,6 +46,9 @@ class FullWave(Method):
     """
 
     tol: float | None = None
+
+    # Its grid is sized to the waves exactly, and a whole range of y would make that far larger.
+    _plans_ranges_cheaply = False
 
     def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
         problem, tol = job.problem, tolerance(self.tol, 1e-6)
@@ -153,9 +157,10 @@ def _check_edges(job: Job, edges: np.ndarray, patches: list[Patch], tol: float) 
     """The limit for the traced check of rounded edges, infinite if there is to be none."""
     if not edges.any():
         return np.inf
+    program = Program("Compiling", edge_energy, (job, _frozen(edges)), (patches[0].probe.y,))
     for y in np.unique([patch.probe.y for patch in patches], axis=0):
         energy = sum(patch.energy for patch in patches if np.array_equal(y, patch.probe.y))
-        share = float(edge_energy(job, _frozen(edges), y)) / energy
+        share = float(program(y)) / energy
         if share > tol:
             message = (
                 "A wave's `support` cuts an amplitude that has not decayed, and the cut reaches "

@@ -1,7 +1,5 @@
 """How much energy the rounded edges of the data bring to the windows."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +30,6 @@ def _targets(job: Job) -> tuple[AbstractWindow, ...]:
     return (Box(boxes(job)[0] + np.outer(margin, [-1, 1])),)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def edge_energy(
     job: Job, edges: tuple[tuple[tuple[float, ...], ...], ...], y: Float[Array, " N"]
 ) -> Float[Array, ""]:

@@ -9,7 +9,7 @@ from scipy.special import erfc, ndtri
 from ...model.failures import Failure, PlanError
 from ...model.job import Job
 from ...numerics.points import Bounds, Vector, hull, spread
-from ...rays.midpoint import paths
+from ...rays.midpoint import paths_now
 from .spectra import Patch, Spectrum, mean_share, spectra
 
 # Rays by dimension, and their fewest steps. They find the rim of the waves to about 1%.
@@ -81,7 +81,7 @@ def explore(patch: Patch, tol: float, slack: float) -> Span:
         extents, visited = [], []
         for s in job.problem.waves[k]._signs:
             given = job.last_time, y, start, s * vectors / size[:, None]
-            q, e, c = map(np.asarray, paths(job.problem, steps, *given))
+            q, e, c = paths_now(job.problem, steps, *given)
             valid = np.isfinite(c) & (c > 0)
             if (bad := ~valid & strong & np.isfinite(q).all(-1)).any():
                 raise PlanError.at(Failure.SPEED, y, q[bad][0])

@@ -157,7 +157,6 @@ class FullWavePlan(Plan):
         return jnp.asarray(outside <= self.limit * total)
 
 
-@eqx.filter_jit
 def _solve(plan: FullWavePlan, y: Float[Array, " N"]) -> tuple[Array, Int[Array, ""]]:
     grid, fixed = plan.grid, jax.lax.stop_gradient(y)
     data = plan._data(plan._nodes(), y).reshape(-1, *grid.shape)

@@ -15,9 +15,9 @@ from jaxtyping import Bool, Float
 from ...model.job import Job
 from ...numerics.matrices import any_normal, normals
 from ...numerics.points import spread
-from ...rays.midpoint import paths
+from ...rays.midpoint import paths_now
 from ...rays.start import Start
-from ...runtime.checks import as_leaf, real_dtype, warn
+from ...runtime.checks import real_dtype, warn
 from ..pilot_rays import PilotRays
 from ..survey import sample_data
 
@@ -81,7 +81,7 @@ def _roughness(
         # Staggered, so that between them the rays of a plane wave meet every thin layer.
         stagger = np.asarray(start.speed)[chosen] * step * spread(_RAYS, 1)[:, 0]
         q = np.asarray(start.position)[:, chosen].T + stagger[:, None] * e
-        traced = paths(job.problem, _STEPS, *map(as_leaf, (job.last_time, y, q, e)))
+        traced = paths_now(job.problem, _STEPS, job.last_time, y, q, e)
         q, e, c = (np.asarray(a, float)[:-1] for a in traced)
         c, heading = c[..., None], np.moveaxis(e, -1, 0)
         frequency = np.asarray(start.frequency)[chosen, None] / job.eps

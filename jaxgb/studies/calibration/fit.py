@@ -10,7 +10,7 @@ from scipy import special
 from ...model.distributions import as_inputs
 from ...observables.observable import Observable
 from ...runtime.checks import integer, warn
-from ...runtime.display import progress_bar
+from ...runtime.progress import progress_bar, showing
 from . import diagnosis
 from .arguments import as_data, as_noise, as_starts
 from .descent import Outcome, follow, quasi_newton
@@ -87,7 +87,7 @@ def calibrate(
         else follow(optimizer, values, objective, y, steps)
         for y in points[:, free]
     ]
-    with progress_bar(progress, desc="Calibrating", unit=" evaluations") as bar:
+    with showing(progress), progress_bar(progress, desc="Calibrating", unit=" evaluations") as bar:
         outcomes = model.serve(tasks, bar.update)
     if not (sound := [outcome for outcome in outcomes if outcome.point.finite]):
         raise ValueError(f"{outcomes[0].trouble} It was y = {points[0]}. {model.cause}".strip())

@@ -14,6 +14,7 @@ from ...numerics.loops import map_in_batches
 from ...observables.observable import Observable
 from ...runtime import devices
 from ...runtime.checks import nan_on_failure, real_dtype
+from ...runtime.runner import ChunkRunner, Kernel
 from ...runtime.tracing import as_kernel
 
 T = TypeVar("T")
@@ -43,15 +44,15 @@ class Reply(NamedTuple):
 Task = Generator[Request, Reply, T]
 
 
-def flat_values(kernel: devices.Kernel, y: Float[Array, " N"]) -> Float[Array, " M"]:
+def flat_values(kernel: Kernel, y: Float[Array, " N"]) -> Float[Array, " M"]:
     return nan_on_failure(*kernel(y)).ravel()
 
 
 class _Derivative(eqx.Module):
     """A kernel from a `Request` to its `Reply`, each as one vector."""
 
-    kernel: devices.Kernel
-    free: Array
+    kernel: Kernel
+    free: np.ndarray
     forward: bool
     width: int
 
@@ -76,8 +77,8 @@ class Model:
     """
 
     def __init__(self, Q: Callable[..., Any], width: int, free: np.ndarray, starts: int):
-        self._Q, self._free = Q, jnp.asarray(free.astype(np.int32))
-        self.kernel = Q._kernel() if isinstance(Q, Observable) else as_kernel(Q, width)
+        self._Q, self._free = Q, free.astype(np.int32)
+        self.kernel = Q._evaluation().kernel if isinstance(Q, Observable) else as_kernel(Q, width)
         if isinstance(Q, Observable):
             self.shape, memory = Q._shape, _TANGENTS * Q._memory()
         else:
@@ -88,9 +89,9 @@ class Model:
         size, self._starts = int(np.prod(self.shape)), starts
         chunk = min(-(-starts // jax.local_device_count()), devices.chunk_size(memory))
 
-        def runner(forward: bool) -> tuple[bool, devices.Runner]:
+        def runner(forward: bool) -> tuple[bool, ChunkRunner]:
             kernel = _Derivative(self.kernel, self._free, forward, width)
-            return forward, devices.Runner(kernel, width + 2 * size, chunk)
+            return forward, ChunkRunner(kernel, width + 2 * size, chunk)
 
         try:
             self.forward, self._run = runner(len(free) <= max(4, size))

@@ -3,7 +3,6 @@
 import abc
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array, Complex, Inexact, Int
 
 from ...numerics.matrices import AnyArray
@@ -11,14 +10,22 @@ from ..tiles import Tiles
 
 
 class Readout(eqx.Module):
-    """Where the Gaussians are summed, and what becomes of the field there."""
+    """Where the Gaussians are summed, and what becomes of the field there.
+
+    Every array has the tiles on its first axis. `regions` says whose cut-off each tile takes.
+    """
 
     tiles: Tiles
+    regions: Int[AnyArray, " tiles"]
 
-    @property
-    def regions(self) -> Int[AnyArray, " tiles"]:
-        """The region that each tile belongs to. Each has its own cut-off."""
-        return np.zeros(len(self.tiles.center), np.int32)
+    def on_tiles(self, field: Complex[Array, "tiles ..."]) -> Inexact[Array, "tiles ..."]:
+        """Each tile's part of the result."""
+        return field
 
     @abc.abstractmethod
-    def __call__(self, field: Complex[Array, "tiles ..."]) -> Inexact[Array, "..."]: ...
+    def join(self, parts: Inexact[Array, "tiles ..."]) -> Inexact[Array, "..."]:
+        """The result. It must be linear in the parts, so that threads can share the tiles."""
+
+    def padded(self, count: int, shape: tuple[int, ...]) -> "Readout":
+        """The same result from `count` tiles of `shape` points, if that helps to share code."""
+        return self

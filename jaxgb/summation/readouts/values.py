@@ -16,5 +16,5 @@ class Values(Readout):
     panels: tuple[int, ...] = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
 
-    def __call__(self, field: Complex[Array, "tiles ..."]) -> Complex[Array, "*shape"]:
-        return from_tiles(field, self.panels)[tuple(map(slice, self.shape))]
+    def join(self, parts: Complex[Array, "tiles ..."]) -> Complex[Array, "*shape"]:
+        return from_tiles(parts, self.panels)[tuple(map(slice, self.shape))]
