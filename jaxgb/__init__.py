@@ -6,6 +6,7 @@ from .methods.frozen_beams import FrozenBeams
 from .methods.full_wave import FullWave
 from .methods.limit import Rays
 from .model.distributions import Beta, LogNormal, Normal, Uniform
+from .model.gridded_wave import GriddedWave
 from .model.media import GriddedSpeed
 from .model.problem import Problem, Wave
 from .model.random_field import RandomField
@@ -24,6 +25,7 @@ from .stochastic.sampling import monte_carlo
 from .studies.calibration import calibrate
 from .studies.convergence import convergence
 from .studies.derivatives import derivatives
+from .studies.model_error import model_error
 from .studies.regularity import regularity
 
 __all__ = [
@@ -37,6 +39,7 @@ __all__ = [
     "FullWave",
     "Grid",
     "GriddedSpeed",
+    "GriddedWave",
     "LogNormal",
     "Normal",
     "Problem",
@@ -54,6 +57,7 @@ __all__ = [
     "derivatives",
     "examples",
     "field",
+    "model_error",
     "monte_carlo",
     "multifidelity",
     "plot",

@@ -12,6 +12,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import random_media
 
 import jaxgb as gb
 
@@ -104,6 +105,8 @@ if __name__ == "__main__":
     for name in METHODS:
         observable(name).batch(POINTS, store=FOLDER / f"{name}.sqlite")
     regularity(FOLDER / "regularity.sqlite")
+    Q, y = random_media.case(13, gb.FrozenBeams())
+    Q.batch([y], store=FOLDER / "diffracting.sqlite")
     for path in FOLDER.glob("*.sqlite"):
         path.with_suffix(".sqlite.xz").write_bytes(lzma.compress(path.read_bytes()))
         path.unlink()

@@ -25,6 +25,10 @@ def test_q_in_si_units_is_the_wave_equations():
         assert float(Q(y)) == pytest.approx(exact, rel=0.01)
 
 
-def test_frozen_beams_say_when_the_pulse_diffracts_too_much():
+@pytest.mark.slow
+def test_frozen_beams_follow_a_pulse_that_diffracts_along_the_channel():
     with pytest.warns(gb.AccuracyWarning, match="diffracts too strongly"):
-        gb.qoi(MUNK.problem, MUNK.window, time=MUNK.time, eps=8 * MUNK.eps, method=MUNK.method)
+        front = gb.FrozenBeams(phase_space=False)
+        gb.qoi(MUNK.problem, MUNK.window, time=MUNK.time, eps=8 * MUNK.eps, method=front)
+    Q = gb.qoi(MUNK.problem, MUNK.window, time=MUNK.time, eps=4 * MUNK.eps, method=MUNK.method)
+    assert gb.model_error(Q, NOMINAL).relative < 0.02

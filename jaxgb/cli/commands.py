@@ -13,13 +13,14 @@ from ..methods.frozen_beams import FrozenBeams
 from ..methods.full_wave import FullWave
 from ..methods.limit import Rays
 from ..model.windows import AbstractWindow
+from ..observables.defaults import DEFAULT
 from ..observables.observable import Observable
 from ..observables.qoi import qoi
 from ..runtime.display import Table, show, show_eps
 from ..stochastic.collocation import collocate
 from ..stochastic.grid import SparseGrid
 from ..studies.convergence import convergence as study_convergence
-from ..studies.model_error import model_error
+from ..studies.model_error import affordable_error
 from ..studies.regularity import regularity as study_regularity
 
 METHODS: dict[str, Method] = {
@@ -42,12 +43,16 @@ class Outcome(NamedTuple):
 
 
 def _method(study: Study, options: argparse.Namespace) -> Method:
-    own = study.get("method", Beams())
+    own = study.get("method", DEFAULT)
     if options.method is None:
         return own
     # A study's own options, such as a width in metres, outlast a choice of the same method.
     chosen = METHODS[options.method]
-    same = type(own) is type(chosen) and getattr(own, "order", 1) == getattr(chosen, "order", 1)
+    same = (
+        own is not DEFAULT
+        and type(own) is type(chosen)
+        and getattr(own, "order", 1) == getattr(chosen, "order", 1)
+    )
     return own if same else chosen
 
 
@@ -60,7 +65,7 @@ def _judge(Q: Observable, mean: np.ndarray) -> tuple[dict[str, Any], str, list[s
     """The model error at the centre of the inputs and at two points either side of it."""
     laws = Q.problem.inputs.values()
     levels = (0.5, 0.2, 0.8) if laws else (0.5,)
-    found = model_error(Q, np.array([[law.quantile(p) for law in laws] for p in levels]))
+    found = affordable_error(Q, np.array([[law.quantile(p) for law in laws] for p in levels]))
     if found is None:
         reason = (
             "none: a direct solve" if Q.method.better is None else "unknown: too large to judge"

@@ -52,7 +52,7 @@ def check_function(
         if isinstance(error.__cause__, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
             raise
         raise ValueError(f"{name} failed when called as f{call}, where {given}: {error}") from error
-    result = traced.program.jaxpr.outvars[0].aval
+    result = traced.output
     # In one dimension, a formula in x rather than x[0] naturally has shape (1,).
     if result.shape not in ((), (1,)):
         raise ValueError(
@@ -61,6 +61,12 @@ def check_function(
         )
     if real and jnp.issubdtype(result.dtype, jnp.complexfloating):
         raise ValueError(f"{name} must be real, but it returns {result.dtype}.")
+    check_indices(name, traced, sizes, given)
+    return traced
+
+
+def check_indices(name: str, traced: Snapshot, sizes: tuple[int, ...], given: str) -> None:
+    """Check that a function can be planned for, and reads only the entries that it is `given`."""
     if any(constant is None for constant in traced.known):
         raise TypeError(
             f"{name} closes over a value that `jit` or `vmap` traces, so the rays cannot be "
@@ -72,7 +78,6 @@ def check_function(
             f"{name} indexes past the end of x or y: {given}. Indices start at 0. "
             "Mend the index, or add the missing input or axis."
         )
-    return traced
 
 
 @functools.lru_cache(maxsize=64)

@@ -54,7 +54,11 @@ def make_job(problem: Any, time: Any, eps: Any, **targets: Any) -> tuple[Job, tu
     """The checked job, and the axes that `time` adds to its result."""
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` must be a `Problem`, not {problem!r}. Try its `.problem`.")
-    problem, eps = problem._current(), positive("eps", eps)
+    problem = problem._current()
+    if eps is None and len(problem.gridded) < len(problem.waves):
+        raise TypeError("Give `eps`: a `Wave` oscillates as exp(i·phase/eps).")
+    # Arrays hold their own oscillation, so for them any number serves.
+    eps = 1.0 if eps is None else positive("eps", eps)
     if isinstance(time, AbstractWindow):
         if time.dim != 1 or time.bounds[0][0] < 0:
             raise ValueError(

@@ -14,6 +14,7 @@ from ..runtime.checks import real_dtype
 from ..runtime.jaxprs import bind_second
 from .distributions import Inputs, as_inputs
 from .functions import Bounds, as_bounds, check_function
+from .gridded_wave import GriddedWave
 
 PointFunction = Callable[[Float[Array, " n"], Float[Array, " N"]], Any]
 
@@ -90,44 +91,50 @@ class Problem:
 
     Args:
         speed: c(x, y) > 0, of one point x of shape (n,), with n = 1, 2 or 3.
-        waves: The `Wave`s, which add up.
+        waves: The `Wave`s and `GriddedWave`s, which add up.
         inputs: The independent distributions of y's entries: a list, or a dict of named ones.
     """
 
     speed: PointFunction
-    waves: tuple[Wave, ...]
+    waves: tuple[Any, ...]
     inputs: Inputs
 
     def __init__(
         self,
         speed: PointFunction,
-        waves: Wave | Sequence[Wave],
+        waves: Wave | GriddedWave | Sequence[Wave | GriddedWave],
         inputs: Sequence[Any] | Mapping[str, Any] = (),
     ):
         waves = tuple(waves) if isinstance(waves, Sequence) else (waves,)
-        if not waves or not all(isinstance(wave, Wave) for wave in waves):
-            raise TypeError(f"`waves` must be a list of at least one `Wave`, not {waves!r}.")
-        if len(dims := {len(wave.support) for wave in waves}) > 1:
-            raise ValueError(f"The waves' supports must have one dimension, not {sorted(dims)}.")
+        if not waves or not all(isinstance(wave, Wave | GriddedWave) for wave in waves):
+            raise TypeError(
+                f"`waves` must be a list of at least one `Wave` or `GriddedWave`, not {waves!r}."
+            )
         vars(self).update(speed=speed, waves=waves, inputs=as_inputs(inputs))
-        self._current()
+        vars(self).update(_dim=self._current().dim)
 
     @property
     def dim(self) -> int:
         """The number of space dimensions."""
-        return len(self.waves[0].support)
+        return vars(self).get("_dim") or len(self.waves[0].support)
 
     def _current(self) -> "ProblemSnapshot":
         """This problem with its functions checked, and fixed as what they compute now."""
-        sizes, waves = (self.dim, len(self.inputs)), []
-        speed = check_function("`speed`", self.speed, *sizes)
-        for k, wave in enumerate(self.waves):
-            functions: dict[str, Any] = {
-                name: check_function(f"`{name}` of wave {k}", f, *sizes, real=name == "phase")
-                for name in ("amplitude", "phase", "velocity")
-                if (f := getattr(wave, name)) is not None or name != "velocity"
-            }
-            waves.append(_WaveSnapshot(**vars(wave) | functions))
+        count = len(self.inputs)
+        waves = [w._current(count) if isinstance(w, GriddedWave) else w for w in self.waves]
+        if len(dims := {len(wave.support) for wave in waves}) > 1:
+            raise ValueError(f"The waves' supports must have one dimension, not {sorted(dims)}.")
+        speed = check_function("`speed`", self.speed, dim := dims.pop(), count)
+        for k, wave in enumerate(waves):
+            if isinstance(wave, Wave):
+                functions: dict[str, Any] = {
+                    name: check_function(
+                        f"`{name}` of wave {k}", f, dim, count, real=name == "phase"
+                    )
+                    for name in ("amplitude", "phase", "velocity")
+                    if (f := getattr(wave, name)) is not None or name != "velocity"
+                }
+                waves[k] = _WaveSnapshot(**vars(wave) | functions)
         return ProblemSnapshot(speed, tuple(waves), self.inputs, self)
 
 
@@ -142,6 +149,15 @@ class ProblemSnapshot(Problem):
 
     inputs: Inputs = field(compare=False)
     original: Problem = field(compare=False)
+
+    @property
+    def gridded(self) -> list[int]:
+        """The places of the waves that have no phase."""
+        return [k for k, wave in enumerate(self.waves) if isinstance(wave, GriddedWave)]
+
+    @property
+    def is_real(self) -> bool:
+        return all(isinstance(wave, GriddedWave) and wave.is_real for wave in self.waves)
 
 
 def speed_on(problem: Problem, y: Float[Array, " N"], x: Float[Array, "n *points"]) -> Array:

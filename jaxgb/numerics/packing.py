@@ -29,9 +29,14 @@ class Packed(eqx.Module):
         for shape, kind in self.leaves:
             leaf = next(parts)
             if kind == "c":
-                leaf = leaf + 1j * next(parts) if host else jax.lax.complex(leaf, next(parts))
+                leaf = (_complex if host else jax.lax.complex)(leaf, next(parts))
             leaves.append((leaf > 0 if kind == "b" else leaf).reshape(*shape, -1))
         return self.tree.unflatten(leaves)
+
+
+def _complex(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
+    """With no arithmetic, which would warn of an infinite part."""
+    return np.stack([real, imag], -1).view(np.result_type(real, np.complex64))[..., 0]
 
 
 def pack(tree: Any) -> Packed:

@@ -18,13 +18,13 @@ from jaxtyping import Array, Float
 
 from ..numerics.jacobians import jacobians, seed
 from ..planning.plan import Plan, RayPlan, Result
+from ..planning.stages import Stages
 from ..runtime import devices
 from ..runtime.checks import concrete, full_precision, nan_on_failure, real_dtype
 from ..runtime.jaxprs import untraced
 from ..runtime.programs import Program, free_threads
 from ..runtime.progress import waiting
 from ..runtime.runner import ChunkRunner, PointRunner, Runner
-from .stages import Stages
 
 # Up to this many inputs, forward mode gives a gradient as fast as reverse mode, and compiles in a
 # third of the time. Stages are compiled for gradients and Hessians.

@@ -4,15 +4,15 @@ import dataclasses
 import functools
 from typing import Any
 
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from ..methods.base import Method
-from ..methods.beams import Beams
 from ..model.job import Job, as_points, make_job
 from ..model.problem import Problem, as_y
 from ..model.windows import Grid
 from ..planning.pilots import in_range
-from ..runtime.checks import AccuracyWarning, concrete, real_dtype, warnings_raised
+from ..runtime.checks import concrete, held_warnings, real_dtype
+from .defaults import DEFAULT, chosen
 from .observable import Observable, value_at
 
 # The pictures of one notebook. Each plan holds about a megabyte, and its points.
@@ -25,10 +25,10 @@ def field(
     x: Grid | Float[ArrayLike, "*points n"],
     *,
     time: Any,
-    eps: float,
-    method: Method = Beams(),  # noqa: B008
-) -> Complex[Array, "..."]:
-    """The complex field u(time, x, y).
+    eps: float | None = None,
+    method: Method = DEFAULT,
+) -> Inexact[Array, "..."]:
+    """The field u(time, x, y). It is complex, unless all the data is real arrays.
 
     The plan is made for the inputs' whole range and kept, so a call at another y is quick.
 
@@ -37,22 +37,23 @@ def field(
         y: The inputs' values.
         x: A `Grid`, which is fastest, or points of shape (..., n).
         time: One time, or a list of them, which adds a first axis.
-        eps: The wavelength parameter ε.
-        method: `Beams()`, `FrozenBeams()` or `FullWave()`.
+        eps: The wavelength parameter ε. It is not needed if every wave is a `GriddedWave`.
+        method: `Beams()`, `FrozenBeams()` or `FullWave()`. By default `Beams()`, or
+            `FrozenBeams()` if there is a `GriddedWave`.
     """
     job, axes = make_job(problem, time, eps)
     if job.average is not None:
         raise ValueError("The field oscillates, and has no average over time. Give a time.")
     points, shape = as_points(problem, x)
     job, y = dataclasses.replace(job, points=points), as_y(problem, y)
-    if isinstance(method, Method) and method._plans_ranges_cheaply and job.fixed:
-        known, inputs = concrete(y), problem.inputs
-        if known is not None and inputs and in_range(inputs, known):
-            key = job.points if isinstance(points, Grid) else points.tobytes()
-            settings = job.problem, repr(inputs), job.eps, job.times, key, real_dtype()
-            if u := _over_range(_Keyed(settings, job), method, axes + shape):
-                return u(y)
-    return value_at(y, job, method, axes + shape)
+    method, known, u = chosen(method, job), concrete(y), None
+    kept = isinstance(method, Method) and method._plans_ranges_cheaply and job.fixed
+    if kept and known is not None and problem.inputs and in_range(problem.inputs, known):
+        key = points if isinstance(points, Grid) else points.tobytes()
+        settings = job.problem, repr(problem.inputs), job.eps, job.times, key, real_dtype()
+        u = _over_range(_Keyed(settings, job), method, axes + shape)
+    values = u(y) if u else value_at(y, job, method, axes + shape)
+    return values.real if job.problem.is_real else values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +69,8 @@ def _over_range(keyed: _Keyed, method: Method, shape: tuple[int, ...]) -> Observ
     None if any part of the range meets a warning or an error, which may not apply to the user's y.
     """
     try:
-        with warnings_raised():
-            return Observable(keyed.job, method, shape)
-    except (AccuracyWarning, ValueError, MemoryError):
+        with held_warnings() as held:
+            u = Observable(keyed.job, method, shape)
+    except (ValueError, MemoryError):
         return None
+    return None if held else u

@@ -7,6 +7,7 @@ import numpy as np
 from ..methods.base import Method
 from ..model.job import Job
 from ..numerics.points import kronecker
+from ..planning.content import arrays_at
 from ..planning.nodes import sample_window
 from ..planning.survey import sample_data
 from ..runtime.store import Identity
@@ -22,6 +23,13 @@ def _spread(count: int, dim: int) -> np.ndarray:
 
 def _inside(box: np.ndarray) -> np.ndarray:
     return box[:, 0] + _spread(_POINTS, len(box)) * np.ptp(box, axis=1)
+
+
+def _sums(arrays: np.ndarray) -> np.ndarray:
+    """Weighted sums that any one cell changes, after the norm that their rounding goes by."""
+    flat = arrays.reshape(len(arrays), -1)
+    sums = flat @ (_spread(flat.shape[1], _VALUES) - 0.5)
+    return np.column_stack([10 * np.linalg.norm(flat, axis=1), sums])
 
 
 def identity(job: Job, method: Method, shape: tuple[int, ...]) -> Identity:
@@ -57,6 +65,9 @@ def identity(job: Job, method: Method, shape: tuple[int, ...]) -> Identity:
     far = near + np.ptp(near, axis=1).max() * np.array([-1, 1])
     probes = {"speed": np.stack([probe("speed", 0, box) for box in (near, far)])}
     for k, wave in enumerate(problem.waves):
+        if k in problem.gridded:
+            probes[f"array of wave {k}"] = np.array([_sums(arrays_at(wave, k, y)) for y in ys])
+            continue
         for name in ("amplitude", "phase", "velocity"):
             if getattr(wave, name) is not None:
                 probes[f"{name} of wave {k}"] = probe(name, k, np.array(wave.support))

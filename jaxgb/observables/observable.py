@@ -1,7 +1,7 @@
 """Any function of y that has a plan: its calls, its batches, and new plans where one fails."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -17,7 +17,7 @@ from ..model.problem import Problem, as_y
 from ..planning.pilots import RADII, is_bounded, pilots
 from ..planning.plan import Plan
 from ..runtime.batches import Batched, Evaluator
-from ..runtime.checks import concrete, real_dtype
+from ..runtime.checks import concrete, real_dtype, warn
 from ..runtime.display import Report, Table
 from ..runtime.jaxprs import untraced
 from ..runtime.memory import require_memory
@@ -29,6 +29,8 @@ from .identity import identity
 
 # The slack of each new plan for a y that fails. Most pass the first, as one more pilot.
 _SLACKS = 1.5 ** np.arange(4)
+# Stored values that are computed again where a method has been revised. One might agree by chance.
+_COMPARED_POINTS = 2
 
 
 class Status(eqx.Module):
@@ -73,6 +75,7 @@ class Observable(Batched, Report):
             )
         self._job, self._method, self._shape, self._dtype = job, method, shape, real_dtype()
         self._variants: dict[int, Observable] = {}
+        self._compared: set[str] = set()
         self._wider: Evaluation | None = None
         inputs = job.problem.inputs
         for radius in RADII:
@@ -179,11 +182,27 @@ class Observable(Batched, Report):
     def _identity(self) -> Identity:
         return identity(self._job, self.method, self._shape)
 
+    def _opened(self, path: str, oldest: Callable[[int], list[np.ndarray]]) -> None:
+        """Warn, once, if an earlier release stored other values. They are returned all the same."""
+        if not self._first.plan.revised or path in self._compared:
+            return
+        self._compared.add(path)
+        for y, stored in zip(*oldest(_COMPARED_POINTS), strict=True):
+            value, failure = self._first(as_y(self.problem, y))
+            gap = abs(value - stored).max() / max(abs(stored).max(), np.finfo(stored.dtype).tiny)
+            if not failure and gap > np.sqrt(np.finfo(stored.dtype).eps):
+                return warn(
+                    f"The store {path} holds values of an earlier {type(self.method).__name__}, "
+                    f"which differ from today's by {100 * gap:.2g}% at y = {y.tolist()}. They are "
+                    "returned as stored, beside new ones. Give another path to compute all afresh."
+                )
+
     def _table(self) -> Table:
+        gridded = len(self._job.problem.gridded) == len(self.problem.waves)
         rows = [
             ["inputs", ", ".join(self.problem.inputs) or "none"],
             ["shape", str(self._shape)],
-            ["eps", f"{self._job.eps:.4g}"],
+            ["eps", "the arrays' own" if gridded else f"{self._job.eps:.4g}"],
             ["method", repr(self.method)],
         ]
         return Table("Q(y) = ∫|u|²ψ dx", rows + [["beams", f"{self.beams:,}"]] * (self.beams > 0))

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from ..numerics import matrices
 from ..numerics.matrices import AnyArray, diagonal, modulus, namespace, product, total
 from ..rays.lattice import Lattice
+from ..rays.start import Start
 from .regions import Regions
 from .superposition import Superposition
 
@@ -80,3 +81,14 @@ def beam_aliasing(
     quadratic, ceiling = (xp.stack(column) for column in zip(*rows, strict=True))
     peak = beams.gaussians.height[None] * xp.exp(-regions.level[:, :, None])
     return Aliasing(linear, quadratic, ceiling, peak, xp.exp(levels))
+
+
+def packet_aliasing(beams: Superposition, start: Start, step: AnyArray) -> Float[AnyArray, ""]:
+    """The mean over the energy of the amplitude that a lattice in phase space aliases.
+
+    For a linear flow F, in widths, the alias at the lattice's wave vector κ has the amplitude
+    exp(−κ·(I + FᵀF)⁻¹κ/2). `sharpness` stands for the root of the largest eigenvalue of I + FᵀF.
+    """
+    xp, energy = namespace(start.speed), matrices.square(start.amplitude)
+    aliased = xp.exp(-((2 * np.pi / (step * beams.sharpness.max(0))) ** 2) / 2).max(0)
+    return xp.sum(energy * aliased) / xp.maximum(energy.sum(), xp.finfo(energy.dtype).tiny)

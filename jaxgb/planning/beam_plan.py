@@ -61,7 +61,7 @@ class BeamSum(RayPlan):
         amplitude = None if amplitude is None else pad_to(amplitude, (size,), last=True)
         checks = dataclasses.replace(self.checks, amplitude=amplitude)
         changes = {"lattice": self.lattice.padded(size), "readout": readout, "checks": checks}
-        return dataclasses.replace(self, steps=None, sizes=sizes, **changes)
+        return dataclasses.replace(self, steps=None, weights=None, sizes=sizes, **changes)
 
     def read(self, y: Float[Array, " N"], fan: Fan, share: Share | None = None) -> Result:
         beams, readout = self.transport.superpose(fan, self.lattice), self.readout

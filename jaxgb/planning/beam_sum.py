@@ -1,21 +1,24 @@
 """How a sum of Gaussian beams is sized, step by step."""
 
+import dataclasses
 import functools
 
 import jax
 import jax.core
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ..model.job import Job
 from ..model.windows import Grid
 from ..rays.flow import schedule
+from ..rays.lattice import Lattice
 from ..runtime.checks import as_leaf
 from ..summation import kernel
 from . import spacing, tiling
 from .beam_plan import BeamSum
 from .checks import BeamChecks, frequency_range
 from .nodes import instants, window_bandwidth
-from .pilot_beams import measure
+from .pilot_beams import Measured, measure
 from .pilot_rays import PilotRays, shoot_pilots
 from .regions import Regions
 from .superposition import BeamTransport
@@ -42,45 +45,78 @@ _ENVELOPE_SHARE = 0.4
 _CURE = "Use a larger eps, a smaller support, fewer times or a larger `tol`."
 
 
-def plan_sum(
+def shoot_beams(
     job: Job, ys: np.ndarray, slack: float, transport: BeamTransport, extents: Extents, step: float
+) -> PilotRays:
+    """The pilots' rays, unless even the coarsest lattice, or one of this `step`, is too large."""
+    steps = [np.full(job.problem.dim, step or _COARSEST_STEP * transport.width)] * len(extents)
+    spacing.require_rays([e.support for e in extents], steps, transport.bytes_per_ray / 2, _CURE)
+    return shoot_pilots(job, ys, slack, transport, extents)
+
+
+def plan_sum(
+    job: Job, slack: float, transport: BeamTransport, rays: PilotRays, step: float = 0
 ) -> BeamSum:
     """Size the sum for its launch's `tol`, on a lattice with the given `step` unless that is 0."""
-    tol, width, dim = transport.launch.tol, float(transport.width), job.problem.dim
-    supports, cutoff = [extent.support for extent in extents], np.log(_CUTOFF * tol)
-    steps = [np.full(dim, step or _COARSEST_STEP * width)] * len(extents)
-    spacing.require_rays(supports, steps, transport.bytes_per_ray / 2, _CURE)
+    tol, width, extents = transport.launch.tol, float(transport.width), rays.extents
+    supports, steps = [e.support for e in extents], [np.full(job.problem.dim, step)] * len(extents)
 
     # What the pilots measure.
-    rays = shoot_pilots(job, ys, slack, transport, extents)
-    measured = measure(job, transport, rays)
-    regions, needed = measured.regions, measured.levels.max((1, 2)) > cutoff - slack
+    measured = measure(job, transport, rays, float(transport.launch.peak))
     check_beams(job, transport, measured)
 
-    # The instants, and the lattice.
-    beat, band = _frequencies(job, slack, tol, rays, needed)
-    times, mean = instants(job, beat + band, tol)
-    frequencies = job.average and (beat + _ENVELOPE_SHARE * band) * job.eps
+    # The lattice.
     bandwidths = aliasing = None
     if not step:
         steps, bandwidths, aliasing = spacing.beam_spacing(job, slack, transport, measured)
-    per_ray = transport.bytes_per_ray * (len(times) + 1) * max(needed.any(0).mean(), _LEAST_KEPT)
+    needed = _needed(measured, tol, slack).any(0)
+    per_ray = transport.bytes_per_ray * (len(job.times) + 1) * max(needed.mean(), _LEAST_KEPT)
     spacing.require_rays(supports, steps, per_ray, _CURE)
-    lattice = spacing.thinned_lattice(rays, steps, needed.any(0), slack)
+    lattice = spacing.thinned_lattice(rays, steps, needed, slack)
 
-    # The tiles, their nodes, and the beams that each must hold.
-    own = [window_bandwidth(window, tol) for window in job.windows] or [None]
-    window = np.array([np.zeros(dim) if k is None else k / -cutoff for k in own])
-    blur = _BLUR_MARGIN * np.clip(width * max(e.bandwidth.max() for e in extents), 0, 1)
-    blur, capacity, resolved = max(blur, _LEAST_BLUR), lattice.size, None
-    separable = transport.separable
+    # The rest, and the check of the lattice.
+    volumes = rays.lattice.per_ray([part[0] for part in lattice.split(lattice.volume)])
+    blur = max(_BLUR_MARGIN * min(width * max(e.bandwidth.max() for e in extents), 1), _LEAST_BLUR)
+    plan = sum_on_lattice(
+        job, slack, transport, measured, lattice, rays.lattice.volume / volumes, blur
+    )
+    if bandwidths is None or aliasing is None:
+        return plan
+    limits = lattice.per_ray(bandwidths), np.broadcast_to(aliasing, plan.regions.level.shape)
+    checks = dataclasses.replace(
+        plan.checks, amplitude=as_leaf(limits[0]), aliasing=as_leaf(limits[1])
+    )
+    return dataclasses.replace(plan, checks=checks)
+
+
+def _needed(measured: Measured, tol: float, slack: float) -> Bool[np.ndarray, "pilots rays"]:
+    """The pilot rays that come within a factor of e of the cut-off in some region."""
+    return measured.levels.max((1, 2)) > np.log(_CUTOFF * tol) - slack
+
+
+def sum_on_lattice(
+    job: Job,
+    slack: float,
+    transport: BeamTransport,
+    measured: Measured,
+    lattice: Lattice,
+    stands_for: Float[np.ndarray, " rays"],
+    blur: float,
+) -> BeamSum:
+    """The instants, the tiles and their nodes. A pilot ray `stands_for` so many of the lattice."""
+    tol, rays, regions = transport.launch.tol, measured.rays, measured.regions
+    beat, band = _frequencies(job, slack, transport, measured)
+    times, mean = instants(job, beat + band, tol)
+    frequencies = job.average and (beat + _ENVELOPE_SHARE * band) * job.eps
+
+    own, cutoff = [window_bandwidth(w, tol) for w in job.windows] or [None], np.log(_CUTOFF * tol)
+    window = np.array([np.zeros(job.problem.dim) if k is None else k / -cutoff for k in own])
+    capacity, resolved, separable = lattice.size, None, transport.separable
     if job.points is not None and not isinstance(job.points, Grid):
         # Points that are traced cannot be touched here, so `BeamSum` puts them on the tiles.
         points = job.points if isinstance(job.points, np.ndarray) else np.zeros(job.points.shape)
         readout, separable = tiling.point_values(points), False
     else:
-        volumes = rays.lattice.per_ray([part[0] for part in lattice.split(lattice.volume)])
-        stands_for = rays.lattice.volume / volumes
         demand = functools.partial(tiling.tile_demand, measured, cutoff, (blur, window), stands_for)
         panels = tiling.panel_counts(measured, separable)
         if isinstance(job.points, Grid):
@@ -91,27 +127,26 @@ def plan_sum(
             readout, resolved = tiling.integrals(job.windows, panels, bandwidth, tol)
         capacity = min(capacity, int(_CAPACITY_MARGIN * slack * most) + _SPARE_BEAMS)
 
-    at_times = np.ones((len(regions.level), len(times)))
-    regions = Regions(regions.center, regions.half, regions.level * at_times)
-    per_ray = None if bandwidths is None else lattice.per_ray(bandwidths)
-    aliasing = None if aliasing is None else aliasing * at_times
+    regions = Regions(regions.center, regions.half, regions.level * np.ones((1, len(times))))
     landing = schedule(times, rays.longest_step, job.derivatives)
     sizes = kernel.blocks(capacity, readout.tiles.shape, len(times), separable)
-    checks = BeamChecks(sizes.capacity, per_ray, aliasing, resolved, frequencies)
+    checks = BeamChecks(sizes.capacity, resolved, frequencies)
     leaves = jax.tree.map(as_leaf, (regions, cutoff, window, blur, mean, checks))
     traced = job.points if isinstance(job.points, jax.core.Tracer) else None
     return BeamSum(transport, lattice, landing, readout, traced, sizes, *leaves)
 
 
-def _frequencies(job: Job, slack: float, tol: float, rays: PilotRays, needed: np.ndarray) -> tuple:
+def _frequencies(job: Job, slack: float, transport: BeamTransport, measured: Measured) -> tuple:
     """What an average over time must resolve, as two angular frequencies that add up.
 
     |u|² beats at the differences of the rays' frequencies, and its envelope has a band of its own:
     that of a Gaussian |A|², moving at the highest speed.
     """
-    pairs = zip(rays.fans, needed, strict=True)
+    rays, tol = measured.rays, transport.launch.tol
+    pairs = zip(rays.fans, _needed(measured, tol, slack), strict=True)
     beat = _FREQUENCY_MARGIN * max(0, *(frequency_range(fan.start, use) for fan, use in pairs))
     fastest = max(fan.start.speed.max() for fan in rays.fans)
     # A rough amplitude has no bandwidth, and is taken for a Gaussian a quarter as wide.
-    steepest = max(np.linalg.norm(np.minimum(e.bandwidth, 4 * e.variation)) for e in rays.extents)
+    spectra = [np.linalg.norm(np.minimum(e.bandwidth, 4 * e.variation)) for e in rays.extents]
+    steepest = max(spectra, default=1 / float(transport.width))
     return beat / job.eps, slack * fastest * steepest * np.sqrt(-4 * np.log(tol))

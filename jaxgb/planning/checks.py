@@ -13,7 +13,7 @@ from ..rays.start import Launch, Start
 from ..rays.transport import Fan
 from ..runtime.checks import real_dtype
 from ..summation.gaussians import envelope
-from .aliasing import beam_aliasing
+from .aliasing import beam_aliasing, packet_aliasing
 from .regions import Regions
 from .superposition import Superposition
 
@@ -71,13 +71,15 @@ class BeamChecks(eqx.Module):
         aliasing: The most that the lattice may alias in each region.
         bandwidth: The most, of |u|²ψ, that each region's nodes resolve.
         frequencies: The widest `frequency_range` that the average over time resolves.
+        packet_aliasing: The same as `aliasing`, for a lattice in phase space.
     """
 
     capacity: Float[AnyArray, ""]
-    amplitude: Float[AnyArray, "n rays"] | None
-    aliasing: Float[AnyArray, "regions times"] | None
     bandwidth: Float[AnyArray, "regions n"] | None
     frequencies: Float[AnyArray, ""] | None
+    amplitude: Float[AnyArray, "n rays"] | None = None
+    aliasing: Float[AnyArray, "regions times"] | None = None
+    packet_aliasing: Float[AnyArray, ""] | None = None
 
     def on_tiles(self, counts: Array, found: Array, regions: AnyArray) -> Array:
         """Whether each tile held all its beams, and resolved the bandwidth `found` on it."""
@@ -98,6 +100,9 @@ class BeamChecks(eqx.Module):
             aliased = jnp.sum(errors * lattice.volume[None, None], 2)
             failure |= Failure.LATTICE.unless(aliased <= self.aliasing)
             failure |= amplitude_failure(lattice, start)
+        if self.packet_aliasing is not None:
+            aliased = packet_aliasing(beams, start, lattice.step[0, 0])
+            failure |= Failure.LATTICE.unless(aliased <= self.packet_aliasing)
         if self.frequencies is not None:
             spread = frequency_range(start, excess > 0)
             failure |= Failure.BANDWIDTH.unless(spread <= self.frequencies)

@@ -41,12 +41,17 @@ class Measured(NamedTuple):
     levels: Float[np.ndarray, "pilots regions times rays"]
 
 
-def measure(job: Job, transport: BeamTransport, rays: PilotRays) -> Measured:
-    pilots, peak, bounds = [], float(transport.launch.peak), boxes(job)
+def measure(
+    job: Job, transport: BeamTransport, rays: PilotRays, peak: float, cell: float = 0
+) -> Measured:
+    """`peak` is the largest |u| of the data. `cell` is for rays that have no neighbours."""
+    pilots, bounds = [], boxes(job)
     for fan in rays.fans:
         with np.errstate(all="ignore"):
             beams = transport.superpose(fan, rays.lattice)
-        pilots.append(PilotBeams(beams, envelope(beams.gaussians), rays.cell(fan.rays.position)))
+        pilots.append(
+            PilotBeams(beams, envelope(beams.gaussians), rays.cell(fan.rays.position) + cell)
+        )
     squares = [_mean_square(w, pilots) for w in job.windows] or [[(_FIELD_LEVEL * peak) ** 2]]
     level = np.log(np.maximum(over_time(job, np.array(squares)), (_FAINTEST * peak) ** 2)) / 2
     regions = Regions(bounds.mean(2).T, np.ptp(bounds, axis=2).T / 2, level)

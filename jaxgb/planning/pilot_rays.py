@@ -55,13 +55,22 @@ def _cell_counts(extent: Extent, slack: float) -> np.ndarray:
 def shoot_pilots(
     job: Job, ys: np.ndarray, slack: float, transport: Transport, extents: Extents, cells: int = 0
 ) -> PilotRays:
-    """Shoot each pilot with more and more steps, until its error is small enough.
-
-    The lattice has `cells` per axis. By default it resolves the amplitude, whatever ε is.
-    """
-    times = np.linspace(*job.average.bounds[0], _INSTANTS) if job.average else np.array(job.times)
+    """Shoot from a lattice of `cells` per axis. By default it resolves the amplitude, at any ε."""
     steps = [np.ptp(e.box, axis=1) / (cells or _cell_counts(e, slack)) for e in extents]
     lattice = build_lattice([extent.box for extent in extents], steps)
+    return shoot_lattice(job, ys, slack, transport, lattice)._replace(extents=extents)
+
+
+def shoot_lattice(
+    job: Job,
+    ys: np.ndarray,
+    slack: float,
+    transport: Transport,
+    lattice: Lattice,
+    weights: AnyArray = None,
+) -> PilotRays:
+    """Shoot each pilot, with its row of `weights` if any, in more steps until they are enough."""
+    times = np.linspace(*job.average.bounds[0], _INSTANTS) if job.average else np.array(job.times)
     count, fans = 1, []
     span, target = max(times.max(), np.finfo(np.float32).tiny), _STEP_SHARE / slack**4
     blocks = RayBlocks(transport, lattice, schedule(times, span))
@@ -70,11 +79,12 @@ def shoot_pilots(
         # The first pilot alone finds the count that most of the others need.
         group = rest[: blocks.at_once if fans else 1]
         for fan, y in zip(blocks.fans(group, steps), group, strict=True):
+            fan = fan.weighed(None if weights is None else weights[len(fans)])
             if (needed := _steps_needed(transport.launch, fan, y, count, target)) > count:
                 count = needed
                 break
             fans.append(fan)
-    return PilotRays(ys, extents, lattice, fans, span / count)
+    return PilotRays(ys, [], lattice, fans, span / count)
 
 
 def _steps_needed(launch: Launch, fan: Fan, y: np.ndarray, count: int, target: float) -> int:

@@ -43,6 +43,23 @@ class Plan(eqx.Module):
     @abc.abstractmethod
     def cost(self) -> Cost: ...
 
+    @property
+    def revised(self) -> bool:
+        """Whether a release would have solved this job another way, and stored other values."""
+        return False
+
+
+class Weights(eqx.Module):
+    """A factor on each ray's amplitude that needs the data as a whole, and the data's failures."""
+
+    @abc.abstractmethod
+    def __call__(self, y: Float[Array, " N"]) -> Result: ...
+
+    @property
+    @abc.abstractmethod
+    def memory(self) -> float:
+        """Bytes in float64."""
+
 
 class RayPlan(Plan):
     """Shoot a ray from each point of the lattice, then read the result off them."""
@@ -50,6 +67,7 @@ class RayPlan(Plan):
     transport: Transport
     lattice: Lattice
     steps: Schedule
+    weights: Weights | None = eqx.field(default=None, kw_only=True)
 
     @abc.abstractmethod
     def read(self, y: Float[Array, " N"], fan: Fan, share: Share | None = None) -> Result:
@@ -71,17 +89,23 @@ class RayPlan(Plan):
         return size, 2 * size
 
     @property
+    def revised(self) -> bool:
+        return self.weights is not None
+
+    @property
     def tile_count(self) -> int:
         """How many parts of `read` threads can share."""
         return 1
 
     def __call__(self, y: Float[Array, " N"]) -> Result:
-        fan = self.transport.shoot(y, self.lattice, self.steps)
+        weights, unsound = (None, 0) if self.weights is None else self.weights(y)
+        fan = self.transport.shoot(y, self.lattice, self.steps).weighed(weights)
         value, failure = self.read(y, fan)
-        return value, failure | ray_failures(self.transport.launch, fan)
+        return value, failure | unsound | ray_failures(self.transport.launch, fan)
 
     @property
     def cost(self) -> Cost:
         # The steps' memory is free again before the reading starts.
         stepping = flow_bytes(self.transport.state_size, self.lattice.size)
-        return Cost(in_precision(max(stepping, self.reading_bytes)), self.lattice.size)
+        stages = stepping, self.reading_bytes, self.weights.memory if self.weights else 0
+        return Cost(in_precision(max(stages)), self.lattice.size)

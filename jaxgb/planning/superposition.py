@@ -20,13 +20,11 @@ class Superposition(NamedTuple):
     Attributes:
         sharpness: Per axis of z, one over the width of the integrand at a fixed x.
         spreading: The weight's factor from the rays alone, which is steep near a caustic.
-        unconverged: Each ray's share of the energy for which the method's own series has failed.
     """
 
     gaussians: Gaussians
     sharpness: Float[AnyArray, "n times rays"]
     spreading: Complex[AnyArray, "times rays"]
-    unconverged: Float[AnyArray, "times rays"] | None = None
 
 
 class BeamTransport(Transport):

@@ -44,6 +44,8 @@ class Data(NamedTuple):
 
 def _data(problem: Problem, k: Any, y: Array, x: Float[Array, "points n"]) -> tuple[Array, ...]:
     def values(wave: Wave, x: Array) -> tuple[Array, ...]:
+        if not isinstance(wave, Wave):
+            return jnp.zeros((), complex), jnp.zeros((), complex), jnp.zeros(()), jnp.zeros_like(x)
         velocity = jnp.zeros(()) if wave.velocity is None else scalar(wave.velocity, x, y)
         phase = jax.value_and_grad(scalar, 1)(wave.phase, x, y)
         return scalar(wave.amplitude, x, y).astype(complex), velocity.astype(complex), *phase
@@ -124,7 +126,7 @@ def _amplitude(branch: Branch, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     return values
 
 
-def _extent(branch: Branch, pilots: np.ndarray, tol: float) -> Extent:
+def extent_of(branch: Branch, pilots: np.ndarray, tol: float) -> Extent:
     support, dim = np.array(branch.wave.support), branch.problem.dim
 
     def look(box: Bounds) -> tuple:
@@ -160,12 +162,17 @@ def survey(
     job: Job, pilots: Float[np.ndarray, "pilots N"], tol: float, *, oscillates: bool = True
 ) -> tuple[list[Extent], PhaseLaunch]:
     """Each one-way wave's extent, and their launch, whose `tol` serves the job's derivatives."""
-    extents = [_extent(branch, pilots, tol) for branch in branches(job.problem)]
+    if job.problem.gridded:
+        raise ValueError(
+            "`Beams()`, `Rays()` and `trace_rays` need a phase, which a `GriddedWave` does not have. "
+            "Use `FrozenBeams()` or `FullWave()`."
+        )
+    extents = [extent_of(branch, pilots, tol) for branch in branches(job.problem)]
     if job.derivatives and oscillates:
         # Aliases and cut-offs oscillate, so each derivative in y multiplies them by this much more
         # than Q: the radians of phase across a pulse, which is about four scales wide.
         swing = max(max(4 * e.slowness * e.scale for e in extents) / job.eps, 1)
         floor = 1e-13 if real_dtype() == np.float64 else 1e-4
         if (sharper := float(max(_DERIVATIVE_ERROR * swing**-job.derivatives, floor))) < tol:
-            extents, tol = [_extent(b, pilots, sharper) for b in branches(job.problem)], sharper
+            extents, tol = [extent_of(b, pilots, sharper) for b in branches(job.problem)], sharper
     return extents, PhaseLaunch(job.problem, tol, as_leaf(max(e.peak for e in extents) or 1.0))

@@ -30,6 +30,8 @@ _BANDWIDTH_ALLOWANCE = 1.15
 BYTES_PER_POINT = 48
 # Tiles come in a few shapes, which nearby jobs share: from 64 points up, by factors of 2² = 4.
 _LEAST_POINTS, _RUNG_BITS = 64, 2
+# A separable tile costs by its sides and not by its points, so a smaller one would gain little.
+_LEAST_SQUARE = 32**2
 # Tiles that are never summed cost only their memory, so there may always be this many points.
 _IDLE_POINTS = 2**17
 # A beam is about this many ideal tiles across, down to its cut-off.
@@ -83,7 +85,7 @@ def _rung(points: float, dim: int, separable: bool, *, up: bool) -> tuple[int, .
     """The shape of a shared tile, near to or at least that many points: a cube, or a plain list."""
     axes = dim if separable else 1
     bits = max(_RUNG_BITS // axes, 1)
-    rung = np.log2(max(points, _LEAST_POINTS)) / (axes * bits)
+    rung = np.log2(max(points, _LEAST_SQUARE if axes == 2 else _LEAST_POINTS)) / (axes * bits)
     return (2 ** (bits * int(np.ceil(rung - 1e-9) if up else np.round(rung))),) * axes
 
 

@@ -10,17 +10,19 @@ import numpy as np
 from ..methods.base import Method
 from ..methods.beams import Beams
 from ..model.functions import as_bounds
-from ..model.job import as_times, as_windows
+from ..model.job import as_times, as_windows, make_job
 from ..model.problem import Problem, as_y, speed_on
 from ..model.windows import AbstractWindow, Box, Bump, Grid
 from ..numerics.points import mesh
 from ..observables import field as fields
+from ..observables.defaults import chosen
 from ..observables.rays import trace_rays
 from ..runtime.checks import AccuracyWarning, positive
 from ..runtime.display import Axes, axes, show_eps
 
 Windows = AbstractWindow | Sequence[AbstractWindow] | None
 
+_QUICK = Beams(tol=1e-3)
 _PIXELS = {1: 2000, 2: 300, 3: 200}
 
 
@@ -59,10 +61,10 @@ def field(
     y: Any,
     *,
     time: float,
-    eps: float,
+    eps: float | None = None,
     window: Windows = None,
     bounds: Any = None,
-    method: Method = Beams(tol=1e-3),  # noqa: B008
+    method: Method = _QUICK,
     ax: Axes | None = None,
 ) -> Axes:
     """|u| with the windows' outlines. In 3D, on the plane through the middle of x₃.
@@ -73,13 +75,17 @@ def field(
         time: One time.
         eps: The wavelength parameter ε.
         window: A window to outline, or a list of them.
-        bounds: The box to show. By default, it holds the wave and the windows.
+        bounds: The box to show. By default, it holds the wave, or an array's grid, and the windows.
         method: As in `jaxgb.field`.
         ax: Where to draw.
     """
     (time,), windows, n = as_times("time", [time])[0], _listed(problem, window), problem.dim
     ends = np.zeros((0, n))
-    if bounds is None:
+    job = make_job(problem, time, eps)[0]
+    if job.problem.gridded:
+        ends = np.hstack([wave.support for wave in job.problem.waves]).T
+        method = chosen(method, job, _QUICK)
+    elif bounds is None:
         paths = trace_rays(problem, y, times=time)
         size = abs(paths.amplitudes)
         ends = np.asarray(paths.positions[size >= 0.02 * size.max()])
@@ -103,7 +109,7 @@ def field(
         for each in windows:
             _outline(ax, each, "white")
         _plane(ax, box)
-    ax.set_title(f"t = {time:g}, ε = {show_eps(eps)}")
+    ax.set_title(f"t = {time:g}" + (f", ε = {show_eps(eps)}" if eps else ""))
     return ax
 
 

@@ -67,13 +67,10 @@ class RayBlocks:
     def ready(self) -> None:
         self._program.ready()
 
-    def output(self, size: int) -> Any:
-        """The shapes and types of a call's first result."""
-
-        def widened(block: Any) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct((*block.shape[:-1], size), block.dtype)
-
-        return jax.tree.map(widened, self._program.output[0])
+    @property
+    def output(self) -> Any:
+        """The shapes and types of a call's first result, for one block."""
+        return self._program.output[0]
 
     @property
     def at_once(self) -> int:
@@ -91,7 +88,7 @@ class RayBlocks:
 
     def fans(self, ys: Float[np.ndarray, "count N"], steps: Schedule) -> list[Fan]:
         shot = self._shoot(list(ys), steps, self._columns)
-        return [Fan(*rays.unpack(), failure) for rays, failure in shot]
+        return [Fan._make((*rays.unpack(), failure)) for rays, failure in shot]
 
     def _shoot(self, ys: list[np.ndarray], steps: Schedule, columns: np.ndarray) -> list[tuple]:
         calls = [(y, cells, steps) for y in ys for cells in self._blocks]

@@ -4,9 +4,10 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
 from ..model.problem import at_inputs
+from ..numerics.matrices import AnyArray
 from .flow import Schedule
 from .lattice import Cells
 from .start import Launch, Start
@@ -20,6 +21,13 @@ class Fan(NamedTuple):
     rays: Bundle
     carried: Any
     failure: Int[Array, ""]
+
+    def weighed(self, weights: Complex[AnyArray, " rays"] | None = None) -> "Fan":
+        """With each ray's amplitude times its weight. Weights past the last ray are padding."""
+        if weights is None:
+            return self
+        amplitude = self.start.amplitude * weights[: len(self.start.amplitude)]
+        return self._replace(start=self.start._replace(amplitude=amplitude))
 
 
 class Transport(eqx.Module):

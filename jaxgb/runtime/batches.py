@@ -57,6 +57,9 @@ class Batched(abc.ABC):
     def _identity(self) -> Identity:
         """What a store must have been made for."""
 
+    def _opened(self, path: str, oldest: Callable[[int], list[np.ndarray]]) -> None:  # noqa: B027
+        """Called when a store is used. `oldest(count)` gives its first points and their values."""
+
 
 class Evaluator:
     """`f` at many points: `Evaluator(f)(points)` has the shape (count, *shape of f).
@@ -156,7 +159,12 @@ class Evaluator:
         loaded = processes.on_leader(load, StoreError)
         if not self._recognised:
             self._recognise(run)
+        if isinstance(self._f, Batched):
+            self._f._opened(str(self._path), self._oldest)
         return loaded
+
+    def _oldest(self, count: int) -> list[np.ndarray]:
+        return self._on_store(lambda store: store.sample(count, oldest=True))
 
     def _on_store(self, work: Callable[[Store], Any]) -> list[np.ndarray]:
         return processes.on_leader(lambda: work(self._store) if self._store else (), StoreError)

@@ -22,23 +22,23 @@ class AccuracyWarning(UserWarning):
     """A result may be less accurate than it looks. The message says why, and what to do."""
 
 
-_strict: ContextVar[bool] = ContextVar("strict", default=False)
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 @contextlib.contextmanager
-def warnings_raised() -> Iterator[None]:
-    """A context in which `warn` raises, whatever the user's filters say."""
-    token = _strict.set(True)
+def held_warnings() -> Iterator[list[str]]:
+    """A context in which `warn` only notes its messages: for work that may yet be thrown away."""
+    token = _held.set(messages := [])
     try:
-        yield
+        yield messages
     finally:
-        _strict.reset(token)
+        _held.reset(token)
 
 
 def warn(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the caller's own line."""
-    if _strict.get():
-        raise AccuracyWarning(message)
+    if (held := _held.get()) is not None:
+        return held.append(message)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

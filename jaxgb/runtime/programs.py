@@ -49,7 +49,12 @@ class Program:
         shapes = tuple((a.shape, a.dtype) for a in given)
         self._doing, self._source = doing, (function, (tree, static), (layout, shapes), options)
         # The code that is traced depends on these too.
-        self._key = self._source, devices.is_gpu(), real_dtype(), jax.config.jax_default_device
+        self._key = (
+            self._source,
+            devices.is_gpu(),
+            real_dtype(),
+            jax.config.values["jax_default_device"],
+        )
 
     @property
     def is_compiled(self) -> bool:

@@ -107,9 +107,12 @@ class Store:
         found = np.array([row is not None for row in rows], bool)
         return found, self._arrays([row for row in rows if row])[1]
 
-    def sample(self, count: int) -> tuple[Float[np.ndarray, "rows N"], np.ndarray]:
-        """Up to `count` stored points and their values, in an order that is as good as random."""
-        query = "SELECT point, value, checksum FROM evaluations ORDER BY checksum LIMIT ?"
+    def sample(
+        self, count: int, *, oldest: bool = False
+    ) -> tuple[Float[np.ndarray, "rows N"], np.ndarray]:
+        """Up to `count` stored points and their values, the `oldest` or some as good as random."""
+        order = "rowid" if oldest else "checksum"
+        query = f"SELECT point, value, checksum FROM evaluations ORDER BY {order} LIMIT ?"
         with self._transaction() as db:
             self._check_identity(db)
             return self._arrays(db.execute(query, (count,)).fetchall())

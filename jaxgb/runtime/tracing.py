@@ -100,6 +100,11 @@ class Snapshot:
     known: list[Any] = field(compare=False)
 
     @property
+    def output(self) -> Any:
+        """The shape and the type of its value."""
+        return self.program.jaxpr.outvars[0].aval
+
+    @property
     def fixed(self) -> bool:
         """Whether it closes over no tracer."""
         return not any(isinstance(constant, jax.core.Tracer) for constant in self.constants)

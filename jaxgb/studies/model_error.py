@@ -1,35 +1,82 @@
 """How far a method is from the wave equation, judged by a better one at a few points."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
+import jax
+import jax.core
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
 from ..methods.base import Method
+from ..model.problem import as_y
 from ..observables.observable import Observable
+from ..runtime.display import Report, Table
 
 # A judge that needs more memory than this would take longer than the study that it judges.
 _AFFORDABLE_BYTES = 2e9
 
 
-class ModelError(NamedTuple):
-    """`difference` is Q by the better `method`, less Q. `cure` names the option that lowers it."""
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelError(Report):
+    """The distance from Q to the same observable by a better method.
 
-    difference: Float[np.ndarray, "count ..."]
+    Attributes:
+        relative: The largest `difference`, over the largest entry of Q.
+        method: The method that judged.
+        difference: Q by that method, less Q.
+    """
+
+    relative: float
     method: Method
-    cure: str
+    difference: Float[np.ndarray, "..."]
+
+    @property
+    def _cure(self) -> str:
+        return f"`method={type(self.method).__name__}()` lowers it."
+
+    def _table(self) -> Table:
+        rows = [["relative", f"{self.relative:.2g}"], ["judged by", type(self.method).__name__]]
+        return Table("Model error of Q", rows)
 
 
-def model_error(Q: Observable, ys: Float[ArrayLike, "count N"]) -> ModelError | None:
-    """The model error at `ys`, or None if there is no better method that fits."""
-    better, ys = Q.method.better, np.asarray(ys, float)
-    if better is None:
+def model_error(Q: Observable, y: Any = ()) -> ModelError:
+    """How far Q is from the wave equation at y, which its `tol` says nothing of.
+
+    First-order beams are judged by `FrozenBeams()`, and the other methods by `FullWave()`. That is
+    one solve, which is refused if it does not fit in memory.
+
+    Args:
+        Q: An observable from `qoi`.
+        y: The inputs' values.
+    """
+    if not isinstance(Q, Observable):
+        raise TypeError(f"`Q` must be an observable from `qoi`, but it is {Q!r}.")
+    if Q.method.better is None:
+        raise ValueError(
+            f"{type(Q.method).__name__} solves the wave equation itself, so it has no model error: "
+            "it is within its `tol`."
+        )
+    if isinstance(y := as_y(Q.problem, y), jax.core.Tracer):
+        raise TypeError("`model_error` plans a solve for its y, so that cannot be traced.")
+    ys = np.asarray(y, float)[None]
+    error = _compare(Q, Observable(Q._job, Q.method.better, Q._shape, ys), ys)
+    return ModelError(error.relative, error.method, error.difference[0])
+
+
+def affordable_error(Q: Observable, ys: Float[np.ndarray, "count N"]) -> ModelError | None:
+    """The same for the rows of `ys`, or None if there is no better method that is cheap enough."""
+    if Q.method.better is None:
         return None
     try:
-        judge = Observable(Q._job, better, Q._shape, ys)
+        judge = Observable(Q._job, Q.method.better, Q._shape, ys)
     except MemoryError:
         return None
-    if judge._memory() > _AFFORDABLE_BYTES:
-        return None
-    difference = np.array([judge(y) - Q(y) for y in ys])
-    return ModelError(difference, better, f"`method={type(better).__name__}()` lowers it.")
+    return _compare(Q, judge, ys) if judge._memory() <= _AFFORDABLE_BYTES else None
+
+
+def _compare(Q: Observable, judge: Observable, ys: np.ndarray) -> ModelError:
+    own, better = (np.array([f(y) for y in ys], float) for f in (Q, judge))
+    largest = abs(better - own).max()
+    relative = largest / abs(own).max() if own.any() else np.inf if largest else 0.0
+    return ModelError(float(relative), judge.method, better - own)

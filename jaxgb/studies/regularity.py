@@ -37,6 +37,10 @@ class _Jet(Plan):
         return along(self.plan, y, self.direction, self.order)
 
     @property
+    def revised(self) -> bool:
+        return self.plan.revised
+
+    @property
     def cost(self) -> Cost:
         return Cost(self.plan.cost.memory * 2**self.order, self.plan.cost.beams)
 
@@ -111,6 +115,11 @@ def regularity(
     order, wavelengths = integer("order", order), _wavelengths(eps)
     job, axes = make_job(problem, time, wavelengths[0])
     target = _target(problem, window)
+    if job.problem.gridded:
+        raise ValueError(
+            "`regularity` varies ε, which a `GriddedWave` does not follow. Give the data as a "
+            "`Wave`, or call `derivatives` on a Q for each frequency."
+        )
     if axes or ("points" in target and job.average is not None):
         raise ValueError(f"`time` must be one time, or with a window a `Bump`, not {time!r}.")
     first = np.asarray(as_y(problem, start, "start"), float)

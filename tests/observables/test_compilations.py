@@ -70,7 +70,7 @@ def test_functions_that_differ_only_in_a_derivative_rule_share_no_code():
         speed = jax.custom_jvp(lambda c: c)
         speed.defjvp(lambda c, dc: (c[0], factor * dc[0]))
         Q = gb.qoi(packet(speed=lambda x, y: speed(y[0])), WINDOW, time=0.8, eps=EPS)
-        return jax.grad(Q)(Y)[0]
+        return float(jax.grad(Q)(Y)[0])
 
     assert slope(2.0) == pytest.approx(2 * slope(1.0), rel=1e-9)
 
@@ -97,7 +97,12 @@ def test_the_field_is_not_held_to_what_fails_elsewhere_in_the_range():
 @METHODS
 def test_shared_programs_give_the_values_and_derivatives_of_the_whole_one(method, monkeypatch):
     inputs = [gb.Uniform(1, 1.3), gb.Uniform(0, 0.1)]
-    problem = packet(speed=lambda x, y: y[0] + y[1] * jnp.sin(x[0]), inputs=inputs, velocity=0.5j)
+    problem = packet(
+        speed=lambda x, y: y[0] + y[1] * jnp.sin(x[0]),
+        inputs=inputs,
+        velocity=0.5j,
+        support=(-3.5, 3.5),
+    )
     Q = gb.qoi(problem, [WINDOW, gb.Box((-1.5, -1))], time=[1, 1.1], eps=EPS, method=method)
     y = jnp.array([1.1, 0.07])
     whole = jax.jit(lambda y: (Q(y), jax.jacfwd(Q)(y), jax.jacfwd(jax.jacfwd(Q))(y)))(y)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...model.job import Job
-from ...planning.beam_sum import plan_sum
+from ...planning.beam_sum import plan_sum, shoot_beams
 from ...planning.plan import Plan
 from ...planning.survey import survey
 from ...planning.validity.beams import check_width
@@ -55,4 +55,6 @@ class Beams(Method):
         check_width(width, job.eps, extents)
         given = launch, as_leaf(job.eps), as_leaf(width)
         beams = TaylorTransport(*given, self.order) if self.order > 1 else GaussianTransport(*given)
-        return plan_sum(job, pilots, slack, beams, extents, (self.spacing or 0) * width)
+        step = (self.spacing or 0) * width
+        rays = shoot_beams(job, pilots, slack, beams, extents, step)
+        return plan_sum(job, slack, beams, rays, step)

@@ -1,5 +1,6 @@
-"""Frozen beams: narrow, separable Gaussians on the rays."""
+"""Frozen beams: round Gaussians of one width, on the rays of a wave front or of phase space."""
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,37 +9,57 @@ from jaxtyping import Float
 from ...model.job import Job
 from ...planning.beam_sum import plan_sum
 from ...planning.plan import Plan
-from ...planning.survey import survey
-from ...runtime.checks import as_leaf
+from ...runtime.checks import warn
 from ..base import Method, tolerance
 from ..full_wave import FullWave
-from .transport import FrozenTransport
-
-# β, in slownesses per scale of the amplitude. Wider beams blur more; narrower ones cost more, and
-# tend to geometrical optics, which fails at caustics.
-_NARROWNESS = 0.5
+from .front import shoot_front
+from .packets import plan_phase_space
 
 
 @dataclass(frozen=True, kw_only=True)
 class FrozenBeams(Method):
-    """Narrow, separable Gaussians on the rays. Q is within O(ε²) of the wave equation's.
+    """Narrow, separable Gaussians on the rays, for any smooth medium and any data.
+
+    While a wave diffracts little, one beam for each point of its front makes Q right to O(ε²).
+    Otherwise, and for a `GriddedWave`, beams start from every position and wave vector that the
+    data holds. That is O(ε) from the wave equation however the wave diffracts, and warns if its
+    own estimate of that error is large. The choice is made in `qoi`, so Q stays smooth in y.
 
     Widths and lattice come from the problem's own scales, so any consistent units serve.
 
     Args:
         tol: The error of discretising the beam integral, relative to the size of Q over the
-            inputs: by default 1e-5 in float64 and 1e-3 in float32.
+            inputs: by default 1e-5 on a front in float64, and otherwise 1e-3.
+        phase_space: True or False makes the choice yourself.
     """
 
     tol: float | None = None
+    phase_space: bool | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.phase_space not in (None, True, False):
+            raise TypeError(f"`phase_space` must be True, False or None, not {self.phase_space!r}.")
 
     @property
     def better(self) -> Method:
         return FullWave()
 
     def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
-        extents, launch = survey(job, pilots, tolerance(self.tol, 1e-5))
-        beta = _NARROWNESS * max(extent.slowness / extent.scale for extent in extents) or 1.0
-        scales = job.eps, np.sqrt(job.eps / beta), min(extent.scale for extent in extents)
-        transport = FrozenTransport(launch, *map(as_leaf, scales))
-        return plan_sum(job, pilots, slack, transport, extents, step=0)
+        if job.problem.gridded and self.phase_space is not None and not self.phase_space:
+            raise ValueError("A `GriddedWave` has no front to start from. Leave `phase_space` out.")
+        if job.problem.gridded or self.phase_space:
+            return plan_phase_space(job, pilots, slack, tolerance(self.tol, 1e-3))
+        transport, rays = shoot_front(job, pilots, slack, tolerance(self.tol, 1e-5))
+        diffracts = transport.diffracts(rays)
+        if diffracts and self.phase_space is None:
+            # Beams from phase space may not fit where those from the front do.
+            with contextlib.suppress(MemoryError):
+                return plan_phase_space(job, pilots, slack, tolerance(self.tol, 1e-3))
+        if diffracts:
+            warn(
+                "The wave diffracts too strongly for frozen beams from its front, so Q may be off "
+                "by tens of percent. Raise the frequency, widen the packet, or use `FullWave()`. "
+                "`FrozenBeams(phase_space=True)` follows it, if that fits in memory."
+            )
+        return plan_sum(job, slack, transport, rays)

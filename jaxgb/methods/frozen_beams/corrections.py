@@ -29,9 +29,8 @@ Matrix = Complex[Array, "n n times rays"]
 
 # Terms of exp(L). Each takes two more differences on the lattice, which resolves no more than six.
 _TERMS = 3
-# Sizes of the change, over the usual amplitude. At a cusp it is large but rapid, and the Gaussians
-# smooth it out, so it is dropped only well after it has stopped converging.
-_UNCONVERGED = 0.8
+# The size of the change, over the usual amplitude, at which it is dropped. At a cusp it is large but
+# rapid, and the Gaussians smooth it out, so this is well past where the series stops converging.
 _DIVERGED = 6.0
 
 
@@ -71,18 +70,23 @@ class _Stencil:
         return stack([self._scaled(across[j], j) for j in axes]), stack(hessian)
 
 
+def squared_strength(tensor: Matrix, scale: Array) -> Float[Array, "times rays"]:
+    """The square of the Fresnel zone's area over that of the amplitude's `scale`."""
+    return total(total(tensor.imag**2)) / scale**4
+
+
 def corrected(
     jet: list[Array], frame: Matrix, tensor: Matrix, lattice: Lattice, alive: Array, scale: Array
-) -> tuple[Complex[Array, "times rays"], Float[Array, "times rays"]]:
+) -> Complex[Array, "times rays"]:
     """exp(L)a, from the `jet` of a (its value, gradient and Hessian), F and `tensor` = εB/2.
 
-    Where the series diverges, as it can at a focus, a is left as it is. The second result is each
-    ray's share of the energy on which the series has not converged.
+    Where the series diverges, as it can at a focus, a is left as it is.
     """
     stencil, axes, xp = _Stencil(lattice, alive), range(len(frame)), namespace(frame)
     # The series holds while diffraction is slight. Beyond that, it must fade and not blow up.
-    strength = total(total(tensor.imag**2)) / scale**4
-    tensor = tensor.real + 1j * (tensor.imag / (1 + (2 * strength) ** 4)[None, None])
+    tensor = tensor.real + 1j * (
+        tensor.imag / (1 + (2 * squared_strength(tensor, scale)) ** 4)[None, None]
+    )
     drift = total(stencil.slope(tensor[j], j) for j in axes)
 
     def diffuse(gradient: Array, hessian: Array) -> Array:
@@ -120,7 +124,4 @@ def corrected(
     usual = xp.sum(weight * energy)
     excess = (last + square(change) / 4) / xp.where(usual > 0, usual, 1)
 
-    def trust(limit: float) -> Array:
-        return 1 / (1 + xp.minimum(excess / limit**2, 1e3) ** 4)
-
-    return value + trust(_DIVERGED) * change, matrices.detached(weight * (1 - trust(_UNCONVERGED)))
+    return value + change / (1 + xp.minimum(excess / _DIVERGED**2, 1e3) ** 4)

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from ...model.failures import PlanError
 from ...model.job import Job
+from ...planning.content import content_of
 from ...planning.nodes import instants
 from ...planning.plan import Plan
 from ...runtime.checks import real_dtype, warn
@@ -19,6 +20,7 @@ from .chebyshev import Kind, coefficients
 from .data import has_velocity, reads
 from .edges import edge_energy
 from .extent import Span, explore, union
+from .gridded import interpolant, reach
 from .output import make_output
 from .periodic import PeriodicGrid
 from .solve import FullWavePlan
@@ -38,6 +40,9 @@ class FullWave(Method):
     waves that a sharp edge would shed are left out. If the rounded part reaches a window, or the
     shed waves would bring it 100·tol of the energy, the job is refused. For a field, a warning is
     given if the rounded part reaches the points.
+
+    A `GriddedWave` is the band-limited function through its samples. Where the array cuts it, the
+    edge is rounded over about a wavelength, with a warning if that takes 1% of the energy.
 
     Args:
         tol: The error in Q, relative to the energy ∫|u|² dx of all the waves: by default 1e-6 in
@@ -59,7 +64,19 @@ class FullWave(Method):
         pilots = np.asarray(pilots, real_dtype())
         edges, patches = _survey(job, pilots, floor)
         edge_limit = _check_edges(job, edges, patches, tol)
-        extent = union([explore(patch, tol, slack) for patch in patches])
+        spans = [explore(patch, tol, slack) for patch in patches]
+        frequencies, arrays = [patch.frequency for patch in patches], []
+        for k in problem.gridded:
+            if content := content_of(job, k, pilots, floor):
+                arrays.append(interpolant(job, k, content, pilots, tol))
+                spans.append(reach(job, arrays[-1], content, pilots, floor, tol))
+                frequencies.append(content.speed * content.wavenumber)
+        if not spans:
+            raise ValueError(
+                "The waves' data is zero at every point that FullWave sampled. If it is a narrow "
+                "pulse, give a `support` that fits it more closely."
+            )
+        extent = union(spans)
 
         # In 3D the rays lie too thinly on the rim of the data to find its extremes.
         margin = (0.06 if problem.dim == 3 else 0.01) + 0.25 * (slack - 1)
@@ -69,7 +86,7 @@ class FullWave(Method):
         speeds = float(extent.speeds[0] / (1.1 * slack)), float(extent.speeds[1] * 1.03 * slack)
         least, most = grid.wave_number_range()
         spectrum = least * speeds[0], most * speeds[1]
-        frequency = float(np.mean([patch.frequency for patch in patches]))
+        frequency = float(np.mean(frequencies))
         kinds = sorted({Kind(wave.direction or 0) for wave in problem.waves})
         kinds += [Kind.VELOCITY] * any(has_velocity(problem, wave) for wave in problem.waves)
 
@@ -110,6 +127,7 @@ class FullWave(Method):
             times=jnp.asarray(times),
             series=series,
             output=output,
+            gridded=tuple(arrays),
         )
 
 
@@ -133,6 +151,8 @@ def _survey(job: Job, ys: np.ndarray, floor: float) -> tuple[np.ndarray, list[Pa
         return [patch for y in ys if (patch := locate(Probe(job, k, edges[k].copy(), y, floor)))]
 
     for k, wave in enumerate(waves):
+        if k in job.problem.gridded:
+            continue
         # Data that vanishes at the pilots still has derivatives there.
         found = located(k, ys) or located(k, [ys[0] + 1e-3 * (np.abs(ys[0]) + (ys[0] == 0))])
         cut = np.any([cut_faces(patch) for patch in found], 0)
@@ -145,11 +165,6 @@ def _survey(job: Job, ys: np.ndarray, floor: float) -> tuple[np.ndarray, list[Pa
             edges[k] = cut * np.minimum(width, np.ptp(wave.support, axis=1) / 12)[:, None]
             found = located(k, [patch.probe.y for patch in found])
         patches += found
-    if not patches:
-        raise ValueError(
-            "The waves' data is zero at every point that FullWave sampled. If it is a narrow "
-            "pulse, give a `support` that fits it more closely."
-        )
     return edges, patches
 
 

@@ -55,7 +55,7 @@ def reads(problem: Problem, function: Callable[..., Any]) -> tuple[bool, ...]:
 
 def has_velocity(problem: Problem, wave: Wave) -> bool:
     """False for one-way data, and for data that is at rest whatever x and y are."""
-    if wave.velocity is None:
-        return False
+    if wave.velocity is None or not isinstance(wave, Wave):
+        return wave.velocity is not None
     x, y = jnp.ones(problem.dim), jnp.ones(len(problem.inputs))
     return any(reads(problem, wave.velocity)) or bool(scalar(wave.velocity, x, y) != 0)

@@ -9,11 +9,12 @@ from scipy.special import erfc, ndtri
 from ...model.failures import Failure, PlanError
 from ...model.job import Job
 from ...numerics.points import Bounds, Vector, hull, spread
+from ...planning.survey import sample_data
 from ...rays.midpoint import paths_now
 from .spectra import Patch, Spectrum, mean_share, spectra
 
 # Rays by dimension, and their fewest steps. They find the rim of the waves to about 1%.
-_RAYS = {1: 256, 2: 768, 3: 3072}
+RAYS = {1: 256, 2: 768, 3: 3072}
 _STEPS = 48
 # Kaiser's window of this order leaks under 1e-7, and widens a spectrum by twice it over the length.
 _KAISER = 18
@@ -53,7 +54,7 @@ def explore(patch: Patch, tol: float, slack: float) -> Span:
     envelope = np.array([s.tight_band(floor, tol) for s in slow])
     measured = np.array([s.tight_band(floor, tol) for s in whole])
     alive = (patch.size >= floor) & (patch.values.speed > 0) & np.isfinite(patch.values.speed)
-    rows = np.resize(np.flatnonzero(alive), _RAYS[dim])
+    rows = np.resize(np.flatnonzero(alive), RAYS[dim])
     start, depth = patch.points[rows], np.log(patch.size[rows]) / np.log(floor)
     # In 2n dimensions, so that the last n are not in step with the positions.
     unit = ndtri(spread(len(rows), 2 * dim)[:, dim:])
@@ -95,7 +96,7 @@ def explore(patch: Patch, tol: float, slack: float) -> Span:
 
     strong = depth < 0.5
     extent, visited = follow(centre + offset, strong, _STEPS)
-    fine = _medium_band(patch, extent.box, visited, tol)
+    fine = medium_band(job, y, floor, patch.wave_number, extent.box, visited, tol)
     travel = extent.speeds[1] * job.last_time
     steps = _STEPS * 4 ** int(
         np.clip(np.ceil(np.log2(max(fine.max() * travel / _STEPS, 1)) / 2), 0, 2)
@@ -134,20 +135,22 @@ def _lost(axes: tuple[Spectrum, ...], number: float) -> float:
     return min(2 * s.shares @ erfc(np.abs(s.wave_numbers) / number) for s in axes)
 
 
-def _medium_band(patch: Patch, box: Bounds, visited: np.ndarray, tol: float) -> Vector:
+def medium_band(
+    job: Job, y: Vector, floor: float, carrier: float, box: Bounds, visited: np.ndarray, tol: float
+) -> Vector:
     """The largest change of wave number that the medium gives to a wave of amplitude `floor`.
 
     In the Born approximation that amplitude is `carrier` times the Fourier transform of log c.
     """
     points = visited[(spread(8, 1)[:, 0] * len(visited)).astype(int)]
-    result, carrier, (*_, y, floor) = np.zeros(len(box)), patch.wave_number, patch.probe
+    result = np.zeros(len(box))
     for axis, (low, high) in enumerate(box):
         length = (high - low) / 2
         count = int(np.clip(2 ** np.ceil(np.log2(max(3 * carrier * length, 1))), 256, 4096))
         x = np.repeat(points[:, None], count, 1)
         first = np.clip(points[:, axis] - length / 2, low - length / 4, high - 3 * length / 4)
         x[..., axis] = first[:, None] + length * np.arange(count) / count
-        speed = patch.probe.sample(x).speed
+        speed = sample_data(job.problem, 0, y, x).speed
         logs = np.log(speed[np.all(np.isfinite(speed) & (speed > 0), 1)])
         logs = (logs - logs.mean(1, keepdims=True)) * np.kaiser(count, _KAISER)
         transform = np.abs(np.fft.rfft(logs)).max(0, initial=0) / count

@@ -54,13 +54,13 @@ class PeriodicGrid(eqx.Module):
         """The width of the band on each axis, which is the highest wave number of |u|²."""
         return 2 * np.pi * np.array(self.shape) / self.lengths
 
+    def axes(self, shift: float = 0.0) -> list[Float[np.ndarray, " m"]]:
+        """x − centre along each axis, at the nodes moved by `shift` cells."""
+        sides = zip(self.lengths, self.shape, strict=True)
+        return [length * ((np.arange(m) + 0.5 + shift) / m - 0.5) for length, m in sides]
+
     def offsets(self, shift: float = 0.0) -> Float[Array, "*grid n"]:
-        """x − centre at the nodes, moved by `shift` cells."""
-        axes = [
-            length * ((np.arange(m) + 0.5 + shift) / m - 0.5)
-            for length, m in zip(self.lengths, self.shape, strict=True)
-        ]
-        return jnp.stack(_mesh(axes), -1)
+        return jnp.stack(_mesh(self.axes(shift)), -1)
 
     def modes(self, axis: int) -> Float[np.ndarray, " m"]:
         """The wave numbers without the carrier, in the order of the FFT."""

@@ -15,6 +15,7 @@ from ...planning.plan import Cost, Plan, Result
 from .chebyshev import Kind, apply_series, symbol
 from .data import rounded_data
 from .edges import edge_energy
+from .gridded import Interpolant
 from .output import Output
 from .periodic import PeriodicGrid
 
@@ -55,6 +56,7 @@ class FullWavePlan(Plan):
     times: Float[Array, " times"]
     series: tuple[Complex[Array, "blocks times block"], ...] | None
     output: Output
+    gridded: tuple[Interpolant, ...]
 
     @property
     def cost(self) -> Cost:
@@ -67,16 +69,23 @@ class FullWavePlan(Plan):
         offsets = self.grid.offsets(shift).reshape(-1, len(self.grid.shape))
         return offsets + jnp.array([self.grid.centre])
 
-    def _data(self, x: Float[Array, "count n"], y: Array) -> Complex[Array, "kinds count"]:
-        """Each kind's data, without the carrier."""
+    def _data(self, shift: float, y: Array) -> Complex[Array, "kinds nodes"]:
+        """Each kind's data without the carrier, at the nodes moved by `shift` cells."""
+        x = self._nodes(shift)
         parts = dict.fromkeys(self.kinds, jnp.zeros(len(x), complex))
         centre, carrier = jnp.array([self.grid.centre]), jnp.array([self.grid.carrier])
         for wave, edges in zip(self.job.problem.waves, self.edges, strict=True):
+            if not isinstance(wave, Wave):
+                continue
             amplitude, velocity, phase = _on_points(wave, np.array(edges), x, y)
             turn = jnp.exp(1j * (phase / self.job.eps - jnp.sum(carrier * (x - centre), 1)))
             parts[Kind(wave.direction or 0)] += amplitude * turn
             if Kind.VELOCITY in parts:
                 parts[Kind.VELOCITY] += velocity * turn / (self.job.eps * self.frequency)
+        for values, *velocity in (each(self.grid, shift, y) for each in self.gridded):
+            parts[Kind.REST] += values
+            if velocity:
+                parts[Kind.VELOCITY] += velocity[0] / self.frequency
         return jnp.stack(list(parts.values()))
 
     def _medium(
@@ -147,7 +156,7 @@ class FullWavePlan(Plan):
         """The grid cannot see a pulse that this y has moved elsewhere in its support."""
         low, high = self.grid.bounds.T
         outside = total = 0.0
-        for wave in self.job.problem.waves:
+        for wave in (wave for wave in self.job.problem.waves if isinstance(wave, Wave)):
             x = fill(np.array(wave.support), 256 * 4 ** (len(low) - 1))
             amplitude, velocity, _ = _on_points(wave, np.zeros((len(low), 2)), jnp.asarray(x), y)
             energy = square(amplitude) + square(velocity / (self.job.eps * self.frequency))
@@ -159,7 +168,7 @@ class FullWavePlan(Plan):
 
 def _solve(plan: FullWavePlan, y: Float[Array, " N"]) -> tuple[Array, Int[Array, ""]]:
     grid, fixed = plan.grid, jax.lax.stop_gradient(y)
-    data = plan._data(plan._nodes(), y).reshape(-1, *grid.shape)
+    data = plan._data(0.0, y).reshape(-1, *grid.shape)
     evolve = plan._in_uniform_medium if plan.series is None else plan._in_varying_medium
     spectra, status = evolve(data, y)
     result = plan.output(grid, spectra[plan.watches :])
@@ -172,10 +181,12 @@ def _solve(plan: FullWavePlan, y: Float[Array, " N"]) -> tuple[Array, Int[Array,
     ):
         allowed = plan.limit * jnp.sum(power, axes).max()
         status |= failure.unless(jnp.sum(power * guard[None], axes) <= allowed)
-    moved = plan._data(plan._nodes(_SHIFT), fixed).reshape(data.shape)
+    moved = plan._data(_SHIFT, fixed).reshape(data.shape)
     aliased = square(jax.vmap(lambda part: grid.shifted(part, _SHIFT))(data) - moved).sum()
     status |= Failure.BANDWIDTH.unless(aliased <= plan.limit * square(data).sum())
     status |= Failure.REACH.unless(plan._data_is_in_the_box(fixed))
+    for each in plan.gridded:
+        status |= Failure.REACH.unless(each.holds(grid, fixed))
     if np.isfinite(plan.edge_limit):
         energy = square(data).sum() * (np.prod(grid.lengths) / grid.size)
         exposed = edge_energy(plan.job, plan.edges, fixed)

@@ -16,9 +16,7 @@ from .roughness import warn_if_rough
 # A smooth window is all but zero outside this share of its box: a bump is under 8% of its peak.
 _INNER_SHARE = 0.85
 # A ray arrives if its log height in a region is above this: 5% of the usual |u|.
-_ARRIVING = -3
-# The share of the energy on which a method's series may fail. A cusp alone takes a few percent.
-_MOST_UNCONVERGED = 0.1
+ARRIVING = -3
 # A beam wider than this many scales of the amplitude blurs away over a third of its peak.
 _WIDEST = 1.25
 
@@ -30,14 +28,7 @@ def check_beams(job: Job, transport: BeamTransport, measured: Measured) -> None:
         half = regions.half * np.where(smooth, _INNER_SHARE, 1)
         inner = [Regions(regions.center, half, regions.level).levels(p.envelopes) for p in pilots]
         warn_of_cuts(rays, np.exp(np.max(inner, (0, 1, 2))), tol)
-    shares = [p.beams.unconverged.sum(-1).max() for p in pilots if p.beams.unconverged is not None]
-    if max(shares, default=0) > _MOST_UNCONVERGED:
-        warn(
-            "The wave diffracts too strongly for frozen beams, as a narrow packet does near a "
-            "focus, so Q may be off by tens of percent. Raise the frequency, widen the packet, or "
-            "use `FullWave()`."
-        )
-    warn_if_rough(job, rays, levels.max((1, 2)) > _ARRIVING, float(transport.width))
+    warn_if_rough(job, rays, levels.max((1, 2)) > ARRIVING, float(transport.width))
 
 
 def check_width(width: float, eps: float, extents: list[Extent]) -> None:

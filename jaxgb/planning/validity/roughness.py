@@ -30,29 +30,32 @@ _MISSING = 1e-3
 
 
 def warn_if_rough(
-    job: Job, rays: PilotRays, arriving: Bool[np.ndarray, "pilots rays"], width: float = 0.0
-) -> None:
-    """Warn if the medium is too rough along the pilot rays, above all those that arrive."""
-    if job.last_time == 0:
-        return
+    job: Job, rays: PilotRays, arriving: Bool[np.ndarray, "pilots rays"], width: float | None = 0.0
+) -> float:
+    """Warn if the medium is too rough along the pilot rays, above all those that arrive.
+
+    `width` is the beams'. It is None for a method that weighs the diffraction in an estimate of
+    its own, from the radians of phase that this returns.
+    """
     starts = [fan.start for fan in rays.fans]
     energy = np.nan_to_num([abs(start.amplitude) ** 2 * start.alive for start in starts])
     weights = energy.astype(float) * np.where(arriving, 1, _MISSING)
     rows = [row for row in zip(rays.ys, starts, weights, strict=True) if row[2].sum() > 0]
-    found = [_roughness(job, *row, width) for row in rows[:: len(rows) // _MOST_PILOTS + 1]]
-    if not found:
-        return
+    if job.last_time == 0 or not rows:
+        return 0.0
+    found = [_roughness(job, *row, width or 0) for row in rows[:: len(rows) // _MOST_PILOTS + 1]]
     reflection, radians, wavelength, radius = np.mean(found, 0)
     if reflection > _REFLECTION:
         scale = f"wavelength, {wavelength:.3g}, so it reflects and scatters the waves"
-    elif radians > _RADIANS:
+    elif width is not None and radians > _RADIANS:
         scale = f"beams, {2 * radius:.3g} across, so it diffracts the waves"
     else:
-        return
+        return radians
     warn(
         f"The medium varies on the scale of the {scale}. Rays and beams do not hold there. Smooth "
         "the speed (`GriddedSpeed` has `smoothing`), raise the frequency, or use `FullWave()`."
     )
+    return radians
 
 
 def _roughness(

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...observables.observable import Observable
-from ..model_error import ModelError, model_error
+from ..model_error import ModelError, affordable_error
 from .descent import Outcome
 from .laplace import Direction, Laplace
 from .objective import Objective, Point
@@ -91,7 +91,7 @@ def describe_model_error(
         return f"{text}.", False
     k = errors.argmax()
     bias = f"{list(Q.problem.inputs)[objective.free[k]]} by about {shift[k]:+.2g}"
-    return f"{text}. It exceeds the noise and biases the fit: {bias}. {error.cure}", True
+    return f"{text}. It exceeds the noise and biases the fit: {bias}. {error._cure}", True
 
 
 def _judge(
@@ -101,5 +101,5 @@ def _judge(
         earlier, verdict = _verdicts[Q]
         if np.all(abs(values - earlier) <= _SAME_VALUES * (abs(earlier) + abs(earlier).mean())):
             return verdict
-    _verdicts[Q] = values, model_error(Q, y[None])
+    _verdicts[Q] = values, affordable_error(Q, y[None])
     return _verdicts[Q][1]

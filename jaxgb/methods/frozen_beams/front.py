@@ -1,4 +1,4 @@
-"""Frozen beams on the rays of a phase.
+"""Frozen beams on the rays of a phase: one for each point of the wave front.
 
 With Z = ∂q/∂z, P = ∂p/∂z, d = x − q, a = A0/c(z) and any β > 0, to leading order in ε,
 
@@ -11,22 +11,34 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ...model.problem import scalar, speed_on
+from ...model.job import Job
+from ...model.problem import scalar
 from ...numerics import matrices
-from ...numerics.matrices import AnyArray, detached, identity_like, modulus
-from ...planning.superposition import BeamTransport, Superposition
+from ...numerics.matrices import AnyArray, detached, identity_like, modulus, square
+from ...planning.beam_sum import shoot_beams
+from ...planning.pilot_rays import PilotRays
+from ...planning.superposition import Superposition
+from ...planning.survey import survey
 from ...rays.flow import Schedule
 from ...rays.lattice import Cells, Lattice
 from ...rays.phase import Branch, by_branch
 from ...rays.start import Start
 from ...rays.tracer import Bundle, trace_frame
 from ...rays.transport import Fan
+from ...runtime.checks import as_leaf
 from ...summation.gaussians import Gaussians
-from ...summation.tiles import Tiles
-from .corrections import corrected
+from .base import FrozenTransport
+from .corrections import corrected, squared_strength
+
+# β, in slownesses per scale of the amplitude. Wider beams blur more; narrower ones cost more, and
+# tend to geometrical optics, which fails at caustics.
+_NARROWNESS = 0.5
+# The front serves up to this mean strength of diffraction, and while the correction changes the
+# amplitude by no more than this share in L². benchmarks/random_media.py shows the errors within.
+_MOST_STRENGTH, _MOST_CHANGE = 0.35, 0.3
 
 
 def _jet(y: Float[Array, " N"], branch: Branch, z: Float[Array, "n rays"]) -> tuple[Array, ...]:
@@ -38,7 +50,7 @@ def _jet(y: Float[Array, " N"], branch: Branch, z: Float[Array, "n rays"]) -> tu
     return jax.vmap(lambda x: (a(x), jax.jacfwd(a)(x), jax.jacfwd(jax.jacfwd(a))(x)), 1, -1)(z)
 
 
-class FrozenTransport(BeamTransport):
+class FrontTransport(FrozenTransport):
     """`scale` is the length on which the amplitude varies, and β = ε/width²."""
 
     scale: Float[AnyArray, ""]
@@ -46,10 +58,6 @@ class FrozenTransport(BeamTransport):
     @property
     def bytes_per_ray(self) -> int:
         return 40 * self.dim**3 + 150 * self.dim**2 + 300
-
-    @property
-    def separable(self) -> bool:
-        return True
 
     def carry(self, y: Array, start: Start, cells: Cells, steps: Schedule) -> tuple[Bundle, Any]:
         """F = Z + iP/β, εB/2 and the jet of a, as `corrections` defines them, and √det F."""
@@ -66,10 +74,26 @@ class FrozenTransport(BeamTransport):
         jet = by_branch(functools.partial(_jet, y), problem, cells, start.position)
         return rays, (frame, self.width**2 / 2 * diffusion, jet, spreading)
 
+    def _amplitude(self, fan: Fan, lattice: Lattice) -> Complex[Array, "times rays"]:
+        frame, tensor, jet, _ = fan.carried
+        jet = [part[..., None, :] for part in jet]
+        return corrected(jet, frame, tensor, lattice, fan.start.alive, self.scale)
+
+    def diffracts(self, rays: PilotRays) -> bool:
+        """Whether, at any pilot or time, diffraction is more than a correction."""
+        for fan in rays.fans:
+            (_, tensor, (first, *_), _), cells = fan.carried, rays.lattice.volume * fan.start.alive
+            with np.errstate(all="ignore"):
+                change = square(self._amplitude(fan, rays.lattice) - first[None]) @ cells
+            energy = cells * square(first)
+            strength = np.minimum(squared_strength(tensor, self.scale), 1) ** 0.5 @ energy
+            if max(strength.max() / _MOST_STRENGTH, change.max() / _MOST_CHANGE**2) > energy.sum():
+                return True
+        return False
+
     def superpose(self, fan: Fan, lattice: Lattice) -> Superposition:
-        (frame, tensor, jet, spreading), start, rays = fan.carried, fan.start, fan.rays
-        xp, jet = matrices.namespace(frame), [part[..., None, :] for part in jet]
-        a, unconverged = corrected(jet, frame, tensor, lattice, start.alive, self.scale)
+        (frame, *_, spreading), start, rays = fan.carried, fan.start, fan.rays
+        xp, a = matrices.namespace(frame), self._amplitude(fan, lattice)
         size = xp.maximum(modulus(a), (modulus(start.amplitude) / start.speed)[None])
         beams = Gaussians(
             rays.position,
@@ -79,14 +103,15 @@ class FrozenTransport(BeamTransport):
             (a * spreading * self.cell_share(lattice)[None])[None],
             detached(size * rays.speed / modulus(spreading)),
         )
-        stretch = xp.sqrt(matrices.total(matrices.square(detached(frame))))
-        return Superposition(beams, stretch / self.width, spreading, unconverged)
+        stretch = xp.sqrt(matrices.total(square(detached(frame))))
+        return Superposition(beams, stretch / self.width, spreading)
 
-    def modulate(self, y: Float[Array, " N"], tiles: Tiles, field: Array) -> Array:
-        x = jnp.stack(jnp.broadcast_arrays(*tiles.offsets))
-        x = x + jnp.expand_dims(tiles.center.T, range(2, x.ndim))
-        # Where no wave goes the speed may be undefined, and would put NaN in the gradient.
-        fine = jnp.isfinite(speed_on(self.launch.problem, *jax.lax.stop_gradient((y, x))))
-        stand_in = x.reshape(len(x), -1)[:, jnp.argmax(fine)].reshape(-1, *[1] * fine.ndim)
-        speed = speed_on(self.launch.problem, y, jnp.where(fine[None], x, stand_in))
-        return field * jnp.where(fine, speed, 0)
+
+def shoot_front(
+    job: Job, ys: np.ndarray, slack: float, tol: float
+) -> tuple[FrontTransport, PilotRays]:
+    extents, launch = survey(job, ys, tol)
+    beta = _NARROWNESS * max(extent.slowness / extent.scale for extent in extents) or 1.0
+    scales = job.eps, np.sqrt(job.eps / beta), min(extent.scale for extent in extents)
+    transport = FrontTransport(launch, *map(as_leaf, scales))
+    return transport, shoot_beams(job, ys, slack, transport, extents, step=0)

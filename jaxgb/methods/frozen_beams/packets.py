@@ -1,0 +1,114 @@
+"""Frozen beams from phase space: Herman and Kluk's form, which Lu and Yang carried over to waves.
+
+The data is a sum of Gaussian packets of width w, at every position q and wave vector k. Each keeps
+its shape on its own ray, so together they follow a wave that diffracts. With d = x − Q,
+
+    u = c(x) (2π)^(−n) ∫∫ a(q, k) √det(A + D − iB + iC) exp(iK·d − |d|²/2w²) dq dk,
+
+where a is the windowed transform of u(0)/c, and [[A, B], [C, D]] = ∂(Q/w, Kw)/∂(q/w, kw).
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...model.job import Job
+from ...numerics import matrices
+from ...numerics.matrices import AnyArray, detached, square, total
+from ...planning.beam_plan import BeamSum
+from ...planning.content import content_of
+from ...planning.packets.sizing import PilotPackets, plan_packets, shoot_packets
+from ...planning.superposition import Superposition
+from ...rays.flow import Schedule
+from ...rays.lattice import Cells, Lattice
+from ...rays.packets import PacketLaunch
+from ...rays.start import Start
+from ...rays.tracer import Bundle, trace_frame
+from ...rays.transport import Fan
+from ...runtime.checks import as_leaf
+from ...summation.gaussians import Gaussians
+from .base import FrozenTransport
+from .estimate import warn_of_error
+
+# The packets' width, over √(distance/k). Narrower ones spread too far in angle, and wider ones feel
+# too much of the medium. On random media the error is least, and flat, from 0.7 to 1.
+_FRESNEL_SHARE = 0.85
+# At early times that tends to zero. A packet still needs this many radians to a width.
+_LEAST_RADIANS = 5
+# The pilots are shot again if a width below this share of the first is stretched less.
+_REDONE = 0.7
+
+
+class PacketTransport(FrozenTransport):
+    """Its `eps` is 1, since its slowness is the wave vector.
+
+    The packets may be summed `widening` times as wide as they were launched, with A + iB divided by
+    its square. Where the flow is linear across a packet, that changes nothing.
+    """
+
+    widening: Float[AnyArray, ""]
+
+    @property
+    def bytes_per_ray(self) -> int:
+        return 40 * self.dim**2 + 100 * self.dim
+
+    def carry(self, y: Array, start: Start, cells: Cells, steps: Schedule) -> tuple[Bundle, Any]:
+        """The root, and the flow's matrix as the rows A + iB and C + iD."""
+        rays, flow = trace_frame(
+            self.medium(y), start, steps, self.wavenumber(start), self.width**-2
+        )
+        top, bottom = flow.spread, flow.tilt * self.width**2
+        conjugate = top / self.widening**2 - 1j * bottom
+        root = matrices.root(matrices.determinant(conjugate), flow.angle(conjugate)).conj()
+        return rays, (root, detached(jnp.concatenate([top, bottom])))
+
+    def balanced_width(self, fans: list[Fan]) -> float:
+        """The width at which the flow stretches the packets least: B goes as 1/w², and C as w²."""
+        energy = np.array([square(fan.start.amplitude) for fan in fans], float)
+        flow, n = np.stack([fan.carried[1] for fan in fans], 3), self.dim
+        b, c = (np.linalg.norm(part, axis=(0, 1)).max(0) for part in (flow[:n].imag, flow[n:].real))
+        spreading, focusing = (np.sum(energy * part) for part in (b, c))
+        return float(self.width) * (spreading / focusing) ** 0.25 if focusing > 0 else np.inf
+
+    def superpose(self, fan: Fan, lattice: Lattice) -> Superposition:
+        (root, flow), start, rays = fan.carried, fan.start, fan.rays
+        xp, amplitude = matrices.namespace(root), start.amplitude[None]
+        beams = Gaussians(
+            rays.position,
+            rays.slowness,
+            1j * (matrices.identity_like(flow[: self.dim]) / (self.widening * self.width) ** 2),
+            xp.zeros_like(rays.speed),
+            (amplitude * root * self.cell_share(lattice)[None] ** 2)[None],
+            detached(matrices.modulus(amplitude) * rays.speed),
+        )
+        return Superposition(beams, xp.sqrt(total(square(detached(flow)))) / self.width, root)
+
+
+def plan_phase_space(job: Job, ys: np.ndarray, slack: float, tol: float) -> BeamSum:
+    found = {k: content_of(job, k, ys, tol) for k in range(len(job.problem.waves))}
+    if not (contents := {k: content for k, content in found.items() if content}):
+        raise ValueError("The waves' data is zero everywhere, so no beam can be placed. Check it.")
+    _, _, peaks, energies, *means = map(np.array, zip(*contents.values(), strict=True))
+    wavenumber, speed = (np.average(part, weights=energies) for part in means)
+    launch = PacketLaunch(job.problem, tol, as_leaf(peaks.max() / speed))
+
+    def shoot(width: float) -> tuple[PacketTransport, PilotPackets]:
+        transport = PacketTransport(launch, *map(as_leaf, (1, width, 1)))
+        return transport, shoot_packets(job, ys, slack, transport, contents)
+
+    least = _LEAST_RADIANS / wavenumber
+    transport, pilots = shoot(
+        max(_FRESNEL_SHARE * np.sqrt(speed * job.last_time / wavenumber), least)
+    )
+    # In a waveguide, or among many lenses, packets stop spreading long before the last time.
+    if (
+        balanced := max(transport.balanced_width(pilots.rays.fans), least)
+    ) < _REDONE * transport.width:
+        transport, pilots = shoot(balanced)
+    stretch = [np.sum(square(f.start.amplitude) * abs(f.carried[0])) for f in pilots.rays.fans]
+    plan, radians = plan_packets(job, slack, pilots, contents)
+    # At the centre of the inputs, and where the flow stretches the packets most.
+    warn_of_error(job, plan, np.unique(ys[[0, np.argmax(stretch)]], axis=0), radians)
+    return plan
