@@ -164,7 +164,7 @@ def survey(
     """Each one-way wave's extent, and their launch, whose `tol` serves the job's derivatives."""
     if job.problem.gridded:
         raise ValueError(
-            "`Beams()`, `Rays()` and `trace_rays` need a phase, which a `GriddedWave` does not have. "
+            "`Beams()`, `Rays()` and `trace_rays` need a phase, which a `GriddedWave` lacks. "
             "Use `FrozenBeams()` or `FullWave()`."
         )
     extents = [extent_of(branch, pilots, tol) for branch in branches(job.problem)]

@@ -29,7 +29,7 @@ class FrozenBeams(Method):
 
     Args:
         tol: The error of discretising the beam integral, relative to the size of Q over the
-            inputs: by default 1e-5 on a front in float64, and otherwise 1e-3.
+            inputs: by default 1e-5 in float64 on a front or in 1D, and otherwise 1e-3.
         phase_space: True or False makes the choice yourself.
     """
 
@@ -48,14 +48,16 @@ class FrozenBeams(Method):
     def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
         if job.problem.gridded and self.phase_space is not None and not self.phase_space:
             raise ValueError("A `GriddedWave` has no front to start from. Leave `phase_space` out.")
+        # Packets grow in number as log(1/tol)²ⁿ, and beyond 1D their own error is above 1e-3.
+        tol = tolerance(self.tol, 1e-5 if job.problem.dim == 1 else 1e-3)
         if job.problem.gridded or self.phase_space:
-            return plan_phase_space(job, pilots, slack, tolerance(self.tol, 1e-3))
+            return plan_phase_space(job, pilots, slack, tol)
         transport, rays = shoot_front(job, pilots, slack, tolerance(self.tol, 1e-5))
         diffracts = transport.diffracts(rays)
         if diffracts and self.phase_space is None:
             # Beams from phase space may not fit where those from the front do.
             with contextlib.suppress(MemoryError):
-                return plan_phase_space(job, pilots, slack, tolerance(self.tol, 1e-3))
+                return plan_phase_space(job, pilots, slack, tol)
         if diffracts:
             warn(
                 "The wave diffracts too strongly for frozen beams from its front, so Q may be off "

@@ -29,8 +29,8 @@ Matrix = Complex[Array, "n n times rays"]
 
 # Terms of exp(L). Each takes two more differences on the lattice, which resolves no more than six.
 _TERMS = 3
-# The size of the change, over the usual amplitude, at which it is dropped. At a cusp it is large but
-# rapid, and the Gaussians smooth it out, so this is well past where the series stops converging.
+# The size of the change, over the usual amplitude, at which it is dropped. At a cusp it is large
+# but rapid, and the Gaussians smooth it out, so this is well past where the series diverges.
 _DIVERGED = 6.0
 
 

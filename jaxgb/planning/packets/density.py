@@ -45,7 +45,7 @@ class Density(NamedTuple):
 def transform_at(
     samples: Samples, places: np.ndarray, first: np.ndarray, block: np.ndarray, h: float, w: float
 ) -> tuple[WindowedTransform, np.ndarray]:
-    """At the positions `places`, for `block` wave vectors from `first`: all in a lattice's units."""
+    """At the positions `places`, for `block` wave vectors from `first`, as a lattice's nodes."""
     spacing = samples.spacing.astype(float)
     positions, vectors = (places + 0.5) * h * w - samples.origin, (first + 0.5) * h / w
     patch = 4 * np.ceil(2 * REACH * w / spacing / 4).astype(int)
