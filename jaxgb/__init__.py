@@ -9,6 +9,7 @@ from .model.distributions import Beta, LogNormal, Normal, Uniform
 from .model.gridded_wave import GriddedWave
 from .model.media import GriddedSpeed
 from .model.problem import Problem, Wave
+from .model.profile import Profile
 from .model.random_field import RandomField
 from .model.windows import Box, Bump, Grid, Window
 from .observables.field import field
@@ -22,7 +23,8 @@ from .stochastic.adaptive import collocate_adaptive
 from .stochastic.collocation import collocate, multifidelity
 from .stochastic.grid import SparseGrid
 from .stochastic.sampling import monte_carlo
-from .studies.calibration import calibrate
+from .stochastic.surrogate import load_surrogate
+from .studies.calibration import calibrate, log_posterior
 from .studies.convergence import convergence
 from .studies.derivatives import derivatives
 from .studies.model_error import model_error
@@ -43,6 +45,7 @@ __all__ = [
     "LogNormal",
     "Normal",
     "Problem",
+    "Profile",
     "RandomField",
     "Rays",
     "SparseGrid",
@@ -57,6 +60,8 @@ __all__ = [
     "derivatives",
     "examples",
     "field",
+    "load_surrogate",
+    "log_posterior",
     "model_error",
     "monte_carlo",
     "multifidelity",

@@ -1,9 +1,7 @@
-"""The distributions of the independent random inputs y."""
+"""The distributions of the random inputs y."""
 
 import abc
-import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy import special
 
-from ..numerics.tabulation import tabulate
-from ..runtime.checks import number, positive
-
-# The families whose `logpdf` takes the same arguments in `jax.scipy.stats` as in `scipy.stats`.
-_JAX_FAMILIES = ("chi2", "expon", "gamma", "laplace", "logistic", "pareto", "t")
+from ..runtime.checks import is_traced, number, positive
 
 
 class Distribution(abc.ABC):
@@ -49,6 +43,8 @@ Inputs = dict[str, Distribution]
 
 def as_probability(p: Any) -> Float[np.ndarray, "..."]:
     """`p` as an array of numbers from 0 to 1."""
+    if is_traced(p):
+        raise TypeError("Quantiles are found on the host, so `p` cannot be traced.")
     result = np.asarray(p, np.float64)
     if not np.all((result >= 0) & (result <= 1)):
         raise ValueError(f"`p` must lie between 0 and 1 (0.95 for 95%), but it is {p!r}.")
@@ -59,8 +55,8 @@ def _interval(low: Any, high: Any) -> tuple[float, float]:
     low, high = number("low", low), number("high", high)
     if not low < high:
         raise ValueError(
-            f"`low` must be below `high`, but they are {low} and {high}. A fixed value is not an "
-            "input: write it into the functions."
+            f"`low` must be below `high`, but they are {low} and {high}. To hold an input fixed, "
+            "give the plain number."
         )
     return low, high
 
@@ -152,88 +148,29 @@ class LogNormal(Distribution):
         return jnp.where(y == 0, -jnp.inf, -0.5 * ((log - self.mu) / self.sigma) ** 2 - log)
 
 
-@dataclass(frozen=True, repr=False)
-class ScipyDistribution(Distribution):
-    """A frozen continuous distribution of `scipy.stats`, with finite variance."""
+@dataclass(frozen=True)
+class Fixed(Distribution):
+    """An input that is held at one value."""
 
-    frozen: Any
+    value: float
 
     def __post_init__(self):
-        low, high = self.frozen.support()
-        if np.ndim(low) != 0 or not low < high:
-            raise ValueError(f"{self!r} needs one valid number for each of its parameters.")
-        mean, std = float(self.frozen.mean()), float(self.frozen.std())
-        if not math.isfinite(mean + std):
-            raise ValueError(f"{self!r} has no finite variance: use a law with lighter tails.")
-        vars(self).update(bounds=(float(low), float(high)), mean=mean, std=std)
-
-    def __repr__(self) -> str:
-        given = (f"{name}={value}" for name, value in _parameters(self.frozen).items())
-        return f"scipy.stats.{self.frozen.dist.name}({', '.join(given)})"
+        value = number("A fixed input", self.value)
+        vars(self).update(value=value, bounds=(value, value), mean=value, std=0.0)
 
     def _quantile(self, p):
-        return self.frozen.ppf(p)
+        return np.full_like(p, self.value)
 
     def _log_density(self, y):
-        if (family := _family(self.frozen)) not in _JAX_FAMILIES:
-            return self._tabulated(y)
-        from jax.scipy import stats
-
-        return getattr(stats, family).logpdf(y, *map(float, _parameters(self.frozen).values()))
-
-    @functools.cached_property
-    def _tabulated(self) -> Callable[[Array], Array]:
-        return tabulate(self.frozen.logpdf, self.frozen)
+        return 0 * y
 
 
-def _parameters(frozen: Any) -> dict[str, Any]:
-    """The shapes, `loc` and `scale` in SciPy's order, however they were passed."""
-    names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = {"loc": 0, "scale": 1, **dict(zip(names, frozen.args, strict=False)), **frozen.kwds}
-    return {name: given[name] for name in names}
+@dataclass(frozen=True)
+class Correlated(Normal):
+    """One of several jointly normal inputs, which stand in a row. Alone, it has this normal law.
 
+    Its standard score is `factors`·z, for independent standard normals z that belong to the inputs
+    before it and to itself: its row of the Cholesky factor of their correlation.
+    """
 
-def _family(frozen: Any) -> str:
-    """SciPy's name for the law, or "" for a user's own, which may bear any name."""
-    from scipy import stats
-
-    name = frozen.dist.name
-    return name if type(getattr(stats, name, None)) is type(frozen.dist) else ""
-
-
-def _as_distribution(name: str, value: Any) -> Distribution:
-    if isinstance(value, Distribution):
-        return value
-    from scipy import stats
-
-    if isinstance(value, stats.rv_histogram):
-        value = value.freeze()
-    if not isinstance(getattr(value, "dist", None), stats.rv_continuous):
-        raise TypeError(
-            f"Input {name!r} must be a distribution such as `Uniform(0, 1)`, or a frozen "
-            f"continuous one of SciPy such as `scipy.stats.gamma(3)`, but it is {value!r}."
-        )
-    wrapped, given = ScipyDistribution(value), _parameters(value)
-    # These four have closed forms for their nodes and weights.
-    match _family(value):
-        case "uniform":
-            return Uniform(*wrapped.bounds)
-        case "norm":
-            return Normal(given["loc"], given["scale"])
-        case "beta":
-            return Beta(given["a"], given["b"], *wrapped.bounds)
-        case "lognorm" if given["loc"] == 0:
-            return LogNormal(math.log(given["scale"]), given["s"])
-    return wrapped
-
-
-def as_inputs(inputs: Any) -> Inputs:
-    """A dict of named distributions, from one, from a list (named y0, y1, ...) or from a dict."""
-    if isinstance(inputs, set | frozenset):
-        raise TypeError("`inputs` gives the order of y's entries, so it cannot be a set.")
-    if not isinstance(inputs, Mapping):
-        listed = inputs if isinstance(inputs, Iterable) else [inputs]
-        inputs = {f"y{n}": value for n, value in enumerate(listed)}
-    if not all(isinstance(name, str) for name in inputs):
-        raise TypeError(f"The names of `inputs` must be strings, but they are {list(inputs)}.")
-    return {name: _as_distribution(name, value) for name, value in inputs.items()}
+    factors: tuple[float, ...]

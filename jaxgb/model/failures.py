@@ -39,7 +39,7 @@ _REASONS = {
     Failure.DATA: "The amplitude, the phase or the velocity is not finite on the support. Mend the "
     "function, or shrink the support.",
     Failure.STEPS: "The rays need more time steps than were planned. If the speed has jumps or "
-    "kinks, smooth it.",
+    "kinks, smooth it: `Profile` does that for a table of depths.",
     Failure.LATTICE: "The rays need a finer lattice than was planned.",
     Failure.REACH: "The waves go where the plan did not expect them.",
     Failure.CAPACITY: "More beams gather in one place than was planned.",

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import checkify
 
-from ..runtime.checks import real_dtype
+from ..runtime.checks import is_traced, real_dtype
 from ..runtime.jaxprs import untraced
 from ..runtime.tracing import Snapshot, snapshot
 
@@ -18,6 +18,10 @@ Bounds = tuple[tuple[float, float], ...]
 
 def as_bounds(name: str, value: Any) -> Bounds:
     """One (low, high) pair per axis. A single pair is a box in one dimension."""
+    if is_traced(value):
+        raise TypeError(
+            f"`{name}` is needed to plan the work, so it cannot be traced: pass floats."
+        )
     try:
         box = np.atleast_2d(np.asarray(value, float))
     except (TypeError, ValueError):

@@ -13,7 +13,7 @@ from jaxtyping import Inexact
 from ..runtime.checks import concrete
 from ..runtime.tracing import Snapshot, snapshot
 from .functions import Bounds, check_indices
-from .media import per_axis
+from .tables import per_axis
 
 # Data is too coarse if over this share of its energy has fewer than so many points to a wavelength.
 # Any that had fewer than two has folded back into that band, and cannot be told from it.

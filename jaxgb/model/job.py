@@ -60,6 +60,8 @@ def make_job(problem: Any, time: Any, eps: Any, **targets: Any) -> tuple[Job, tu
     # Arrays hold their own oscillation, so for them any number serves.
     eps = 1.0 if eps is None else positive("eps", eps)
     if isinstance(time, AbstractWindow):
+        if time._geometry is not None:
+            raise TypeError("The span of an average over time cannot be traced. One time can be.")
         if time.dim != 1 or time.bounds[0][0] < 0:
             raise ValueError(
                 f"An average over time must be one-dimensional and start at or after 0, but it "

@@ -11,41 +11,29 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
-from scipy import ndimage
+from scipy import ndimage, special
 
 from ..numerics import splines
-from ..runtime.checks import number, real_dtype
+from ..numerics.matrices import detached, namespace
+from ..runtime.checks import is_traced, warn
 from .functions import Bounds
+from .tables import as_coordinates, as_positions, as_speeds, per_axis
 
 _AXIS_NAMES = {"x": 0, "range": 0, "distance": 0, "offset": 0, "y": 1, "z": 2, "depth": 2}
 
 
-def per_axis(name: str, value: Any, dim: int) -> tuple[float, ...]:
-    """One finite number for each axis, from that many or from one."""
-    entries = [value] * dim if np.ndim(value) == 0 else list(value)
-    if len(entries) != dim:
-        raise ValueError(
-            f"`{name}` must be one number, or one for each of the {dim} axes, but it is {value!r}."
-        )
-    return tuple(number(name, entry) for entry in entries)
-
-
-def as_positions(x: Any, dim: int) -> Float[Array, "*points n"]:
-    """Points of shape (..., dim). In one dimension the last axis may be left out."""
-    x = jnp.asarray(x, float)
-    x = x[..., None] if dim == 1 and x.shape[-1:] != (1,) else x
-    if x.shape[-1:] != (dim,):
-        raise ValueError(
-            f"This medium has {dim} dimensions, so `x` must have shape (..., {dim}), not {x.shape}."
-        )
-    return x
+# Ringing beyond this share of the values' whole range is warned of: it makes false channels.
+_MOST_RINGING = 0.02
+# Coordinates within this share of a cell of even ones are even ones that have been rounded.
+_EVEN = 1e-4
 
 
 class GriddedSpeed(eqx.Module):
-    """A smooth, positive c(x) through values on an even grid, called as `medium(x)`.
+    """A smooth, positive c(x) through values on a grid, called as `medium(x)`.
 
     log c is a quintic spline, with four continuous derivatives. Past an edge of the grid, c returns
-    smoothly to its value on the edge, and keeps that from the eighth cell on.
+    smoothly to its value on the edge, and keeps that from the eighth cell on. A spline
+    rings beside a sharp step, and this warns if it does; `Profile` does not ring.
 
     To differentiate in the values, build the medium inside the function:
     `speed=lambda x, y: GriddedSpeed(y.reshape(40, 25), spacing=h, origin=0)(x)`.
@@ -55,42 +43,70 @@ class GriddedSpeed(eqx.Module):
         spacing: The distance between values: one number, or one per axis, as are the next two.
         origin: The position of the first value.
         smoothing: The standard deviation, as a length, of a Gaussian that averages the values.
+        coordinates: In place of `spacing` and `origin`, the positions along each axis, which may
+            be uneven or descend. The attribute `spacing` is then their mean.
     """
 
     _coefficients: Float[Array, "*wide"]
     _reference: Float[Array, ""]
+    _cells: tuple[splines.Cells | None, ...]
     spacing: tuple[float, ...] = eqx.field(static=True)
     origin: tuple[float, ...] = eqx.field(static=True)
 
-    def __init__(self, values: Any, *, spacing: Any, origin: Any, smoothing: Any = 0):
-        values = _as_speeds(values)
-        dim, xp = values.ndim, np if isinstance(values, np.ndarray) else jnp
+    def __init__(
+        self,
+        values: Any,
+        *,
+        spacing: Any = None,
+        origin: Any = None,
+        smoothing: Any = 0,
+        coordinates: Any = None,
+    ):
+        values = as_speeds("values", values)
+        dim, xp, points = values.ndim, namespace(values), [None] * values.ndim
+        if [spacing is None, origin is None] != [coordinates is not None] * 2:
+            raise TypeError("Give `spacing` and `origin`, or in their place `coordinates`.")
+        if coordinates is not None:
+            values, axes, even = _ascending(values, coordinates)
+            spacing, origin = [np.ptp(x) / (len(x) - 1) for x in axes], [x[0] for x in axes]
+            points = [None if is_even else x for x, is_even in zip(axes, even, strict=True)]
         self.spacing = per_axis("spacing", spacing, dim)
         self.origin = per_axis("origin", origin, dim)
         if min(self.spacing) <= 0:
             raise ValueError(
                 f"`spacing` must be positive, but it is {spacing!r}. Flip a descending axis with "
-                "`np.flip`, or use `GriddedSpeed.from_xarray`, which does."
+                "`np.flip`, or give `coordinates`, which may descend."
             )
-        cells = np.divide(per_axis("smoothing", smoothing, dim), self.spacing)
+        cells = np.divide(lengths := per_axis("smoothing", smoothing, dim), self.spacing)
         if cells.min() < 0 or (cells > 10 * np.array(values.shape)).any():
             raise ValueError(
                 f"`smoothing` must be a length in the units of `spacing`, from 0 to about the size "
                 f"of the grid, but it is {smoothing!r}."
             )
         if cells.any():
-            values = splines.along_axes([functools.partial(_smooth, s) for s in cells], values)
+            means = [
+                functools.partial(_smooth, s)
+                if x is None
+                else functools.partial(_smooth_unevenly, h, x)
+                for s, h, x in zip(cells, lengths, points, strict=True)
+            ]
+            values = splines.along_axes(means, values)
+        uneven = tuple(None if x is None else splines.uneven_cells(x) for x in points)
+        if xp is np:
+            _warn_of_ringing(values, points, uneven)
         # A small logarithm keeps its digits in float32.
-        reference = values.mean() if xp is np else jax.lax.stop_gradient(values).mean()
-        coefficients = splines.along_axes([splines.prefilter] * dim, xp.log(values / reference))
-        self._coefficients = jnp.asarray(coefficients, real_dtype())
-        self._reference = jnp.asarray(reference, real_dtype())
+        reference = detached(values).mean()
+        filters = [functools.partial(splines.prefilter, points=x) for x in points]
+        arrays = splines.along_axes(filters, xp.log(values / reference)), reference, uneven
+        self._coefficients, self._reference, self._cells = jax.tree.map(
+            lambda a: jnp.asarray(a, float), arrays
+        )
 
     @classmethod
     def from_xarray(
         cls, array: Any, *, dims: Sequence[Hashable] | None = None, smoothing: Any = 0
     ) -> "GriddedSpeed":
-        """The medium of a `DataArray` whose coordinates are even, ascending or descending.
+        """The medium of a `DataArray` whose coordinates may be uneven, or descend.
 
         Args:
             array: The speeds.
@@ -109,10 +125,11 @@ class GriddedSpeed(eqx.Module):
         order = _axis_order(array.dims) if dims is None else list(dims)
         if len(order) != array.ndim or set(order) != set(array.dims):
             raise ValueError(f"`dims` must name each of {array.dims} once, but it is {dims!r}.")
-        axes = [_even_axis(array, name) for name in order]
+        for name in order:
+            _coordinates_of(array, name)
         array = array.transpose(*order).sortby(order)
-        origin, spacing = [axis[0] for axis in axes], [axis[1] for axis in axes]
-        return cls(array.values, spacing=spacing, origin=origin, smoothing=smoothing)
+        coordinates = [_coordinates_of(array, name) for name in order]
+        return cls(array.values, coordinates=coordinates, smoothing=smoothing)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -128,17 +145,33 @@ class GriddedSpeed(eqx.Module):
     @property
     def values(self) -> Float[Array, "*shape"]:
         """The speed on the grid, after smoothing."""
-        known = self._coefficients
-        known = known if isinstance(known, jax.core.Tracer) else np.asarray(known)
-        logs = splines.along_axes([splines.at_knots] * known.ndim, known)
-        return self._reference * jnp.exp(logs)
+        if is_traced(self):
+            return self(jnp.stack(jnp.meshgrid(*self.coordinates, indexing="ij"), -1))
+        knots = [functools.partial(splines.at_knots, cells=cells) for cells in self._cells]
+        return self._reference * jnp.exp(splines.along_axes(knots, np.asarray(self._coefficients)))
+
+    @property
+    def coordinates(self) -> tuple[Float[Array, " count"], ...]:
+        """The ascending positions of the values along each axis."""
+        inner, axes = (
+            slice(splines.MARGIN - 2, 2 - splines.MARGIN),
+            zip(self._cells, self.bounds, self.shape, strict=True),
+        )
+        return tuple(
+            cells.edges[inner] if cells else jnp.linspace(*side, m) for cells, side, m in axes
+        )
 
     def __call__(self, x: Float[ArrayLike, "*points n"], y: Any = None) -> Float[Array, "*points"]:
         """c at one point or at many. `y` is ignored, so that a medium can be a `speed` as it is."""
 
+        uneven = np.array([cells is not None for cells in self._cells])
+
         def at(x: Float[Array, " n"]) -> Float[Array, ""]:
             index = (x - np.array(self.origin, x.dtype)) / np.array(self.spacing, x.dtype)
-            return self._reference * jnp.exp(splines.evaluate(self._coefficients, index))
+            index = jnp.where(uneven, x, index) if uneven.any() else index
+            return self._reference * jnp.exp(
+                splines.evaluate(self._coefficients, index, self._cells)
+            )
 
         return jnp.vectorize(at, signature="(n)->()")(as_positions(x, len(self.spacing)))
 
@@ -150,32 +183,35 @@ def _smooth(cells: float, values: np.ndarray) -> np.ndarray:
     return ndimage.gaussian_filter1d(values, cells, 0, mode="nearest", truncate=7)
 
 
-def _as_speeds(values: Any) -> Any:
-    """A float64 NumPy array of checked speeds, or a traced array as it is."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-    array = jnp.asarray(values) if traced else np.ma.asarray(values)
-    if array.dtype.kind not in "iufO":
-        raise TypeError(f"`values` must hold real numbers, but its type is {array.dtype}.")
-    if not 1 <= array.ndim <= 3 or min(array.shape) < 2:
-        raise ValueError(
-            f"`values` must have 1, 2 or 3 axes of at least 2 values each, but its shape is "
-            f"{array.shape}. Squeeze out an axis of length 1: a profile in depth serves a "
-            "two-dimensional problem as `medium(x[1])`."
-        )
-    if traced:
-        return array.astype(float)
-    try:
-        array = np.ma.filled(array.astype(np.float64), np.nan)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"`values` must hold real numbers and none missing: {error}") from None
-    for bad, what in (~np.isfinite(array), "NaN, masked or infinite"), (array <= 0, "zero or less"):
-        if bad.any():
-            raise ValueError(
-                f"A speed must be positive and finite, but {bad.sum()} of the `values` are {what}, "
-                f"the first at index {tuple(np.argwhere(bad)[0].tolist())}. Fill such cells from "
-                "their neighbours, or crop the grid."
+def _smooth_unevenly(length: float, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The Gaussian mean of the line through the values, which is a sum of ramps."""
+    if length == 0:
+        return values
+    d = (points[:, None] - points) / length
+    ramps = length * (d * special.ndtr(d) + np.exp(-(d**2) / 2) / np.sqrt(2 * np.pi))
+    rises = -np.diff(ramps) / np.diff(points)
+    return values[:1] + np.tensordot(rises, np.diff(values, axis=0), 1)
+
+
+def _warn_of_ringing(values: np.ndarray, points: list, cells: tuple) -> None:
+    """Warn if, between two values that have no extremum beside them, the spline has one."""
+    for axis, (own, axis_cells) in enumerate(zip(points, cells, strict=True)):
+        lines = np.moveaxis(values, axis, 0)
+        coefficients = splines.prefilter(np.log(lines), own)
+        curves = np.exp([splines.between(coefficients, axis_cells, t) for t in (0.25, 0.5, 0.75)])
+        low, high = np.minimum(lines[1:], lines[:-1]), np.maximum(lines[1:], lines[:-1])
+        # A smooth crest rises above its samples by a small part of their second difference, and
+        # that has one sign on both of them.
+        bends = np.pad(np.diff(lines, 2, axis=0), [(1, 1)] + [(0, 0)] * (lines.ndim - 1))
+        crest = np.minimum(abs(bends[1:]), abs(bends[:-1])) * (bends[1:] * bends[:-1] > 0) / 4
+        excess = np.maximum(curves.max(0) - high, low - curves.min(0)) - crest
+        if excess.max() > _MOST_RINGING * np.ptp(values) + 1e-9 * values.max():
+            cell = np.unravel_index(excess.argmax(), excess.shape)[0]
+            return warn(
+                f"The spline rings: along axis {axis}, after index {cell}, it leaves the range of "
+                f"its neighbouring values by {excess.max():.2g}, which can make a false channel. "
+                "Give `smoothing`, or for a table of depths use `Profile`, which does not ring."
             )
-    return np.asarray(array)
 
 
 def _axis_order(names: Sequence[Hashable]) -> list[Hashable]:
@@ -191,21 +227,32 @@ def _axis_order(names: Sequence[Hashable]) -> list[Hashable]:
     return [names[k] for k in np.argsort(ranks)]
 
 
-def _even_axis(array: Any, name: Hashable) -> tuple[float, float]:
-    """The least coordinate along a dimension, and the spacing."""
+def _coordinates_of(array: Any, name: Hashable) -> np.ndarray:
     if name not in array.coords or array[name].dtype.kind not in "iuf" or array[name].size < 2:
         raise ValueError(
             f"The dimension {name!r} needs at least 2 numeric coordinates. Add them with "
             "`assign_coords`, or drop the dimension with `isel`."
         )
-    stored = array[name].values
-    points = np.sort(stored.astype(np.float64))
-    even, step = np.linspace(points[0], points[-1], len(points), retstep=True)
-    rounding = np.finfo(stored.dtype).eps * abs(points).max() if stored.dtype.kind == "f" else 0
-    if not (step > 0 and abs(points - even).max() <= 1e-4 * step + 2 * rounding):
-        raise ValueError(
-            f"The coordinates of {name!r} are uneven: their spacing runs from "
-            f"{np.diff(points).min():g} to {np.diff(points).max():g}. Resample them evenly, as in "
-            f'`array.interp({name}=np.linspace({points[0]:g}, {points[-1]:g}, n), method="cubic")`.'
-        )
-    return float(points[0]), float(step)
+    return array[name].values
+
+
+def _ascending(values: Any, coordinates: Any) -> tuple[Any, list[np.ndarray], list[bool]]:
+    """The values and their coordinates with every axis ascending, and which axes are even."""
+    single = values.ndim == 1 and np.isscalar(next(iter(coordinates), None))
+    given, axes, even = [coordinates] if single else list(coordinates), [], []
+    if len(given) != values.ndim:
+        raise ValueError(f"`coordinates` must hold one list for each of {values.ndim} axes.")
+    for j, own in enumerate(given):
+        points = as_coordinates(f"The coordinates of axis {j}", own)
+        if len(points) != values.shape[j]:
+            raise ValueError(
+                f"Axis {j} has {len(points)} coordinates, but `values` has shape {values.shape}."
+            )
+        if points[0] > points[-1]:
+            points, values = points[::-1], namespace(values).flip(values, j)
+        line, step = np.linspace(points[0], points[-1], len(points), retstep=True)
+        kind = np.asarray(own).dtype
+        rounding = np.finfo(kind).eps * abs(points).max() if kind.kind == "f" else 0
+        even.append(bool(abs(points - line).max() <= _EVEN * step + 2 * rounding))
+        axes.append(points)
+    return values, axes, even

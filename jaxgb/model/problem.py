@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..runtime.checks import real_dtype
+from ..runtime.checks import is_traced, real_dtype
 from ..runtime.jaxprs import bind_second
-from .distributions import Inputs, as_inputs
+from .distributions import Inputs
 from .functions import Bounds, as_bounds, check_function
 from .gridded_wave import GriddedWave
+from .inputs import as_inputs
 
 PointFunction = Callable[[Float[Array, " n"], Float[Array, " N"]], Any]
 
@@ -92,7 +93,8 @@ class Problem:
     Args:
         speed: c(x, y) > 0, of one point x of shape (n,), with n = 1, 2 or 3.
         waves: The `Wave`s and `GriddedWave`s, which add up.
-        inputs: The independent distributions of y's entries: a list, or a dict of named ones.
+        inputs: The distributions of y's entries: a list, or a dict of named ones. A number holds
+            its input fixed, and a `scipy.stats.multivariate_normal` gives several correlated ones.
     """
 
     speed: PointFunction
@@ -112,6 +114,13 @@ class Problem:
             )
         vars(self).update(speed=speed, waves=waves, inputs=as_inputs(inputs))
         vars(self).update(_dim=self._current().dim)
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with another `speed`, other `waves` or other `inputs`."""
+        own = {"speed": self.speed, "waves": self.waves, "inputs": self.inputs}
+        if unknown := [name for name in changes if name not in own]:
+            raise TypeError(f"A `Problem` has no {unknown}: its arguments are {list(own)}.")
+        return Problem(**own | changes)
 
     @property
     def dim(self) -> int:
@@ -152,7 +161,7 @@ class ProblemSnapshot(Problem):
 
     @property
     def gridded(self) -> list[int]:
-        """The places of the waves that have no phase."""
+        """The places of the `GriddedWave`s among the waves."""
         return [k for k, wave in enumerate(self.waves) if isinstance(wave, GriddedWave)]
 
     @property
@@ -172,7 +181,7 @@ def as_y(problem: Problem, y: Any, name: str = "y") -> Float[Array, " N"]:
         y = [y[key] for key in names]
     elif isinstance(y, Mapping):
         raise ValueError(f"`{name}` has the keys {list(y)}, but the inputs are {names}.")
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(y))
+    traced = is_traced(y)
     y = (jnp if traced else np).asarray(() if y is None else y)
     if y.shape != (len(names),) and not (y.shape == () and len(names) == 1):
         raise ValueError(

@@ -12,7 +12,7 @@ from ..runtime.checks import integer, positive, real_dtype, warn
 from ..runtime.display import Report, Table
 from .distributions import Inputs, Normal
 from .functions import Bounds, as_bounds, check_function
-from .media import as_positions, per_axis
+from .tables import as_positions, per_axis
 
 _MOST_LENGTHS = 500
 _ENOUGH_VARIANCE = 0.8

@@ -11,14 +11,17 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics.matrices import AnyArray, namespace
 from ..numerics.points import mesh
-from ..runtime.checks import integer, number, positive
+from ..runtime.checks import integer, is_traced, known, number, positive
 from .functions import Bounds, as_bounds, check_function
+from .tables import per_axis
 
 
 class AbstractWindow(abc.ABC):
     """A real weight that is zero outside the box `bounds`."""
 
     bounds: Bounds
+    # A traced centre and radii, in one vector.
+    _geometry = None
 
     @property
     def dim(self) -> int:
@@ -44,25 +47,58 @@ class AbstractWindow(abc.ABC):
 
 @dataclass(frozen=True, init=False)
 class Bump(AbstractWindow):
-    """The smooth bump exp(−r²/(1 − r²)), with r = |x − center| / radius.
+    """The smooth bump exp(−r²/(1 − r²)), with r = |(x − center)/radius|.
 
-    As `time=Bump(t0, dt)` it is the weight of an average over time.
+    `radius` is one number, or one per axis. `jax.grad` of Q works in it and in `center`. As
+    `time=Bump(t0, dt)` it is the weight of an average over time.
     """
 
     center: tuple[float, ...]
-    radius: float
+    radius: Any
 
-    def __init__(self, center: Any, radius: float):
+    def __init__(self, center: Any, radius: Any):
+        given = center, radius
+        center, radius = known("center", center), known("radius", radius)
         center = tuple(number("center", c) for c in np.atleast_1d(center).tolist())
-        radius = positive("radius", radius)
-        bounds = as_bounds("center", [(c - radius, c + radius) for c in center])
-        vars(self).update(center=center, radius=radius, bounds=bounds)
+        radii = tuple(positive("radius", r) for r in per_axis("radius", radius, len(center)))
+        bounds = as_bounds("center", [(c - r, c + r) for c, r in zip(center, radii, strict=True)])
+        vars(self).update(
+            center=center, radius=radii if np.ndim(radius) else radii[0], bounds=bounds
+        )
+        if is_traced(given):
+            parts = (jnp.broadcast_to(jnp.asarray(part, float), len(center)) for part in given)
+            vars(self).update(_geometry=jnp.concatenate(list(parts)))
+
+    def _current(self) -> "Bump":
+        return self if self._geometry is None else Bump(self.center, self.radius)
+
+    def _scaled(self, x: Float[AnyArray, "*points n"]) -> tuple[AnyArray, AnyArray]:
+        """(x − center)/radius, and the radii."""
+        geometry = np.array([self.center, np.broadcast_to(self.radius, self.dim)], x.dtype)
+        geometry = geometry if self._geometry is None else self._geometry
+        center, radii = geometry.reshape(2, *[1] * (x.ndim - 1), self.dim)
+        return (x - center) / radii, radii
 
     def _inside(self, x: Float[AnyArray, "*points n"]) -> Float[AnyArray, "*points"]:
-        xp, center = namespace(x), np.array(self.center, x.dtype, ndmin=x.ndim)
-        square = ((x - center) ** 2).sum(-1) / self.radius**2
+        xp, square = namespace(x), (self._scaled(x)[0] ** 2).sum(-1)
         safe = xp.where(square < 1, square, 0)
         return xp.where(square < 1, xp.exp(-safe / (1 - safe)), 0)
+
+
+@dataclass(frozen=True)
+class BumpSlope(AbstractWindow):
+    """A bump's derivative in entry `index` of its centre and radii, times that axis's radius."""
+
+    bump: Bump
+    index: int
+
+    def __post_init__(self) -> None:
+        vars(self).update(bounds=self.bump.bounds)
+
+    def _inside(self, x: Float[AnyArray, "*points n"]) -> Float[AnyArray, "*points"]:
+        scaled, (power, axis) = self.bump._scaled(x)[0], divmod(self.index, self.dim)
+        rest = namespace(x).maximum(1 - (scaled**2).sum(-1), 1e-6)
+        return 2 * scaled[..., axis] ** (1 + power) / rest**2 * self.bump._inside(x)
 
 
 @dataclass(frozen=True, init=False)

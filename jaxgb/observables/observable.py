@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
@@ -14,15 +15,17 @@ from ..methods.base import Method
 from ..model.failures import BAD_INPUT, Failure, PlanError
 from ..model.job import Job
 from ..model.problem import Problem, as_y
+from ..planning.energy_sum import EnergySum
 from ..planning.pilots import RADII, is_bounded, pilots
 from ..planning.plan import Plan
+from ..planning.validity.derivatives import naming_bad_derivatives, require_derivatives
 from ..runtime.batches import Batched, Evaluator
-from ..runtime.checks import concrete, real_dtype, warn
+from ..runtime.checks import concrete, explains_tracers, is_traced, real_dtype, warn
 from ..runtime.display import Report, Table
 from ..runtime.jaxprs import untraced
 from ..runtime.memory import require_memory
 from ..runtime.progress import waiting
-from ..runtime.runner import Runner
+from ..runtime.runner import Runner, map_points
 from ..runtime.store import Identity, StorePath
 from .evaluation import Evaluation
 from .identity import identity
@@ -43,6 +46,7 @@ class Status(eqx.Module):
         return self.code == 0
 
     @property
+    @explains_tracers
     def message(self) -> str:
         failure = Failure(int(np.bitwise_or.reduce(self.code, axis=None)))
         if not failure or failure & BAD_INPUT:
@@ -52,6 +56,7 @@ class Status(eqx.Module):
             "plans again; so does a new `qoi` whose inputs' range includes this y."
         )
 
+    @explains_tracers
     def __bool__(self) -> bool:
         return bool(self.ok.all())
 
@@ -75,6 +80,7 @@ class Observable(Batched, Report):
             )
         self._job, self._method, self._shape, self._dtype = job, method, shape, real_dtype()
         self._variants: dict[int, Observable] = {}
+        self._unchecked = True
         self._compared: set[str] = set()
         self._wider: Evaluation | None = None
         inputs = job.problem.inputs
@@ -93,7 +99,7 @@ class Observable(Batched, Report):
         return self.method.plan(self._job, ys, slack)
 
     def _plan(self, ys: np.ndarray, slack: float) -> Evaluation:
-        with waiting("Planning"), untraced():
+        with waiting("Planning"), untraced(), naming_bad_derivatives(self._job, ys):
             plan = self._make_plan(ys, slack)
         cure = "Use a larger eps, a smaller window, fewer times or a larger `tol`."
         require_memory(plan.cost.memory, "One evaluation", cure)
@@ -113,8 +119,27 @@ class Observable(Batched, Report):
         return self._first.plan.cost.beams
 
     def __call__(self, y: Any = ()) -> Float[Array, "..."]:
-        value, failure = self._evaluation()(y := as_y(self.problem, y))
+        value, failure = self._evaluation()(y := self._watched(as_y(self.problem, y)))
         return self._repair(y) if concrete(failure) else value
+
+    def _watched(self, y: Float[Array, " N"]) -> Float[Array, " N"]:
+        """y, whose first derivative has the user's functions checked for NaN in theirs."""
+        if not isinstance(y, jax.core.Tracer) or not self._unchecked:
+            return y
+
+        def rule(primals: tuple, tangents: tuple) -> tuple:
+            with untraced():
+                require_derivatives(
+                    self._job,
+                    self._pilots,
+                    in_y=True,
+                    moves=isinstance(self._first.plan, EnergySum),
+                )
+            self._unchecked = False
+            return primals[0], tangents[0]
+
+        (watched := jax.custom_jvp(lambda y: y)).defjvp(rule)
+        return watched(y)
 
     def status(self, y: Any = ()) -> Status:
         """Whether the planned sizes and the inputs held at y, as `.ok` and `.message`."""
@@ -134,11 +159,11 @@ class Observable(Batched, Report):
             store: A file that keeps the finished evaluations, so that the call can resume.
             progress: Whether to show a bar. By default, long work does.
         """
-        if isinstance(ys, jax.core.Tracer):
-            return jax.vmap(self)(ys)
+        if is_traced(ys):
+            return jax.vmap(self)(jnp.asarray(ys))
         if hasattr(ys, "columns") and set(getattr(ys, "columns")) == set(self.problem.inputs):  # noqa: B009
             ys = ys[list(self.problem.inputs)]  # pyright: ignore
-        return jax.device_put(Evaluator(self, store, progress)(np.asarray(ys)))
+        return jax.device_put(Evaluator(self, store, progress).with_derivatives(np.asarray(ys)))
 
     def _variant(self, derivatives: int) -> "Observable":
         """The same observable, resolved for that many derivatives."""
@@ -162,6 +187,14 @@ class Observable(Batched, Report):
         as_y(self.problem, np.zeros(width), "Each point")
         return self._evaluation().runner(count)
 
+    @property
+    def _is_traced(self) -> bool:
+        return not self._job.fixed
+
+    def _traced_values(self, points: np.ndarray, progress: bool | None) -> Array:
+        as_y(self.problem, np.zeros(points.shape[1]), "Each point")
+        return map_points(self._evaluation().kernel, points)
+
     def _repair(self, y: Float[ArrayLike, " N"]) -> Inexact[Array, "..."]:
         """The value under a plan that has been widened to serve this y too."""
         point, failure = np.asarray(concrete(y := as_y(self.problem, y))), 0
@@ -177,7 +210,8 @@ class Observable(Batched, Report):
                 return value
             if failure & BAD_INPUT and slack > 1:
                 break
-        raise PlanError.at(Failure(int(failure)), point)
+        with untraced(), naming_bad_derivatives(self._job, point[None]):
+            raise PlanError.at(Failure(int(failure)), point)
 
     def _identity(self) -> Identity:
         return identity(self._job, self.method, self._shape)

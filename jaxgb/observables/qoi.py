@@ -4,12 +4,16 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
+
 from ..methods.base import Method
 from ..model.job import as_windows, make_job
 from ..model.problem import Problem
 from ..model.windows import AbstractWindow
+from ..runtime.checks import is_traced, known
 from .defaults import DEFAULT, chosen
 from .observable import Observable
+from .placement import Placed
 
 
 def qoi(
@@ -22,6 +26,8 @@ def qoi(
 ) -> Observable:
     """Q(y) = ∫|u(time, x, y)|²ψ(x) dx, as a function of y.
 
+    Outside `jit`, `jax.grad` also works in `time`, and in a `Bump`'s centre and radius.
+
     Args:
         problem: The medium, the waves and the inputs.
         window: ψ, or a list of windows, which adds an axis to Q.
@@ -31,6 +37,11 @@ def qoi(
         method: `Beams()`, `FrozenBeams()`, `Rays()` or `FullWave()`. By default `Beams()`, or
             `FrozenBeams()` if there is a `GriddedWave`.
     """
-    job, axes = make_job(problem, time, eps)
+    job, axes = make_job(problem, known("time", time), eps)
     windows, more = as_windows(problem, window)
-    return Observable(dataclasses.replace(job, windows=windows), chosen(method, job), axes + more)
+    job, method = dataclasses.replace(job, windows=windows), chosen(method, job)
+    given = tuple(window) if isinstance(window, Sequence) else (window,)
+    times = jnp.ravel(jnp.asarray(time, float)) if is_traced(time) else None
+    if times is None and all(each._geometry is None for each in given):
+        return Observable(job, method, axes + more)
+    return Placed(job, method, axes + more, given, times)

@@ -18,7 +18,7 @@ from ..planning.pilot_rays import shoot_pilots
 from ..planning.plan import Plan, RayPlan, Result, Share
 from ..planning.spacing import require_rays
 from ..planning.survey import survey
-from ..rays.flow import Schedule, schedule
+from ..rays.flow import Schedule
 from ..rays.lattice import Cells
 from ..rays.phase import PhaseLaunch
 from ..rays.start import Start
@@ -109,7 +109,7 @@ class _Paths(Method):
         require_rays(boxes, steps, _BYTES_PER_RAY * len(job.times), "Ask for fewer rays or times.")
         transport = _JacobianTransport(launch, as_leaf(1 / min(e.scale for e in extents)))
         rays = shoot_pilots(job, pilots, slack, transport, extents, self.count)
-        return _PathPlan(transport, rays.lattice, schedule(np.array(job.times), rays.longest_step))
+        return _PathPlan(transport, rays.lattice, rays.stepping.schedule(np.array(job.times)))
 
 
 def trace_rays(problem: Problem, y: Any, *, times: Any, count: int | None = None) -> RayPaths:

@@ -3,21 +3,25 @@
 Read in this order:
 
 1. What the pilots measure.
-   `pilots`      which values of y stand for the inputs' range
-   `survey`      where the data lies, and how fast it varies
-   `pilot_rays`  a coarse fan of rays for each pilot, and the length of a time step
-   `pilot_beams` their Gaussians, and how large u usually is in each of the `regions`
+   `pilots`       which values of y stand for the inputs' range
+   `survey`       where the data lies, and how fast it varies; `content` adds its wave vectors
+   `pilot_rays`   a coarse fan of rays for each pilot
+   `pilot_beams`  their Gaussians, and how large u usually is in each of the `regions`
 2. How that becomes each size.
-   `spacing`     the lattice's step, from the bound in `aliasing`, and which of its rays are traced
-   `tiling`      the tiles, and how many beams each must hold
-   `nodes`       the quadrature under a window, in space and in time
-   `beam_sum`    those three in turn, for a sum of Gaussians
-   `energy_sum`  the same for the limit ε → 0
-3. How the compiled code checks it: `checks`.
+   `time_steps`   the rays' steps
+   `spacing`      the lattice's step, from the estimate in `aliasing`, and which rays are traced
+   `tiling`       the tiles, and how many beams each must hold
+   `nodes`        the quadrature under a window, in space and in time
+   `beam_sum`     those in turn, for a method that offers a `superposition` of Gaussians
+   `packets/`     the lattice in phase space, which has a spacing of its own
+   `energy_sum`   the same for the limit ε → 0
+3. How the compiled code checks it: `checks`, which `plan` and `beam_plan` call. `stages` runs them.
 
 Each margin is a constant at the top of the file that uses it. A size errs on the large side, and
 its check on the lenient side, so that a y between the pilots passes. A failed check costs a new
-plan, never a wrong value. `slack` is 1 at first, and grows if the plan fails at its own pilots.
+plan. The bounds are estimates, not proofs. Where no affordable size meets `tol`, the check holds
+the plan to what the pilots reached, with a warning if that is far off. `slack` is 1 at first, and
+grows if the plan fails at its own pilots.
 
 `validity/` sizes nothing. It warns where rays and beams do not model the wave equation.
 """

@@ -54,12 +54,12 @@ class BeamSum(RayPlan):
         return len(self.readout.regions)
 
     def rounded(self, size: int) -> "BeamSum":
-        separable, amplitude = self.sizes.separable, self.checks.amplitude
+        separable, amplitude = self.sizes.separable, self.checks.amplitude_bandwidth
         readout = self.readout.padded(*tiling.rounded_shape(self.readout.tiles.shape, separable))
         beams = kernel.block_of_beams(readout.tiles.shape[1:], separable) // 8 * 8
         sizes = kernel.Blocks(min(beams, size // _LEAST_STEPS), 0, 1, separable)
         amplitude = None if amplitude is None else pad_to(amplitude, (size,), last=True)
-        checks = dataclasses.replace(self.checks, amplitude=amplitude)
+        checks = dataclasses.replace(self.checks, amplitude_bandwidth=amplitude)
         changes = {"lattice": self.lattice.padded(size), "readout": readout, "checks": checks}
         return dataclasses.replace(self, steps=None, weights=None, sizes=sizes, **changes)
 

@@ -10,13 +10,12 @@ from jaxtyping import Bool, Float
 
 from ..model.job import Job
 from ..model.windows import Grid
-from ..rays.flow import schedule
 from ..rays.lattice import Lattice
 from ..runtime.checks import as_leaf
 from ..summation import kernel
 from . import spacing, tiling
 from .beam_plan import BeamSum
-from .checks import BeamChecks, frequency_range
+from .checks import LONGEST_STEP, BeamChecks, frequency_range
 from .nodes import instants, window_bandwidth
 from .pilot_beams import Measured, measure
 from .pilot_rays import PilotRays, shoot_pilots
@@ -27,8 +26,6 @@ from .validity.beams import check_beams
 
 # A beam is left out of a tile where it is below this share of `tol`, as the tails of many add up.
 _CUTOFF = 0.2
-# In widths, the coarsest lattice that any `tol` allows. If even that is too large, no ray is shot.
-_COARSEST_STEP = 1.2
 # Thinning seldom leaves less than this share of a lattice, since it keeps a convex hull.
 _LEAST_KEPT = 0.1
 # Pilots sample y sparsely, and a tile can hold more beams between them than at any of them. The
@@ -49,7 +46,8 @@ def shoot_beams(
     job: Job, ys: np.ndarray, slack: float, transport: BeamTransport, extents: Extents, step: float
 ) -> PilotRays:
     """The pilots' rays, unless even the coarsest lattice, or one of this `step`, is too large."""
-    steps = [np.full(job.problem.dim, step or _COARSEST_STEP * transport.width)] * len(extents)
+    steps = [np.full(job.problem.dim, step or LONGEST_STEP * transport.width)] * len(extents)
+    # Thinning may yet drop half of the rays.
     spacing.require_rays([e.support for e in extents], steps, transport.bytes_per_ray / 2, _CURE)
     return shoot_pilots(job, ys, slack, transport, extents)
 
@@ -84,7 +82,7 @@ def plan_sum(
         return plan
     limits = lattice.per_ray(bandwidths), np.broadcast_to(aliasing, plan.regions.level.shape)
     checks = dataclasses.replace(
-        plan.checks, amplitude=as_leaf(limits[0]), aliasing=as_leaf(limits[1])
+        plan.checks, amplitude_bandwidth=as_leaf(limits[0]), aliasing=as_leaf(limits[1])
     )
     return dataclasses.replace(plan, checks=checks)
 
@@ -128,7 +126,7 @@ def sum_on_lattice(
         capacity = min(capacity, int(_CAPACITY_MARGIN * slack * most) + _SPARE_BEAMS)
 
     regions = Regions(regions.center, regions.half, regions.level * np.ones((1, len(times))))
-    landing = schedule(times, rays.longest_step, job.derivatives)
+    landing = rays.stepping.schedule(times, job.derivatives)
     sizes = kernel.blocks(capacity, readout.tiles.shape, len(times), separable)
     checks = BeamChecks(sizes.capacity, resolved, frequencies)
     leaves = jax.tree.map(as_leaf, (regions, cutoff, window, blur, mean, checks))

@@ -26,7 +26,7 @@ _STALLED = 1e-3
 # The longest step of a lattice, in scales σ of the amplitude. The mean square difference between
 # neighbours on a Gaussian is 2 − 2·exp(−step²/4σ²), so the check passes up to 1.5 scales.
 LONGEST_STEP, _MOST_DIFFERENCE = 1.3, 0.85
-# A sentinel may exceed the cut-off by this factor of e, which keeps it at about `tol`.
+# A sentinel may exceed the cut-off by this much in the log: e² times 0.2·tol is about `tol`.
 _SENTINEL_EXCESS = 2
 
 
@@ -36,11 +36,16 @@ def lost_rays(fan: Fan) -> Bool[AnyArray, " rays"]:
     return fan.start.alive & ~(moving.all(0) & xp.isfinite(fan.rays.error))
 
 
+def allowed_step_error(launch: Launch) -> float:
+    return _STEP_ALLOWANCE * max(launch.tol, _ROUNDING_UNITS * float(np.finfo(real_dtype()).eps))
+
+
 def step_error(launch: Launch, fan: Fan) -> Float[AnyArray, ""]:
     """The largest error of a ray, weighed by its amplitude, over what is allowed."""
     errors = modulus(fan.start.amplitude) / launch.peak * fan.rays.error
-    allowed = _STEP_ALLOWANCE * max(launch.tol, _ROUNDING_UNITS * np.finfo(real_dtype()).eps)
-    return namespace(errors).max(errors, where=fan.start.alive, initial=0) / allowed
+    return namespace(errors).max(errors, where=fan.start.alive, initial=0) / allowed_step_error(
+        launch
+    )
 
 
 def ray_failures(launch: Launch, fan: Fan) -> Int[Array, ""]:
@@ -67,7 +72,7 @@ class BeamChecks(eqx.Module):
 
     Attributes:
         capacity: The most beams that a tile may want.
-        amplitude: The bandwidth of each ray's wave, from which the aliasing follows.
+        amplitude_bandwidth: That of each ray's wave, from which the aliasing follows.
         aliasing: The most that the lattice may alias in each region.
         bandwidth: The most, of |u|²ψ, that each region's nodes resolve.
         frequencies: The widest `frequency_range` that the average over time resolves.
@@ -77,7 +82,7 @@ class BeamChecks(eqx.Module):
     capacity: Float[AnyArray, ""]
     bandwidth: Float[AnyArray, "regions n"] | None
     frequencies: Float[AnyArray, ""] | None
-    amplitude: Float[AnyArray, "n rays"] | None = None
+    amplitude_bandwidth: Float[AnyArray, "n rays"] | None = None
     aliasing: Float[AnyArray, "regions times"] | None = None
     packet_aliasing: Float[AnyArray, ""] | None = None
 
@@ -95,7 +100,7 @@ class BeamChecks(eqx.Module):
         excess = levels.max((0, 1)) - cutoff
         failure = Failure.REACH.unless(~lattice.sentinel | (excess < _SENTINEL_EXCESS))
         if self.aliasing is not None:
-            bound = beam_aliasing(beams, lattice, regions, self.amplitude, levels)
+            bound = beam_aliasing(beams, lattice, regions, self.amplitude_bandwidth, levels)
             errors = total(bound.error(j, step[None, None]) for j, step in enumerate(lattice.step))
             aliased = jnp.sum(errors * lattice.volume[None, None], 2)
             failure |= Failure.LATTICE.unless(aliased <= self.aliasing)

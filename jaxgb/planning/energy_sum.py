@@ -14,7 +14,6 @@ from ..model.job import Job
 from ..model.windows import AbstractWindow
 from ..numerics.matrices import AnyArray, namespace
 from ..numerics.packing import pad_to
-from ..rays.flow import schedule
 from ..rays.lattice import SENTINEL_STRIDE, Lattice
 from ..rays.transport import Fan, Transport
 from ..runtime.checks import as_leaf
@@ -23,7 +22,7 @@ from .aliasing import aliased_share
 from .checks import amplitude_failure
 from .nodes import instants
 from .pilot_rays import PilotRays
-from .plan import RayPlan, Result, Share
+from .plan import RayPlan, Result, Share, tightened
 from .regions import boxes, over_time
 from .validity.cuts import warn_of_cuts
 from .validity.interference import refuse_interference
@@ -92,7 +91,7 @@ def plan_energy(
 
     # The lattice, which must resolve |A|² and ψ(q(z)).
     ripples = np.stack([windows.bandwidth(fan, coarse) for fan in rays.fans], 1)
-    share, found = tol / slack**4 / (len(extents) * job.problem.dim), []
+    share, found = tightened(tol, slack) / (len(extents) * job.problem.dim), []
 
     def aliased(own: AnyArray, ripple: AnyArray, width: AnyArray, axis: int, step: float) -> float:
         return (own * aliased_share(step, width[axis], ripple[axis])).sum(-1).max()
@@ -115,7 +114,7 @@ def plan_energy(
     lattice = spacing.thinned_lattice(rays, steps, needed, slack + _EXTRA_CELLS)
     allowed = _CHECK_MARGIN * max(tol, sum(errors)) * usual * np.ones((1, len(times)))
     leaves = jax.tree.map(as_leaf, (lattice.per_ray(widths), allowed, mean))
-    landing = schedule(times, rays.longest_step, job.derivatives)
+    landing = rays.stepping.schedule(times, job.derivatives)
     return EnergySum(transport, lattice, landing, job.windows, windows, *leaves)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..model.job import Job
-from ..model.windows import AbstractWindow, Box, Bump
+from ..model.windows import AbstractWindow, Box, Bump, BumpSlope
 from ..numerics.points import Vector, mesh, sample
 from ..numerics.quadrature import Rule, bandwidth, gauss_rule, midpoint_rule, moments
 from ..runtime.checks import as_leaf, warn
@@ -21,7 +21,7 @@ _COARSER = 0.71
 
 
 def sample_window(window: AbstractWindow, points: Float[np.ndarray, "*points n"]) -> np.ndarray:
-    if isinstance(window, Bump | Box):
+    if isinstance(window, Bump | BumpSlope | Box):
         # In NumPy, so that a window which has moved compiles nothing.
         return window._values(as_leaf(points)).astype(float)
     values = sample(AbstractWindow._values, (window,), points)

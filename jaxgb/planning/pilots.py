@@ -7,6 +7,7 @@ import scipy.special
 from jaxtyping import Float
 
 from ..model.distributions import Inputs
+from ..model.inputs import correlate, varying
 
 # In standard deviations, how far out a plan tries to serve unbounded inputs: the first that works.
 RADII = (4.0, 2.5, 1.0)
@@ -35,6 +36,11 @@ def in_range(inputs: Inputs, y: Float[np.ndarray, " N"]) -> bool:
 
 def pilots(inputs: Inputs, dim: int, radius: float) -> Float[np.ndarray, "pilots N"]:
     """The centre, the corners and some points inside."""
+    if not all(varies := varying(inputs)):
+        ys = pilots({name: law for name, law in inputs.items() if law.std}, dim, radius)
+        whole = np.tile([law.mean for law in inputs.values()], (len(ys), 1))
+        whole[:, varies] = ys
+        return whole
     count, random = len(inputs), np.random.default_rng(0)
     if count == 0:
         return np.zeros((1, 0))
@@ -52,4 +58,5 @@ def pilots(inputs: Inputs, dim: int, radius: float) -> Float[np.ndarray, "pilots
     ends = np.eye(count)[unbounded][:8] if unbounded.sum() > 1 else np.zeros((0, count))
     unit = np.concatenate([*unit, ends / shrink, -ends / shrink])
     levels = np.where(unbounded, scipy.special.ndtr(radius * shrink * unit), (unit + 1) / 2)
-    return np.stack([d.quantile(p) for d, p in zip(inputs.values(), levels.T, strict=True)], 1)
+    columns = [d.quantile(p) for d, p in zip(inputs.values(), levels.T, strict=True)]
+    return correlate(inputs, np.stack(columns, 1))

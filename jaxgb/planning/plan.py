@@ -25,6 +25,11 @@ Share = Int[AnyArray, "3"]
 _LEAST_RAYS = {1: 256, 2: 4096, 3: 4096}
 
 
+def tightened(error: float, slack: float) -> float:
+    """An allowed error, under `slack`. Each retry has 1.5 times that, and a fifth of the error."""
+    return error / slack**4
+
+
 class Cost(NamedTuple):
     """Bytes for one evaluation, and the number of beams or rays."""
 

@@ -20,6 +20,7 @@ from .aliasing import Aliasing, beam_aliasing
 from .checks import LONGEST_STEP
 from .pilot_beams import Measured
 from .pilot_rays import PilotRays
+from .plan import tightened
 from .regions import over_time
 from .superposition import BeamTransport
 
@@ -72,7 +73,11 @@ def beam_spacing(
         for pilot, level in zip(pilots, levels, strict=True)
     ]
     bound = jax.tree.map(lambda *leaves: np.stack(leaves, -4), *bounds)
-    owner, share, found = coarse.per_ray(range(len(extents))), _AXIS_SHARE * tol / slack**4, []
+    owner, share, found = (
+        coarse.per_ray(range(len(extents))),
+        tightened(_AXIS_SHARE * tol, slack),
+        [],
+    )
 
     def aliased(own: Aliasing, cells: np.ndarray, axis: int, step: float) -> float:
         return (own.error(axis, step) @ cells / volume).max()

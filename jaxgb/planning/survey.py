@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..model.failures import PlanError
+from ..model.gridded_wave import GriddedWave
 from ..model.job import Job
 from ..model.problem import Problem, Wave, scalar
 from ..numerics.points import Bounds, Vector, cell_centres, hull, sample
@@ -44,7 +45,8 @@ class Data(NamedTuple):
 
 def _data(problem: Problem, k: Any, y: Array, x: Float[Array, "points n"]) -> tuple[Array, ...]:
     def values(wave: Wave, x: Array) -> tuple[Array, ...]:
-        if not isinstance(wave, Wave):
+        # An array has no value at a point: `content.arrays_at` reads it.
+        if isinstance(wave, GriddedWave):
             return jnp.zeros((), complex), jnp.zeros((), complex), jnp.zeros(()), jnp.zeros_like(x)
         velocity = jnp.zeros(()) if wave.velocity is None else scalar(wave.velocity, x, y)
         phase = jax.value_and_grad(scalar, 1)(wave.phase, x, y)

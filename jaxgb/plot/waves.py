@@ -17,7 +17,7 @@ from ..numerics.points import mesh
 from ..observables import field as fields
 from ..observables.defaults import chosen
 from ..observables.rays import trace_rays
-from ..runtime.checks import AccuracyWarning, positive
+from ..runtime.checks import AccuracyWarning, explains_tracers, positive
 from ..runtime.display import Axes, axes, show_eps
 
 Windows = AbstractWindow | Sequence[AbstractWindow] | None
@@ -39,12 +39,14 @@ def _frame(points: np.ndarray, windows: Sequence[AbstractWindow], bounds: Any) -
 
 
 def _outline(ax: Axes, window: AbstractWindow, colour: str) -> None:
-    from matplotlib.patches import Circle, Rectangle
+    from matplotlib.patches import Ellipse, Rectangle
 
     style: dict[str, Any] = {"fill": False, "edgecolor": colour, "linewidth": 1.3, "zorder": 4}
     box = np.array(window.bounds)
     if isinstance(window, Bump):
-        ax.add_patch(Circle((window.center[0], window.center[1]), window.radius, **style))
+        ax.add_patch(
+            Ellipse((window.center[0], window.center[1]), *np.ptp(box[:2], axis=1), **style)
+        )
     else:
         style["linestyle"] = "-" if isinstance(window, Box) else "--"
         ax.add_patch(Rectangle((box[0, 0], box[1, 0]), *np.ptp(box[:2], axis=1), **style))
@@ -56,6 +58,7 @@ def _plane(ax: Axes, box: np.ndarray) -> None:
     ax.set_aspect("equal" if sides.max() < 4 * sides.min() else "auto")
 
 
+@explains_tracers
 def field(
     problem: Problem,
     y: Any,
@@ -113,6 +116,7 @@ def field(
     return ax
 
 
+@explains_tracers
 def rays(
     problem: Problem,
     y: Any,

@@ -28,6 +28,8 @@ ERROR_ORDER = 7
 _CPU_BLOCK = 2560
 # Near half a turn in one step, the direction of the turn is unknown. Such a step counts as failed.
 _LARGEST_TURN = 2.6
+# The usual controller of a step: aim a little under the error, and change by a bounded factor.
+_SAFETY, _FACTORS = 0.8, (0.2, 2.0)
 
 
 class Schedule(eqx.Module):
@@ -35,6 +37,9 @@ class Schedule(eqx.Module):
 
     `count` is static in Q, as reverse mode needs, and an array in pilots, which then try several
     counts with one compilation. `derivatives` is the `order` of `on_line`.
+
+    With a `step_error`, each ray picks its own steps to that error, and `count` is how many it may
+    try. That serves a medium whose roughness lies in a thin layer.
     """
 
     lengths: Float[AnyArray, " times"]
@@ -42,6 +47,12 @@ class Schedule(eqx.Module):
     order: AnyArray
     count: Any
     derivatives: int = eqx.field(static=True)
+    step_error: Float[AnyArray, ""] | None = None
+
+    @property
+    def times(self) -> Float[Array, " times"]:
+        """The wanted times, in order."""
+        return jnp.cumsum(self.lengths * jnp.diff(self.ends, prepend=0).astype(float))
 
 
 def schedule(
@@ -160,19 +171,57 @@ def integrate(
                 state = jax.lax.stop_gradient(state[:size])
                 return 0 * sign[0] if winding is None else jnp.angle(winding(state, scale))
 
+            def turn_and_error(state: State, turned: Array, local: State) -> tuple[Array, Array]:
+                turn = jnp.remainder(angle(state) - turned + np.pi, 2 * np.pi) - np.pi
+                local = jnp.max(abs(jax.lax.stop_gradient(local[:size])) * scale, 0)
+                return turn, local + (abs(turn) > _LARGEST_TURN)
+
             def advance(k: Array, carry: tuple) -> tuple:
                 state, turned, error, saved = carry
                 slot = jnp.sum(steps.ends <= k)
                 state, local = step(field, state, jnp.asarray(steps.lengths)[slot])
-                turn = jnp.remainder(angle(state) - turned + np.pi, 2 * np.pi) - np.pi
-                local = jnp.max(abs(jax.lax.stop_gradient(local[:size])) * scale, 0)
-                error = error + local + (abs(turn) > _LARGEST_TURN)
+                turn, local = turn_and_error(state, turned, local)
                 row = jnp.concatenate([state, (turned + turn)[None]])
-                return state, turned + turn, error, saved.at[slot].set(row)
+                return state, turned + turn, error + local, saved.at[slot].set(row)
 
-            saved = jnp.zeros((times, len(start) + 1, width), start.dtype)
-            carry = start, angle(start), jnp.zeros_like(start[0]), saved
-            return jax.lax.fori_loop(0, length or steps.count, advance, carry)[2:]
+            def adapt(k: Array, carry: tuple) -> tuple:
+                """One try of each ray's own step, of length h, which never passes a wanted time."""
+                state, turned, error, saved, (time, h, slot) = carry
+                left = steps.times[jnp.minimum(slot, times - 1)] - time
+                taken = jnp.minimum(h, left)
+                own = _Field(rates, rest, sign * taken[None], sizes)
+                trial, local = step(own, state, jnp.ones((), state.dtype))
+                turn, local = turn_and_error(trial, turned, local)
+                excess = jnp.nan_to_num(local / steps.step_error, nan=np.inf)
+                good, landed = (excess <= 1) & (slot < times), (excess <= 1) & (h >= left)
+                state = jnp.where(good[None], trial, state)
+                turned, error = (
+                    a + jnp.where(good, b, 0) for a, b in ((turned, turn), (error, local))
+                )
+                here = (jnp.arange(times)[:, None] == slot[None]) & landed[None]
+                saved = jnp.where(
+                    here[:, None], jnp.concatenate([state, turned[None]])[None], saved
+                )
+                factor = jnp.clip(_SAFETY * excess ** (-1 / (ERROR_ORDER + 1)), *_FACTORS)
+                h = jnp.where(landed, h, taken * factor)
+                clock = time + jnp.where(good, taken, 0), h, slot + (good & landed)
+                return state, turned, error, saved, clock
+
+            saved, zero = (
+                jnp.zeros((times, len(start) + 1, width), start.dtype),
+                jnp.zeros_like(start[0]),
+            )
+            carry = start, angle(start), zero, saved
+            if steps.step_error is None:
+                return jax.lax.fori_loop(0, length or steps.count, advance, carry)[2:]
+            clock = zero, zero + jnp.max(steps.lengths), zero.astype(np.int32)
+            *_, error, saved, clock = jax.lax.fori_loop(
+                0, length or steps.count, adapt, (*carry, clock)
+            )
+            # A ray that has run out of tries keeps its first state, and has an error that fails.
+            late = jnp.arange(times)[:, None] >= clock[2][None]
+            first = jnp.concatenate([start, zero[None]])
+            return error + late[-1], jnp.where(late[:, None], first[None], saved)
 
         inputs = tuple(map(to_blocks, (jnp.concatenate(states), signs, scales)))
         error, saved = jax.lax.map(solve_block, inputs)

@@ -14,12 +14,15 @@ from ..numerics.points import cell_centres
 from ..runtime.checks import real_dtype
 
 # Of the points that are left out, every so many along each axis stays, as a sentinel. A beam
-# reaches about five of its widths before it is cut off, and the steps are under one width.
+# reaches five widths each way, and a step is at most 1.3, so no region fits between two sentinels.
 SENTINEL_STRIDE = 5
 
 
 class Cells(eqx.Module):
     """Cell centres for each one-way wave. Other arrays run over all the waves' points in turn.
+
+    A point has the coordinates that its `Launch` reads: n for a phase, and 2n + 1 for packets,
+    whose waves all share one array. `build_lattice` makes n axes, none of them periodic.
 
     A cell whose step is zero is padding, and its ray is not alive.
     """

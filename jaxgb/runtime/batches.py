@@ -6,24 +6,29 @@ import os
 import time
 import zlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import ArrayLike, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from . import devices, processes
-from .checks import real_dtype
+from .checks import concrete, is_traced, real_dtype
 from .programs import free_threads
 from .progress import progress_bar, showing, waiting
-from .runner import ChunkRunner, Runner
+from .runner import ChunkRunner, Runner, map_points
 from .store import Identity, Store, StoreError, StorePath, agree
 from .tracing import Traced, as_kernel
 
 # Between rounds, values are saved, the bar moves and Ctrl-C is heard.
 _ROUND_SECONDS = 0.25
 _RECOGNITION_SECONDS = 1.0
+
+TRACED_FUNCTION = (
+    "The function closes over a value that `grad`, `jit` or `vmap` traces, but this call decides on "
+    "the host what to do next, so it cannot be traced. `collocate` and `monte_carlo` can."
+)
 
 
 class EvaluationError(ValueError):
@@ -56,6 +61,15 @@ class Batched(abc.ABC):
     @abc.abstractmethod
     def _identity(self) -> Identity:
         """What a store must have been made for."""
+
+    @property
+    def _is_traced(self) -> bool:
+        """Whether it closes over a value that JAX traces."""
+        return False
+
+    def _traced_values(self, points: np.ndarray, progress: bool | None) -> Array:
+        """If it does, its values, which are NaN where it fails."""
+        raise TypeError(TRACED_FUNCTION)
 
     def _opened(self, path: str, oldest: Callable[[int], list[np.ndarray]]) -> None:  # noqa: B027
         """Called when a store is used. `oldest(count)` gives its first points and their values."""
@@ -91,8 +105,41 @@ class Evaluator:
 
     def __call__(self, points: Float[ArrayLike, "count N"]) -> Inexact[np.ndarray, "count ..."]:
         """The values. If any is not finite, finish the others and raise `EvaluationError`."""
+        if self.is_traced((points := _as_points(points)).shape[1]):
+            raise TypeError(TRACED_FUNCTION)
         with showing(self._progress):
-            return self._evaluate(_as_points(points))
+            return self._evaluate(points)
+
+    def with_derivatives(self, points: Float[np.ndarray, "count N"]) -> Inexact[Any, "count ..."]:
+        """The same, but as a tracer if `f` closes over a value that JAX traces."""
+        points = _as_points(points)
+        if (values := self._traced_values(points)) is None:
+            return self(points)
+        if self._path is not None:
+            raise TypeError(
+                "A store holds no derivatives. Leave `store` out under `grad` or `jit`."
+            )
+        if (known := concrete(values)) is not None:
+            _require_finite(points, known, {})
+        return values
+
+    def is_traced(self, width: int) -> bool:
+        """Whether `f` closes over a value that JAX traces."""
+        if isinstance(self._f, Batched):
+            return self._f._is_traced
+        return is_traced(self._kernel(width).constants)
+
+    def _traced_values(self, points: np.ndarray) -> Array | None:
+        if not self.is_traced(points.shape[1]):
+            return None
+        if isinstance(self._f, Batched):
+            return self._f._traced_values(points, self._progress)
+        return map_points(self._kernel(points.shape[1]), points)
+
+    def _kernel(self, width: int) -> Traced:
+        if (key := (width, real_dtype())) not in self._traced:
+            self._traced[key] = as_kernel(cast(Callable, self._f), width)
+        return self._traced[key]
 
     def _evaluate(self, points: Float[np.ndarray, "count N"]) -> Inexact[np.ndarray, "count ..."]:
         run = self._runner(points)
@@ -118,24 +165,14 @@ class Evaluator:
                         causes[row] = str(error)
                     self._save(run, points[row, None], values[row, None])
                     bar.update()
-        if len(bad := np.flatnonzero(~_finite(values))):
-            cause = causes.get(bad[0], "The value is NaN or infinite. Check the inputs' ranges.")
-            raise EvaluationError(
-                f"The evaluation failed at {len(bad)} of {len(points)} points, first at point "
-                f"{bad[0]}, y = {points[bad[0]].tolist()}. {cause} The other values are in this "
-                "error's `.values`.",
-                points,
-                values,
-            )
+        _require_finite(points, values, causes)
         return values
 
     def _runner(self, points: Float[np.ndarray, "count N"]) -> Runner:
         width, share = points.shape[1], len(points) / jax.device_count()
         if isinstance(self._f, Batched):
             return self._f._runner(width, share)
-        if (key := (width, real_dtype())) not in self._traced:
-            self._traced[key] = as_kernel(self._f, width)
-        kernel = self._traced[key]
+        kernel = self._kernel(width)
         # Work on the host gains nothing from a chunk, and would be repeated for its padding. Nor
         # need it be safe in threads.
         if kernel.program.calls_back:
@@ -219,6 +256,18 @@ def _as_points(points: Any) -> Float[np.ndarray, "count N"]:
                 "same random key: the work is shared out for you."
             )
     return points
+
+
+def _require_finite(points: np.ndarray, values: np.ndarray, causes: dict[int, str]) -> None:
+    if len(bad := np.flatnonzero(~_finite(values))):
+        cause = causes.get(bad[0], "The value is NaN or infinite. Check the inputs' ranges.")
+        raise EvaluationError(
+            f"The evaluation failed at {len(bad)} of {len(points)} points, first at point "
+            f"{bad[0]}, y = {points[bad[0]].tolist()}. {cause} The other values are in this "
+            "error's `.values`.",
+            points,
+            values,
+        )
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

@@ -1,19 +1,22 @@
 """Checks of arguments, and the one way to warn."""
 
 import contextlib
+import functools
 import inspect
 import math
 import operator
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast, get_args
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
 
@@ -65,6 +68,10 @@ def full_precision() -> contextlib.AbstractContextManager:
     return jax.default_matmul_precision("highest")
 
 
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The value, also under `jax.grad`; None under `jax.jit` or `jax.vmap`."""
     try:
@@ -74,10 +81,24 @@ def concrete(value: Any) -> np.ndarray | None:
         return None
 
 
+def known(name: str, value: Any) -> Any:
+    """`value`, or under `jax.grad`, its value without the derivative."""
+    if not is_traced(value):
+        return value
+    if (result := concrete(jnp.asarray(value))) is None:
+        raise TypeError(
+            f"`{name}` is needed to plan the work, so it cannot be traced by `jit` or `vmap`. "
+            "`jax.grad` works, outside `jit`; for several values, pass a list."
+        )
+    return result
+
+
 def number(name: str, value: Any) -> float:
     """`value` as a finite float."""
     if isinstance(value, jax.core.Tracer):
-        raise TypeError(f"`{name}` sets the size of arrays, so it cannot be traced: pass a float.")
+        raise TypeError(
+            f"`{name}` is needed to plan the work, so it cannot be traced: pass a float."
+        )
     if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iufO" or value is None:
         raise TypeError(f"`{name}` must be one real number, but it is {value!r}.")
     try:
@@ -98,6 +119,8 @@ def positive(name: str, value: Any) -> float:
 
 def integer(name: str, value: Any, least: int = 0) -> int:
     """`value` as an int of at least `least`."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"`{name}` sets the size of arrays, so it cannot be traced: pass an int.")
     try:
         result = operator.index(value)
     except TypeError:
@@ -105,3 +128,27 @@ def integer(name: str, value: Any, least: int = 0) -> int:
     if result < least:
         raise ValueError(f"`{name}` must be at least {least}, but it is {result}.")
     return result
+
+
+def choose(name: str, value: Any, options: Any) -> Any:
+    """`value`, if it is one of the `Literal` type `options`."""
+    if value not in get_args(options):
+        raise ValueError(f"`{name}` must be one of {get_args(options)}, but it is {value!r}.")
+    return value
+
+
+def explains_tracers(function: Function) -> Function:
+    """For a call that computes on the host: where a traced value reaches it, say so."""
+
+    @functools.wraps(function)
+    def explained(*arguments: Any, **options: Any) -> Any:
+        try:
+            return function(*arguments, **options)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise TypeError(
+                f"`{function.__qualname__.removesuffix('.__init__')}` works on known values, so "
+                "what it is given cannot be traced by `jit`, `vmap` or `grad`. Call it outside "
+                "them, or pass plain numbers."
+            ) from error
+
+    return cast(Function, explained)

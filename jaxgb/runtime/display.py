@@ -5,6 +5,7 @@ import html
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax.core
 import numpy as np
 
 if TYPE_CHECKING:
@@ -31,6 +32,8 @@ def as_text(table: Table) -> str:
 
 def show(value: Any, digits: int) -> str:
     """A number or a short vector in full, and a larger array by its shape and size."""
+    if isinstance(value, jax.core.Tracer):
+        return "traced"
     array = np.asarray(value)
     if array.ndim == 0:
         return f"{array.item():.{digits}g}"

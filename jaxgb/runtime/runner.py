@@ -124,3 +124,8 @@ def _many(
             on_device, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False
         )(arrays, points, counts)
     return on_device(arrays, points, counts)
+
+
+def map_points(kernel: Kernel, points: Float[np.ndarray, "count N"]) -> Inexact[Array, "count ..."]:
+    """The values in JAX, for a kernel that holds tracers. Reverse mode keeps one point's work."""
+    return jax.lax.map(jax.checkpoint(lambda y: kernel(y)[0]), jnp.asarray(points, float))

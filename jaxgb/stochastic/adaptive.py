@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..model.distributions import Inputs, as_inputs
-from ..runtime.checks import integer, positive, warn
+from ..model.distributions import Inputs
+from ..model.inputs import as_inputs, varying
+from ..runtime.checks import explains_tracers, integer, positive, warn
 from .evaluations import Evaluations, StorePath
 from .grid import PerInput
 from .index_sets import Index
@@ -23,6 +24,7 @@ _PROBES = 8
 _FEW_INPUTS = 6
 
 
+@explains_tracers
 def collocate_adaptive(
     f: Callable[..., Any],
     inputs: Any,
@@ -62,7 +64,7 @@ def collocate_adaptive(
             'unchanged, which looks like convergence. Use growth="odd".'
         )
     probes = _probes(inputs)
-    least = 1 + sum(rule.size(1) - rule.nested for rule in rules) + len(probes)
+    least = 1 + sum(rule.size(1) - rule.nested for rule in rules if not rule.fixed) + len(probes)
     budget = max(_DEFAULT_BUDGET, least) if budget is None else integer("budget", budget, least)
     check_resolution(inputs)
     values = Evaluations(f, store, progress)
@@ -72,7 +74,7 @@ def collocate_adaptive(
         raise ValueError(f"`tol` = {tol:g} is below the rounding of f's values. Raise it{cure}.")
     goal = tol or 4 * values.eps
     values(probes)
-    for _ in range(2 if len(inputs) <= _FEW_INPUTS else 1):
+    for _ in range(2 if sum(varying(inputs)) <= _FEW_INPUTS else 1):
         _refine(grid, values, list(grid.active), budget, np.inf)
 
     while True:
@@ -115,7 +117,7 @@ def collocate_adaptive(
 
 def _probes(inputs: Inputs) -> Float[np.ndarray, "probe N"]:
     points = draw(inputs, sobol_points(len(inputs), _PROBES, np.random.default_rng(0)))
-    return points if inputs else points[:0]
+    return points if any(varying(inputs)) else points[:0]
 
 
 class _State(NamedTuple):
@@ -130,7 +132,7 @@ class _State(NamedTuple):
 
 def _assess(grid: Refinement, goal: float) -> _State:
     active, variance = grid.active, grid.variance
-    means = np.reshape([grid.doubt(index) for index in active], (len(active), len(variance)))
+    means = np.reshape([grid.remainder(index) for index in active], (len(active), len(variance)))
     powers = np.reshape([grid.surpluses[index].norm for index in active], means.shape) ** 2
     scale = np.maximum(np.abs(grid.mean), np.sqrt(variance))
     # An entry that is zero but for rounding errors has no relative accuracy to reach.

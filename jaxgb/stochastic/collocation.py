@@ -3,11 +3,17 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..model.inputs import varying
+from ..runtime.batches import Evaluator
+from ..runtime.checks import concrete
+from ..runtime.memory import require_memory
 from ..runtime.store import numbered
-from .evaluations import Evaluations, StorePath
+from .evaluations import Evaluations, StorePath, widen
 from .expansion import Expansion
 from .grid import SparseGrid, as_index
 from .index_sets import Index
@@ -29,7 +35,8 @@ def collocate(
     tensor grids, so `evaluations` may exceed the size of the grid.
 
     Args:
-        f: A JAX function of the vector y, of any output shape, real or complex.
+        f: A JAX function of the vector y, of any output shape, real or complex. The mean and the
+            spread are differentiable in a value that it closes over.
         grid: The points, and the inputs.
         store: A file that keeps finished evaluations, so that none is done twice.
         progress: Whether to show a bar. By default, long work does.
@@ -39,7 +46,30 @@ def collocate(
     """
     _check_grid(grid)
     title = f"Collocation on a sparse grid of level {grid.level}"
-    return _telescope([Evaluations(f, store, progress)], [grid], title)
+    function = Evaluations(f, store, progress)
+    if function.evaluate.is_traced(len(grid.inputs)):
+        return _traced(function.evaluate, grid, title)
+    return _telescope([function], [grid], title)
+
+
+def _traced(evaluate: Evaluator, grid: SparseGrid, title: str) -> Surrogate:
+    """The same for an f that closes over a tracer. The coefficients are linear in the values."""
+    check_resolution(grid.inputs)
+    plan = _full_plan(grid) if grid._set is None else _sparse_plan(grid)
+    tensors = Tensors(grid.inputs, grid._rules, plan.indices)
+    count = len(tensors.points)
+    require_memory(32 * count**2, f"Tracing {count:,} points", "Lower the level.", host=True)
+    degrees, matrix = tensors.expand(plan.coefficients, np.eye(count))
+    linear = Expansion.sum([Expansion(grid.inputs, degrees, matrix)])
+    shape = (values := evaluate.with_derivatives(tensors.points)).shape[1:]
+    offset = jax.lax.stop_gradient((values := values.reshape(count, -1))[:1])
+    terms = jnp.dot(linear.coefficients, values - offset, precision="highest").at[:1].add(offset)
+    error = np.full(values.shape[1], np.inf)
+    if (known := concrete(values)) is not None and not _unresolved(grid):
+        error = plan.error(tensors.means(widen(known - known[:1])))
+    return Surrogate(
+        Expansion(grid.inputs, linear.degrees, terms), shape, error, [count], title=title
+    )
 
 
 def multifidelity(
@@ -96,7 +126,7 @@ def _telescope(functions: list[Evaluations], grids: list[SparseGrid], title: str
         degrees, terms = tensors.expand(plan.coefficients, values)
         terms[0] += offset
         parts.append(Expansion(grid.inputs, degrees, terms))
-        errors.append(np.abs(plan.corrections(tensors.means(values))).sum(0) + rounding)
+        errors.append(plan.error(tensors.means(values)) + rounding)
         if grid.inputs and len(values) > 1 and not values.any() and k == 0:
             notes.append(
                 "f has one value on the whole grid. If it is not constant, raise the level."
@@ -128,6 +158,9 @@ class _Plan(NamedTuple):
     coefficients: Int[np.ndarray, " index"]
     corrections: Callable[[Float[np.ndarray, "index out"]], Float[np.ndarray, "last out"]]
 
+    def error(self, means):
+        return np.abs(self.corrections(means)).sum(0)
+
 
 def _sparse_plan(grid: SparseGrid) -> _Plan:
     lower = grid._set
@@ -148,7 +181,8 @@ def _full_plan(grid: SparseGrid) -> _Plan:
     """Coarsen each nested input alone, which is free, and all the others at once."""
     tops, rules = np.array(grid._shape.tops, int), grid._rules
     nested = np.array([rule.nested for rule in rules], bool)
-    moves = [*np.eye(len(rules), dtype=int)[nested], ~nested * 1]
+    varies = np.array(varying(grid.inputs), bool)
+    moves = [*np.eye(len(rules), dtype=int)[nested & varies], (~nested & varies) * 1]
     lowered = [
         tops - step * move
         for move in ([] if _unresolved(grid) else moves)

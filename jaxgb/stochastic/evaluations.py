@@ -12,6 +12,8 @@ from ..runtime.store import StorePath
 
 def widen(values: Inexact[np.ndarray, "..."]) -> Inexact[np.ndarray, "..."]:
     """Values in double precision, in which all statistics are summed."""
+    if not isinstance(values, np.ndarray):
+        return values
     return values.astype(np.result_type(values, np.float64), copy=False)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from ..model.distributions import Inputs
+from ..model.inputs import are_correlated, mixing
 from .orthogonal import variable
 
 # The products of polynomials for one batch of points should stay in the cache.
@@ -52,6 +53,11 @@ class Expansion:
 
     def standardise(self, y: Float[Array, "point N"]) -> Float[Array, "point N"]:
         variables = [variable(law) for law in self.inputs.values()]
+        if are_correlated(self.inputs):
+            means = np.array([[law.mean for law in self.inputs.values()]])
+            # The other inputs are left as they are, to the last bit.
+            change = np.linalg.inv(mixing(self.inputs)) - np.eye(len(variables))
+            y = y + jnp.dot(y - means, change.T, precision="highest")
         affine = np.array([[v.centre for v in variables], [v.scale for v in variables]])
         return _standardise(y, affine, tuple(v.unwarp for v in variables))
 

@@ -7,22 +7,25 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from ..model.distributions import Inputs, as_inputs
-from ..runtime.checks import integer, positive
+from ..model.distributions import Inputs
+from ..model.inputs import as_inputs, varying
+from ..runtime.checks import choose, explains_tracers, integer, positive
 from ..runtime.display import Report, Table
 from ..runtime.memory import require_memory
 from .index_sets import Index, Kind, LowerSet, Shape
-from .rules import Growth, Nodes, Rule, choose, choose_rules, per_input
+from .rules import Growth, Nodes, Rule, choose_rules, per_input
 from .tensors import Tensors
 
 T = TypeVar("T")
 PerInput = T | Sequence[T] | Mapping[str, T] | None
 
+# The cost of a level of a fixed input, which thus has one node.
+_UNAFFORDABLE = 1e9
 _CURE = 'Lower `level`, or use `anisotropy`, growth="linear" or `collocate_adaptive`.'
 
 
 class SparseGrid(Report):
-    """Points and weights for the expectation over independent inputs.
+    """Points and weights for the expectation over the inputs.
 
     Args:
         inputs: A list of distributions, or a dict of named ones.
@@ -46,6 +49,7 @@ class SparseGrid(Report):
     points: Float[np.ndarray, "point N"]
     weights: Float[np.ndarray, " point"]
 
+    @explains_tracers
     def __init__(
         self,
         inputs: Any,
@@ -61,7 +65,10 @@ class SparseGrid(Report):
         costs = per_input("anisotropy", 1 if anisotropy is None else anisotropy, self.inputs, 1)
         costs = [positive("anisotropy", cost) for cost in costs]
         kind = choose("index_set", index_set, Kind)
-        self._shape = Shape(kind, self.level, tuple(cost / min(costs) for cost in costs))
+        pairs = list(zip(costs, varying(self.inputs), strict=True))
+        least = min((cost for cost, varies in pairs if varies), default=1)
+        costs = tuple(cost / least if varies else _UNAFFORDABLE for cost, varies in pairs)
+        self._shape = Shape(kind, self.level, costs)
         _check_size(self._shape, self._rules, list(self.inputs))
         if kind == "full_tensor":
             # Its lower indices all cancel, and there are at least 2^N of them.
@@ -107,7 +114,11 @@ def _check_size(shape: Shape, rules: Sequence[Rule], names: Sequence[str]) -> No
     else:
         points, entries = shape.total(added), shape.total(lambda n, j: rules[n].size(j))
     exact = shape.kind == "full_tensor" or all(rule.nested for rule in rules)
-    about = "about " if len(set(shape.anisotropy)) > 1 and shape.kind != "full_tensor" else ""
+    about = (
+        "about "
+        if len({*shape.anisotropy} - {_UNAFFORDABLE}) > 1 and shape.kind != "full_tensor"
+        else ""
+    )
     count = f"{points:,}" if points < 1e24 else f"1e{math.log10(points):.0f}"
     what = f"A grid of {about if exact else 'up to '}{count} points"
     size = 16 * (len(rules) + 8) * points + 16 * (4 + len(rules) // 16) * entries

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
-from ..model.distributions import Beta, Distribution, LogNormal, Normal, ScipyDistribution, Uniform
+from ..model.distributions import Beta, Distribution, Fixed, LogNormal, Normal, Uniform
+from ..model.scipy_laws import ScipyDistribution
 from ..numerics.tabulation import tabulate
 
 Vector = Float[np.ndarray, " count"]
@@ -193,6 +194,8 @@ def variable(law: Distribution) -> Variable:
     bounded = np.isfinite(high - low)
     centre, scale = ((low + high) / 2, (high - low) / 2) if bounded else (law.mean, law.std)
     match law:
+        case Fixed():
+            return Variable(LEGENDRE, bounds, law.value, 1.0)
         case Uniform():
             return Variable(LEGENDRE, bounds, centre, scale)
         case Beta():

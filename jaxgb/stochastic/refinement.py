@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from ..model.distributions import Inputs
+from ..model.inputs import correlate
 from .evaluations import Evaluations
 from .expansion import Expansion
 from .index_sets import Index, shift
@@ -71,7 +72,7 @@ class Refinement:
                 degrees[row, axis] = degree
         return Expansion.sum([Expansion(self._inputs, degrees, self._terms)])
 
-    def doubt(self, index: Index) -> Float[np.ndarray, " out"]:
+    def remainder(self, index: Index) -> Float[np.ndarray, " out"]:
         """The error of the mean that an active index stands for.
 
         Where a level does not double the nodes, one surplus says little about all that follow, so
@@ -106,7 +107,7 @@ class Refinement:
             done = parent in self.surpluses and parent not in self.active
             return done or parent == index or parent in refined
 
-        for axis in range(len(self._rules)):
+        for axis in (n for n, rule in enumerate(self._rules) if not rule.fixed):
             child = shift(index, axis, 1)
             if urgent or all(ready(shift(child, n, -1)) for n, _ in child):
                 stack = [child]
@@ -123,7 +124,7 @@ class Refinement:
         points = np.tile(self._centre, (mesh[0].size, 1))
         for (n, _), column in zip(index, mesh, strict=True):
             points[:, n] = column.ravel()
-        return points
+        return correlate(self._inputs, points)
 
     def grow(self, refined: set[Index], new: dict[Index, Float[np.ndarray, "point N"]]) -> None:
         """Evaluate the points of the `new` indices in one batch, and add their surpluses."""

@@ -2,14 +2,14 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import linalg
 
 from ..model.distributions import Inputs
-from ..runtime.checks import real_dtype, warn
+from ..runtime.checks import choose, real_dtype, warn
 from .orthogonal import LEGENDRE, Family, Vector, variable
 
 Nodes = Literal["clenshaw_curtis", "gauss", "leja"]
@@ -18,11 +18,15 @@ Growth = Literal["linear", "odd", "nested"]
 
 @dataclass(frozen=True)
 class Rule:
-    """The nodes in the standard variable t, for the levels 0, 1, 2, ..."""
+    """The nodes in the standard variable t, for the levels 0, 1, 2, ...
+
+    The rule of a `fixed` input has level 0 alone.
+    """
 
     family: Family
     kind: Nodes
     growth: Growth
+    fixed: bool = False
 
     def size(self, level: int) -> int:
         if self.growth == "nested":
@@ -41,6 +45,8 @@ class Rule:
     @property
     def lookback(self) -> int:
         """How many levels it takes to see a change: one more node may get the weight zero."""
+        if self.fixed:
+            return 0
         return 2 if self.growth == "linear" and self.kind != "gauss" else 1
 
     def nodes(self, level: int) -> Vector:
@@ -141,13 +147,6 @@ def per_input(name: str, value: Any, inputs: Inputs, default: Any = None) -> lis
     return list(value)
 
 
-def choose(name: str, value: Any, options: Any) -> Any:
-    """`value`, if it is one of the `Literal` type `options`."""
-    if value not in get_args(options):
-        raise ValueError(f"`{name}` must be one of {get_args(options)}, but it is {value!r}.")
-    return value
-
-
 def choose_rules(inputs: Inputs, nodes: Any, growth: Any, *, adaptive: bool = False) -> list[Rule]:
     """The rule of each input, from the user's options."""
     rules = []
@@ -164,14 +163,14 @@ def choose_rules(inputs: Inputs, nodes: Any, growth: Any, *, adaptive: bool = Fa
         if step is None:
             leja = "odd" if adaptive else "linear"
             step = {"clenshaw_curtis": "nested", "gauss": "linear", "leja": leja}[kind]
-        rules.append(Rule(family, kind, choose("growth", step, Growth)))
+        rules.append(Rule(family, kind, choose("growth", step, Growth), law.std == 0))
     return rules
 
 
 def check_resolution(inputs: Inputs) -> None:
     """Warn if rounding y to JAX's precision would distort an input."""
     for name, law in inputs.items():
-        if np.finfo(real_dtype()).eps * abs(law.mean) > 1e-2 * law.std:
+        if np.finfo(real_dtype()).eps * abs(law.mean) > 1e-2 * law.std > 0:
             warn(
                 f"Input {name!r}, {law!r}, varies too little for {real_dtype()} to resolve. Make "
                 'its offset the input, or use `jax.config.update("jax_enable_x64", True)`.'

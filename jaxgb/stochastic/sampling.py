@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from ..model.distributions import Inputs, as_inputs
+from ..model.distributions import Inputs
+from ..model.inputs import as_inputs, correlate
+from ..numerics.matrices import AnyArray, namespace
 from ..runtime.batches import Evaluator
-from ..runtime.checks import integer
+from ..runtime.checks import choose, explains_tracers, integer
 from ..runtime.display import Report, Table, show
 from ..runtime.memory import require_memory
 from .evaluations import StorePath, widen
-from .rules import check_resolution, choose
+from .rules import check_resolution
 
 Sampler = Literal["random", "sobol"]
 
@@ -24,7 +26,7 @@ _SCRAMBLINGS = 16
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MonteCarlo(Report):
-    """Sample statistics, as NumPy values of the shape of f.
+    """Sample statistics, as NumPy values of the shape of f; or traced, if f closes over a tracer.
 
     Attributes:
         mean: The average of the samples.
@@ -51,6 +53,7 @@ class MonteCarlo(Report):
         return Table(self._title, rows)
 
 
+@explains_tracers
 def monte_carlo(
     f: Callable[..., Any],
     inputs: Any,
@@ -82,7 +85,7 @@ def monte_carlo(
     check_resolution(inputs)
     runs = min(_SCRAMBLINGS, samples)
     if not inputs:
-        value = widen(Evaluator(f, store, progress)(np.empty((1, 0))))[0]
+        value = widen(Evaluator(f, store, progress).with_derivatives(np.empty((1, 0))))[0]
         zero = np.zeros(value.shape)[()]
         return MonteCarlo(value, zero, zero, zero, 1, "Monte Carlo")
     if random:
@@ -90,16 +93,23 @@ def monte_carlo(
     else:
         streams = [sobol_points(width, -(-samples // runs), child) for child in rng.spawn(runs)]
         p = np.stack(streams, 1).reshape(-1, width)[:samples]
-    values = widen(Evaluator(f, store, progress)(draw(inputs, p)))
+    values = widen(Evaluator(f, store, progress).with_derivatives(draw(inputs, p)))
     if random:
         mean, variance = values.mean(0), values.var(0, ddof=1)
-        error = np.sqrt(variance / samples)
+        error = deviation(variance / samples)
     else:
-        means = np.stack([values[run::runs].mean(0) for run in range(runs)])
-        mean, error = means.mean(0), means.std(0, ddof=1) / np.sqrt(runs)
+        means = namespace(values).stack([values[run::runs].mean(0) for run in range(runs)])
+        mean, error = means.mean(0), deviation(means.var(0, ddof=1) / runs)
         variance = values.var(0) + error**2
     title = "Monte Carlo" if random else "Quasi-Monte Carlo on scrambled Sobol points"
-    return MonteCarlo(mean, variance, np.sqrt(variance), error, samples, title)
+    return MonteCarlo(mean, variance, deviation(variance), error, samples, title)
+
+
+def deviation(variance: AnyArray) -> AnyArray:
+    """The root, whose derivative is 0 and not NaN where the variance is 0."""
+    if namespace(variance) is np:
+        return np.sqrt(variance)
+    return jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
 
 
 def generator(key: Any) -> np.random.Generator:
@@ -125,4 +135,4 @@ def draw(inputs: Inputs, p: Float[np.ndarray, "count N"]) -> Float[np.ndarray, "
     points = np.clip(p, 2.0**-53, 1 - 2.0**-53)
     for n, law in enumerate(inputs.values()):
         points[:, n] = law.quantile(points[:, n])
-    return points
+    return correlate(inputs, points)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +13,15 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from ..model.distributions import Inputs, as_probability
-from ..runtime.checks import integer, warn
+from ..model.inputs import are_correlated
+from ..numerics.matrices import square
+from ..runtime.checks import explains_tracers, integer, warn
 from ..runtime.display import Report, Table, show
+from . import files
 from .expansion import Expansion
 from .orthogonal import variable
 from .rules import Rule
-from .sampling import draw, sobol_points
+from .sampling import deviation, draw, sobol_points
 from .sensitivity import ByInput, SobolIndices
 
 if TYPE_CHECKING:
@@ -31,7 +35,8 @@ _BLOCK = 2**23
 class Surrogate(Report):
     """The interpolant of f. Call it like f, also under `jit`, `vmap`, `grad` and `hessian`.
 
-    All statistics are those of the interpolant, as NumPy values of the shape of f.
+    All statistics are those of the interpolant, as NumPy values of the shape of f. If f closes
+    over a traced value, `mean`, `variance`, `std` and calls are traced too, and differentiable.
 
     Attributes:
         mean: E[f].
@@ -73,8 +78,8 @@ class Surrogate(Report):
         self.inputs, self.degrees = expansion.inputs, expansion.degrees
         self.coefficients = expansion.coefficients.reshape(len(self.degrees), *shape)
         self.mean = self.coefficients[0].copy()
-        self.variance = np.sum(np.abs(self.coefficients[1:]) ** 2, axis=0)
-        self.std = np.sqrt(self.variance)
+        self.variance = square(self.coefficients[1:]).sum(0)
+        self.std = deviation(self.variance)
         self.error_estimate = error.reshape(shape)[()]
         self.evaluations, self.evaluations_per_function = sum(evaluations), tuple(evaluations)
         self.converged = converged
@@ -101,15 +106,29 @@ class Surrogate(Report):
 
     def _check_range(self, points: Float[np.ndarray, "point N"]) -> None:
         for (name, law), column in zip(self.inputs.items(), points.T, strict=True):
-            (low, high), slack = law.bounds, 0.02 * law.std
+            (low, high), slack = law.bounds, 0.02 * law.std or 1e-6 * abs(law.mean)
             if len(outside := column[(column < low - slack) | (column > high + slack)]):
                 warn(
                     f"{name} = {outside[0]:g} lies outside {law!r}, where the surrogate is an "
                     "extrapolated polynomial. Call f itself there, or widen the input."
                 )
 
+    @explains_tracers
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it to a file for `load_surrogate`. If that fails, an older file is left whole."""
+        about = {"title": self._title, "notes": list(self._notes), "converged": self.converged}
+        about["evaluations"] = list(map(int, self.evaluations_per_function))
+        arrays = self.degrees, self.coefficients, self.error_estimate
+        files.write(path, self.inputs, about, tuple(map(np.asarray, arrays)))
+
+    @explains_tracers
     def sobol(self) -> SobolIndices:
         """The first-order and total Sobol indices, exactly, from the coefficients."""
+        if are_correlated(self.inputs):
+            raise ValueError(
+                "Sobol indices are not defined for correlated inputs, whose shares of the variance "
+                "overlap. To rank independent causes, make those the inputs, and mix them inside f."
+            )
         power = np.abs(self._expansion.coefficients[1:]) ** 2
         shares = power / np.where(power.any(0), power.sum(0), 1)
         varies = self.degrees[1:].T > 0
@@ -119,6 +138,7 @@ class Surrogate(Report):
         )
         return SobolIndices(first, total)
 
+    @explains_tracers
     def quantile(self, p: Any) -> Float[np.ndarray, "..."]:
         """Quantiles, of shape (*shape of p, *shape of f), from 65,536 fixed Sobol points."""
         p = as_probability(p)
@@ -131,6 +151,7 @@ class Surrogate(Report):
         parts = [np.quantile(block, p, axis=0) for block in self._fluctuations(self._samples)]
         return self.mean + np.concatenate(parts, -1).reshape((*p.shape, *self._shape))
 
+    @explains_tracers
     def moment(self, order: int) -> Float[np.ndarray, "*shape"]:
         """The central moment E[(f − mean)^order].
 
@@ -166,7 +187,7 @@ class Surrogate(Report):
         return self.moment(4) / np.where(self.std > 0, self.std, 1) ** 4
 
     def _require_real(self, what: str) -> None:
-        if np.iscomplexobj(self.mean):
+        if np.iscomplexobj(np.asarray(self.mean)):
             raise TypeError(f"A complex f has no {what}. Collocate its real part or its modulus.")
 
     @functools.cached_property
@@ -185,6 +206,7 @@ class Surrogate(Report):
                 values = part.fluctuation(jnp.asarray(t))
             yield np.asarray(values, np.float64)
 
+    @explains_tracers
     def to_xarray(self, dims: Sequence[str] | None = None) -> "xarray.Dataset":
         """The statistics, Sobol indices and coefficients. `dims` names the axes of f."""
         import xarray
@@ -193,13 +215,14 @@ class Surrogate(Report):
         dims = tuple(f"dim_{k}" for k in range(len(self._shape))) if dims is None else tuple(dims)
         if len(dims) != len(self._shape):
             raise ValueError(f"`dims` must name each axis of the shape {self._shape}, not {dims}.")
-        sobol = self.sobol()
         data: dict[str, Any] = {
             name: (dims, getattr(self, name))
             for name in ("mean", "variance", "std", "error_estimate")
         }
-        data["sobol_first"] = ("input", *dims), np.asarray(sobol.first)
-        data["sobol_total"] = ("input", *dims), np.asarray(sobol.total)
+        if not are_correlated(self.inputs):
+            sobol = self.sobol()
+            data["sobol_first"] = ("input", *dims), np.asarray(sobol.first)
+            data["sobol_total"] = ("input", *dims), np.asarray(sobol.total)
         data["coefficients"] = ("term", *dims), self.coefficients
         coords = {
             "input": np.array(list(self.inputs), str),
@@ -216,3 +239,15 @@ class Surrogate(Report):
             ("evaluations", " + ".join(f"{count:,}" for count in self.evaluations_per_function)),
         ]
         return Table(self._title, rows, notes=self._notes)
+
+
+def load_surrogate(path: str | os.PathLike[str]) -> Surrogate:
+    """The surrogate that `save` wrote. The file holds no code, so loading it runs none.
+
+    Raises:
+        ValueError: If the file is damaged, is no surrogate, or is from a newer jaxgb.
+    """
+    inputs, about, (degrees, coefficients, error) = files.read(path)
+    expansion = Expansion(inputs, degrees, coefficients.reshape(len(degrees), -1))
+    options = {name: about[name] for name in ("title", "notes", "converged")}
+    return Surrogate(expansion, error.shape, error.ravel(), about["evaluations"], **options)

@@ -11,6 +11,7 @@ from jaxtyping import Float, Inexact, Int
 from scipy import sparse
 
 from ..model.distributions import Inputs
+from ..model.inputs import correlate
 from .index_sets import Index
 from .orthogonal import variable
 from .rules import Rule
@@ -58,6 +59,7 @@ class Tensors:
         self.points: Float[np.ndarray, "point N"] = np.empty(ids.shape)
         for n, law in enumerate(inputs.values()):
             self.points[:, n] = variable(law).to_input(nodes[n])[ids[:, n]]
+        self.points = correlate(inputs, self.points)
         if not np.isfinite(self.points).all():
             raise ValueError("Nodes lie beyond the reach of an input's quantiles. Lower the level.")
 

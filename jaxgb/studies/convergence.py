@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..runtime.checks import integer
+from ..runtime.checks import explains_tracers, integer
 from ..runtime.display import Axes, Report, Table, axes, show
 from ..runtime.memory import require_memory
 from ..stochastic.evaluations import Evaluations, StorePath
@@ -92,6 +92,7 @@ class Convergence(Report):
         return ax
 
 
+@explains_tracers
 def convergence(
     f: Callable[..., Any],
     inputs: Any,

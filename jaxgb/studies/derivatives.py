@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from ..model.problem import as_y
 from ..observables.observable import Observable
+from ..observables.placement import Placed
 from ..runtime.checks import full_precision, integer
 
 
@@ -48,6 +49,10 @@ def derivatives(
     order = integer("order", order)
     if isinstance(f, Observable):
         y, direction = as_y(f.problem, y), as_y(f.problem, direction, "direction")
+        if isinstance(f, Placed):
+            raise TypeError(
+                "Under `derivatives`, a window or a time cannot be traced. Use `jax.jvp`."
+            )
         f = f._variant(derivatives=order) if order else f
     y, direction = jnp.asarray(y, float), jnp.asarray(direction, float)
     if y.shape != direction.shape:

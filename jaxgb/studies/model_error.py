@@ -11,6 +11,7 @@ from jaxtyping import Float
 from ..methods.base import Method
 from ..model.problem import as_y
 from ..observables.observable import Observable
+from ..runtime.checks import explains_tracers
 from ..runtime.display import Report, Table
 
 # A judge that needs more memory than this would take longer than the study that it judges.
@@ -40,6 +41,7 @@ class ModelError(Report):
         return Table("Model error of Q", rows)
 
 
+@explains_tracers
 def model_error(Q: Observable, y: Any = ()) -> ModelError:
     """How far Q is from the wave equation at y, which its `tol` says nothing of.
 

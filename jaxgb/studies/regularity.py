@@ -17,7 +17,7 @@ from ..numerics.matrices import AnyArray
 from ..observables.observable import Observable
 from ..planning.plan import Cost, Plan, Result
 from ..runtime.batches import Evaluator
-from ..runtime.checks import as_leaf, integer, positive
+from ..runtime.checks import as_leaf, explains_tracers, integer, positive
 from ..runtime.store import Identity, StorePath, numbered
 from .derivatives import along
 from .verdicts import Regularity, defect
@@ -81,6 +81,7 @@ def _wavelengths(eps: Any) -> list[float]:
     return values
 
 
+@explains_tracers
 def regularity(
     problem: Problem,
     window: AbstractWindow | Sequence[float] | float,
@@ -143,6 +144,8 @@ def regularity(
             between = evaluate(line(2 * len(values) - 1)[1::2])
             values = np.insert(values, range(1, len(values)), between, 0)
         curves.append(values)
-    spreads = np.array([np.sqrt(12) * law.std for law in problem.inputs.values()])
+    spreads = np.array([np.sqrt(12) * law.std or np.inf for law in problem.inputs.values()])
     name = "u" if "points" in target else "Q"
-    return Regularity(np.array(wavelengths), curves, order, name, abs(direction / spreads).max())
+    return Regularity(
+        np.array(wavelengths), curves, order, name, abs(direction / spreads).max() or 1
+    )

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxgb.model.distributions import Beta, LogNormal, Normal, Uniform, as_inputs
+from jaxgb.model.distributions import Beta, LogNormal, Normal, Uniform
+from jaxgb.model.inputs import as_inputs
 
 OWN = [
     (Uniform(-1, 3), stats.uniform(-1, 4)),

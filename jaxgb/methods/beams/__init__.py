@@ -27,7 +27,7 @@ class Beams(Method):
         width: A beam starts as exp(−|x − z|²/(2·width²)). The default is √ε, which suits
             dimensionless problems only.
         spacing: The distance between beams, in widths. 1.0 is the paper's. By default it is what
-            `tol` needs.
+            `tol` needs. A spacing of your own is not checked against `tol`.
         tol: The error of discretising the beam integral, relative to the size of Q over the
             inputs: by default 1e-6 in float64 and 1e-3 in float32.
     """

@@ -16,6 +16,7 @@ from ..beam_sum import sum_on_lattice
 from ..content import Content
 from ..pilot_beams import measure
 from ..pilot_rays import PilotRays, shoot_lattice
+from ..plan import tightened
 from ..spacing import longest_steps
 from ..superposition import BeamTransport
 from ..validity.beams import ARRIVING
@@ -33,6 +34,8 @@ _FINEST_STEP, _LONGEST_STEP = 0.45, 1.0
 # An alias lies several widths from the wave in phase space, so the two hardly interfere. On random
 # media, Q felt under a tenth of its amplitude.
 _ALIAS_ALLOWANCE = 10
+# Where even the finest step aliases this much of the amplitude, Q may feel a percent.
+_MOST_ALIASED = 0.1
 # The check allows this many times what the pilots alias, for the values of y between them.
 _CHECK_MARGIN = 2
 # The lattice's packets already spread over the data's own band, so little of each one's counts.
@@ -65,12 +68,14 @@ def shoot_packets(
     job: Job, ys: np.ndarray, slack: float, transport: BeamTransport, contents: dict[int, Content]
 ) -> PilotPackets:
     width, tol = float(transport.width), transport.launch.tol
-    tail = tol * (_TAIL if job.windows else _FIELD_TAIL) / slack**4
+    tail = tightened(tol * (_TAIL if job.windows else _FIELD_TAIL), slack)
     samples = [lay_out(job, k, content, tol, width) for k, content in contents.items()]
     densities = [density_of(each, contents[each.index], ys, width, tail) for each in samples]
     lattice = _lattice(np.concatenate([density.nodes for density in densities]), COARSE_STEP, width)
     amplitudes = as_leaf(np.hstack([density.amplitudes for density in densities]))
-    rays = shoot_lattice(job, ys, slack, transport, lattice, amplitudes)
+    rays = shoot_lattice(
+        dataclasses.replace(job, eps=1.0), ys, slack, transport, lattice, amplitudes
+    )
     return PilotPackets(transport, samples, densities, rays)
 
 
@@ -100,8 +105,13 @@ def plan_packets(
         pairs = zip(measured.pilots, rays.fans, strict=True)
         return max(packet_aliasing(pilot.beams, fan.start, h * width) for pilot, fan in pairs)
 
-    allowed = _ALIAS_ALLOWANCE * tol / slack**4
+    allowed = tightened(_ALIAS_ALLOWANCE * tol, slack)
     (h,), error = longest_steps(aliased, allowed, np.array([_FINEST_STEP]), _LONGEST_STEP)
+    if error > _MOST_ALIASED:
+        warn(
+            "The rays are too tangled for any affordable lattice of packets, so Q may be several "
+            "percent off. Shorten the time, smooth the medium, or compare with `FullWave()`."
+        )
     stands_for = np.full(rays.lattice.size, (COARSE_STEP / h) ** (2 * n))
     count, cure = stands_for.sum(), "Use fewer times, a larger `tol` or `FullWave()`."
     per_ray = transport.bytes_per_ray * (len(job.times) + 1)

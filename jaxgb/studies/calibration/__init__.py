@@ -1,5 +1,6 @@
 """Fitting the inputs to measurements."""
 
 from .fit import calibrate
+from .posterior import log_posterior
 
-__all__ = ["calibrate"]
+__all__ = ["calibrate", "log_posterior"]

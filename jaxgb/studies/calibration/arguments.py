@@ -103,11 +103,12 @@ def as_starts(
             raise ValueError("`starts` are drawn from `inputs`. Give those, or rows in `start`.")
         levels = sobol_points(len(names), more, np.random.default_rng(0))
         points = np.concatenate([points, draw(inputs, 0.02 + 0.96 * levels)])
-    held = by_name("fixed", {} if fixed is None else fixed, names)
+    held = {k: law.mean for k, law in enumerate((inputs or {}).values()) if law.std == 0}
+    held |= by_name("fixed", {} if fixed is None else fixed, names)
     points[:, list(held)] = list(held.values())
     free = np.array([k for k in range(len(names)) if k not in held], int)
     if not len(free):
-        raise ValueError("`fixed` holds every input, so there is nothing to fit.")
+        raise ValueError("Every input is fixed, so there is nothing to fit.")
     if not np.isfinite(points).all():
         raise ValueError(f"`start` must be finite, but it is {start!r}.")
     for k in free if inputs is not None else ():

@@ -7,9 +7,9 @@ import equinox as eqx
 import numpy as np
 from scipy import special
 
-from ...model.distributions import as_inputs
+from ...model.inputs import as_inputs
 from ...observables.observable import Observable
-from ...runtime.checks import integer, warn
+from ...runtime.checks import explains_tracers, integer, warn
 from ...runtime.progress import progress_bar, showing
 from . import diagnosis
 from .arguments import as_data, as_noise, as_starts
@@ -23,6 +23,7 @@ from .result import Calibration
 _FALSE_ALARMS = 10_000
 
 
+@explains_tracers
 def calibrate(
     Q: Callable[..., Any],
     data: Any,
@@ -77,8 +78,7 @@ def calibrate(
     model = Model(Q, len(names), free, len(points))
     measured = as_data(data, model.shape)
     deviations = None if noise is None else as_noise(noise, data, measured).ravel()
-    laws = None if priors is None else [priors[names[k]] for k in free]
-    objective = Objective(measured.ravel(), deviations, laws, points, free)
+    objective = Objective(measured.ravel(), deviations, priors, points, free)
 
     values = eqx.Partial(flat_values, model.kernel)
     tasks = [

@@ -49,10 +49,15 @@ def laplace(objective: Objective, point: Point, variance: float) -> Laplace:
         lengths = np.linalg.norm(jacobian, axis=0)
         stretch = np.finfo(real_dtype()).eps ** -0.75 / np.where(lengths > 0, lengths, 1)
     jacobian, scale = jacobian * stretch, scale * stretch
-    prior = np.diag(np.sqrt(np.maximum(point.prior[2], 0)))
+    prior, widest = np.sqrt(abs(point.prior_hessian)), _WIDEST
+    if np.any(point.coupling):
+        values, vectors = np.linalg.eigh(point.prior_hessian)
+        prior = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
+        # k inputs that move together are up to √k deviations wide along that direction.
+        widest = max(widest, np.sqrt(np.any(point.coupling, 0).sum()))
     # The singular values keep the digits that forming the Hessian would lose.
     _, precision, axes = np.linalg.svd(np.concatenate([jacobian, prior]), full_matrices=False)
-    root = axes.T / np.maximum(precision, 1 / _WIDEST)
+    root = axes.T / np.maximum(precision, 1 / widest)
     _, seen, axes = np.linalg.svd(np.concatenate([jacobian, 0 * prior]), full_matrices=False)
     widths = 1 / np.maximum(seen, 1e-100)
     weak = widths > _WIDE

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 from ...numerics.loops import map_in_batches
 from ...observables.observable import Observable
 from ...runtime import devices
-from ...runtime.checks import nan_on_failure, real_dtype
+from ...runtime.batches import TRACED_FUNCTION
+from ...runtime.checks import is_traced, nan_on_failure, real_dtype
 from ...runtime.runner import ChunkRunner, Kernel
 from ...runtime.tracing import as_kernel
 
@@ -79,6 +80,8 @@ class Model:
     def __init__(self, Q: Callable[..., Any], width: int, free: np.ndarray, starts: int):
         self._Q, self._free = Q, free.astype(np.int32)
         self.kernel = Q._evaluation().kernel if isinstance(Q, Observable) else as_kernel(Q, width)
+        if Q._is_traced if isinstance(Q, Observable) else is_traced(self.kernel):
+            raise TypeError(TRACED_FUNCTION)
         if isinstance(Q, Observable):
             self.shape, memory = Q._shape, _TANGENTS * Q._memory()
         else:

@@ -1,55 +1,14 @@
 """The negative logarithm of the posterior, in inputs that are scaled by their prior deviations."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from ...model.distributions import Distribution, Normal, Uniform
+from ...model.distributions import Distribution, Inputs, Normal, Uniform
 from ...runtime.checks import real_dtype
 from .model import Request, Task
-
-Vector = Float[np.ndarray, " free"]
-
-
-class Prior(eqx.Module):
-    """−log density, input by input. Equal laws share their code, and so do all normal ones."""
-
-    mean: Vector
-    inverse_std: Vector
-    others: tuple[tuple[Distribution, tuple[int, ...]], ...] = eqx.field(static=True)
-
-    def __init__(self, laws: Sequence[Distribution | None]):
-        normal = [(d.mean, 1 / d.std) if isinstance(d, Normal) else (0, 0) for d in laws]
-        self.mean, self.inverse_std = np.array(normal, real_dtype()).T
-        groups: dict[Distribution, list[int]] = {}
-        for k, law in enumerate(laws):
-            if law is not None and not isinstance(law, Normal | Uniform):
-                groups.setdefault(law, []).append(k)
-        self.others = tuple((law, tuple(places)) for law, places in groups.items())
-
-    def __call__(self, y: Float[Array, " free"]) -> Float[Array, " free"]:
-        terms = ((y - self.mean) * self.inverse_std) ** 2 / 2
-        for law, places in self.others:
-            terms = terms.at[np.array(places)].set(-law.log_density(y[np.array(places)]))
-        return terms
-
-    def expand(self, y: Vector) -> Float[np.ndarray, "3 free"]:
-        """The terms, with their first and second derivatives."""
-        if self.others:
-            return np.asarray(_expand(self, jnp.asarray(y, real_dtype())), np.float64)
-        weight = self.inverse_std.astype(np.float64) ** 2
-        return np.array([weight * (y - self.mean) ** 2 / 2, weight * (y - self.mean), weight])
-
-
-@eqx.filter_jit
-def _expand(prior: Prior, y: Float[Array, " free"]) -> Float[Array, "3 free"]:
-    slope, curvature = jax.jvp(jax.grad(lambda y: prior(y).sum()), (y,), (jnp.ones_like(y),))
-    return jnp.stack([prior(y), slope, curvature])
+from .prior import Prior, Vector
 
 
 class Point(NamedTuple):
@@ -59,6 +18,7 @@ class Point(NamedTuple):
         residuals: (Q − data)/noise.
         slope: The gradient of half their sum of squares.
         prior: The prior's terms, with their first and second derivatives.
+        coupling: The mixed derivatives of the prior.
         jacobian: Of the residuals, once it is known.
     """
 
@@ -67,6 +27,7 @@ class Point(NamedTuple):
     residuals: Float[np.ndarray, " rows"]
     slope: Vector
     prior: Float[np.ndarray, "3 free"]
+    coupling: Float[np.ndarray, "free free"] | float
     jacobian: Float[np.ndarray, "rows free"] | None
 
     @property
@@ -86,7 +47,11 @@ class Point(NamedTuple):
     def hessian(self, variance: float) -> Float[np.ndarray, "free free"]:
         """Gauss-Newton's, which is never indefinite."""
         assert self.jacobian is not None
-        return self.jacobian.T @ self.jacobian / variance + np.diag(np.maximum(self.prior[2], 0))
+        return self.jacobian.T @ self.jacobian / variance + self.prior_hessian
+
+    @property
+    def prior_hessian(self) -> Float[np.ndarray, "free free"]:
+        return np.diag(np.maximum(self.prior[2], 0)) + self.coupling
 
 
 class Objective:
@@ -96,7 +61,7 @@ class Objective:
         self,
         data: Float[np.ndarray, " M"],
         noise: Float[np.ndarray, " M"] | None,
-        laws: Sequence[Distribution] | None,
+        priors: Inputs | None,
         starts: Float[np.ndarray, "starts N"],
         free: np.ndarray,
     ):
@@ -110,12 +75,15 @@ class Objective:
             self.noise**-2,
             -self.data / self.noise**2,
         )
-        self.has_prior, self.prior = laws is not None, Prior(laws or [None] * len(free))
+        self.has_prior, self.prior = priors is not None, Prior(priors, starts[0], free)
         self.scale = np.where((size := abs(starts[:, free]).max(0)) > 0, size, 1.0)
         self.low, self.high = np.full(len(free), -np.inf), np.full(len(free), np.inf)
-        if laws is not None:
+        if priors is not None:
+            laws = [list(priors.values())[k] for k in free]
             self.scale = np.array([law.std for law in laws])
             self.low, self.high = np.array([_inner_bounds(law) for law in laws]).T
+        coupling = self.prior.coupling
+        self._coupling = 0.0 if coupling is None else coupling * np.outer(self.scale, self.scale)
 
     def whole(self, y: Vector) -> Float[np.ndarray, " N"]:
         """y with the fixed inputs put back."""
@@ -134,7 +102,7 @@ class Objective:
             # Beyond this, the squares overflow.
             slope = np.where(max(abs(residuals).max(), abs(slope).max()) < 1e100, slope, np.nan)
         prior = self.prior.expand(y) * self.scale ** np.arange(3)[:, None]
-        return Point(y, values, residuals, slope, prior, jacobian)
+        return Point(y, values, residuals, slope, prior, self._coupling, jacobian)
 
     def step(self, point: Point, step: Vector) -> Task[Point]:
         """The point a scaled step away. What lands within rounding of a bound lands on it."""

@@ -9,7 +9,7 @@ from jaxtyping import Float, Inexact
 
 from ...model.distributions import as_probability
 from ...runtime.batches import Evaluator
-from ...runtime.checks import integer, warn
+from ...runtime.checks import explains_tracers, integer, warn
 from ...runtime.display import Axes, Report, Table, axes, show
 from ...stochastic.evaluations import StorePath, widen
 from ...stochastic.sampling import generator
@@ -32,6 +32,7 @@ class Prediction(Report):
     std: Float[np.ndarray, "*shape"]
     values: Inexact[np.ndarray, "samples *shape"]
 
+    @explains_tracers
     def quantile(self, p: Any) -> Float[np.ndarray, "..."]:
         """The values below which the function falls with the probabilities `p`."""
         return np.quantile(self.values, as_probability(p), axis=0)
@@ -83,6 +84,7 @@ class Calibration(Report):
         """The standard deviation of each input. y ± 1.96·std is a 95% interval."""
         return np.sqrt(self.covariance.diagonal())
 
+    @explains_tracers
     def sample(self, count: int, *, key: Any = 0) -> Float[np.ndarray, "count N"]:
         """Values of y from the fitted Gaussian, cut off at the inputs' bounds."""
         if np.isnan(self._root).any():

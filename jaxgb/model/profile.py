@@ -1,0 +1,162 @@
+"""A smooth speed from a table of depths.
+
+Each interval holds a cubic P. Near each end, P is blended into a polynomial T that both neighbours
+share: c = T + S·(P − T), where S rises smoothly from 0 at the sample to 1. T has the sample's value,
+and of the two sides' slopes and curvatures the smaller, or none if they differ in sign. So T stays
+between P and the flat, c stays within the two samples, and each interval keeps its own scale.
+"""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from scipy.interpolate import CubicSpline
+
+from ..numerics.matrices import AnyArray, namespace
+from ..runtime.checks import as_leaf, choose, positive
+from .tables import as_coordinates, as_speeds
+
+Interpolation = Literal["pchip", "linear", "spline"]
+
+# The share of an interval over which each of its corners is rounded, and the most: beyond a third,
+# the blend could turn a steep cubic back.
+_CORNER, _WIDEST_CORNER = 0.2, 1 / 3
+# The share of the thinner neighbouring interval over which a jump is spread.
+_JUMP = 0.1
+
+
+class Profile(eqx.Module):
+    """A speed c(z) through a table, with four continuous derivatives, called as `profile(z)`.
+
+    In a problem, write `speed=lambda x, y: profile(x[1])`. Past the table's ends c is constant.
+
+    Args:
+        depths: In either order, at any spacing. A depth that is repeated is an interface.
+        speeds: One for each depth. They may be traced: build the profile inside `speed`.
+        interpolation: "pchip" and "linear" never leave the range of the two neighbouring samples.
+            "spline" is the cubic spline, which is closer to smooth data, and rings at a step.
+        smoothing: The length over which corners and jumps are rounded, up to a third of the
+            interval beside them. By default a fifth of it for a corner, and a tenth for a jump.
+    """
+
+    _edges: Float[Array, " samples"]
+    _table: Float[Array, "intervals 15"]
+
+    def __init__(
+        self,
+        depths: Any,
+        speeds: Any,
+        *,
+        interpolation: Interpolation = "pchip",
+        smoothing: float | None = None,
+    ):
+        choose("interpolation", interpolation, Interpolation)
+        length = None if smoothing is None else positive("smoothing", smoothing)
+        z, c = _in_order(as_coordinates("`depths`", depths, repeats=True), speeds)
+        xp, jumps = namespace(c), np.flatnonzero(np.diff(z) == 0)
+        layers = np.split(np.arange(len(z)), jumps + 1)
+        left, right = xp.concatenate([_slopes(z[k], c[k], interpolation) for k in layers], 1)
+
+        # The two sides of an interface move apart along their slopes, and an interval joins them.
+        h, shift = np.diff(z), np.zeros(len(z))
+        room = np.minimum(h[jumps - 1], h[jumps + 1])
+        half = _JUMP * room if length is None else np.minimum(length, _WIDEST_CORNER * room)
+        shift[jumps], shift[jumps + 1] = -half / 2, half / 2
+        index = np.cumsum(h > 0) - 1
+        first = xp.where(h > 0, left[index], right[index])
+        second = xp.where(h > 0, right[index], left[index + (h == 0)])
+        c = c + _secant_beside(h, c, shift) * shift
+        z, h = z + shift, np.diff(z + shift)
+
+        width = _CORNER * h if length is None else np.minimum(length, _WIDEST_CORNER * h)
+        width[jumps] = _WIDEST_CORNER * h[jumps]
+        table = _pieces(h, c, first, second, interpolation == "spline")
+        self._edges = jnp.asarray(as_leaf(z))
+        self._table = jnp.asarray(xp.stack([*table, z[:-1], h, 1 / width], 1), float)
+
+    def __call__(self, z: Float[ArrayLike, "*points"], y: Any = None) -> Float[Array, "*points"]:
+        """c at one depth or at many. `y` is ignored, so that in 1D a profile can be a `speed`."""
+        z, edges = jnp.asarray(z, float), self._edges
+        # Not `clip`, which halves the derivative on a bound.
+        z = jnp.where(z < edges[0], edges[0], jnp.where(z > edges[-1], edges[-1], z))
+        method = "compare_all" if len(edges) <= 32 else "scan_unrolled"
+        k = jnp.searchsorted(edges[1:-1], jax.lax.stop_gradient(z), "right", method=method)
+        *terms, start, h, sharpness = jnp.moveaxis(self._table[k], -1, 0)
+        after, before = z - start, z - start - h
+        cubic = _horner(terms[:4], after)
+        for corner, d in (terms[4:8], after), (terms[8:], before):
+            cubic += (1 - _step(jnp.where(d < 0, -d, d) * sharpness)) * _horner(corner, d)
+        return cubic
+
+
+def _horner(terms: list[Array], x: Array) -> Array:
+    return terms[0] + x * (terms[1] + x * (terms[2] + x * terms[3]))
+
+
+def _step(u: Array) -> Array:
+    """From 0 to 1 as u goes from 0 to 1, with four derivatives that vanish at both ends."""
+    u = jnp.where(u < 1, u, 1)
+    return u**5 * (126 + u * (-420 + u * (540 + u * (-315 + 70 * u))))
+
+
+def _in_order(z: np.ndarray, speeds: Any) -> tuple[np.ndarray, AnyArray]:
+    c = as_speeds("speeds", speeds)
+    if c.shape != z.shape:
+        raise ValueError(
+            f"`speeds` must hold one value for each of {len(z)} depths, not {c.shape}."
+        )
+    z, c = (z, c) if z[0] < z[-1] else (z[::-1], c[::-1])
+    repeated = np.diff(z) == 0
+    if repeated[0] or repeated[-1] or (repeated[1:] & repeated[:-1]).any():
+        raise ValueError(
+            "A repeated depth is an interface, which needs a layer on each side, but `depths` "
+            "repeats its first or last value, or one three times. Drop the spare row."
+        )
+    return z, c
+
+
+def _secant_beside(h: np.ndarray, c: AnyArray, shift: np.ndarray) -> AnyArray:
+    """The mean slope of the interval that each sample moves into."""
+    secants = (c[1:] - c[:-1]) / np.where(h > 0, h, 1)
+    return secants[np.clip(np.arange(len(c)) - (shift < 0), 0, len(h) - 1)]
+
+
+def _slopes(z: np.ndarray, c: AnyArray, interpolation: str) -> Float[AnyArray, "2 intervals"]:
+    """The slope at the start and at the end of each interval of one layer."""
+    xp, h = namespace(c), np.diff(z)
+    secant = (c[1:] - c[:-1]) / h
+    if interpolation == "linear" or len(h) == 1:
+        return xp.stack([secant, secant])
+    if interpolation == "spline":
+        nodes = (
+            CubicSpline(z, c)(z, 1)
+            if xp is np
+            else (CubicSpline(z, np.eye(len(z)))(z, 1) * c[None]).sum(1)
+        )
+        return xp.stack([nodes[:-1], nodes[1:]])
+    # Fritsch and Butland's weighted harmonic mean, which is zero at an extremum.
+    a, b, share = secant[:-1], secant[1:], (2 * h[1:] + h[:-1]) / (3 * (h[1:] + h[:-1]))
+    inner = xp.where(a * b > 0, a * b / xp.where(a * b > 0, share * b + (1 - share) * a, 1), 0)
+    nodes = xp.concatenate([secant[:1], inner, secant[-1:]])
+    return xp.stack([nodes[:-1], nodes[1:]])
+
+
+def _pieces(h: np.ndarray, c: AnyArray, first: AnyArray, second: AnyArray, spline: bool) -> list:
+    """The coefficients of P about each interval's start, and of T − P about each of its ends."""
+    xp, secant = namespace(c), (c[1:] - c[:-1]) / h
+    third = (first + second - 2 * secant) / h**2
+    curvature = (3 * secant - 2 * first - second) / h
+    starts, ends = (first, curvature, third), (second, curvature + 3 * h * third, third)
+    at_start, at_end, zero = [0 * secant], [0 * secant], xp.zeros(1, secant.dtype)
+    for order, (start, end) in enumerate(zip(starts, ends, strict=True), 1):
+        above, below = xp.concatenate([zero, end]), xp.concatenate([start, zero])
+        shared = xp.where(above * below > 0, xp.where(abs(above) < abs(below), above, below), 0)
+        # A cubic term that only one side has the curvature for could leave the range.
+        shared = shared * (spline or order < 3)
+        at_start.append(shared[:-1] - start)
+        at_end.append(shared[1:] - end)
+    return [c[:-1], *starts, *at_start, *at_end]
