@@ -29,7 +29,8 @@ def draw(family, dim, rng, xp=np):
         return lambda y: xp.prod(1 / (a**-2 + (y - u) ** 2), -1), exact
     if family == "corner peak":
         corners = np.array(list(itertools.product((0, 1), repeat=dim)))
-        exact = np.sum((-1.0) ** corners.sum(1) / (1 + corners @ a)) / math.factorial(dim) / a.prod()
+        exact = np.sum((-1.0) ** corners.sum(1) / (1 + corners @ a))
+        exact /= math.factorial(dim) * a.prod()
         return lambda y: (1 + y @ a) ** -(dim + 1.0), exact
     if family == "gaussian":
         exact = np.prod(np.sqrt(np.pi) / (2 * a) * (erf(a * (1 - u)) + erf(a * u)))

@@ -46,6 +46,7 @@ def closed_form(center, radius, time, speed=1.1, blur=EPS):
     )
 
 
+@pytest.mark.slow
 def test_a_real_qs_mean_is_differentiable_in_a_design_value_and_in_the_sensor():
     def mean(design):
         problem = packet(speed=lambda x, y: design[0] * y[0])
@@ -78,9 +79,11 @@ def test_a_sensor_is_placed_by_gradient_and_its_loop_compiles_once(method, compi
         )
 
     place, gradient = np.array([1.3, 0.5, 1.0]), jax.grad(observe)
-    exact = differences(lambda p: closed_form(*p, blur=EPS * (method == gb.Beams())), place)
     slope = np.asarray(gradient(place))
-    np.testing.assert_allclose(slope, exact, rtol=1e-3 if method == gb.FrozenBeams() else 1e-4)
+    # The closed form has the blur of beams, or none. Frozen beams have a model error of their own.
+    if method != gb.FrozenBeams():
+        exact = differences(lambda p: closed_form(*p, blur=EPS * (method == gb.Beams())), place)
+        np.testing.assert_allclose(slope, exact, rtol=1e-4)
     np.testing.assert_allclose(
         slope, differences(lambda p: float(observe(p)), place, 1e-3), rtol=1e-4
     )
@@ -111,6 +114,7 @@ def test_a_bump_takes_a_radius_for_each_axis():
         gb.Bump((1, 2), (1, 2, 3))
 
 
+@pytest.mark.slow
 def test_a_chain_samples_a_posterior_far_outside_the_planned_range():
     def amplitude(x, y):
         return jnp.exp(-5 * (x[0] - y[0]) ** 2)

@@ -34,6 +34,9 @@ class EnergyTransport(Transport):
     def state_size(self) -> int:
         return state_size(self.dim, frame=False)
 
+    def shift(self, a: Bundle, b: Bundle, eps: float) -> Float[AnyArray, "times rays"]:
+        return abs(a.position - b.position).max(0) * self.resolution
+
     def carry(self, y: Array, start: Start, cells: Cells, steps: Schedule) -> tuple[Bundle, Array]:
         wavenumber = jnp.full_like(start.speed, self.resolution)
         rays = trace(self.medium(y), start, steps, wavenumber)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Inexact
 
-from ..runtime.checks import concrete
+from ..runtime.checks import concrete, refuse_traced
 from ..runtime.tracing import Snapshot, snapshot
 from .functions import Bounds, check_indices
 from .tables import per_axis
@@ -40,6 +40,7 @@ class GriddedWave:
     velocity: Any
 
     def __init__(self, values: Any, *, spacing: Any, origin: Any, velocity: Any = 0):
+        refuse_traced(velocity=velocity)
         if not callable(velocity) and np.ndim(velocity) == 0 and velocity != 0:
             raise ValueError(f"`velocity` must be an array like `values`, or 0, not {velocity!r}.")
         rest = not callable(velocity) and np.ndim(velocity) == 0

@@ -4,6 +4,7 @@ Grids, samples and pilots are made as if all inputs were independent. `correlate
 points into y, so that y always holds the physical values.
 """
 
+import operator
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -62,11 +63,11 @@ def _laws(name: Any, value: Any) -> list[Distribution]:
     if numeric and np.asarray(value).dtype.kind in "iuf":
         return [Fixed(value)]
     if type(value).__name__ == "multivariate_normal_frozen":
-        return _joint(name, value.mean, value.cov)
+        return _joint(name, *operator.attrgetter("mean", "cov")(value))
     if (law := from_scipy(value)) is None:
         raise TypeError(
-            f"Input {name!r} must be a distribution such as `Uniform(0, 1)`, a frozen continuous one "
-            f"of SciPy such as `scipy.stats.gamma(3)`, or a number, but it is {value!r}."
+            f"Input {name!r} must be a distribution such as `Uniform(0, 1)`, a frozen continuous "
+            f"one of SciPy such as `scipy.stats.gamma(3)`, or a number, but it is {value!r}."
         )
     return [law]
 
@@ -78,7 +79,7 @@ def _joint(name: Any, mean: np.ndarray, covariance: np.ndarray) -> list[Distribu
         root = np.linalg.cholesky(covariance)
     except np.linalg.LinAlgError:
         raise ValueError(
-            f"The covariance of {name!r} is singular, so some of its inputs follow from the others. "
+            f"The covariance of {name!r} is singular, so some of its inputs follow from others. "
             "Keep the independent ones, and compute the rest inside your functions."
         ) from None
     std = np.sqrt(covariance.diagonal())

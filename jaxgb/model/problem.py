@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..runtime.checks import is_traced, real_dtype
+from ..runtime.checks import is_traced, real_dtype, refuse_traced
 from ..runtime.jaxprs import bind_second
 from .distributions import Inputs
 from .functions import Bounds, as_bounds, check_function
-from .gridded_wave import GriddedWave
+from .gridded_wave import GriddedSnapshot, GriddedWave
 from .inputs import as_inputs
 
 PointFunction = Callable[[Float[Array, " n"], Float[Array, " N"]], Any]
@@ -70,6 +70,7 @@ class Wave:
                 "Give exactly one of `direction` (+1 or -1, for a one-way wave) and `velocity` "
                 "(the B0 of u_t; 0 for data at rest)."
             )
+        refuse_traced(direction=direction)
         if direction not in (None, 1, -1):
             raise ValueError(f"`direction` must be +1 or -1, but it is {direction!r}.")
         vars(self).update(
@@ -166,7 +167,7 @@ class ProblemSnapshot(Problem):
 
     @property
     def is_real(self) -> bool:
-        return all(isinstance(wave, GriddedWave) and wave.is_real for wave in self.waves)
+        return all(isinstance(wave, GriddedSnapshot) and wave.is_real for wave in self.waves)
 
 
 def speed_on(problem: Problem, y: Float[Array, " N"], x: Float[Array, "n *points"]) -> Array:

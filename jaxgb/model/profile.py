@@ -1,9 +1,9 @@
 """A smooth speed from a table of depths.
 
 Each interval holds a cubic P. Near each end, P is blended into a polynomial T that both neighbours
-share: c = T + S·(P − T), where S rises smoothly from 0 at the sample to 1. T has the sample's value,
-and of the two sides' slopes and curvatures the smaller, or none if they differ in sign. So T stays
-between P and the flat, c stays within the two samples, and each interval keeps its own scale.
+share: c = T + S·(P − T), where S rises smoothly from 0 at the sample to 1. T has the sample's
+value, and of the two sides' slopes and curvatures the smaller, or none if they differ in sign. So T
+stays between P and the flat, c stays within the two samples, and each interval keeps its own scale.
 """
 
 from typing import Any, Literal

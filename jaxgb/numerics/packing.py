@@ -34,7 +34,7 @@ class Packed(eqx.Module):
         return self.tree.unflatten(leaves)
 
 
-def _complex(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
+def _complex(real: Any, imag: Any) -> np.ndarray:
     """With no arithmetic, which would warn of an infinite part."""
     return np.stack([real, imag], -1).view(np.result_type(real, np.complex64))[..., 0]
 

@@ -101,7 +101,9 @@ def between(coefficients: np.ndarray, cells: Cells | None, t: float) -> np.ndarr
     count = len(coefficients) - 2 * MARGIN - 1
     powers = _POWERS[None] if cells is None else np.asarray(cells.powers)[MARGIN - 2 :][:count]
     weights = (t ** np.arange(_WIDTH) @ powers).reshape(-1, _WIDTH, *[1] * (coefficients.ndim - 1))
-    return sum(weights[:, b] * coefficients[MARGIN - 2 + b :][:count] for b in range(_WIDTH))
+    return np.sum(
+        [weights[:, b] * coefficients[MARGIN - 2 + b :][:count] for b in range(_WIDTH)], 0
+    )
 
 
 def at_knots(coefficients: Float[np.ndarray, "wide ..."], cells: Cells | None) -> np.ndarray:

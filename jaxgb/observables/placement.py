@@ -41,7 +41,7 @@ def _refuse(primals: tuple, tangents: tuple) -> tuple:
 
 @jax.custom_jvp
 def _change(value: Array) -> Array:
-    """Zero, with the derivative of `value`. A second derivative is refused, and not left at zero."""
+    """Zero, with the derivative of `value`. A second derivative is refused, not left at zero."""
     return jnp.zeros_like(value)
 
 

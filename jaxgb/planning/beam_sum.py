@@ -67,7 +67,7 @@ def plan_sum(
     bandwidths = aliasing = None
     if not step:
         steps, bandwidths, aliasing = spacing.beam_spacing(job, slack, transport, measured)
-    needed = _needed(measured, tol, slack).any(0)
+    needed = np.asarray(_needed(measured, tol, slack).any(0))
     per_ray = transport.bytes_per_ray * (len(job.times) + 1) * max(needed.mean(), _LEAST_KEPT)
     spacing.require_rays(supports, steps, per_ray, _CURE)
     lattice = spacing.thinned_lattice(rays, steps, needed, slack)

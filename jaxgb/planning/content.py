@@ -93,9 +93,10 @@ def _of_arrays(job: Job, k: int, ys: np.ndarray, tol: float) -> list[Content]:
     )
     number = np.linalg.norm(mesh(list(map(np.fft.fftfreq, wave.shape, h / (2 * np.pi)))), axis=-1)
     for y in ys:
-        if np.array_equal(seen, seen := arrays_at(wave, k, y)) or not seen.any():
+        before, seen = seen, arrays_at(wave, k, y)
+        if before is not None and np.array_equal(before, seen) or not seen.any():
             continue
-        weight = sum(abs(part / abs(part).max()) ** 2 for part in seen if part.any())
+        weight = np.sum([abs(part / abs(part).max()) ** 2 for part in seen if part.any()], 0)
         some = np.searchsorted(
             weight.cumsum(), np.linspace(0, weight.sum(), _SPEED_CELLS + 2)[1:-1]
         )

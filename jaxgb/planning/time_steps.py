@@ -62,10 +62,10 @@ class Stepping(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """`fans` are all the pilots', at `count` steps. Or the last is the one that needs `more`."""
+    """`fans` are all the pilots', at so many `steps`. Or the last is the one that needs `more`."""
 
     fans: list[Fan]
-    count: int
+    steps: int
     more: int = 0
 
 
@@ -97,7 +97,7 @@ class StepFinder:
                 return uneven
         if found.more and (found := self._search(self._even, found.more, _MOST_STEPS)).more:
             raise PlanError.at(Failure.STEPS, self.ys[len(found.fans) - 1])
-        return found.fans, self._even(found.count)
+        return found.fans, self._even(found.steps)
 
     def _even(self, count: int) -> Stepping:
         return Stepping(self.span / count)
@@ -108,20 +108,18 @@ class StepFinder:
 
     def _unevenly(self) -> tuple[list[Fan], Stepping] | None:
         found = self._search(self._uneven, round(2 / _LONGEST_SHARES[0]), _MOST_STEPS)
-        if found.more or not self._search(self._even, 2 * found.count, 2 * found.count).more:
+        if found.more or not self._search(self._even, 2 * found.steps, 2 * found.steps).more:
             return None
         other = self._search(
-            lambda n: self._uneven(n, _LONGEST_SHARES[1]), found.count, _MOST_STEPS
+            lambda n: self._uneven(n, _LONGEST_SHARES[1]), found.steps, _MOST_STEPS
         )
         launch = self.transport.launch
         for a, b in zip(found.fans, other.fans, strict=False):
-            radians = (
-                abs((a.rays.position - b.rays.position) * a.rays.slowness).sum(0) / self.job.eps
-            )
-            if not step_error(launch, a._replace(rays=a.rays._replace(error=radians.max(0)))) <= 1:
+            apart = self.transport.shift(a.rays, b.rays, self.job.eps).max(0)
+            if not step_error(launch, a._replace(rays=a.rays._replace(error=apart))) <= 1:
                 return None
-        tries = int(_TRIES_MARGIN * self.slack * found.count)
-        return found.fans, self._uneven(found.count)._replace(tries=tries)
+        tries = int(_TRIES_MARGIN * self.slack * found.steps)
+        return found.fans, self._uneven(found.steps)._replace(tries=tries)
 
     def _has_bearable_kinks(self, found: _Search) -> bool:
         """Kinks are borne only if even steps pass them, whose error then falls as their length."""
@@ -129,7 +127,7 @@ class StepFinder:
         if (place := find_kink(self.job, y, fan.start)) is None:
             return False
         with np.errstate(all="ignore"):
-            if found.count * step_error(self.transport.launch, fan) <= _MOST_STEPS * self.target:
+            if found.steps * step_error(self.transport.launch, fan) <= _MOST_STEPS * self.target:
                 return True
         raise PlanError(
             f"The speed has kinks or jumps, one near x = {place.round(6).tolist()} for y = "

@@ -48,6 +48,10 @@ class Transport(eqx.Module):
         """How many numbers are integrated along a ray."""
         return state_size(self.dim, frame=True)
 
+    def shift(self, a: Bundle, b: Bundle, eps: float) -> Float[AnyArray, "times rays"]:
+        """How far apart two sets of rays are, in the units of their error: radians of phase."""
+        return abs(((a.position - b.position) * a.slowness).sum(0)) / eps
+
     def medium(self, y: Float[Array, " N"]) -> Medium:
         return at_inputs(self.launch.problem.speed, y, self.dim)
 

@@ -26,8 +26,8 @@ _ROUND_SECONDS = 0.25
 _RECOGNITION_SECONDS = 1.0
 
 TRACED_FUNCTION = (
-    "The function closes over a value that `grad`, `jit` or `vmap` traces, but this call decides on "
-    "the host what to do next, so it cannot be traced. `collocate` and `monte_carlo` can."
+    "The function closes over a value that `grad`, `jit` or `vmap` traces, but this call decides "
+    "on the host what to do next, so it cannot be traced. `collocate` and `monte_carlo` can."
 )
 
 

@@ -69,7 +69,15 @@ def full_precision() -> contextlib.AbstractContextManager:
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    # JAX would sort a dict's keys, and users' keys need not compare.
+    leaves = jax.tree.leaves(list(tree.values()) if isinstance(tree, dict) else tree)
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def refuse_traced(**arguments: Any) -> None:
+    for name, value in arguments.items():
+        if is_traced(value):
+            raise TypeError(f"`{name}` steers the work, so it cannot be traced: pass its value.")
 
 
 def concrete(value: Any) -> np.ndarray | None:

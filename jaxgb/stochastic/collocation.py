@@ -1,7 +1,7 @@
 """Stochastic collocation on given grids, of one function or of a ladder of them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,10 @@ from .index_sets import Index
 from .rules import check_resolution
 from .surrogate import Surrogate
 from .tensors import Tensors
+
+# With this margin, the error estimate is too small no more often than the plain sum of the last
+# corrections, on Genz's families. A slower decay than the second says little, and is not summed.
+_ERROR_MARGIN, _SLOWEST_DECAY = 1.25, 0.5
 
 
 def collocate(
@@ -66,9 +70,11 @@ def _traced(evaluate: Evaluator, grid: SparseGrid, title: str) -> Surrogate:
     terms = jnp.dot(linear.coefficients, values - offset, precision="highest").at[:1].add(offset)
     error = np.full(values.shape[1], np.inf)
     if (known := concrete(values)) is not None and not _unresolved(grid):
-        error = plan.error(tensors.means(widen(known - known[:1])))
+        known = widen(known - known[:1])
+        std = np.linalg.norm(np.asarray(linear.coefficients)[1:] @ known, axis=0)
+        error = plan.error(tensors.means(known), std)
     return Surrogate(
-        Expansion(grid.inputs, linear.degrees, terms), shape, error, [count], title=title
+        Expansion(grid.inputs, linear.degrees, cast(Any, terms)), shape, error, [count], title=title
     )
 
 
@@ -126,7 +132,7 @@ def _telescope(functions: list[Evaluations], grids: list[SparseGrid], title: str
         degrees, terms = tensors.expand(plan.coefficients, values)
         terms[0] += offset
         parts.append(Expansion(grid.inputs, degrees, terms))
-        errors.append(plan.error(tensors.means(values)) + rounding)
+        errors.append(plan.error(tensors.means(values), _spread(parts[-1])) + rounding)
         if grid.inputs and len(values) > 1 and not values.any() and k == 0:
             notes.append(
                 "f has one value on the whole grid. If it is not constant, raise the level."
@@ -150,16 +156,32 @@ def _unresolved(grid: SparseGrid) -> list[str]:
 class _Plan(NamedTuple):
     """The tensor grids to evaluate, and how their means give the last corrections to the mean.
 
-    The error estimate adds the corrections' sizes. Their signed sum, the change from the level
-    before, can cancel by chance.
+    `share` is the part of the grid's levels that those corrections span, or 0 if that is unknown.
     """
 
     indices: list[Index]
     coefficients: Int[np.ndarray, " index"]
     corrections: Callable[[Float[np.ndarray, "index out"]], Float[np.ndarray, "last out"]]
+    share: float = 0.0
 
-    def error(self, means):
-        return np.abs(self.corrections(means)).sum(0)
+    def error(
+        self, means: Float[np.ndarray, "index out"], std: Float[np.ndarray, " out"]
+    ) -> Float[np.ndarray, " out"]:
+        """The corrections still to come, as a geometric series: Σ|last|·ρ/(1 − ρ).
+
+        ρ is their mean rate of decay so far, from the size `std` to that of the last ones. Sizes
+        are added, since the signed sum, the change from the level before, can cancel by chance.
+        """
+        last = self.corrections(means)
+        if not self.share:
+            return abs(last).sum(0)
+        size = np.maximum(np.linalg.norm(last, axis=0), abs(last.sum(0)))
+        rate = np.divide(size, std, out=np.ones_like(size), where=size < std) ** self.share
+        return _ERROR_MARGIN * abs(last).sum(0) * rate / (1 - np.minimum(rate, _SLOWEST_DECAY))
+
+
+def _spread(part: Expansion) -> Float[np.ndarray, " out"]:
+    return np.linalg.norm(np.asarray(part.coefficients)[1:], axis=0)
 
 
 def _sparse_plan(grid: SparseGrid) -> _Plan:
@@ -174,7 +196,8 @@ def _sparse_plan(grid: SparseGrid) -> _Plan:
         table[kept] = means
         return lower.surpluses(table)[rim]
 
-    return _Plan([lower.indices[k] for k in kept], coefficients[kept], corrections)
+    share = max((rule.lookback for rule in grid._rules), default=0) / max(grid.level, 1)
+    return _Plan([lower.indices[k] for k in kept], coefficients[kept], corrections, share)
 
 
 def _full_plan(grid: SparseGrid) -> _Plan:

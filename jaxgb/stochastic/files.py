@@ -34,7 +34,9 @@ def _describe(name: str, law: Distribution) -> dict[str, Any]:
 def _law(record: dict[str, Any]) -> Any:
     from scipy import stats
 
-    given = {k: tuple(v) if isinstance(v, list) else v for k, v in record["parameters"].items()}
+    given: dict[str, Any] = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in record["parameters"].items()
+    }
     if record["law"] in _LAWS:
         return _LAWS[record["law"]](**given)
     family = getattr(stats, record["law"].removeprefix("scipy.stats."))

@@ -15,6 +15,9 @@ from hypothesis import strategies as st
 import jaxgb as gb
 from jaxgb.model.problem import at_inputs
 
+# White noise is the hardest table for the spline, and it does ring.
+pytestmark = pytest.mark.filterwarnings("ignore:The spline rings")
+
 ROUGH = np.random.default_rng(0).integers(1500, 3000, (9, 7))
 X, Z = 100 + 20.0 * np.arange(9), -50 + 10.0 * np.arange(7)
 POINTS = np.random.default_rng(1).uniform((50, -80), (300, 40), (40, 2))
@@ -143,7 +146,7 @@ def test_arrays_as_users_hold_them(build):
         (lambda: rough(spacing=(1, 2, 3)), "each of the 2 axes"),
         (lambda: rough(smoothing=-1), "smoothing"),
         (lambda: rough()(np.zeros(3)), "2 dimensions"),
-        (lambda: gb.GriddedSpeed.from_xarray(ARRAY.assign_coords(z=Z**3)), "'z' are uneven"),
+        (lambda: gb.GriddedSpeed.from_xarray(ARRAY.assign_coords(z=Z**2)), "ascend"),
         (lambda: gb.GriddedSpeed.from_xarray(ARRAY.drop_vars("x")), "'x' needs"),
         (lambda: gb.GriddedSpeed.from_xarray(ARRAY.rename(x="a")), "dims="),
         (lambda: gb.GriddedSpeed.from_xarray(ARRAY, dims=("x", "y")), "name each"),

@@ -112,7 +112,8 @@ def test_one_thin_layer_costs_few_steps_and_keeps_the_travel_time():
 def test_a_speed_with_kinks_is_told_of_profile():
     problem = descent(lambda x, y: y[0] * jnp.interp(x[0], 3 * CAST[0], CAST[1]))
     with pytest.raises(
-        ValueError, match=r"kinks or jumps, one near x = \[(90|180|600|75)\..*`Profile"
+        ValueError,
+        match=r"kinks or jumps, one near x = \[((74|89|179|599)\.99|(75|90|180|600)\.).*`Profile",
     ):
         gb.qoi(problem, gb.Bump(700, 100), time=0.4, eps=1e-4, method=gb.FrozenBeams())
 

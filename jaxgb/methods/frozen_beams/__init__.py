@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ...model.job import Job
 from ...planning.beam_sum import plan_sum
 from ...planning.plan import Plan
-from ...runtime.checks import warn
+from ...runtime.checks import refuse_traced, warn
 from ..base import Method, tolerance
 from ..full_wave import FullWave
 from .front import shoot_front
@@ -38,6 +38,7 @@ class FrozenBeams(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        refuse_traced(phase_space=self.phase_space)
         if self.phase_space not in (None, True, False):
             raise TypeError(f"`phase_space` must be True, False or None, not {self.phase_space!r}.")
 

@@ -68,7 +68,10 @@ class PacketTransport(FrozenTransport):
         """The width at which the flow stretches the packets least: B goes as 1/w², and C as w²."""
         energy = np.array([square(fan.start.amplitude) for fan in fans], float)
         flow, n = np.stack([fan.carried[1] for fan in fans], 3), self.dim
-        b, c = (np.linalg.norm(part, axis=(0, 1)).max(0) for part in (flow[:n].imag, flow[n:].real))
+        b, c = (
+            np.linalg.norm(part, axis=(0, 1)).max(0)
+            for part in (np.imag(flow[:n]), np.real(flow[n:]))
+        )
         spreading, focusing = (np.sum(energy * part) for part in (b, c))
         return float(self.width) * (spreading / focusing) ** 0.25 if focusing > 0 else np.inf
 

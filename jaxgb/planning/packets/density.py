@@ -5,7 +5,7 @@ packets' width w. A node is a row of those 2n integers. The lattice is symmetric
 so that real data gives a real field.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -106,8 +106,8 @@ def density_of(
     return Density(nodes, amplitudes, missed, low)
 
 
-def _energy(transform: WindowedTransform, array: np.ndarray) -> np.ndarray:
-    values = transform(array).reshape(len(transform.corners), -1)
+def _energy(transform: WindowedTransform, array: Any) -> np.ndarray:
+    values: Any = transform(array).reshape(len(transform.corners), -1)
     return values.real**2 + values.imag**2
 
 

@@ -38,8 +38,8 @@ _SINGULAR = {
 _POINTS, _PILOTS = 2048, 5
 
 _CURE = (
-    "A `jnp.where` is the usual cause: JAX differentiates the unused branch too. Make that branch's "
-    "argument safe first, as in `s = jnp.where(r < 1, 1 - r, 1.0)` and then "
+    "A `jnp.where` is the usual cause: JAX differentiates the unused branch too. Make that "
+    "branch's argument safe first, as in `s = jnp.where(r < 1, 1 - r, 1.0)` and then "
     "`jnp.where(r < 1, jnp.sqrt(s), 0)`."
 )
 
@@ -48,15 +48,16 @@ def _suspects(job: Job) -> Iterator[tuple[str, Snapshot, np.ndarray]]:
     """Each function with its name, and the box where it is read."""
     boxes = [wave.support for wave in job.problem.waves] + [w.bounds for w in job.windows]
     near = hull(np.hstack(boxes).T)
-    found = [("`speed`", job.problem.speed, near)]
+    found: list[tuple[str, object, np.ndarray]] = [("`speed`", job.problem.speed, near)]
     for k, wave in enumerate(job.problem.waves):
         for name in ("phase", "amplitude", "velocity") if isinstance(wave, Wave) else ():
             found.append((f"`{name}` of wave {k}", getattr(wave, name), np.array(wave.support)))
     for k, window in enumerate(job.windows):
         found.append((f"window {k}", getattr(window, "function", None), np.array(window.bounds)))
     for name, function, box in found:
-        operations = function.program.operations if isinstance(function, Snapshot) else set()
-        if operations & _CHOICES and operations & _SINGULAR:
+        if isinstance(function, Snapshot) and all(
+            function.program.operations & kind for kind in (_CHOICES, _SINGULAR)
+        ):
             yield name, function, box
 
 
@@ -93,7 +94,8 @@ def require_derivatives(job: Job, ys: np.ndarray, *, in_y: bool, moves: bool = F
                     f" and y = {y.tolist()}" if y is not None else ""
                 )
                 raise PlanError(
-                    f"The derivative of {name} is not finite at {place}, though its value is. {_CURE}"
+                    f"The derivative of {name} is not finite at {place}, though its value is. "
+                    + _CURE
                 )
 
 

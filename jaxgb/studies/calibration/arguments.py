@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...model.distributions import Inputs
-from ...runtime.checks import number
+from ...runtime.checks import number, refuse_traced
 from ...stochastic.sampling import draw, sobol_points
 
 
@@ -15,6 +15,7 @@ def _as_array(name: str, value: Any) -> np.ndarray:
     """A float64 array, with NaN for whatever its container calls missing."""
     if hasattr(value, "isna"):
         value = value.astype(object).mask(value.isna(), np.nan)
+    refuse_traced(**{name: value})
     try:
         array = np.ma.asarray(value)
         if array.dtype.kind in "iufO":

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ...model.distributions import Normal
 from ...model.failures import PlanError
+from ...model.inputs import as_inputs
 from ...observables.observable import Observable
 from ...planning.pilots import pilots
 from ...runtime.checks import warn
@@ -72,7 +73,7 @@ def log_posterior(Q: Observable, fit: Calibration) -> Callable[[Array], Float[Ar
 
 
 def _planned_round(Q: Observable, fit: Calibration) -> Observable:
-    scores = {f"z{k}": Normal(0, 1) for k in range(fit._root.shape[1])}
+    scores = as_inputs([Normal(0, 1)] * fit._root.shape[1])
 
     def within(radius: float) -> Observable:
         ys = np.clip(fit.y + pilots(scores, Q.problem.dim, radius) @ fit._root.T, *fit._bounds)

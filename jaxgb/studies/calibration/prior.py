@@ -52,7 +52,7 @@ class Prior(eqx.Module):
         return self._uncoupled(y) + (y - self.mean) * pull / 2
 
     def _uncoupled(self, y: Float[Array, " free"]) -> Float[Array, " free"]:
-        terms = self.precision * (y - self.mean) ** 2 / 2
+        terms = jnp.square(y - self.mean) * self.precision / 2
         for law, places in self.others:
             terms = terms.at[np.array(places)].set(-law.log_density(y[np.array(places)]))
         return terms
