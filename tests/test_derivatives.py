@@ -95,7 +95,7 @@ def test_a_sensor_is_placed_by_gradient_and_its_loop_compiles_once(method, compi
 
 @pytest.mark.slow
 def test_lists_of_times_and_windows_with_a_radius_for_each_axis():
-    problem = packet(2, lambda x, y: y[0] + 0.1 * x[1], velocity=-0.5j, support=[(-3.5, 3.5)] * 2)
+    problem = packet(2, lambda x, y: y[0] + 0.1 * x[1], velocity=0, support=[(-3.5, 3.5)] * 2)
 
     def observe(p):
         windows = [gb.Bump((0.9, 0), 0.4), gb.Bump((p[0], p[1]), (p[2], 0.3))]

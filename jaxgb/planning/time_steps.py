@@ -115,8 +115,10 @@ class StepFinder:
         )
         launch = self.transport.launch
         for a, b in zip(found.fans, other.fans, strict=False):
+            # A missed layer shifts many rays. Q hardly feels the odd one whose estimate cancelled.
             apart = self.transport.shift(a.rays, b.rays, self.job.eps).max(0)
-            if not step_error(launch, a._replace(rays=a.rays._replace(error=apart))) <= 1:
+            weights = abs(a.start.amplitude)[a.start.alive]
+            if not weights @ apart[a.start.alive] <= allowed_step_error(launch) * weights.sum():
                 return None
         tries = int(_TRIES_MARGIN * self.slack * found.steps)
         return found.fans, self._uneven(found.steps)._replace(tries=tries)

@@ -197,6 +197,7 @@ def _sparse_plan(grid: SparseGrid) -> _Plan:
         return lower.surpluses(table)[rim]
 
     share = max((rule.lookback for rule in grid._rules), default=0) / max(grid.level, 1)
+    share *= grid._shape.kind == "total_degree"
     return _Plan([lower.indices[k] for k in kept], coefficients[kept], corrections, share)
 
 

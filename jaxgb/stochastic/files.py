@@ -22,7 +22,7 @@ def _describe(name: str, law: Distribution) -> dict[str, Any]:
     if type(law) in _LAWS.values():
         return {"name": name, "law": type(law).__name__, "parameters": dataclasses.asdict(law)}  # pyright: ignore[reportArgumentType]
     if isinstance(law, ScipyDistribution) and (family := family_of(law.frozen)):
-        given = {key: float(value) for key, value in parameters(law.frozen).items()}
+        given = {key: np.asarray(value).item() for key, value in parameters(law.frozen).items()}
         return {"name": name, "law": f"scipy.stats.{family}", "parameters": given}
     raise ValueError(
         f"Input {name!r}, {law!r}, is code and not a named family with numbers, so a file cannot "

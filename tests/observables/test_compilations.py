@@ -100,7 +100,7 @@ def test_shared_programs_give_the_values_and_derivatives_of_the_whole_one(method
     problem = packet(
         speed=lambda x, y: y[0] + y[1] * jnp.sin(x[0]),
         inputs=inputs,
-        velocity=0.5j,
+        velocity=lambda x, y: 0.5j * jnp.exp(-5 * x[0] ** 2),
         support=(-3.5, 3.5),
     )
     Q = gb.qoi(problem, [WINDOW, gb.Box((-1.5, -1))], time=[1, 1.1], eps=EPS, method=method)

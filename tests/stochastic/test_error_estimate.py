@@ -19,5 +19,4 @@ def test_the_estimate_is_near_the_error_and_seldom_below_it():
             found = gb.collocate(f, gb.SparseGrid([gb.Uniform(0, 1)] * dim, level))
             errors = abs(found.mean - np.array([exact for _, exact in members]))
             ratios.extend(found.error_estimate[errors > 1e-13] / errors[errors > 1e-13])
-    print(np.median(ratios), np.mean(np.array(ratios) < 1))
     assert np.median(ratios) < 15 and np.mean(np.array(ratios) < 1) < 0.06
