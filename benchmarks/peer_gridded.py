@@ -34,7 +34,7 @@ domain = Domain(N=exact.shape, dx=(STEP, STEP), c=SPEED, cfl=0.3, periodic=(Fals
 frames = MSWPT(DyadicDecomposition(3, domain.N, (4, 8, 16), (1, 1)), 2, "rectangular_mirror")
 sensors, times = Sensor(domain=domain, binary_mask=jnp.ones(exact.shape)), jnp.array([0, TIME])
 for kept in 256, 1024:
-    solver = MSGBSolver(kept, "top_n", 64, "spatial", gb_solvers.solve_ODE_base, "scan_real")
+    solver = MSGBSolver(kept, "top_n", 64, "spatial", gb_solvers.solve_hom_diag, "scan_real")
     report(
         f"beamax, {kept} packets",
         lambda solver=solver: solver.forward(jnp.array(pressure), domain, sensors, times, frames)[

@@ -43,7 +43,7 @@ def errors(first: int, end: int) -> None:
 
 
 def costs(seed: int) -> None:
-    for frequency in (40, 80, 160, 320):
+    for frequency in (40, 80, 160):
         Q, y = case(seed, gb.FrozenBeams(phase_space=True), frequency)
         Q(y)
         peak, exact = peak_bytes(), case(seed, JUDGE, frequency)[0]

@@ -44,7 +44,7 @@ def log_posterior(Q: Observable, fit: Calibration) -> Callable[[Array], Float[Ar
             "This fit has no noise to weigh the data by. Give `calibrate` the `noise`."
         )
     free, (low, high) = np.flatnonzero(fit._root.any(1)), fit._bounds
-    prior, planned = Prior(inputs, fit.y, free), _planned_round(Q, fit)._evaluation().kernel
+    prior, planned = Prior(inputs, fit.y, free), _planned_round(Q, fit)._evaluation()
     data, noise, failed = (fit.values + fit.residuals)[used], fit.noise[used], []
 
     def report(bad: np.ndarray, y: np.ndarray) -> None:
