@@ -24,6 +24,8 @@ from .tensors import Tensors
 # With this margin, the error estimate is too small no more often than the plain sum of the last
 # corrections, on Genz's families. A slower decay than the second says little, and is not summed.
 _ERROR_MARGIN, _SLOWEST_DECAY = 1.25, 0.5
+# Below this level, the mean rate is mostly that of the first correction, which says little.
+_LEAST_LEVEL = 3
 
 
 def collocate(
@@ -197,7 +199,7 @@ def _sparse_plan(grid: SparseGrid) -> _Plan:
         return lower.surpluses(table)[rim]
 
     share = max((rule.lookback for rule in grid._rules), default=0) / max(grid.level, 1)
-    share *= grid._shape.kind == "total_degree"
+    share *= grid._shape.kind == "total_degree" and grid.level >= _LEAST_LEVEL
     return _Plan([lower.indices[k] for k in kept], coefficients[kept], corrections, share)
 
 
