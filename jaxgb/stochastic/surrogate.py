@@ -17,6 +17,7 @@ from ..model.inputs import are_correlated
 from ..numerics.matrices import square
 from ..runtime.checks import explains_tracers, integer, warn
 from ..runtime.display import Report, Table, show
+from ..runtime.jaxprs import untraced
 from . import files
 from .expansion import Expansion
 from .orthogonal import variable
@@ -194,7 +195,7 @@ class Surrogate(Report):
     def _samples(self) -> Float[np.ndarray, "sample N"]:
         variables = [variable(law) for law in self.inputs.values()]
         y = draw(self.inputs, sobol_points(len(variables), _SAMPLES, np.random.default_rng(0)))
-        with jax.core.eval_context():
+        with untraced():
             return np.asarray(self._expansion.standardise(jnp.asarray(y)))
 
     def _fluctuations(self, t: Float[np.ndarray, "point N"]) -> Iterator[np.ndarray]:
@@ -202,7 +203,7 @@ class Surrogate(Report):
         coefficients, step = self._expansion.coefficients, max(1, _BLOCK // len(t))
         for start in range(0, max(coefficients.shape[1], 1), step):
             part = Expansion(self.inputs, self.degrees, coefficients[:, start : start + step])
-            with jax.core.eval_context():
+            with untraced():
                 values = part.fluctuation(jnp.asarray(t))
             yield np.asarray(values, np.float64)
 
