@@ -102,8 +102,10 @@ def test_measurements_work_in_float32(kind):
                 error(u, point_source(np.pi / 5, ways[0]) - point_source(np.pi / 5, ways[1])) < 0.02
             )
         else:
-            delays = gb.arrivals(problem, y, x, frequency=150)["delay"][0]
-            np.testing.assert_allclose(delays, np.transpose(ways) / 1500, rtol=1e-5)
+            found = gb.arrivals(problem, y, [*x, (0, 90)], frequency=150).isel(source=0)
+            ways = np.r_[np.transpose(ways), [[50, 130]]]
+            np.testing.assert_allclose(found["delay"], ways / 1500, rtol=1e-5)
+            np.testing.assert_allclose(found["amplitude"], [1, -1] / (4 * np.pi * ways), rtol=1e-3)
 
 
 def test_what_no_study_serves_is_refused():

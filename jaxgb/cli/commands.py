@@ -75,7 +75,12 @@ def _observable(study: Study, options: argparse.Namespace) -> Observable:
     return travel_times(problem, study["receivers"])
 
 
-def _fit(Q: Observable, study: Study, options: argparse.Namespace) -> Outcome:
+def _fit(study: Study, options: argparse.Namespace) -> Outcome:
+    if "window" in study:
+        raise ValueError("`data` is fitted to the `receivers`, so leave out `window`, or `data`.")
+    if options.store:
+        raise ValueError("A fit keeps no evaluations. Leave out --store.")
+    Q = _observable(study, options)
     data = study["data"]() if callable(study["data"]) else study["data"]
     fit = calibrate(Q, data, noise=study.get("noise"), check_model=options.model_error)
     return Outcome(
@@ -87,12 +92,11 @@ def _judge(Q: Observable, mean: np.ndarray) -> tuple[dict[str, Any], str, list[s
     """The model error at the centre of the inputs and at two points either side of it."""
     laws = Q.problem.inputs.values()
     levels = (0.5, 0.2, 0.8) if laws else (0.5,)
+    if Q.method.better is None:
+        return {"model_error": None}, "none: a direct solve", []
     found = affordable_error(Q, np.array([[law.quantile(p) for law in laws] for p in levels]))
-    if found is None:
-        reason = (
-            "none: a direct solve" if Q.method.better is None else "unknown: too large to judge"
-        )
-        return {"model_error": None}, reason, []
+    if isinstance(found, str):
+        return {"model_error": None}, f"unknown: {found}", []
     size = np.sqrt(np.mean(found.difference**2, 0))
     share = size.max() / max(abs(mean).max(), np.finfo(float).tiny)
     judge = type(found.method).__name__
@@ -104,9 +108,9 @@ def _judge(Q: Observable, mean: np.ndarray) -> tuple[dict[str, Any], str, list[s
 
 
 def run(study: Study, options: argparse.Namespace) -> Outcome:
+    if {"data", "receivers"} <= set(study) and getattr(study["problem"], "_has_sources", False):
+        return _fit(study, options)
     Q = _observable(study, options)
-    if "data" in study and "receivers" in study and Q.problem._has_sources:
-        return _fit(Q, study, options)
     eps, inputs = Q._job.eps, Q.problem.inputs
     stats = collocate(Q, SparseGrid(inputs, options.level), store=options.store)
     judged = _judge(Q, stats.mean) if options.model_error else ({}, "not estimated", [])

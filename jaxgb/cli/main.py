@@ -79,7 +79,8 @@ def _parser() -> argparse.ArgumentParser:
         sub = verbs.add_parser(name, help=summary, description=summary)
         add = sub.add_argument
         add("study", help="an example, a Python file that defines a study, or a Bellhop .env file")
-        add("--method", type=_method, choices=commands.METHODS, help="default: beams")
+        usual = "default: the study's, or beams for a Wave in free space, and else frozen"
+        add("--method", type=_method, choices=commands.METHODS, help=usual)
         add("--json", action="store_true", help="print the result as JSON")
         add("--plot", type=Path, metavar="FILE", help="save a picture")
         add("--store", type=Path, metavar="FILE", help="keep finished evaluations, and resume")

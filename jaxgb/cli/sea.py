@@ -10,14 +10,14 @@ import numpy as np
 
 from .. import plot
 from ..formats.environment import Environment, read_env
+from ..methods.base import Method
 from ..model.windows import Grid
 from ..observables.arrivals import arrivals
 from ..observables.defaults import DEFAULT
 from ..observables.field import transmission_loss
 from ..observables.rays import trace_rays
-from ..planning.water import is_wet
 from ..plot.frames import frame, plane
-from ..rays.medium import medium_at
+from ..rays.medium import is_wet, medium_at
 from ..runtime.display import Table
 from .commands import METHODS, Outcome
 
@@ -39,11 +39,10 @@ def _points(env: Environment) -> np.ndarray:
     return points.reshape(-1, 2)
 
 
-def _loss(env: Environment, options: argparse.Namespace) -> tuple[list, Any]:
+def _loss(env: Environment, method: Method) -> tuple[list, Any]:
     import xarray
 
-    method, coherent = METHODS.get(options.method, DEFAULT), env.run == "coherent"
-    paired = np.ndim(env.receivers) == 2
+    coherent, paired = env.run == "coherent", np.ndim(env.receivers) == 2
     dims, places = (
         ("range", "depth")[: 2 - paired],
         {"range": env.ranges, "depth": ("range" if paired else "depth", env.depths)},
@@ -69,7 +68,7 @@ def _loss(env: Environment, options: argparse.Namespace) -> tuple[list, Any]:
     return parts, draw
 
 
-def _rays(env: Environment, options: argparse.Namespace) -> tuple[list, Any]:
+def _rays(env: Environment) -> tuple[list, Any]:
     import xarray
 
     first, count = env.problems[0], min(len(env.angles), _MOST_RAYS)
@@ -98,7 +97,7 @@ def _rays(env: Environment, options: argparse.Namespace) -> tuple[list, Any]:
     return parts, draw
 
 
-def _arrivals(env: Environment, options: argparse.Namespace) -> tuple[list, Any]:
+def _arrivals(env: Environment) -> tuple[list, Any]:
     import xarray
 
     points, found, parts = _points(env), [], []
@@ -184,10 +183,10 @@ def run_env(options: argparse.Namespace) -> Outcome:
                 f"Cannot write {path}. Name a file in a folder that exists, with --output or "
                 "--plot."
             )
-    work = {"rays": _rays, "eigenrays": _arrivals, "arrivals": _arrivals}.get(env.run, _loss)
-    if options.method and work is not _loss:
+    work = {"rays": _rays, "eigenrays": _arrivals, "arrivals": _arrivals}.get(env.run)
+    if options.method and work:
         raise ValueError(f"A run for {env.run} traces rays, and takes no --method.")
-    parts, draw_one = work(env, options)
+    parts, draw_one = work(env) if work else _loss(env, METHODS.get(options.method, DEFAULT))
     # The file appears whole or not at all.
     partial = output.with_name(f".{output.name}.{os.getpid()}")
     _joined(env, parts).to_netcdf(partial, engine="scipy")

@@ -68,7 +68,8 @@ def _letter(
     if letter in lacking:
         _lacks(file, f"{lacking[letter]} ({letter!r})")
     if letter not in allowed:
-        file.fail(f"{what} as letter {place + 1}, one of {', '.join(allowed.strip())}", word[:20])
+        options = f", one of {', '.join(allowed.strip())}" if allowed.strip() else ""
+        file.fail(f"{what} as letter {place + 1}{options}", word[:20])
     return letter
 
 
@@ -85,6 +86,13 @@ def _half_space(file: Records, row: list, what: str) -> list[float]:
     values = file.numbers(f"{what}: {_ROW}", [row[0] or 0.0, *row[1:]], least=2)
     if min(values[1], values[3]) <= 0 or min(values[1:]) < 0:
         file.fail(f"{what}, with a positive speed and density, and nothing negative")
+    return values
+
+
+def _sediment(file: Records) -> list[float]:
+    values = file.numbers("a depth and a grain size", [None] * 2)
+    if not -1 <= values[1] <= 20:
+        file.fail("a grain size in φ, from -1 to 20; for gravel or rock, give a half-space ('A')")
     return values
 
 
@@ -129,11 +137,7 @@ def parse_env(path: Path) -> EnvFile:
     unit = _letter(file, word, 2, UNITS, "the unit of attenuation", {})
     volume = _letter(file, word, 3, " TF", "the added absorption", {"B": "absorption by fish"})
     waves = _letter(file, word, 4, " -_*~", "the mark of an .ati file", {}) in "*~"
-    if (
-        _letter(file, word, 5, " I", "the mark of a single beam", {"B": "a list of frequencies"})
-        == "I"
-    ):
-        _lacks(file, "a single beam ('I')")
+    _letter(file, word, 5, " ", "nothing", {"B": "a list of frequencies", "I": "a single beam"})
     water = file.numbers("temperature, salinity, pH and depth", [None] * 4) if volume == "F" else []
     if water and not (
         -5 <= water[0] <= 100
@@ -143,13 +147,7 @@ def parse_env(path: Path) -> EnvFile:
     ):
         file.fail("a temperature in °C, a salinity in ppt, a pH and a depth in m")
     row: list = _half_space(file, _FIRST_ROW, "the upper half-space") if top == "A" else _FIRST_ROW
-    above = (
-        row
-        if top == "A"
-        else file.numbers("a depth and a grain size", [None] * 2)
-        if top == "G"
-        else []
-    )
+    above = row if top == "A" else _sediment(file) if top == "G" else []
     powered = [None, None] if unit == "m" else []
     _, roughness, depth, *power = file.numbers(
         "a mesh count, a roughness and the bottom's depth", [0, 0, None, *powered]
@@ -167,9 +165,7 @@ def parse_env(path: Path) -> EnvFile:
     if roughness:
         _lacks(file, "a rough bottom")
     below = _half_space(file, column[-1].tolist(), "the lower half-space") if bottom == "A" else []
-    below = file.numbers("a depth and a grain size", [None] * 2) if bottom == "G" else below
-    if bottom == "G" and not -10 <= below[1] <= 20:
-        file.fail("a grain size in φ, from -10 to 20")
+    below = _sediment(file) if bottom == "G" else below
 
     # Who sends and who listens.
     sources, depths = _vector(file, "source depths"), _vector(file, "receiver depths")
@@ -188,8 +184,7 @@ def parse_env(path: Path) -> EnvFile:
     if paired and len(depths) != len(ranges):
         file.fail("as many receiver depths as ranges, for an irregular grid")
     _letter(file, word, 5, " 2", "the dimension", {"3": "three dimensions"})
-    if _letter(file, word, 6, " S", "the mark of a beam shift", {}) == "S":
-        _lacks(file, "a beam shift at the bottom ('S')")
+    _letter(file, word, 6, " ", "nothing", {"S": "a beam shift at the bottom"})
     count = file.count("the number of beams", 0)
     angles = _vector(file, "take-off angles", count or 2)
     if abs(angles).max() > 360:

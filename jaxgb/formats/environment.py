@@ -30,6 +30,8 @@ _INTERPOLATIONS = {"C": "linear", "N": "linear", "Q": "linear", "P": "pchip", "S
 _EDGE_SHARE, _WIDEST_EDGE = 0.02, 1.0
 # The corners between the columns of an `.ssp` file are rounded over this share of their spacing.
 _COLUMN_SHARE = 0.2
+# A grain size gives the sediment's speed relative to this, whatever the water's own is.
+_USUAL_SPEED = 1500
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -192,10 +194,9 @@ def _material(env: EnvFile, side: Side, suffix: str) -> Any:
         return HalfSpace(speed, own / density, loss, shear, shear_loss)
     if side.kind == "G":
         ratio, own, loss = absorption.sediment(side.values[1])
+        speed = ratio * _USUAL_SPEED
         return HalfSpace(
-            1500 * ratio,
-            own / density,
-            float(absorption.per_wavelength(loss, "F", 1500 * ratio, 1.0)),
+            speed, own / density, float(absorption.per_wavelength(loss, "F", speed, 1))
         )
     if side.kind == "F":
         return companions.read_reflection(env.path, suffix, "a table of reflection coefficients")

@@ -35,6 +35,11 @@ class Method(abc.ABC):
         """
 
 
+def for_derivatives(tol: float, derivatives: int) -> float:
+    """A digit less for each derivative in y, which multiplies what is cut off or aliased."""
+    return max(tol * 0.1**derivatives, min(tol, tolerance(None, 1e-10) / 10))
+
+
 def tolerance(tol: float | None, default: float) -> float:
     """The tolerance in force in the present precision. `default` is the one for float64."""
     single = real_dtype() == np.float32

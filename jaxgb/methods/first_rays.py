@@ -14,7 +14,7 @@ from ..model.job import Job
 from ..numerics import matrices
 from ..numerics.loops import map_in_batches
 from ..planning.plan import Cost, Plan, Result
-from ..planning.sources.eigenrays import DOUBT, size_search
+from ..planning.sources.eigenrays import ORDER_MARGIN, size_search
 from ..rays.eigenrays import Eigenrays
 from ..rays.fronts import Guess, turned_by
 from ..rays.point import input_failures
@@ -63,8 +63,8 @@ class FirstTimes(Plan):
         rays = jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1), rays)
         owners = jnp.repeat(sources, found.shape[1])
         times = self._time(y, owners, rays, found.ravel()).reshape(found.shape)
-        if search.rays.tilt is not None:
-            times *= jax.lax.stop_gradient(self._mean_tilt(fixed, owners, rays)).reshape(
+        if search.rays.lean is not None:
+            times *= jax.lax.stop_gradient(self._mean_lean(fixed, owners, rays)).reshape(
                 found.shape
             )
         failure = input_failures(search.rays.problem, y, search.receivers)
@@ -75,14 +75,14 @@ class FirstTimes(Plan):
         (rays, found, later), failure = self.search.aim(y, source)
         times = jnp.where(found, rays.time, np.inf)
         best = np.arange(len(times)), times.argmin(1)
-        doubt = DOUBT * self.search.rays.stride / self.search.rays.speed
-        failure |= Failure.CAPACITY.unless(jnp.isinf(later) | (later > times[best] + doubt))
+        margin = ORDER_MARGIN * self.search.rays.stride / self.search.rays.speed
+        failure |= Failure.CAPACITY.unless(jnp.isinf(later) | (later > times[best] + margin))
         return jax.tree.map(lambda a: a[..., *best], rays), found[best], failure
 
-    def _mean_tilt(self, y: Array, source: Array, rays: Guess) -> Float[Array, " rays"]:
-        """The true time along each ray's path, over the time in the tilted medium."""
+    def _mean_lean(self, y: Array, source: Array, rays: Guess) -> Float[Array, " rays"]:
+        """The true time along each ray's path, over the time in the leaning medium."""
         knots = self.search.follow(y, source, rays.direction, rays.time, frame=False)[1]
-        factors = self.search.rays.tilted(knots.state[:, 1])
+        factors = self.search.rays.leaning(knots.state[:, 1])
         return jnp.trapezoid(factors, knots.time, axis=0) / jnp.where(rays.time > 0, rays.time, 1)
 
     def _time(

@@ -16,13 +16,13 @@ from ..planning.plan import Plan
 from ..planning.sources.energy import plan_source_energy
 from ..planning.survey import survey
 from ..planning.water import require_wet_data
-from ..rays.flow import Schedule
+from ..rays.flow import Schedule, state_size
 from ..rays.lattice import Cells
 from ..rays.start import Start
-from ..rays.tracer import Bundle, state_size, trace
+from ..rays.tracer import Bundle, trace
 from ..rays.transport import Transport
 from ..runtime.checks import as_leaf
-from .base import Method, tolerance
+from .base import Method, for_derivatives, tolerance
 from .full_wave import FullWave
 
 _INSTEAD = "Use `FrozenBeams()`."
@@ -72,12 +72,10 @@ class Rays(Method):
         if not job.windows:
             raise Unsupported(f"`Rays()` is the limit of Q, and has no field. {_INSTEAD}")
         dear = job.problem.boundaries or job.problem._has_sources and job.problem.dim == 3
-        tol = tolerance(self.tol, 1e-4 if dear else 1e-6)
-        # Each derivative in y is one of ψ, whose spectrum is wider.
-        tol = max(tol * 0.1**job.derivatives, min(tol, tolerance(None, 1e-10) / 10))
+        tol = for_derivatives(tolerance(self.tol, 1e-4 if dear else 1e-6), job.derivatives)
         spectra = [window_bandwidth(window, tol) for window in job.windows]
         if any(spectrum is None for spectrum in spectra):
-            raise ValueError(
+            raise Unsupported(
                 "`Rays()` needs smooth windows that vanish at the edge of their support, such as "
                 f"`Bump`: rays that cross an edge make Q jump. {_INSTEAD}"
             )

@@ -12,7 +12,7 @@ from ..model.job import Job
 from ..numerics.matrices import AnyArray, determinant
 from ..planning.plan import Cost, Plan, Result
 from ..planning.sources.directions import even_fan, pattern_of
-from ..planning.sources.pilots import shoot_fans
+from ..planning.sources.pilots import shoot_fans, tries_for
 from ..planning.sources.scene import survey_scene
 from ..planning.sources.survey import take_offs
 from ..rays.paths import NO_GRAZING
@@ -23,7 +23,6 @@ from .base import Method, tolerance
 
 # A ray ends once its bounces have left it this share of its amplitude.
 _FAINT = 1e-3
-_TRIES_MARGIN, _SPARE_TRIES = 1.3, 16
 _BYTES_PER_POINT = 400
 
 
@@ -45,8 +44,7 @@ class SourcePaths(Method):
         tries = max(fan.tries.max() for fan in shoot_fans(scene, rays, take_off, job.last_time))
         take_off = TakeOff(source.astype(np.int32), *map(as_leaf, rest))
         weights = np.concatenate(patterns).astype(np.result_type(as_leaf(0), np.complex64))
-        tries = int(_TRIES_MARGIN * slack * tries) + _SPARE_TRIES
-        return _Fans(rays, take_off, weights, as_leaf(job.times), tries)
+        return _Fans(rays, take_off, weights, as_leaf(job.times), tries_for(tries, slack))
 
 
 class _Fans(Plan):

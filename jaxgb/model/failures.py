@@ -20,6 +20,7 @@ class Failure(enum.IntFlag):
     BANDWIDTH = enum.auto()
     PLACE = enum.auto()
     MATERIAL = enum.auto()
+    SERIES = enum.auto()
 
     def unless(self, held: Bool[ArrayLike, "..."]) -> Int[Array, ""]:
         """This flag, or zero if all of `held` is true. A comparison with NaN does not hold."""
@@ -36,8 +37,8 @@ BAD_INPUT = Failure.SPEED | Failure.PHASE | Failure.DATA | Failure.PLACE | Failu
 _REASONS = {
     Failure.PLACE: "A source is outside the water, on a receiver, or off the axis of a cylindrical "
     "sea. Move it, or narrow the inputs' range.",
-    Failure.MATERIAL: "A `HalfSpace`, a source's `strength` or the `attenuation` is negative or "
-    "not finite. Mend its function, or narrow the inputs' range.",
+    Failure.MATERIAL: "A `HalfSpace` or the `attenuation` is negative or not finite, or a source's "
+    "`strength` is not finite. Mend its function, or narrow the inputs' range.",
     Failure.SPEED: "The speed is not positive, or not finite, where the waves go. Mend `speed`, "
     "or narrow the inputs' range or the support.",
     Failure.PHASE: "The gradient of the phase is zero where the amplitude matters, so the wave has "
@@ -50,6 +51,8 @@ _REASONS = {
     Failure.REACH: "The waves go where the plan did not expect them.",
     Failure.CAPACITY: "More beams gather in one place than was planned.",
     Failure.BANDWIDTH: "The field oscillates faster than the planned grid resolves.",
+    Failure.SERIES: "The Born series has not converged, as where the medium traps the wave. Give "
+    "the `Problem` some `attenuation`, or `FullWave` a larger `tol`.",
 }
 
 

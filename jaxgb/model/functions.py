@@ -50,12 +50,7 @@ def check_function(
     given = f"x has shape ({dim},)" + (
         "" if inputs is None else f" and y has length {inputs}, one entry for each of `inputs`"
     )
-    try:
-        traced = snapshot(name, function, *sizes)
-    except (TypeError, ValueError, IndexError) as error:
-        if isinstance(error.__cause__, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
-            raise
-        raise ValueError(f"{name} failed when called as f{call}, where {given}: {error}") from error
+    traced = checked_snapshot(name, function, sizes, call, given)
     result = traced.output
     # In one dimension, a formula in x rather than x[0] naturally has shape (1,).
     if result.shape not in ((), (1,)):
@@ -65,7 +60,6 @@ def check_function(
         )
     if real and jnp.issubdtype(result.dtype, jnp.complexfloating):
         raise ValueError(f"{name} must be real, but it returns {result.dtype}.")
-    check_indices(name, traced, sizes, given)
     return traced
 
 
@@ -82,20 +76,27 @@ def of_inputs(
         return jnp.ravel(jnp.asarray(value(y) if callable(value) else value))
 
     given = f"y has length {inputs}, one entry for each of `inputs`"
-    try:
-        traced = snapshot(name, vector, inputs)
-    except (TypeError, ValueError, IndexError) as error:
-        raise ValueError(f"{name} failed when called as f(y), where {given}: {error}") from error
+    traced = checked_snapshot(name, vector, (inputs,), "(y)", given)
     if size not in (None, traced.output.size):
         raise ValueError(f"{name} must be {size} number, but it has {traced.output.size}.")
     if real and jnp.issubdtype(traced.output.dtype, jnp.complexfloating):
         raise ValueError(f"{name} must be real, but it is {traced.output.dtype}.")
-    check_indices(name, traced, (inputs,), given)
     return traced
 
 
-def check_indices(name: str, traced: Snapshot, sizes: tuple[int, ...], given: str) -> None:
-    """Check that a function can be planned for, and reads only the entries that it is `given`."""
+def checked_snapshot(
+    name: str, function: Any, sizes: tuple[int, ...], call: str, given: str
+) -> Snapshot:
+    """A function of vectors of these `sizes`, which can be planned for and reads no other entries.
+
+    `call` and `given` describe its arguments, for the errors.
+    """
+    try:
+        traced = snapshot(name, function, *sizes)
+    except (TypeError, ValueError, IndexError) as error:
+        if isinstance(error.__cause__, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+            raise
+        raise ValueError(f"{name} failed when called as f{call}, where {given}: {error}") from error
     if any(constant is None for constant in traced.known):
         raise TypeError(
             f"{name} closes over a value that `jit` or `vmap` traces, so the rays cannot be "
@@ -107,6 +108,7 @@ def check_indices(name: str, traced: Snapshot, sizes: tuple[int, ...], given: st
             f"{name} indexes past the end of x or y: {given}. Indices start at 0. "
             "Mend the index, or add the missing input or axis."
         )
+    return traced
 
 
 @functools.lru_cache(maxsize=64)

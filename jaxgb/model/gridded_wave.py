@@ -11,8 +11,8 @@ import scipy.special
 from jaxtyping import Inexact
 
 from ..runtime.checks import concrete, refuse_traced
-from ..runtime.tracing import Snapshot, snapshot
-from .functions import Bounds, check_indices
+from ..runtime.tracing import Snapshot
+from .functions import Bounds, checked_snapshot
 from .tables import per_axis
 
 # Data is too coarse if over this share of its energy has fewer than so many points to a wavelength.
@@ -58,8 +58,8 @@ class GriddedWave:
         for name, given in ("`values`", self.values), ("`velocity`", self.velocity):
             if not isinstance(given, int):
                 function = given if callable(given) else lambda y, array=given: array
-                traced[name] = snapshot(name, function, inputs)
-                check_indices(name, traced[name], (inputs,), f"y has length {inputs}")
+                length = f"y has length {inputs}"
+                traced[name] = checked_snapshot(name, function, (inputs,), "(y)", length)
         shape, *other = (f.output.shape for f in traced.values())
         if not 1 <= len(shape) <= 3 or min(shape) < 4:
             raise ValueError(

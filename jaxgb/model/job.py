@@ -87,15 +87,15 @@ def with_sources(problem: Any, name: str) -> ProblemSnapshot:
 
 
 def job_at_frequencies(
-    problem: ProblemSnapshot, frequency: Any, **targets: Any
+    problem: ProblemSnapshot, frequency: Any, *, coherent: bool = True
 ) -> tuple[Job, tuple[int, ...]]:
     frequencies, axes = as_frequencies(frequency)
     eps = 1 / (2 * np.pi * max(frequencies))
-    return Job(problem, eps, (), frequencies=frequencies, **targets), axes
+    return Job(problem, eps, (), frequencies=frequencies, coherent=coherent), axes
 
 
 def make_job(
-    problem: Any, time: Any, eps: Any, frequency: Any = None, **targets: Any
+    problem: Any, time: Any, eps: Any, frequency: Any = None
 ) -> tuple[Job, tuple[int, ...]]:
     """The checked job, and the axes that `time` or `frequency` adds to its result."""
     if frequency is not None:
@@ -104,7 +104,7 @@ def make_job(
                 "`frequency` stands in place of `time` and `eps`, so give it alone. For a source's "
                 "signal in time, use `traces`."
             )
-        return job_at_frequencies(with_sources(problem, "frequency"), frequency, **targets)
+        return job_at_frequencies(with_sources(problem, "frequency"), frequency)
     problem = current(problem)
     if problem._has_sources:
         raise TypeError(
@@ -125,9 +125,9 @@ def make_job(
                 f"An average over time must be one-dimensional and start at or after 0, but it "
                 f"covers {list(time.bounds)}. In `Bump(t0, dt)`, keep dt ≤ t0."
             )
-        return Job(problem, eps, (), time._current(), **targets), ()
+        return Job(problem, eps, (), time._current()), ()
     times, axes = as_times("time", time)
-    return Job(problem, eps, times, **targets), axes
+    return Job(problem, eps, times), axes
 
 
 def as_times(name: str, time: Any) -> tuple[tuple[float, ...], tuple[int, ...]]:

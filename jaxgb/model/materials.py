@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..runtime.checks import is_traced, number
+from .attenuation import DECIBELS
 from .functions import of_inputs
-from .source import DECIBELS
 
 # At a critical angle a lossless coefficient has an infinite slope, which would show as spikes in
 # Q's derivatives. It is rounded over this much of cos², a hundredth of a degree or so.
@@ -66,7 +66,7 @@ class HalfSpaceSnapshot(HalfSpace):
     def values(self, y: Float[Array, " N"]) -> Float[Array, "5"]:
         return jnp.concatenate([getattr(self, field.name)(y) for field in fields(self)])
 
-    def is_sound(self, y: Float[Array, " N"]) -> Array:
+    def is_valid(self, y: Float[Array, " N"]) -> Array:
         values = self.values(y)
         return (values[:2] > 0).all() & (values >= 0).all() & jnp.isfinite(values).all()
 

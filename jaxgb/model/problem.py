@@ -12,12 +12,13 @@ from jaxtyping import Array, Float
 
 from ..runtime.checks import choose, is_traced, real_dtype, refuse_traced
 from ..runtime.jaxprs import bind_second
+from .attenuation import as_attenuation
 from .boundaries import as_boundaries
 from .distributions import Inputs
 from .functions import Bounds, as_bounds, check_function
 from .gridded_wave import GriddedSnapshot, GriddedWave
 from .inputs import as_inputs
-from .source import Source, SourceSnapshot, as_attenuation
+from .source import Source, SourceSnapshot
 
 PointFunction = Callable[[Float[Array, " n"], Float[Array, " N"]], Any]
 Geometry = Literal["cartesian", "cylindrical"]

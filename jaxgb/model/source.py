@@ -1,19 +1,13 @@
-"""A point source of sound, and the loss of the medium that it radiates into."""
+"""A point source of sound."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from ..runtime.checks import is_traced, number
-from ..runtime.tracing import Snapshot, snapshot
-from .functions import check_indices, of_inputs
-
-# With a loss of α dB per wavelength, the wavenumber is k·(1 + iα/DECIBELS).
-DECIBELS = 40 * math.pi * math.log10(math.e)
+from .functions import checked_snapshot, of_inputs
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -48,13 +42,13 @@ class Source:
         name = f"`strength` of source {index}"
         strength, pattern = of_inputs(name, self.strength, inputs, 1, real=False), None
         if self.pattern is not None:
-            pattern = snapshot(name := f"`pattern` of source {index}", self.pattern, dim)
+            name, given = f"`pattern` of source {index}", f"e has shape ({dim},)"
+            pattern = checked_snapshot(name, self.pattern, (dim,), "(e)", given)
             if pattern.output.size != 1 or not pattern.fixed:
                 raise ValueError(
                     f"{name} must return one number for one direction, and close over nothing "
                     f"that JAX traces, but it returns the shape {pattern.output.shape}."
                 )
-            check_indices(name, pattern, (dim,), f"e has shape ({dim},)")
         return SourceSnapshot(position, strength, pattern)
 
 
@@ -73,24 +67,3 @@ def _check_dimension(dim: int) -> None:
             f"A `Source` needs 2 or 3 dimensions, but its `position` has {dim}. In one dimension, "
             "give the pulse as a `Wave`."
         )
-
-
-def as_attenuation(value: Any, dim: int, inputs: int) -> Snapshot | float:
-    """A number of dB per wavelength, or the function of (x, y, frequency) as it is now."""
-    if is_traced(value):
-        return as_attenuation(lambda x, y, frequency: value, dim, inputs)
-    if not callable(value):
-        if (loss := number("attenuation", value)) < 0:
-            raise ValueError(f"`attenuation` is a loss in dB per wavelength, but it is {value!r}.")
-        return loss
-    given = f"x has shape ({dim},) and y has length {inputs}"
-    try:
-        traced = snapshot("`attenuation`", lambda x, y, f: value(x, y, f[0]), dim, inputs, 1)
-    except (TypeError, ValueError, IndexError) as error:
-        raise ValueError(
-            f"`attenuation` failed when called as f(x, y, frequency), where {given}: {error}"
-        ) from error
-    if traced.output.size != 1 or jnp.issubdtype(traced.output.dtype, jnp.complexfloating):
-        raise ValueError(f"`attenuation` must return one real number, not {traced.output}.")
-    check_indices("`attenuation`", traced, (dim, inputs, 1), given)
-    return traced

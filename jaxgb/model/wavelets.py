@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from ..runtime.checks import number, positive, refuse_traced
+from ..numerics.matrices import AnyArray
+from ..runtime.checks import as_leaf, number, positive, refuse_traced
 from ..runtime.memory import require_memory
 
 # A wavelet is taken to last while it, or its spectrum, is above this share of its peak.
@@ -18,6 +19,10 @@ _MOST_ALIASED, _TRUSTED_BAND = 0.02, 0.8
 _LEAST_SAMPLES = 4
 # The sum over frequencies repeats in time. In 2D a pulse has a slow tail, which must die out first.
 _PERIOD_MARGIN = 1.25
+# Times are even if their steps differ by this share, as in a typed table, or by so many roundings.
+_UNEVEN, _ROUNDINGS = 1e-3, 8
+# A Ricker wavelet is below 1e-8 outside these instants, in periods, and they alias even less.
+_RICKER_PERIODS = np.linspace(-1.5, 1.5, 49)
 
 
 @dataclass(frozen=True, init=False)
@@ -43,6 +48,20 @@ class Ricker:
     def _at(self, xp: Any, t: Any) -> Any:
         square = (np.pi * self.frequency * (t - self.delay)) ** 2
         return (1 - 2 * square) * xp.exp(-square)
+
+
+class Synthesis(NamedTuple):
+    """The matrix from u at some frequencies to a trace, as its two parts."""
+
+    real: Float[AnyArray, "frequencies times"]
+    imag: Float[AnyArray, "frequencies times"]
+
+    @classmethod
+    def of(cls, matrix: Complex[np.ndarray, "frequencies times"]) -> "Synthesis":
+        return cls(as_leaf(np.real(matrix)), as_leaf(np.imag(matrix)))
+
+    def traces(self, u: Complex[Array, "... frequencies"]) -> Float[Array, "... times"]:
+        return jnp.tensordot(u.real, self.real, 1) - jnp.tensordot(u.imag, self.imag, 1)
 
 
 class Recording(NamedTuple):
@@ -90,19 +109,19 @@ class Recording(NamedTuple):
 
 def as_recording(wavelet: Any, times: Any) -> Recording:
     refuse_traced(wavelet=wavelet, times=times)
-    times = np.asarray(times, float)
+    given, times = np.asarray(times).dtype, np.asarray(times, float)
     if times.ndim != 1 or not times.size or not np.isfinite(times).all():
         raise ValueError(f"`times` must be a list of finite times, but it is {times!r}.")
     steps = np.diff(times)
-    # Times in float32 are even only to their rounding.
-    even = len(steps) > 1 and np.ptp(steps) <= 1e-6 * abs(times).max() and steps[0] > 0
+    rounding = _ROUNDINGS * np.finfo(given if given.kind == "f" else float).eps * abs(times).max()
+    even = len(steps) > 1 and steps[0] > 0 and np.ptp(steps) <= rounding + _UNEVEN * steps[0]
     if isinstance(wavelet, Ricker):
         if even and steps[0] * wavelet.frequency > 1 / _LEAST_SAMPLES:
             raise ValueError(
                 f"`times` samples the wavelet too coarsely: its step is {steps[0]:.3g}, and a "
                 f"frequency of {wavelet.frequency:g} needs {1 / (8 * wavelet.frequency):.3g} or so."
             )
-        instants = wavelet.delay + np.linspace(-1.5, 1.5, 49) / wavelet.frequency
+        instants = wavelet.delay + _RICKER_PERIODS / wavelet.frequency
         return Recording(times, instants, wavelet._at(np, instants))
     samples = np.asarray(wavelet)
     if samples.dtype.kind not in "iuf" or samples.shape != times.shape:

@@ -168,3 +168,15 @@ class Grid:
     def points(self) -> Float[np.ndarray, "*shape n"]:
         """Every point of the grid."""
         return mesh(self.axes)
+
+
+def tensor_axes(points: object) -> tuple[np.ndarray, ...] | None:
+    """The axes of a `Grid`, or of an array of points that is one with uneven steps."""
+    if isinstance(points, Grid):
+        return points.axes
+    assert isinstance(points, np.ndarray)
+    axes = [x[np.sort(np.unique(x, return_index=True)[1])] for x in points.T]
+    if min(map(len, axes)) < 2 or np.prod([len(x) for x in axes], dtype=float) != len(points):
+        return None
+    whole = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(points.shape)
+    return tuple(axes) if np.array_equal(whole, points) else None

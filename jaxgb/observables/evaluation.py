@@ -17,8 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..numerics.jacobians import jacobians, seed
-from ..numerics.matrices import total
-from ..planning.plan import Plan, RayPlan, Result
+from ..planning.plan import Plan, RayPlan, Result, added
 from ..planning.stages import Stages
 from ..runtime import devices
 from ..runtime.checks import concrete, full_precision, nan_on_failure, real_dtype
@@ -71,8 +70,7 @@ class _Shares:
 
     def __call__(self, y: Float[np.ndarray, " N"]) -> tuple:
         results = in_threads(lambda program: program(y), self.programs, free_threads(self._memory))
-        values, failures = zip(*results, strict=True)
-        return jax.tree.map(lambda *parts: total(parts), *values), np.bitwise_or.reduce(failures)
+        return added(results)
 
 
 class Evaluation:

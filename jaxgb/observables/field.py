@@ -109,8 +109,8 @@ def _values(job: Job, axes: tuple[int, ...], y: Any, x: Any, method: Method) -> 
     (points, shape), y = as_points(job.problem, x), as_y(job.problem, y)
     job = dataclasses.replace(job, points=points, is_map=len(shape) > 1)
     method, shape = chosen(method, job), axes + shape
-    sources, inputs, known = job.problem._has_sources, job.problem.inputs, concrete(y)
-    if sources and isinstance(points, jax.core.Tracer):
+    inputs, known = job.problem.inputs, concrete(y)
+    if job.problem._has_sources and isinstance(points, jax.core.Tracer):
         raise TypeError("The points of a source's field steer its rays, so `x` cannot be traced.")
     if not (isinstance(method, Method) and job.fixed) or known is None:
         return value_at(y, job, method, shape)
@@ -120,9 +120,7 @@ def _values(job: Job, axes: tuple[int, ...], y: Any, x: Any, method: Method) -> 
     ranges = method._plans_ranges_cheaply and any(varying(inputs)) and in_range(inputs, known)
     if ranges and (u := _remember(key, lambda: _over_range(job, method, shape))):
         return u(y)
-    if not sources:
-        return value_at(y, job, method, shape)
-    # A source's plan is dear, so even one for a single y is kept, with its warnings.
+    # A plan for this y alone is kept too, with its warnings.
     u, warnings = _remember(
         (key, known.tobytes()), lambda: _planned(job, method, shape, known[None])
     )

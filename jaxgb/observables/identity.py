@@ -11,7 +11,7 @@ from ..methods.base import Method
 from ..model.job import Job
 from ..model.materials import HalfSpace, HalfSpaceSnapshot
 from ..model.source import Source
-from ..numerics.points import kronecker
+from ..numerics.points import hull, kronecker
 from ..planning import regions
 from ..planning.content import arrays_at
 from ..planning.nodes import sample_window
@@ -123,6 +123,11 @@ def identity(job: Job, method: Method, shape: tuple[int, ...]) -> Identity:
     else:
         boxes = np.array([w.support for w in problem.waves] + [w.bounds for w in job.windows])
     near = np.stack([boxes[..., 0].min(0), boxes[..., 1].max(0)], 1)
+    if problem._has_sources and problem.boundaries:
+        # Rays visit all the water, however level the sources and the receivers lie.
+        walls = _of_walls(job, ys, _inside(near)[:_FEW_POINTS, :1])
+        depths = [values.ravel() for name, values in walls.items() if name.startswith("depth")]
+        near[1] = hull(np.concatenate([near[1], *depths]))
     far = near + np.ptp(near, axis=1).max() * np.array([-1, 1])
     probes = {"speed": np.stack([probe("speed", 0, box) for box in (near, far)])}
     if problem._has_sources:

@@ -15,9 +15,8 @@ from ..methods.base import Method
 from ..model.failures import BAD_INPUT, Failure, PlanError
 from ..model.job import Job
 from ..model.problem import Problem, as_y
-from ..planning.energy_sum import EnergySum
 from ..planning.pilots import RADII, is_bounded, pilots
-from ..planning.plan import Plan
+from ..planning.plan import Plan, with_more_slack
 from ..planning.validity.derivatives import naming_bad_derivatives, require_derivatives
 from ..runtime.batches import Batched, Evaluator
 from ..runtime.checks import concrete, explains_tracers, is_traced, real_dtype, warn
@@ -30,8 +29,6 @@ from ..runtime.store import Identity, StorePath
 from .evaluation import Evaluation
 from .identity import identity
 
-# The slack of each new plan for a y that fails. Most pass the first, as one more pilot.
-SLACKS = 1.5 ** np.arange(4)
 # Stored values that are computed again where a method has been revised. One might agree by chance.
 _COMPARED_POINTS = 2
 
@@ -133,12 +130,8 @@ class Observable(Batched, Report):
 
         def rule(primals: tuple, tangents: tuple) -> tuple:
             with untraced():
-                require_derivatives(
-                    self._job,
-                    self._pilots,
-                    in_y=True,
-                    moves=isinstance(self._first.plan, EnergySum),
-                )
+                moves = self._first.plan.reads_windows_on_rays
+                require_derivatives(self._job, self._pilots, in_y=True, moves=moves)
             self._unchecked = False
             return primals[0], tangents[0]
 
@@ -201,21 +194,25 @@ class Observable(Batched, Report):
 
     def _repair(self, y: Float[ArrayLike, " N"]) -> Inexact[Array, "..."]:
         """The value under a plan that has been widened to serve this y too."""
-        point, failure = np.asarray(concrete(y := as_y(self.problem, y))), 0
+        point = np.asarray(concrete(y := as_y(self.problem, y)))
         if self._wider is not None:
             value, failure = self._wider(y)
             if not concrete(failure):
                 return value
-        ys = np.unique(np.concatenate([self._pilots, point[None]]), axis=0)
-        for slack in SLACKS.tolist():
+        # The first pilot stays the centre of the inputs.
+        is_new = not (self._pilots == point).all(1).any()
+        ys = np.concatenate([self._pilots, point[None]]) if is_new else self._pilots
+
+        def attempt(slack: float) -> tuple[tuple[Evaluation, Array], Failure]:
             value, failure = (wider := self._plan(ys, slack))(y)
-            if not (failure := int(concrete(failure) or 0)):
-                self._wider, self._pilots = wider, ys
-                return value
-            if failure & BAD_INPUT and slack > 1:
-                break
+            return (wider, value), Failure(int(concrete(failure) or 0))
+
+        (wider, value), failure = with_more_slack(attempt)
+        if not failure:
+            self._wider, self._pilots = wider, ys
+            return value
         with untraced(), naming_bad_derivatives(self._job, point[None]):
-            raise PlanError.at(Failure(int(failure)), point)
+            raise PlanError.at(failure, point)
 
     def _identity(self) -> Identity:
         return identity(self._job, self.method, self._shape)

@@ -13,10 +13,10 @@ Read in this order:
    `tiling`       the tiles, and how many beams each must hold
    `nodes`        the quadrature under a window, in space and in time
    `beam_sum`     those in turn, for a method that offers a `superposition` of Gaussians
+   `energy_sum`   the same for the limit ε → 0
    `packets/`     the lattice in phase space, which has a spacing of its own
    `sources/`     the lattice of a point source, and the search for its eigenrays
-   `water`        where the walls are, and how many images they need
-   `energy_sum`   the same for the limit ε → 0
+   `water`        where the walls are, and how many images they need; `water_share` is its mask
 3. How the compiled code checks it: `checks`, which `plan` and `beam_plan` call. `stages` runs them.
 
 Each margin is a constant at the top of the file that uses it. A size errs on the large side, and

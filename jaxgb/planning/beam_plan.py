@@ -21,7 +21,7 @@ from .checks import BeamChecks
 from .plan import RayPlan, Result, Share
 from .regions import Regions
 from .superposition import BeamTransport
-from .water import water_share
+from .water_share import water_share
 
 # An exponent's two parts, and one table of values at a time.
 BYTES_PER_TERM = 26

@@ -16,7 +16,7 @@ from ..runtime.checks import as_leaf
 from ..summation import kernel
 from . import spacing, tiling
 from .beam_plan import BeamSum
-from .checks import LONGEST_STEP, BeamChecks, frequency_range
+from .checks import CUTOFF, LONGEST_STEP, BeamChecks, frequency_range
 from .nodes import instants, window_bandwidth
 from .pilot_beams import Measured, measure
 from .pilot_rays import PilotRays, shoot_pilots
@@ -25,8 +25,6 @@ from .superposition import BeamTransport
 from .survey import Extents
 from .validity.beams import check_beams
 
-# A beam is left out of a tile where it is below this share of `tol`, as the tails of many add up.
-_CUTOFF = 0.2
 # Thinning seldom leaves less than this share of a lattice, since it keeps a convex hull.
 _LEAST_KEPT = 0.1
 # Pilots sample y sparsely, and a tile can hold more beams between them than at any of them. The
@@ -90,7 +88,7 @@ def plan_sum(
 
 def _needed(measured: Measured, tol: float, slack: float) -> Bool[np.ndarray, "pilots rays"]:
     """The pilot rays that come within a factor of e of the cut-off in some region."""
-    return measured.levels.max((1, 2)) > np.log(_CUTOFF * tol) - slack
+    return measured.levels.max((1, 2)) > np.log(CUTOFF * tol) - slack
 
 
 def sum_on_lattice(
@@ -108,7 +106,7 @@ def sum_on_lattice(
     times, mean = instants(job, beat + band, tol)
     frequencies = job.average and (beat + _ENVELOPE_SHARE * band) * job.eps
 
-    own, cutoff = [window_bandwidth(w, tol) for w in job.windows] or [None], np.log(_CUTOFF * tol)
+    own, cutoff = [window_bandwidth(w, tol) for w in job.windows] or [None], np.log(CUTOFF * tol)
     window = np.array([np.zeros(job.problem.dim) if k is None else k / -cutoff for k in own])
     copies = 1 + rays.stepping.images * len(job.problem.boundaries)
     capacity, resolved, separable = lattice.size * copies, None, transport.separable

@@ -26,8 +26,10 @@ _STALLED = 1e-3
 # The longest step of a lattice, in scales σ of the amplitude. The mean square difference between
 # neighbours on a Gaussian is 2 − 2·exp(−step²/4σ²), so the check passes up to 1.5 scales.
 LONGEST_STEP, _MOST_DIFFERENCE = 1.3, 0.85
-# A sentinel may exceed the cut-off by this much in the log: e² times 0.2·tol is about `tol`.
-_SENTINEL_EXCESS = 2
+# A Gaussian is left out where it is below this share of `tol`, as the tails of many add up.
+CUTOFF = 0.2
+# What the plan left out may exceed that by this much in the log: e² times 0.2·tol is about `tol`.
+SENTINEL_EXCESS = 2
 
 
 def lost_rays(fan: Fan) -> Bool[AnyArray, " rays"]:
@@ -98,7 +100,7 @@ class BeamChecks(eqx.Module):
         """Whether the rays left out stayed away, and the lattice and the instants sufficed."""
         levels = regions.levels(envelope(beams.gaussians))
         excess = levels.max((0, 1)) - cutoff
-        failure = Failure.REACH.unless(~lattice.sentinel | (excess < _SENTINEL_EXCESS))
+        failure = Failure.REACH.unless(~lattice.sentinel | (excess < SENTINEL_EXCESS))
         if self.aliasing is not None:
             bound = beam_aliasing(beams, lattice, regions, self.amplitude_bandwidth, levels)
             errors = total(bound.error(j, step[None, None]) for j, step in enumerate(lattice.step))

@@ -148,5 +148,9 @@ class EnergySum(RayPlan):
         return values, failure | amplitude_failure(lattice, fan.start)
 
     @property
+    def reads_windows_on_rays(self) -> bool:
+        return True
+
+    @property
     def reading_bytes(self) -> float:
         return self.lattice.size * _bytes_per_ray(len(self.lattice.step), *self.allowed.shape)

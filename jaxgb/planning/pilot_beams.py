@@ -54,7 +54,7 @@ def measure(
         )
     squares = [_mean_square(w, pilots) for w in job.windows] or [[(_FIELD_LEVEL * peak) ** 2]]
     level = np.log(np.maximum(over_time(job, np.array(squares)), (_FAINTEST * peak) ** 2)) / 2
-    regions = Regions(bounds.mean(2).T, np.ptp(bounds, axis=2).T / 2, level)
+    regions = Regions.of(bounds, level)
     levels = np.array([regions.levels(pilot.envelopes, pilot.cell[:, None]) for pilot in pilots])
     return Measured(rays, pilots, regions, levels)
 

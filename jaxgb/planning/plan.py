@@ -1,12 +1,16 @@
 """A job with all its sizes fixed."""
 
 import abc
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
+import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from ..numerics.matrices import AnyArray
+from ..model.failures import BAD_INPUT, Failure
+from ..numerics.matrices import AnyArray, total
 from ..rays.flow import Schedule, flow_bytes
 from ..rays.lattice import Lattice
 from ..rays.transport import Fan, Transport
@@ -14,6 +18,7 @@ from ..runtime.memory import in_precision
 from ..runtime.programs import WARM, Options
 from .checks import ray_failures
 
+T = TypeVar("T")
 Result = tuple[Inexact[Array, "..."], Int[Array, ""]]
 """A value, and the sum of the `Failure`s that spoil it."""
 
@@ -24,6 +29,23 @@ Share = Int[AnyArray, "3"]
 # Rays are read in arrays whose length is a power of two. Fewer than these, by dimension, take too
 # little time to be worth a program of their own.
 _LEAST_RAYS = {1: 128, 2: 4096, 3: 4096}
+# The slack of each try at a plan. Most that fail pass the first, with their y as one more pilot.
+_SLACKS = 1.0, 1.5, 1.5**2, 1.5**3
+
+
+def with_more_slack(attempt: Callable[[float], tuple[T, Failure]]) -> tuple[T, Failure]:
+    """The result of the first `attempt(slack)` that holds, or else of the last that might have."""
+    for slack in _SLACKS[:-1]:
+        result, failure = attempt(slack)
+        if not failure or failure & BAD_INPUT and slack > 1:
+            return result, failure
+    return attempt(_SLACKS[-1])
+
+
+def added(results: Sequence[tuple]) -> tuple:
+    """The values of threads that shared one evaluation, added up, and all their failures."""
+    values, failures = zip(*results, strict=True)
+    return jax.tree.map(lambda *parts: total(parts), *values), np.bitwise_or.reduce(failures)
 
 
 def tightened(error: float, slack: float) -> float:
@@ -66,6 +88,11 @@ class Plan(eqx.Module):
     @property
     def revised(self) -> bool:
         """Whether a release would have solved this job another way, and stored other values."""
+        return False
+
+    @property
+    def reads_windows_on_rays(self) -> bool:
+        """Whether y moves the windows' argument, so that its derivatives need theirs."""
         return False
 
 

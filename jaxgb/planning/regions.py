@@ -1,5 +1,7 @@
 """Where the result is wanted, and how large u usually is there. `tol` is relative to that."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -18,6 +20,10 @@ class Regions(eqx.Module):
     center: Float[AnyArray, "n regions"]
     half: Float[AnyArray, "n regions"]
     level: Float[AnyArray, "regions times"]
+
+    @classmethod
+    def of(cls, boxes: Float[np.ndarray, "regions n 2"], level: Any = 0) -> "Regions":
+        return cls(boxes.mean(2).T, np.ptp(boxes, axis=2).T / 2, level)
 
     def levels(self, beams: Envelope, cell: AnyArray = 0) -> Float[AnyArray, "regions times rays"]:
         """The log of each beam's largest height in each region, over the usual |u| there."""

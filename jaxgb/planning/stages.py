@@ -4,8 +4,6 @@ The first shoots a block of rays, whatever their number. The second reads them, 
 rounded up and its loops as long as each y needs. Threads share the blocks, and then the tiles.
 """
 
-import functools
-import operator
 from typing import Any
 
 import jax
@@ -19,7 +17,7 @@ from ..rays.transport import Fan
 from ..runtime.checks import real_dtype
 from ..runtime.programs import COLD, HOT, WARM, Program, free_threads
 from .checks import ray_failures
-from .plan import RayPlan, Result, Share, Weights
+from .plan import RayPlan, Result, Share, Weights, added
 
 # Every thread makes and checks the Gaussians for itself, so it needs this many tiles to gain.
 _TILES_PER_THREAD = 2
@@ -91,6 +89,5 @@ class Stages:
         threads = max(min(free_threads(self._memory), self._tiles // _TILES_PER_THREAD), 1)
         shares = [(k, threads, len(range(k, self._tiles, threads))) for k in range(threads)]
         calls = [(y, rays, weights, share) for share in np.array(shares, np.int32)]
-        parts, failures = zip(*self._program.map(calls), strict=True)
-        total = jax.tree.map(lambda *values: functools.reduce(operator.add, values), *parts)
-        return total, failure | more | np.bitwise_or.reduce(failures)
+        values, unsummed = added(self._program.map(calls))
+        return values, failure | more | unsummed

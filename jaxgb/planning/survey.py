@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..model.failures import PlanError
+from ..model.failures import PlanError, Unsupported
 from ..model.job import Job
 from ..model.problem import Problem, Wave, scalar
 from ..numerics.points import Bounds, Vector, cell_centres, hull, sample
@@ -164,7 +164,7 @@ def survey(
 ) -> tuple[list[Extent], PhaseLaunch]:
     """Each one-way wave's extent, and their launch, whose `tol` serves the job's derivatives."""
     if job.problem.gridded:
-        raise ValueError(
+        raise Unsupported(
             "`Beams()`, `Rays()` and `trace_rays` need a phase, which a `GriddedWave` lacks. "
             "Use `FrozenBeams()` or `FullWave()`."
         )

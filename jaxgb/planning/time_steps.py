@@ -40,6 +40,8 @@ _MANY_STEPS, _EVEN_STEPS = 16, 128
 # An uneven step is at most this share of the way, so that its stages meet any layer. A second
 # bound, in no simple ratio to the first, shows whether they did.
 _LONGEST_SHARES = 1 / 32, 1 / 45
+# The search starts at this many tries for each longest step: bounces add a few, and a layer more.
+_WALL_TRIES, _LAYER_TRIES = 1.5, 2
 # Most uneven steps come out far below their limit, so each may use this many even shares of the
 # error. Their count grows slowly, since it is all spent, and has a margin for the other rays.
 _ERROR_SHARES, _TRIES_GROWTH, _TRIES_MARGIN = 3, 1.3, 1.2
@@ -108,7 +110,7 @@ class StepFinder:
         def stepping(count: int) -> Stepping:
             return self._uneven(count)._replace(images=images)
 
-        found = self._search(stepping, round(1.5 / _LONGEST_SHARES[0]), _MOST_STEPS)
+        found = self._search(stepping, round(_WALL_TRIES / _LONGEST_SHARES[0]), _MOST_STEPS)
         if found.more:
             raise PlanError.at(Failure.STEPS, self.ys[len(found.fans) - 1])
         tries = int(_TRIES_MARGIN**2 * self.slack * found.steps)
@@ -122,7 +124,7 @@ class StepFinder:
         return Stepping(self.span * share, count, _ERROR_SHARES * budget / count)
 
     def _unevenly(self) -> tuple[list[Fan], Stepping] | None:
-        found = self._search(self._uneven, round(2 / _LONGEST_SHARES[0]), _MOST_STEPS)
+        found = self._search(self._uneven, round(_LAYER_TRIES / _LONGEST_SHARES[0]), _MOST_STEPS)
         if found.more or not self._search(self._even, 2 * found.steps, 2 * found.steps).more:
             return None
         other = self._search(

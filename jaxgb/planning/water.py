@@ -1,4 +1,4 @@
-"""Where the water is: for the checks of a plan, and as a mask on the field."""
+"""Where the water is at each pilot, and whether the walls and the data make sense there."""
 
 import itertools
 from typing import NamedTuple
@@ -13,19 +13,19 @@ from jaxtyping import Array, Float
 from ..model.failures import PlanError
 from ..model.job import Job
 from ..model.problem import ProblemSnapshot
-from ..numerics.matrices import dot
 from ..numerics.points import fill, mesh, sample
-from ..rays.medium import Medium, medium_at
+from ..rays.medium import medium_at
 from ..runtime.checks import as_leaf
-from ..summation.readouts import Readout
-from ..summation.readouts.integrals import Integrals
-from ..summation.tiles import tile_coordinates
 from .content import arrays_at
-from .regions import Regions, boxes
+from .regions import boxes
 from .survey import sample_data
 
-# Ranges at which the walls are looked at: over a whole scene, and under one window.
-_RANGES, _WINDOW_RANGES = 2048, 17
+# Ranges at which the walls are looked at, over a whole scene.
+_RANGES = 2048
+# A bank that is shallower over only this share of them needs no images of its own.
+_SHOAL_SHARE = 0.05
+# Under this share of the largest, a slope is level, and an overlap of two walls is their meeting.
+_SLIGHT = 1e-3
 # A row of images is cut here. Beams that would need more are made narrower.
 MOST_IMAGES = 8
 # Initial data is looked at in so many points, and may have this share of its peak beyond a wall.
@@ -58,8 +58,8 @@ class Water(NamedTuple):
 
     @property
     def shoal(self) -> float:
-        """The depth of all but the shallowest twentieth."""
-        return float(np.sort(self.bottom - self.top, axis=1)[:, _RANGES // 20].min())
+        """The depth of all but the shallowest banks."""
+        return float(np.sort(self.bottom - self.top, axis=1)[:, int(_SHOAL_SHARE * _RANGES)].min())
 
     def room(self, most: float) -> Float[np.ndarray, "2 2"]:
         """The box of the walls. Where they close in past an end, it goes on by up to `most`, to
@@ -80,18 +80,18 @@ class Water(NamedTuple):
         for depths in (*self.top, *self.bottom):
             if np.isfinite(depths).all():
                 slopes = np.diff(depths)
-                sloping = np.flatnonzero(abs(slopes) > 1e-3 * abs(slopes).max())
+                sloping = np.flatnonzero(abs(slopes) > _SLIGHT * abs(slopes).max())
                 turns = sloping[1:][np.diff(np.sign(slopes[sloping])) != 0]
                 ends = np.r_[sloping[:1], turns, sloping[-1:] + 1] if len(turns) else turns
                 least = min(least, np.diff(self.ranges[ends]).min(initial=np.inf))
         return least
 
 
-def sound_water(problem: ProblemSnapshot, ys: np.ndarray, span: np.ndarray) -> Water:
+def survey_water(problem: ProblemSnapshot, ys: np.ndarray, span: np.ndarray) -> Water:
     """The walls over this `span` of ranges, unless they make no sense there."""
     ranges = np.linspace(span[0], span[1], _RANGES)
     walls = {side: np.full((len(ys), _RANGES), side * np.inf) for side in (-1, 1)}
-    for k, y in enumerate(ys if problem.boundaries else ()):
+    for k, y in enumerate(ys):
         found = sample(_depths, (problem, as_leaf(y)), ranges[:, None]).T
         for wall, depths in zip(problem.boundaries, found, strict=True):
             walls[wall.side][k] = depths
@@ -102,7 +102,7 @@ def sound_water(problem: ProblemSnapshot, ys: np.ndarray, span: np.ndarray) -> W
                 )
         top, bottom = walls[-1][k], walls[1][k]
         # The two may meet, as at the apex of a wedge.
-        if (bad := top - bottom > 1e-3 * abs(np.ptp(found))).any() or (top >= bottom).all():
+        if (bad := top - bottom > _SLIGHT * abs(np.ptp(found))).any() or (top >= bottom).all():
             j = bad.argmax()
             raise PlanError(
                 f"The Seabed, at the depth {bottom[j]:g}, is not below the Surface, at {top[j]:g}, "
@@ -116,7 +116,7 @@ def water_under(job: Job, ys: np.ndarray) -> Water:
     """For initial data: the water from its supports to the windows or the points."""
     spans = [wave.support[0] for wave in job.problem.waves]
     spans += [] if isinstance(job.points, jax.core.Tracer) else list(boxes(job)[:, 0])
-    return sound_water(job.problem, ys, np.array([np.min(spans), np.max(spans)]))
+    return survey_water(job.problem, ys, np.array([np.min(spans), np.max(spans)]))
 
 
 def require_wet_data(job: Job, ys: np.ndarray) -> None:
@@ -147,37 +147,3 @@ def image_count(water: Water | None, reach: float) -> int:
         if water
         else 0
     )
-
-
-def is_wet(medium: Medium, x: Float[Array, "2 *points"]) -> Array:
-    """Whether each point is in the water, or on its edge."""
-    slack = 16 * jnp.finfo(x.dtype).eps * abs(x).max(0)
-    gaps = [wall.side * (wall.depths(x[0]) - x[1]) for wall in medium.walls]
-    return (
-        jnp.stack([gap >= -slack for gap in gaps]).all(0) if gaps else jnp.ones(x.shape[1:], bool)
-    )
-
-
-def water_share(medium: Medium, readout: Readout, regions: Regions) -> Array | float:
-    """How much of each point of the readout is in the water.
-
-    Where a wall cuts a window, the field goes on smoothly behind it. A step that is smooth over
-    a cell and has no second moment then integrates it well, and moves smoothly with the wall.
-    """
-    if not medium.walls:
-        return 1.0
-    x, share = tile_coordinates(readout.tiles), 1.0
-    if not isinstance(readout, Integrals):
-        return is_wet(medium, x)
-    cell = jnp.stack([abs(jnp.diff(x[j], axis=j + 1)).max(initial=0) for j in range(2)])
-    along = np.linspace(-1, 1, _WINDOW_RANGES)[:, None]
-    ranges = regions.center[:1] + along * regions.half[:1]
-    for wall in medium.walls:
-        edge = regions.center[1:] + wall.side * regions.half[1:]
-        # A `Box` that only reaches up to the wall is cut by its own rule.
-        cut = (wall.side * (wall.depths(ranges) - edge) < -1e-6 * regions.half[1:]).any(0)
-        gap, normal, _ = wall.plane(x)
-        s = gap / jnp.sqrt(dot(*2 * [normal * cell[:, None, None, None]]))
-        step = jax.scipy.special.ndtr(s) + s / 2 * jnp.exp(-s * s / 2) / np.sqrt(2 * np.pi)
-        share *= jnp.where(cut[readout.regions][:, None, None], step, 1)
-    return share

@@ -6,10 +6,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ..model.problem import Problem
-from ..model.windows import Grid
+from ..model.windows import Grid, tensor_axes
 from ..numerics.points import hull
 from ..observables.field import transmission_loss as loss_of
-from ..planning.sources.scene import tensor_axes
 from ..runtime.checks import explains_tracers
 from ..runtime.display import Axes, axes
 from .frames import frame, plane
@@ -18,7 +17,7 @@ if TYPE_CHECKING:
     import xarray
 
 # A map of the loss spans so many decibels, from this quantile of its values.
-_DECIBELS, _LOUDEST = 50, 0.01
+_SPAN, _LOUDEST = 50, 0.01
 # More traces than this are shown as an image.
 _MOST_WIGGLES = 80
 
@@ -129,8 +128,8 @@ def transmission_loss(
     loss, ax = np.asarray(loss).reshape([len(line) for line in lines]), axes(ax)
     heard = loss[np.isfinite(loss)]
     low = 5 * np.floor(np.quantile(heard, _LOUDEST) / 5) if heard.size else 0
-    style = {"cmap": "viridis_r", "vmin": low, "vmax": low + _DECIBELS, "rasterized": True}
-    image = ax.pcolormesh(*lines, np.minimum(loss, low + _DECIBELS).T, **style)
+    style = {"cmap": "viridis_r", "vmin": low, "vmax": low + _SPAN, "rasterized": True}
+    image = ax.pcolormesh(*lines, np.minimum(loss, low + _SPAN).T, **style)
     ax.figure.colorbar(image, ax=ax, label="loss (dB)").ax.invert_yaxis()
     plane(ax, np.array([hull(line) for line in lines]), problem, y)
     ax.set_aspect("auto")

@@ -8,6 +8,7 @@ from jaxtyping import Array, Complex
 
 from ..model.problem import ProblemSnapshot
 from ..numerics.special import hankel, smooth_step
+from .point import Rows
 
 # In radians of phase. A point of a map that is closer to a source, a hundredth of a wavelength,
 # gets the value at that distance. Past the second, a source is in the far field.
@@ -36,21 +37,22 @@ def frequency_power(problem: ProblemSnapshot) -> float:
 
 
 def amplitude_factor(
-    problem: ProblemSnapshot, speed: Array, cosine: Array, r: Array, blur: Any
+    problem: ProblemSnapshot, speed: Array, cosine: Array, rows: Rows, blur: Any
 ) -> Complex[Array, " points"]:
-    """a, for the `speed` at the source, the take-off angle's `cosine`, and the ray's range `r`.
+    """a, for the `speed` at the source, the take-off angle's `cosine`, and the ray's range r.
 
     | a line                | exp(iπ/4)/√(8πω)     |
     | a point               | 1/(4π√c₀)            |
     | a point, on an axis   | √(cos θ/(c₀·r))/(4π) |
     """
+    r = rows.position[0]
     if is_line(problem):
         return jnp.full(r.shape, np.sqrt(1j / (8 * np.pi)), complex)
     a = jnp.full(r.shape, 1 / (4 * np.pi), complex) / jnp.sqrt(speed)
     if not problem.cylindrical:
         return a
-    # Straight down, both vanish, and their ratio is the distance. Past the axis, it is negative.
-    cosine = jnp.where(abs(cosine) > 1e-12, cosine, 1e-12)
-    way, least = r / cosine, _AXIS_SHARE * blur
+    # Straight down, both vanish, and their ratio is ∂r/∂θ. Past the axis, it is negative.
+    slanted, least = abs(cosine) > np.sqrt(jnp.finfo(r.dtype).eps), _AXIS_SHARE * blur
+    way = jnp.where(slanted, r / jnp.where(slanted, cosine, 1), rows.spread[0, 0])
     crossed = smooth_step((1 - way / least) / 2)
     return a * jnp.hypot(way, least) ** -0.5 * jnp.exp(-0.5j * np.pi * crossed)

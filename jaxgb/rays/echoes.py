@@ -23,7 +23,7 @@ from ..numerics.loops import last_at_most
 from ..numerics.matrices import dot, square
 from ..numerics.special import airy_wave, smooth_step
 from .medium import Medium
-from .reflection import FELT_LENGTHS, NO_TOUCH, Touch
+from .reflection import GRAZING_LENGTHS, Touch
 
 # Rays fade within this much of x = 0. More would cost accuracy, and less leave spikes in ∂Q/∂y.
 _FADE = 0.12
@@ -125,7 +125,7 @@ def passage(
     rank, column = jnp.indices((most + 2, counts.shape[1]), np.int32)
     index = jnp.minimum(last_at_most(counts, column, rank - 1) + 1, len(counts) - 1)
     real = (rank > 0) & (rank <= jnp.minimum(counts[-1:], most))
-    found = zip(touch, NO_TOUCH, strict=True)
+    found = zip(touch, Touch.none(jnp.zeros((), time.dtype)), strict=True)
     touches = Touch(*(jnp.where(real, values[index, column], none) for values, none in found))
     wall = jnp.where(touches.bounces, touches.wall, -1)
     reflections = medium.reflection(wall, jnp.where(wall < 0, 1, touches.sine), touches.speed)
@@ -138,11 +138,11 @@ def passage(
 
 def _airy_factors(medium: Medium, touches: Touch, omega: Array) -> Complex[Array, "touches rays"]:
     k, bounces = omega / touches.speed, touches.bounces
-    felt = (touches.wall >= 0) & (touches.curvature > jnp.finfo(k.dtype).eps ** 1.5 * k)
-    scale = jnp.where(felt, 2 * touches.curvature / k, 1) ** (1 / 3)  # 1/(kℓ)
+    grazes = (touches.wall >= 0) & (touches.curvature > jnp.finfo(k.dtype).eps ** 1.5 * k)
+    scale = jnp.where(grazes, 2 * touches.curvature / k, 1) ** (1 / 3)  # 1/(kℓ)
     x = jnp.where(bounces, -((touches.sine / scale) ** 2), touches.gap * k * scale)
-    x = jnp.where(felt, x, -1)
-    near = jnp.clip(x, _STEEPEST, FELT_LENGTHS)
+    x = jnp.where(grazes, x, -1)
+    near = jnp.clip(x, _STEEPEST, GRAZING_LENGTHS)
     # A boundary whose R is this at the normal wavenumber m/ℓ has L = (1 + R)·∂ − i·m·(1 − R).
     m = jnp.sqrt(jnp.where(near < 0, -near, 1))
     sine = jnp.where(bounces, touches.sine, jnp.minimum(scale, 1))
@@ -152,8 +152,8 @@ def _airy_factors(medium: Medium, touches: Touch, omega: Array) -> Complex[Array
     exact = jnp.exp(-2j * angle) * down / up
     ratio = jnp.where(bounces, _quotient(exact * jnp.exp(4j / 3 * m**3) / 1j, plain), exact)
     # Each end of the fitted range joins on to 1.
-    share = (_STEEPEST / jnp.minimum(x, _STEEPEST)) ** 1.5 * smooth_step(FELT_LENGTHS - x)
-    return jnp.where(felt, (1 + (ratio - 1) * share) * -jnp.expm1(-((near / _FADE) ** 2)), 1)
+    share = (_STEEPEST / jnp.minimum(x, _STEEPEST)) ** 1.5 * smooth_step(GRAZING_LENGTHS - x)
+    return jnp.where(grazes, (1 + (ratio - 1) * share) * -jnp.expm1(-((near / _FADE) ** 2)), 1)
 
 
 class Images(NamedTuple):

@@ -11,10 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 from ..model.failures import Failure
 from ..numerics.loops import first_true, last_at_most, map_in_batches
 from ..numerics.matrices import AnyArray, apply, dot
-from ..runtime import devices
-from .fronts import Front, Guess, Sheet, distinct, guesses, paraxial, partings, turned_by
+from .fronts import Front, Guess, Sheet, distinct, excess_gaps, guesses, paraxial, turned_by
 from .paths import Knots
-from .point import Launched, SourceRays, TakeOff, rows_of
+from .point import Launched, SourceRays, TakeOff, receivers_at_once, rows_of
 from .reading import Reading, read
 
 # A round of refinement cuts so many gaps, each with so many new rays.
@@ -25,10 +24,10 @@ FRONTS = 24
 # Newton's method stops at a miss of the first share of the scene, which its last step squares. A
 # ray that stays within the second has an error in time of its cube, and counts as found.
 _CLOSE, _FOUND, _MOST_STEPS = 3e-4, 1e-3, 12
-# Between walls a ray is followed this much further than its guess, to find the bounce by a
-# receiver.
+# Between walls a ray is followed this far past its guess, to find a bounce by the receiver.
 _FURTHER = 1.03
-_GPU_RECEIVERS = 32
+# A gap of more cells than this is one that the source's pattern leaves dark.
+_DARK_CELLS = 1.5
 
 
 class Aimed(NamedTuple):
@@ -67,7 +66,7 @@ class Eigenrays(eqx.Module):
         """Bytes in float64, for one source."""
         n, receivers = self.receivers.shape
         rays = self.cells.shape[1] + ROUND * self.rounds + receivers * self.wanted
-        at_once = min(_GPU_RECEIVERS if devices.is_gpu() else 1, receivers)
+        at_once = min(receivers_at_once(), receivers)
         return 24 * (4 * n * n + at_once) * self.tries * rays + 16 * at_once * self.room**2
 
     def follow(
@@ -104,19 +103,18 @@ class Eigenrays(eqx.Module):
         box = jnp.stack([self.receivers.min(1), self.receivers.max(1)], 1)
 
         def compare(sheet: Sheet, front: Front) -> tuple[Array, Array, Array, Array]:
-            """The rays' order by angle, those angles, the gaps after them, and the partings."""
+            """The rays' order by angle, those angles, the gaps after them, and their excess."""
             angles = jnp.where(sheet.cell > 0, jnp.arctan2(*sheet.direction[::-1]), np.inf)
             order, count = jnp.argsort(angles), jnp.sum(sheet.cell > 0)
             following = order[(jnp.arange(len(order)) + 1) % count]
             gaps = jnp.remainder(angles[following] - angles[order], 2 * np.pi)
-            # A wider gap is one that the source's pattern leaves dark.
-            gaps = jnp.where(gaps < 1.5 * cell.max(), gaps, 0)
+            gaps = jnp.where(gaps < _DARK_CELLS * cell.max(), gaps, 0)
             one, other = (jax.tree.map(lambda a, k=k: a[..., k], front) for k in (order, following))
             return (
                 order,
                 angles[order],
                 gaps,
-                partings(one, other, gaps, box, self.rays.size, self.widest),
+                excess_gaps(one, other, gaps, box, self.rays.size, self.widest),
             )
 
         def refine(carry: tuple) -> tuple:
@@ -139,10 +137,13 @@ class Eigenrays(eqx.Module):
 
         sheet, front = jax.tree.map(spare, (sheet, front))
         carry = sheet, front, failure, compare(sheet, front), 0
+
+        def too_coarse(carry: tuple) -> Array:
+            *_, (_, _, _, excess), done = carry
+            return excess.any() & (done < self.rounds)
+
         if self.rounds:
-            carry = jax.lax.while_loop(
-                lambda c: c[3][3].any() & (c[4] < self.rounds), refine, carry
-            )
+            carry = jax.lax.while_loop(too_coarse, refine, carry)
         sheet, _, failure, (order, _, gaps, excess), _ = carry
         # The first ray's gap before it is the last one's after it, which is no wider than a cell.
         before = jnp.concatenate([cell.max()[None], gaps[:-1]])
@@ -181,9 +182,8 @@ class Eigenrays(eqx.Module):
     def aim(self, y: Float[Array, " N"], source: Int[Array, ""]) -> tuple[Aimed, Int[Array, ""]]:
         """It has no derivative. One that is not `found` is a harmless stand-in, of no length."""
         sheet, failure = self._fan(y, source)
-        at_once = _GPU_RECEIVERS if devices.is_gpu() else 1
         first, real, later, counts = map_in_batches(
-            lambda x: self._guess(sheet, x), self.receivers.T, at_once
+            lambda x: self._guess(sheet, x), self.receivers.T, receivers_at_once()
         )
         first = first._replace(direction=first.direction.swapaxes(0, 1))
         first = jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1), first)
@@ -217,7 +217,8 @@ class Eigenrays(eqx.Module):
             return rays, jnp.where(moves, new, miss), failure | bad, count + 1
 
         def goes_on(carry: tuple) -> Array:
-            return (jnp.isfinite(carry[1]) & (carry[1] > _CLOSE)).any() & (carry[3] < _MOST_STEPS)
+            _, miss, _, count = carry
+            return (jnp.isfinite(miss) & (miss > _CLOSE)).any() & (count < _MOST_STEPS)
 
         miss = jnp.where(real.ravel(), 1.0, np.inf)
         rays, miss, failure, _ = jax.lax.while_loop(goes_on, newton, (first, miss, failure, 0))

@@ -30,6 +30,11 @@ _CPU_BLOCK = 2560
 LARGEST_TURN = 2.6
 
 
+def state_size(n: int, *, frame: bool) -> int:
+    """How many numbers are integrated along a ray: q, e, in 3D a normal, and the frame."""
+    return 2 * n + 3 * (n == 3) + 4 * (n - 1) ** 2 * frame
+
+
 class Schedule(eqx.Module):
     """Steps that land on each wanted time. `ends[k]` steps lead to the k-th earliest.
 
@@ -158,10 +163,19 @@ def stepper(rate: Callable[[Parts], Parts], sizes: tuple[int, ...], width: int) 
     return step
 
 
+def turn_to(angle: Array, turned: Array) -> Array:
+    """The least turn from the continuous argument `turned` to `angle`."""
+    return jnp.remainder(angle - turned + np.pi, 2 * np.pi) - np.pi
+
+
 def in_blocks(prepare: Callable[[int], Callable], items: Any, size: int) -> Any:
     """`prepare(width)` on each block of `items`. All arrays have the rays on their last axis."""
+    blocks, width = _blocking(jax.tree.leaves(items)[0].shape[-1], size)
+    return _map_blocks(prepare(width), items, blocks, width)
+
+
+def _map_blocks(work: Callable, items: Any, blocks: int, width: int) -> Any:
     rays = jax.tree.leaves(items)[0].shape[-1]
-    blocks, width = _blocking(rays, size)
 
     def split(array: Array) -> Array:
         padded = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, blocks * width - rays)], "edge")
@@ -170,7 +184,7 @@ def in_blocks(prepare: Callable[[int], Callable], items: Any, size: int) -> Any:
     def join(array: Array) -> Array:
         return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1)[..., :rays]
 
-    return jax.tree.map(join, jax.lax.map(prepare(width), jax.tree.map(split, items)))
+    return jax.tree.map(join, jax.lax.map(work, jax.tree.map(split, items)))
 
 
 def integrate(
@@ -194,10 +208,6 @@ def integrate(
     step = eqx.filter_checkpoint(step) if 13 * scale.nbytes * (length or 0) > KEPT_BYTES else step
     moving, rest = _hoisted(rate, sizes, width)
 
-    def to_blocks(array: Array) -> Array:
-        padded = jnp.pad(array, ((0, 0), (0, blocks * width - rays)), mode="edge")
-        return padded.reshape(-1, blocks, width).swapaxes(0, 1)
-
     def solve(series: Series, fixed: tuple) -> tuple[Series, tuple[Array, Array]]:
         (rates, states), (rest, signs, scales, steps) = zip(*series, strict=True), fixed
 
@@ -210,7 +220,7 @@ def integrate(
                 return 0 * sign[0] if winding is None else jnp.angle(winding(state, scale))
 
             def turn_and_error(state: State, turned: Array, local: State) -> tuple[Array, Array]:
-                turn = jnp.remainder(angle(state) - turned + np.pi, 2 * np.pi) - np.pi
+                turn = turn_to(angle(state), turned)
                 local = jnp.max(abs(jax.lax.stop_gradient(local[:size])) * scale, 0)
                 return turn, local + (abs(turn) > LARGEST_TURN)
 
@@ -226,11 +236,10 @@ def integrate(
             carry = start, angle(start), jnp.zeros_like(start[0]), saved
             return jax.lax.fori_loop(0, length or steps.count, advance, carry)[2:]
 
-        inputs = tuple(map(to_blocks, (jnp.concatenate(states), signs, scales)))
-        error, saved = jax.lax.map(solve_block, inputs)
-        saved = saved.transpose(2, 1, 0, 3).reshape(-1, times, blocks * width)
-        saved, turned = jnp.split(saved[:, steps.order, :rays], [size * len(series)])
-        return jnp.split(saved, len(series)), (turned[0], error.reshape(-1)[:rays])
+        inputs = jnp.concatenate(states), signs, scales
+        error, saved = _map_blocks(solve_block, inputs, blocks, width)
+        saved, turned = jnp.split(saved[steps.order].swapaxes(0, 1), [size * len(series)])
+        return jnp.split(saved, len(series)), (turned[0], error)
 
     fixed = rest, sign[None], jax.lax.stop_gradient(scale), steps
     states, extra = on_line(solve, (moving, jnp.concatenate(parts)), fixed, steps.derivatives)

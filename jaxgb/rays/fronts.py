@@ -42,9 +42,8 @@ class Sheet(NamedTuple):
             return Sheet(state, time, legs, self.direction[:, *own], self.cell[*own])
 
         if knot is None:
-            return at(slice(None, -1), slice(None), (None,)), at(
-                slice(1, None), slice(None), (None,)
-            )
+            every = slice(None), (None,)
+            return at(slice(None, -1), *every), at(slice(1, None), *every)
         return at(knot, ray, (ray,)), at(knot + 1, ray, (ray,))
 
 
@@ -115,7 +114,7 @@ class Front(NamedTuple):
     gone: Bool[AnyArray, "times rays"]
 
 
-def partings(
+def excess_gaps(
     one: Front, other: Front, angle: AnyArray, box: AnyArray, size: AnyArray, widest: AnyArray
 ) -> Float[AnyArray, " rays"]:
     """By what factor neighbours, an `angle` apart, part too far near the receivers' `box`.

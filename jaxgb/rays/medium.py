@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
+from ..model.failures import Failure
+from ..model.materials import HalfSpaceSnapshot
 from ..model.problem import Problem, at_inputs
 
 
@@ -74,3 +76,19 @@ def medium_at(problem: Problem, y: Float[Array, " N"]) -> Medium:
         for w in problem.boundaries
     )
     return Medium(at_inputs(problem.speed, y, problem.dim), tuple(walls))
+
+
+def material_failures(problem: Problem, y: Float[Array, " N"]) -> Int[Array, ""]:
+    """Whether each `HalfSpace` makes sense at y."""
+    materials = [wall.material for wall in problem.boundaries]
+    held = [each.is_valid(y) for each in materials if isinstance(each, HalfSpaceSnapshot)]
+    return Failure.MATERIAL.unless(jnp.array(held, bool))
+
+
+def is_wet(medium: Medium, x: Float[Array, "2 *points"]) -> Array:
+    """Whether each point is in the water, or on its edge."""
+    slack = 16 * jnp.finfo(x.dtype).eps * abs(x).max(0)
+    gaps = [wall.side * (wall.depths(x[0]) - x[1]) for wall in medium.walls]
+    return (
+        jnp.stack([gap >= -slack for gap in gaps]).all(0) if gaps else jnp.ones(x.shape[1:], bool)
+    )

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..numerics.loops import largest, last_at_most
 from ..numerics.matrices import AnyArray, dot
 from ..runtime import devices
-from .flow import ERROR_ORDER, LARGEST_TURN, Parts, State, in_blocks, stepper
+from .flow import ERROR_ORDER, LARGEST_TURN, Parts, State, in_blocks, state_size, stepper, turn_to
 from .medium import Medium
 from .reflection import Touch, approach, bounce, meet
 
@@ -25,14 +25,14 @@ PerRay = Float[Array, " rays"]
 
 # The usual controller of a step: aim a little under the error, and change by a bounded factor.
 _SAFETY, _FACTORS = 0.8, (0.2, 2.0)
-# A ray never reaches a zero of the speed. It has stalled at this share of its first speed.
+# A ray never reaches a zero of the speed. Below this share of its first speed it is ended, and so
+# spends no tries on the approach.
 _STALLED = 0.01
 # A ray is lost if its step has shrunk to this share of the longest, as it does before a NaN.
 _LEAST_STEP = 1e-11
 # A ray is on a wall if it is within one step's error of it, or this many roundings of its position.
 _ROUNDINGS = 16
-# The `band` of rays that carry no wave, and so need not know of a wall that they only come close
-# to.
+# The `band` of rays that carry no wave, and so ignore a wall that they only come close to.
 NO_GRAZING = 1e6
 
 
@@ -105,15 +105,14 @@ class Equations(NamedTuple):
         if self.winding is None:
             return jnp.zeros_like(turned)
         angle = jnp.angle(self.winding(*jax.lax.stop_gradient((state, scale))))
-        return jnp.remainder(angle - turned + np.pi, 2 * np.pi) - np.pi
+        return turn_to(angle, turned)
 
     def _error(self, local: State, state: State, scale: State, share: Any) -> PerRay:
         errors, n = abs(local) * scale, self.dim
         if self.winding is None:
             return errors.max(0)
         # A frame can grow without bound, and its error counts against its size.
-        first = 2 * n + 3 * (n == 3)
-        frame = slice(first, first + 4 * (n - 1) ** 2)
+        frame = slice(state_size(n, frame=False), state_size(n, frame=True))
         size = jnp.maximum(jnp.max(abs(state[frame]) * scale[frame], 0), 1)
         return errors.at[frame].multiply(share / size[None]).max(0)
 
@@ -152,7 +151,9 @@ class Equations(NamedTuple):
             state = bounce(state, own.sign, after, touch, self.winding is not None)
             turned += self.turn(state, own.scale, turned)
             wall = jnp.where(touch.bounces, touch.wall, -1)
-            strength *= abs(jax.lax.stop_gradient(self.medium.reflection(wall, *touch[2::3])))
+            strength *= abs(
+                jax.lax.stop_gradient(self.medium.reflection(wall, touch.sine, touch.speed))
+            )
 
         # The length of the next try, and whether there will be one.
         q, taken = jax.lax.stop_gradient((state[:n], abs(h)))
@@ -188,8 +189,7 @@ class Equations(NamedTuple):
 
         def knot(walker: Walker, touch: Touch | None = None) -> Knots:
             if self.medium.walls and touch is None:
-                zero = jnp.zeros_like(walker.time)
-                touch = Touch(zero - 1, walker.time, zero, zero, zero, zero + 1)
+                touch = Touch.none(walker.time)
             return Knots(walker.state, walker.time, walker.turned, walker.strength, touch)
 
         def walk_block(step: Callable, block: tuple[Walker, Own]) -> tuple[Walker, Knots]:

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..model.attenuation import DECIBELS
 from ..model.failures import Failure
-from ..model.materials import HalfSpaceSnapshot
 from ..model.problem import ProblemSnapshot
-from ..model.source import DECIBELS
 from ..numerics import matrices
 from ..numerics.matrices import AnyArray, dot
+from ..runtime import devices
 from .flow import Parts, State
-from .medium import Medium, medium_at
+from .medium import Medium, material_failures, medium_at
 from .paths import Equations, Knots, Limits, Own, Walker
 from .tracer import rate
 
@@ -28,7 +28,13 @@ from .tracer import rate
 # between two knots stays close to the ray.
 STRIDE_SHARE = 1 / 24
 # The frame's errors count as relative at this share of the scene.
-_FRAME_SHARE = 0.25
+_FRAME_LENGTH = 0.25
+# Receivers that a GPU takes at once. A CPU takes one, whose work then stays in its cache.
+_GPU_RECEIVERS = 32
+
+
+def receivers_at_once() -> int:
+    return _GPU_RECEIVERS if devices.is_gpu() else 1
 
 
 class TakeOff(NamedTuple):
@@ -111,11 +117,9 @@ def input_failures(
     failure |= Failure.MATERIAL.unless(jnp.isfinite(strengths(problem, y)))
     if receivers is not None:
         failure |= Failure.PLACE.unless(abs(receivers[..., None] - x[:, None]).max(0) > slack)
-    for wall, barrier in zip(problem.boundaries, medium.walls, strict=True):
-        failure |= Failure.PLACE.unless(barrier.plane(x).gap >= -slack)
-        if isinstance(wall.material, HalfSpaceSnapshot):
-            failure |= Failure.MATERIAL.unless(wall.material.is_sound(y))
-    return failure
+    for wall in medium.walls:
+        failure |= Failure.PLACE.unless(wall.plane(x).gap >= -slack)
+    return failure | material_failures(problem, y)
 
 
 class Launched(NamedTuple):
@@ -138,7 +142,7 @@ class SourceRays(eqx.Module):
         side: The length that weighs ∂/∂s beside ∂/∂θ, or 0 if no ray has an offset.
         nodes: The frequencies at which the attenuation is integrated.
         hull: The box of the scene.
-        tilt: A slight relative gradient along the last axis, which turns head waves into rays.
+        lean: A slight relative gradient along the last axis, which turns head waves into rays.
     """
 
     problem: ProblemSnapshot = eqx.field(static=True)
@@ -150,18 +154,23 @@ class SourceRays(eqx.Module):
     nodes: Float[AnyArray, " nodes"]
     hull: Float[AnyArray, "n 2"]
     limits: Limits
-    tilt: Float[AnyArray, ""] | None = None
+    lean: Float[AnyArray, ""] | None = None
 
-    def tilted(self, depth: AnyArray) -> AnyArray:
+    def leaning(self, depth: AnyArray) -> AnyArray:
         """The factor on the speed."""
-        return 1 + self.tilt * (depth - self.hull[-1, 0])
+        return 1 + self.lean * (depth - self.hull[-1, 0])
+
+    def loss(self, rows: Rows, time: Float[Array, " points"]) -> Float[Array, "nodes points"]:
+        """That of `Rows`. A constant attenuation needs no row of the state."""
+        attenuation = self.problem.attenuation
+        return rows.loss if callable(attenuation) else attenuation / DECIBELS * time[None]
 
     def launch(self, y: Array, take_off: TakeOff, until: Any, *, frame: bool = True) -> Launched:
         """Without a `frame`, the state is only q, e and in 3D a normal."""
         medium, n = medium_at(self.problem, y), self.problem.dim
-        if self.tilt is not None:
+        if self.lean is not None:
             own_speed = medium.speed
-            medium = medium._replace(speed=lambda x: own_speed(x) * self.tilted(x[-1]))
+            medium = medium._replace(speed=lambda x: own_speed(x) * self.leaning(x[-1]))
         e, carried = take_off.direction, matrices.any_normal(take_off.direction)
         origins = positions(self.problem, y)
         first = medium.with_gradient(origins)[0][take_off.source]
@@ -173,7 +182,7 @@ class SourceRays(eqx.Module):
         parts += [(row[None], k[None] * self.stride) for row in e]
         parts += [(row[None], one[None]) for row in carried]
         if frame:
-            eye, length = np.eye(n - 1)[..., None] * one[None, None], _FRAME_SHARE * self.size
+            eye, length = np.eye(n - 1)[..., None] * one[None, None], _FRAME_LENGTH * self.size
             # ∂/∂s matters only as much as it is weighed.
             unit = jnp.concatenate([self.side / length + 0 * eye[0], 1 + 0 * eye[0]])
             parts += [(row, unit / length) for row in jnp.concatenate([eye, 0 * eye], 1)]

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .echoes import Bounced, Passage, passage
 from .flow import Parts, Schedule, State, integrate
 from .paths import Equations, Knots, Limits, Own
+from .reflection import focused
 from .start import Start
 
 
@@ -39,7 +40,7 @@ def read(
         return Reading(state, turned, reached, None, 0)
     past, touches = passage(equations.medium, knots.touch, most_touches, ray, knot, time, blur)
     if equations.winding is not None:
-        state = state.at[6:8].add((own.sign[ray] * past.focusing)[None] * state[4:6])
+        state = focused(state, own.sign[ray] * past.focusing)
         turned += equations.turn(state, own.scale[:, ray], turned)
     return Reading(state, turned, reached, past, touches)
 

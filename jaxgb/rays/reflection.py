@@ -14,8 +14,8 @@ PerWall = Float[Array, "walls rays"]
 
 # A step may end past a wall by this share of its length, and is then followed by one backward.
 _MOST_OVERSHOOT = 0.1
-# A ray that turns more than this many Airy lengths from a wall does not feel it.
-FELT_LENGTHS = 3.0
+# A ray that turns more than this many Airy lengths from a wall is not affected by it.
+GRAZING_LENGTHS = 3.0
 # A ray that meets a wall at a smaller sine than this is given it, to keep its frame finite.
 LEAST_SINE = 1e-5
 
@@ -52,6 +52,12 @@ class Approach(NamedTuple):
 
 
 def approach(medium: Medium, state: State, sign: Float[Array, " rays"]) -> Approach:
+    """With the motion e, the wall's normal ν and its curvature κ, and the gap g in depth,
+
+        q'' = c·(2(∇c·e)e − ∇c),    g' = −c·e·ν/|ν₂|,    g'' = (κ·(c·e₁/ν₂)² − q''·ν)/|ν₂|,
+
+    and the ray curves away from the wall by κ + (1 − (e·ν)²)·∇c·ν/c.
+    """
     q, motion = state[:2], sign[None] * state[2:4]
     c, gradient = medium.with_gradient(q)
     bending = c[None] * (2 * dot(gradient, motion)[None] * motion - gradient)
@@ -78,6 +84,11 @@ class Touch(NamedTuple):
     curvature: Float[Array, "*touches"]
     speed: Float[Array, "*touches"]
 
+    @classmethod
+    def none(cls, time: Float[Array, "*touches"]) -> "Touch":
+        zero = jnp.zeros_like(time)
+        return cls(zero - 1, time, zero, zero, zero, zero + 1)
+
     @property
     def bounces(self) -> Bool[Array, "*touches"]:
         return self.sine > 0
@@ -87,10 +98,6 @@ class Touch(NamedTuple):
         """What a bounce adds to the front's curvature η/ξ, so that the phases match on the wall."""
         sine = jnp.where(self.bounces, self.sine, 1)
         return jnp.where(self.bounces, 2 * self.curvature / (self.speed * sine), 0)
-
-
-NO_TOUCH = -1, 0, 0, 0, 0, 1
-"""The fields of a `Touch` that is none."""
 
 
 def meet(
@@ -113,13 +120,13 @@ def meet(
 
     least = jnp.maximum(least, 0) * abs(after.normal[:, 1])
     curvature = before.curvature + u * (after.curvature - before.curvature)
-    felt = turns & (2 * curvature * wavenumber[None] ** 2 * least**3 < FELT_LENGTHS**3)
-    felt &= curvature > 0
+    grazes = turns & (2 * curvature * wavenumber[None] ** 2 * least**3 < GRAZING_LENGTHS**3)
+    grazes &= curvature > 0
     zero, time = jnp.zeros_like(end), end[None] - (1 - u) * h
-    touch = Touch(zero - 1, end, zero, zero, zero, after.speed[0])
+    touch = Touch.none(end)._replace(speed=after.speed[0])
     for k in range(len(lands)):
         turn = Touch(zero + k, time[k], zero, least[k], curvature[k], after.speed[k])
-        touch = jax.tree.map(lambda a, b, k=k: jnp.where(felt[k], a, b), turn, touch)
+        touch = jax.tree.map(lambda a, b, k=k: jnp.where(grazes[k], a, b), turn, touch)
     for k in range(len(lands)):
         sine = jnp.maximum(after.sine[k], LEAST_SINE)
         bounce = Touch(zero + k, end, sine, zero, after.curvature[k], after.speed[k])
@@ -133,7 +140,11 @@ def bounce(state: State, sign: Array, at: Approach, touch: Touch, frame: bool) -
     normal, gap = jnp.sum(hit[:, None] * at.normal, 0), jnp.sum(hit * at.gap, 0)
     q = state[:2] + (2 * gap * abs(normal[1]))[None] * normal
     e = state[2:4] - 2 * dot(state[2:4], normal)[None] * normal
-    if not frame:
-        return jnp.concatenate([q, e, state[4:]])
-    tilt = state[6:8] + (sign * touch.focusing)[None] * state[4:6]
-    return jnp.concatenate([q, e, state[4:6], tilt, state[8:]])
+    state = jnp.concatenate([q, e, state[4:]])
+    return focused(state, sign * touch.focusing) if frame else state
+
+
+def focused(state: State, amount: Float[Array, " rays"]) -> State:
+    """With this much more curvature η/ξ. After q and e, the rows are two of ξ and two of η."""
+    spread, tilt = state[4:6], state[6:8]
+    return jnp.concatenate([state[:6], tilt + amount[None] * spread, state[8:]])

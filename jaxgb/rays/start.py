@@ -1,4 +1,4 @@
-"""The one interface by which rays start. Each way to start them is a file beside this one."""
+"""How rays start from initial data. Each way to start them is a file beside this one."""
 
 import abc
 from typing import NamedTuple

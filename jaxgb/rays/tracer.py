@@ -57,11 +57,6 @@ class Frame(NamedTuple):
         return own.turned + accretive_angle(product(matrix, inverse(own.spread)))
 
 
-def state_size(n: int, *, frame: bool) -> int:
-    """How many numbers are integrated along a ray: q, e, in 3D a normal, and the frame."""
-    return 2 * n + 3 * (n == 3) + 4 * (n - 1) ** 2 * frame
-
-
 def _with_slopes(function: Callable[..., Any], directions: Sequence) -> Callable[..., tuple]:
     """An elementwise function with its derivative in each direction, from one evaluation."""
 

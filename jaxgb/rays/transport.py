@@ -7,11 +7,11 @@ import equinox as eqx
 from jaxtyping import Array, Complex, Float, Int
 
 from ..numerics.matrices import AnyArray
-from .flow import Schedule
+from .flow import Schedule, state_size
 from .lattice import Cells
-from .medium import Medium, medium_at
+from .medium import Medium, material_failures, medium_at
 from .start import Launch, Start
-from .tracer import Bundle, state_size
+from .tracer import Bundle
 
 
 class Fan(NamedTuple):
@@ -61,4 +61,5 @@ class Transport(eqx.Module):
 
     def shoot(self, y: Float[Array, " N"], cells: Cells, steps: Schedule) -> Fan:
         start, failure = self.launch(y, cells)
+        failure |= material_failures(self.launch.problem, y)
         return Fan(start, *self.carry(y, start, cells, steps), failure)

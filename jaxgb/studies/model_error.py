@@ -67,17 +67,21 @@ def model_error(Q: Observable, y: Any = ()) -> ModelError:
     return ModelError(error.relative, error.method, error.difference[0])
 
 
-def affordable_error(Q: Observable, ys: Float[np.ndarray, "count N"]) -> ModelError | None:
-    """The same for the rows of `ys`, or None if there is no better method that is cheap enough."""
-    if Q.method.better is None:
-        return None
+def affordable_error(Q: Observable, ys: Float[np.ndarray, "count N"]) -> ModelError | str:
+    """The same for the rows of `ys`, if a better method is cheap enough, or else why none is."""
+    assert Q.method.better is not None
     try:
         judge = Observable(Q._job, Q.method.better, Q._shape, ys)
-    except (MemoryError, Unsupported):
-        return None
-    cost = judge._first.plan.cost
-    cheap = cost.memory <= _AFFORDABLE_BYTES and cost.sweeps * len(ys) <= _AFFORDABLE_SWEEPS
-    return _compare(Q, judge, ys) if cheap else None
+        cost = judge._first.plan.cost
+        if cost.memory <= _AFFORDABLE_BYTES and cost.sweeps * len(ys) <= _AFFORDABLE_SWEEPS:
+            return _compare(Q, judge, ys)
+    except MemoryError:
+        pass
+    except Unsupported:
+        return "no better method serves this problem"
+    except ValueError as refusal:
+        return f"the better method failed: {str(refusal).rstrip('.')}"
+    return "too large to judge"
 
 
 def _compare(Q: Observable, judge: Observable, ys: np.ndarray) -> ModelError:

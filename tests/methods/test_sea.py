@@ -1,5 +1,6 @@
 """Boundaries, against images and the exact field of a level sea."""
 
+import itertools
 import sys
 
 import jax
@@ -12,6 +13,8 @@ from hypothesis import strategies as st
 from measurements import distance, error, line_source, munk_speed, pekeris, point_source, wedge
 
 import jaxgb as gb
+from jaxgb.model.job import Job
+from jaxgb.observables.identity import identity
 from jaxgb.runtime import devices
 
 
@@ -152,6 +155,30 @@ def test_traces_by_a_wall_hold_the_ghost():
     assert error(gb.traces(problem, x, wavelet=wavelet, times=times)()[0], exact) < 0.01
 
 
+@pytest.mark.slow
+def test_late_echoes_do_not_wrap_round_into_the_exact_traces():
+    """Over a bed of the water's own speed, R is the same at every angle, so images are exact."""
+    bed, x = gb.Seabed(100, gb.HalfSpace(1500, density=2)), np.array([(60, 80.0)])
+    problem = pekeris().replace(boundaries=[gb.Surface(), bed])
+    times, wavelet, exact = np.arange(0, 0.2, 4e-3), gb.Ricker(30), 0
+    for row, sign in itertools.product(range(-3, 4), (1, -1)):
+        r = distance(x, (0, 200 * row + 30 * sign))
+        exact += sign * (-1 / 3) ** abs(row) * wavelet(times - r[0] / 1500) / (4 * np.pi * r[0])
+    found = gb.traces(problem, x, wavelet=wavelet, times=times, method=gb.FullWave())()
+    assert error(found[0, 0], exact) < 0.005
+
+
+def test_a_store_knows_all_the_water():
+    def deep(step):
+        return pekeris().replace(speed=lambda x, y: 1500 + step * jnp.exp(-((x[1] - 80) ** 2)))
+
+    one, other = (
+        identity(Job(deep(step)._current(), 1.0, (), points=np.array([[5e4, 30]])), gb.Rays(), ())
+        for step in (0, 1)
+    )
+    assert abs(one.probes["speed"] - other.probes["speed"]).max() == pytest.approx(1, abs=0.01)
+
+
 @given(st.floats(1400, 5000), st.floats(0.5, 4), st.floats(0, 0.6), st.floats(0, 2))
 def test_no_half_space_gives_energy(speed, density, shear, loss):
     material = gb.HalfSpace(speed, density, loss, shear * speed, loss)._current(0)
@@ -196,6 +223,42 @@ WINDOW = gb.Bump((500, 50), 40)
         (
             "`HalfSpace`",
             lambda: gb.qoi(pekeris(sand=lambda y: -y[0], inputs=[1]), WINDOW, frequency=500),
+        ),
+        (
+            "its loss do not vary",
+            lambda: gb.qoi(
+                pekeris().replace(attenuation=lambda x, y, frequency: 1e-4 * x[0]),
+                WINDOW,
+                frequency=500,
+                method=gb.FullWave(),
+            ),
+        ),
+        (
+            "no derivative here",
+            lambda: jax.grad(
+                lambda y: gb.transmission_loss(
+                    pekeris(inputs=[0]).replace(speed=lambda x, y: 1500 + y[0] * x[0]),
+                    y,
+                    (500, 50),
+                    frequency=100,
+                    method=gb.FullWave(),
+                )
+            )(jnp.zeros(1)),
+        ),
+        (
+            "`HalfSpace`",
+            lambda: gb.qoi(
+                gb.Problem(
+                    lambda x, y: 1.0,
+                    packet(1),
+                    [-1],
+                    boundaries=gb.Surface(0, gb.HalfSpace(2, lambda y: y[0])),
+                ),
+                gb.Bump((1, 1), 0.5),
+                time=1,
+                eps=0.02,
+                method=gb.Rays(),
+            ),
         ),
         ("relative to the water", lambda: gb.HalfSpace(1600, 1800)),
         ('"soft", "rigid"', lambda: gb.Seabed(100, "sand")),

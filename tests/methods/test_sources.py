@@ -22,6 +22,7 @@ import jaxgb as gb
 from jaxgb.numerics.loops import first_true
 from jaxgb.numerics.points import cell_centres
 from jaxgb.numerics.special import airy_wave, bessel, hankel
+from jaxgb.planning.sources import directions
 
 WAVELENGTHS = np.geomspace(0.02, 60, 30)
 
@@ -129,6 +130,30 @@ def test_regularity_takes_frequencies():
     np.testing.assert_allclose(report.sup[:, 1] / report.sup[:, 0], 0.2 / 1.1, rtol=0.01)
 
 
+@pytest.mark.slow
+def test_the_incoherent_loss_from_phase_space_is_the_free_fields():
+    radii, method = np.array([2.0, 3.0]), gb.FrozenBeams(phase_space=True, tol=1e-3)
+    loss = gb.transmission_loss(
+        PLANE, (), spiral(radii, 2), frequency=5, coherent=False, method=method
+    )
+    np.testing.assert_allclose(loss, 10 * np.log10(radii), atol=0.1)
+
+
+def test_a_fan_in_3d_resolves_a_narrow_pattern():
+    def pattern(e):
+        return jnp.exp((e[2] - 1) / 0.03**2)
+
+    [source] = PLANE.replace(waves=gb.Source((0, 0, 0), pattern=pattern))._current().waves
+    fan = directions.sphere(directions.step_on_sphere(source))
+    found = directions.pattern_of(source, fan.vectors) @ fan.measure
+    assert found == pytest.approx(2 * np.pi * 0.03**2, rel=1e-4)
+
+
+def test_float32_is_warned_of_over_a_long_way():
+    with jax.enable_x64(False), pytest.raises(gb.AccuracyWarning, match="jax_enable_x64"):
+        gb.field(PLANE, (), [(1, 0)], frequency=1e5)
+
+
 def test_the_special_functions_are_scipys():
     z = np.geomspace(1e-3, 300, 200) * np.exp(-0.02j)
     np.testing.assert_allclose(hankel(jnp.asarray(z)), scipy.special.hankel1(0, z), rtol=1e-6)
@@ -151,6 +176,7 @@ def test_the_search_of_a_long_mask_finds_its_places(seed, density):
 
 
 PLANE = gb.Problem(lambda x, y: 1.0, gb.Source((0, 0)))
+GAIN = PLANE.replace(attenuation=lambda x, y, frequency: -0.1)
 WAVE = gb.Wave(lambda x, y: 1.0, lambda x, y: x[0], support=[(0, 1), (0, 1)], direction=1)
 WINDOW, TIMES = gb.Bump((2, 0), 0.5), np.linspace(0, 3, 31)
 
@@ -176,6 +202,15 @@ WINDOW, TIMES = gb.Bump((2, 0), 0.5), np.linspace(0, 3, 31)
             lambda: PLANE.replace(waves=gb.Source(lambda y: (y[0], y[1])), inputs=[1]),
         ),
         ("use `FrozenBeams", lambda: gb.qoi(PLANE, WINDOW, frequency=1, method=gb.Beams())),
+        ("as f\\(e\\)", lambda: PLANE.replace(waves=gb.Source((0, 0), pattern=lambda e, y: 1.0))),
+        (
+            "even steps",
+            lambda: gb.traces(PLANE, [(1, 0)], wavelet=TIMES, times=1e6 + TIMES + TIMES**2 / 9),
+        ),
+        (
+            "`attenuation` is negative",
+            lambda: gb.field(GAIN, (), [(1, 0)], frequency=1, method=gb.FullWave()),
+        ),
         ("a loss in dB", lambda: PLANE.replace(attenuation=-1)),
         ("GB of memory", lambda: gb.qoi(PLANE, WINDOW, frequency=1e9)),
         (

@@ -139,6 +139,12 @@ def test_traces_in_2d_have_the_closed_form_for_each_source_and_receiver():
     plt.close("all")
 
 
+def test_a_source_too_far_for_the_record_adds_no_frequencies():
+    problem = gb.Problem(lambda x, y: 1500.0, [gb.Source((0, 0)), gb.Source((0.2, 0))])
+    signal = {"wavelet": gb.Ricker(1e6), "times": np.arange(200) * 1e-7}
+    assert len(gb.traces(problem, [(0.02, 0)], **signal)._first.plan.omegas) < 200
+
+
 def test_a_wavelet_with_a_mean_is_warned_of():
     problem, times = gb.Problem(lambda x, y: 1.0, gb.Source((0, 0))), np.arange(0, 26, 0.1)
     with pytest.warns(gb.AccuracyWarning, match="too low a frequency"):

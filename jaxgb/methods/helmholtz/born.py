@@ -28,27 +28,33 @@ from ...numerics.points import fill
 from ...numerics.special import smooth_step
 from ...planning.plan import Cost
 from ...planning.sources.scene import Scene, survey_scene
-from ...planning.sources.survey import listen, went
-from ...planning.sources.widths import Widths
+from ...planning.sources.survey import visited_box
 from ...planning.survey import sample_data
 from ...rays.amplitude import CLOSEST
 from ...rays.point import positions
 from ...runtime.checks import as_leaf, as_leaves, real_dtype
 from ...runtime.memory import in_precision, require_memory
 from ...summation.tiles import Tiles, tile_coordinates
-from .targets import DirectSolve, axes_of, frequencies_of, least_size, targets_of
+from .targets import DirectSolve, axes_of, frequencies_of, least_size, rough_survey, targets_of
 
 # Points to a wavelength, by dimension: where the speed is least, and at a source.
 _SLOWEST_POINTS, _SOURCE_POINTS = {2: 3.5, 3: 2.8}, {2: 4.5, 3: 3.6}
 # The box holds the rays that are heard, and this many Fresnel radii round them, by dimension.
 _FRESNEL_RADII = {2: 2.5, 3: 1.0}
-# The rim is this many wavelengths thick for each digit of `tol`, and Im k² reaches this share of
-# k².
+# A ray counts where its Gaussian has this log height. With no rays, the box is this share wider.
+_CUTOFF, _BLIND_MARGIN = -1.0, 0.25
+# A wavelet holds little below this share of its highest frequency, and that would need a vast rim.
+_LOW_SHARE = 1 / 6
+# The rim's wavelength is at this quantile of the speed. The medium levels off in this share of it.
+_FAST_SHARE, _LEVELLING_SHARE = 0.9, 0.25
+# The rim is so many wavelengths thick for each digit of `tol`. Im k² reaches this share of k².
 _RIM_WAVELENGTHS, _ABSORPTION = {2: 2.5, 3: 1.4}, {2: 0.5, 3: 0.8}
 # γ is this much above its bound, so that no V is zero, where u would never change.
 _DAMPING_MARGIN = 1.1
 # An iteration moves the wave by 2k/γ. It is given up after this many crossings of the box.
 _CROSSINGS = 60
+# The changes still to come add up, so the last is this share of `tol`, or so many roundings.
+_CHANGE_SHARE, _ROUNDINGS = 0.1, 30
 # Gauss's rule for the local integral, in log t, and the least t, over s.
 _NODES, _EARLIEST = 48, 1e-7
 # The heat kernel is nothing past this many times s, in squared distance.
@@ -63,11 +69,10 @@ def _box(scene: Scene, omega: float, slack: float) -> Float[np.ndarray, "n 2"]:
     """Round the rays that are heard. Where no ray can be traced, round the scene alone."""
     n = scene.problem.dim
     try:
-        heard = listen(scene, scene.rays(np.array([omega]), 1e-2, 0.0), omega, -1.0, np.inf, 1.0)[0]
-        widths = Widths(np.full(n, scene.size / scene.speed / 4))
-        box = went(scene, heard, [each.near(scene, widths, omega, -1.0) for each in heard])
+        _, heard, _, near = rough_survey(scene, omega, _CUTOFF, 0.0)
+        box = visited_box(scene, heard, near)
     except PlanError:
-        box = scene.hull + scene.size / 4 * np.array([-1, 1])
+        box = scene.hull + _BLIND_MARGIN * scene.size * np.array([-1, 1])
     fresnel = np.sqrt(scene.size * scene.speeds.max() / omega)
     return box + slack * _FRESNEL_RADII[n] * fresnel * np.array([-1, 1])
 
@@ -80,30 +85,24 @@ def plan_born(job: Job, ys: np.ndarray, slack: float, tol: float) -> "BornSeries
         )
     scene = survey_scene(job, ys, least_size(job))
     omegas, synthesis = frequencies_of(job, scene)
-    # A wavelet's lowest frequencies hold little of it, and would need a vast rim.
-    lowest = omegas.min() if synthesis is None else omegas.max() / 6
+    lowest = omegas.min() if synthesis is None else _LOW_SHARE * omegas.max()
     inner = _box(scene, lowest, slack)
     x = fill(inner, 2**14)
     speeds = np.array([sample_data(problem, 0, y, x).speed for y in scene.ys])
     if (bad := ~((speeds > 0) & np.isfinite(speeds))).any():
         raise PlanError.at(Failure.SPEED, scene.ys[bad.any(1)][0], x[bad.any(0)][0])
     slowest = speeds.min() / slack
-    step = (
-        2
-        * np.pi
-        / omegas.max()
-        * min(slowest / _SLOWEST_POINTS[n], scene.speeds.min() / _SOURCE_POINTS[n])
-    )
-    rim = _RIM_WAVELENGTHS[n] * -np.log10(tol) * 2 * np.pi * np.quantile(speeds, 0.9) / lowest
+    finest = min(slowest / _SLOWEST_POINTS[n], scene.speeds.min() / _SOURCE_POINTS[n])
+    step = 2 * np.pi * finest / omegas.max()
+    wavelength = 2 * np.pi * np.quantile(speeds, _FAST_SHARE) / lowest
+    rim = _RIM_WAVELENGTHS[n] * -np.log10(tol) * wavelength
     counts = np.ceil((np.ptp(inner, axis=1) + 2 * rim) / step)
-    what, cure = (
-        f"FullWave's grid of {counts.prod():,.0f} points",
-        "Use a lower frequency, or `FrozenBeams()`.",
-    )
+    what = f"FullWave's grid of {counts.prod():,.0f} points"
+    cure = "Use a lower frequency, or `FrozenBeams()`."
     require_memory(in_precision(16 * _FIELDS * counts.prod()), what, cure)
     shape = tuple(scipy.fft.next_fast_len(int(count)) or 1 for count in counts)
     targets = targets_of(job, scene, omegas.max() / slowest, tol, synthesis)
-    reachable = max(tol, 30 * np.finfo(real_dtype()).eps)
+    reachable = max(tol, _ROUNDINGS * np.finfo(real_dtype()).eps)
     sizes = {"inner": inner, "rim": rim, "step": step, "slowest": slowest, "tol": reachable}
     return BornSeries(problem, as_leaf(omegas), targets, shape=shape, **as_leaves(sizes))
 
@@ -125,10 +124,8 @@ class BornSeries(DirectSolve):
     def _heat(self, y: Array, omega: Array, origin: Array, x: Array) -> tuple[Array, Array]:
         """|x − origin|², and the mean k² between them by Simpson's rule."""
         origin = origin.reshape(-1, *[1] * (x.ndim - 1))
-        ends = (self._squares(y, omega, place) for place in (origin, (origin + x) / 2, x))
-        return total((x - origin) ** 2), total(
-            w * k2 for w, k2 in zip((1, 4, 1), ends, strict=True)
-        ) / 6
+        start, middle, end = (self._squares(y, omega, at) for at in (origin, (origin + x) / 2, x))
+        return total((x - origin) ** 2), (start + 4 * middle + end) / 6
 
     def solve(self, y: Array, omega: Array, source: Int[Array, ""]) -> tuple[Array, Array]:
         n, origin = len(self.shape), positions(self.problem, y)[:, source]
@@ -138,14 +135,14 @@ class BornSeries(DirectSolve):
         x = jnp.stack(jnp.meshgrid(*axes, indexing="ij"))
         low, high = (end.reshape(n, *[1] * n) for end in self.inner.T)
         beyond = jnp.maximum(low - x, 0), jnp.maximum(x - high, 0)
-        # The medium levels off smoothly in the rim, so that it need not be sound far out.
-        soft = self.rim / 4
+        # The medium levels off smoothly in the rim, so that it need not make sense far out.
+        soft = _LEVELLING_SHARE * self.rim
         held = jnp.clip(x, low, high) + soft * (
             jnp.tanh(beyond[1] / soft) - jnp.tanh(beyond[0] / soft)
         )
         squares = self._squares(y, omega, held)
         inside = jnp.all((beyond[0] == 0) & (beyond[1] == 0), 0)
-        failure = Failure.SPEED.unless(jnp.isfinite(squares))
+        failure = self._medium_failures(squares)
         failure |= Failure.BANDWIDTH.unless(
             ~inside | (squares.real <= _SPARE_BAND * (omega / self.slowest) ** 2)
         )
@@ -161,9 +158,8 @@ class BornSeries(DirectSolve):
         u, converged = self._radiate(squares, jnp.where(distance < _HEAT_REACH * span, push, 0))
         tiles = self.targets.readout.tiles
         far = jax.lax.map(functools.partial(self._interpolate, jnp.fft.fftn(u) / u.size), tiles)
-        return far + self._local(y, omega, origin, tiles, span), failure | Failure.STEPS.unless(
-            converged
-        )
+        failure |= Failure.SERIES.unless(converged)
+        return far + self._local(y, omega, origin, tiles, span), failure
 
     def _radiate(self, squares: Array, push: Array) -> tuple[Array, Array]:
         """The solution of −(Δ + k²)u = push, and whether it converged."""
@@ -177,22 +173,17 @@ class BornSeries(DirectSolve):
 
         def iterate(_: object, push: Array) -> tuple[Array, Array]:
             def step(carry: tuple) -> tuple:
-                u = carry[0]
-                change = (
-                    1j
-                    / damping
-                    * potential
-                    * (jnp.fft.ifftn(green * jnp.fft.fftn(potential * u + push)) - u)
-                )
-                return (
-                    u + change,
-                    square(change).sum() > (self.tol / 10) ** 2 * square(u).sum(),
-                    carry[2] + 1,
-                )
+                u, _, count = carry
+                scattered = jnp.fft.ifftn(green * jnp.fft.fftn(potential * u + push))
+                change = 1j / damping * potential * (scattered - u)
+                moves = square(change).sum() > (_CHANGE_SHARE * self.tol) ** 2 * square(u).sum()
+                return u + change, moves, count + 1
 
-            u, moves, _ = jax.lax.while_loop(
-                lambda c: c[1] & (c[2] < most), step, (0 * push, True, 0)
-            )
+            def goes_on(carry: tuple) -> Array:
+                _, moves, count = carry
+                return moves & (count < most)
+
+            u, moves, _ = jax.lax.while_loop(goes_on, step, (0 * push, True, 0))
             return u, jnp.logical_not(moves)
 
         def helmholtz(u: Array) -> Array:
@@ -228,9 +219,8 @@ class BornSeries(DirectSolve):
         @jax.checkpoint
         def add(sum_so_far: Array, node: Array) -> tuple[Array, None]:
             t = jnp.exp(first + length * (node[0] + 1) / 2)
-            kernel = jnp.exp(t * jnp.where(near, mean, 0) - distance / (4 * t)) / (
-                4 * np.pi * t
-            ) ** (len(origin) / 2)
+            kernel = jnp.exp(t * jnp.where(near, mean, 0) - distance / (4 * t))
+            kernel /= (4 * np.pi * t) ** (len(origin) / 2)
             return sum_so_far + node[1] * length / 2 * t * kernel, None
 
         rule = jnp.array(np.transpose(np.polynomial.legendre.leggauss(_NODES)), float)

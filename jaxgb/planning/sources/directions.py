@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 from ...model.failures import PlanError
 from ...model.source import Source
 from ...numerics.points import sample
+from ...rays.fronts import turned_by
 from ...runtime.tracing import Snapshot
 
 # Angles on which a pattern, and the step that the rays need, are tabulated.
@@ -20,6 +21,9 @@ _ANGLES = 2**14
 _GROWTH, _SMOOTHED_RAYS = 0.12, 1.5
 # A step may change the pattern by this share of its peak. A jump gets this share of the usual step.
 _PATTERN_CHANGE, _JUMP_SHARE = 0.35, 1 / 8
+# In 3D a pattern is looked at with this step. A Gaussian one is then summed to 1e-6 with a step of
+# this share of its width.
+_FINEST_STEP, _WIDTH_SHARE = 0.01, 1.0
 
 
 class Directions(NamedTuple):
@@ -92,8 +96,20 @@ def sphere(step: float) -> Directions:
     return Directions(vectors, (2 * np.pi * weights / counts)[ring], np.full(len(ring), step))
 
 
+def step_on_sphere(source: Source) -> float:
+    """The step that its pattern needs in 3D, from the pattern's own width √(∫|f|²/∫|∇f|²)."""
+    if source.pattern is None:
+        return np.inf
+    e, measure, _ = sphere(_FINEST_STEP)
+    own, aside = pattern_of(source, e), _FINEST_STEP * np.eye(2)[..., None] + np.zeros(len(measure))
+    slopes = [(pattern_of(source, turned_by(e, way)) - own) / _FINEST_STEP for way in aside]
+    with np.errstate(divide="ignore"):
+        width = np.sqrt(abs(own) ** 2 @ measure / (np.sum(np.abs(slopes) ** 2, 0) @ measure))
+    return float(_WIDTH_SHARE * width)
+
+
 def even_fan(source: Source, dim: int, count: int) -> Directions:
-    """About so many directions, spread over those in which the source radiates at all."""
+    """Directions in which the source radiates: about so many, or in 3D their share of so many."""
     if dim == 3:
         fan = sphere(np.sqrt(4 * np.pi / count))
     else:

@@ -17,7 +17,7 @@ from ...rays.paths import NO_GRAZING
 from ...rays.point import SourceRays
 from ...runtime.checks import as_leaf, real_dtype, warn
 from .directions import Directions, even_fan
-from .pilots import Paths, PilotFan, shoot_fans
+from .pilots import TRIES_MARGIN, Paths, PilotFan, shoot_fans
 from .scene import Scene, survey_scene
 from .survey import take_offs
 
@@ -37,15 +37,21 @@ _FIRST_WAY = 3.0
 # Sources times pilots that are shot at first; receivers that are counted for each, and in all.
 _FANS, _RECEIVERS, _COUNTED = 128, 24, 400
 # Guesses whose times are within this share of a step's may be in the wrong order.
-DOUBT = 0.1
+ORDER_MARGIN = 0.1
 # The margins on what the pilots needed, for the values of y between them.
-_TIME_MARGIN, _TRIES_MARGIN, _ROOM_MARGIN, _SPARE = 1.3, 1.3, 2, 16
-# A gap between a head wave and its neighbour closes in about so many rounds.
-_DEEP_ROUNDS = 12
+_TIME_MARGIN, _ROOM_MARGIN, _WANTED_MARGIN, _SPARE = 1.3, 2, 1.25, 16
+# Rays that are added where a fan parts need this share more tries, and head waves this many times
+# more. They give a receiver twice the guesses, and so many more distinct ones.
+_PARTED_TRIES, _HEAD_WAVE_TRIES, _PARTED_GUESSES = 0.5, 3, 2
+# Two rays of an even fan are neighbours within this many steps.
+_NEIGHBOURS = 1.1
+# A gap between a head wave and its neighbour closes in about so many rounds. Each round also
+# closes about so many plain gaps.
+_DEEP_ROUNDS, _GAPS_A_ROUND = 12, 4
 # A head wave runs along the top of a layer of constant speed, and no ray in floating point follows
 # it far. With this relative change of speed across the scene, rays dive there and come back. Their
 # paths are then too long by under its square over 24, and are timed in the true medium.
-_TILT = 4e-3
+_LEAN = 4e-3
 # The layer shows by pilot rays that go straight in it, at a smaller sine than this.
 _GLANCING = 0.4
 
@@ -75,21 +81,25 @@ def _needs(sheet: fronts.Sheet, receivers: np.ndarray, step: float, first: bool)
         found = fronts.Guess(*(part[..., used] for part in found))
         times = found.time[fronts.distinct(found, cells[used], step)]
         earliest = times.min(initial=np.inf)
-        wanted = np.sum(times <= earliest + 2 * DOUBT * step) if first else len(times)
+        wanted = np.sum(times <= earliest + 2 * ORDER_MARGIN * step) if first else len(times)
         needs.append((used.sum(), wanted, earliest))
     room, wanted, latest = np.max(needs, 0)
     return _Needs(int(room), int(wanted), float(latest))
 
 
-def _partings(pilot: _Pilot, times: np.ndarray, box: np.ndarray, size: float, widest: float) -> int:
+def _wide_gaps(
+    pilot: _Pilot, times: np.ndarray, box: np.ndarray, size: float, widest: float
+) -> int:
     """How many neighbours are too far apart."""
     paths, (*_, vectors, step) = pilot.paths, pilot.sheet
     rows = paths.at(times, len(vectors)).rows(len(vectors))
     gone = (times[:, None] > paths.time[-1]) & (paths.strength[-1] < _FAINT)
     front = fronts.Front(rows.position, np.sqrt((rows.spread**2).sum((0, 1))), gone)
-    pairs = scipy.spatial.KDTree(vectors.T).query_pairs(1.1 * step[0], output_type="ndarray").T
+    pairs = (
+        scipy.spatial.KDTree(vectors.T).query_pairs(_NEIGHBOURS * step[0], output_type="ndarray").T
+    )
     one, other = (fronts.Front(*(part[..., k] for part in front)) for k in pairs)
-    return int(np.count_nonzero(fronts.partings(one, other, step[pairs[0]], box, size, widest)))
+    return int(np.count_nonzero(fronts.excess_gaps(one, other, step[pairs[0]], box, size, widest)))
 
 
 def _side_of_head_waves(fans: list[PilotFan], until: float) -> float:
@@ -97,7 +107,8 @@ def _side_of_head_waves(fans: list[PilotFan], until: float) -> float:
     sides = 0.0
     for paths in (fan.paths for fan in fans):
         straight = (paths.gradient == 0) & (paths.speed > paths.speed[:1]) & (paths.time < until)
-        sides += np.sum(paths.state[3], where=straight & (abs(paths.state[3]) < _GLANCING))
+        downward = paths.rows(2).heading[1]
+        sides += np.sum(downward, where=straight & (abs(downward) < _GLANCING))
     return float(np.sign(sides))
 
 
@@ -167,7 +178,7 @@ def size_search(
 
     # Where the fan must be refined.
     times = (np.arange(FRONTS) + 1) / FRONTS * min(until, max(f.paths.time.max() for f in shot))
-    gaps = max(_partings(pilot, times, hull(receivers), scene.size, widest) for pilot in pilots)
+    gaps = max(_wide_gaps(pilot, times, hull(receivers), scene.size, widest) for pilot in pilots)
     if gaps and job.problem.dim == 3:
         warn(
             "Some rays part so fast that in 3D the fan may miss one between them, such as a head "
@@ -176,14 +187,16 @@ def size_search(
     refines = job.problem.dim == 2 and bool(gaps or slack > 1)
     side = _side_of_head_waves(shot, until) if first and refines else 0
     if side:
-        tilt = as_leaf(side * _TILT / scene.size)
-        rays = dataclasses.replace(_rays(scene, first, _HEAD_WAVE_ERROR, 1), tilt=tilt)
+        lean = as_leaf(side * _LEAN / scene.size)
+        rays = dataclasses.replace(_rays(scene, first, _HEAD_WAVE_ERROR, 1), lean=lean)
 
-    # Rays that part are those that need the most steps and guesses.
+    # Rays that part are those that need the most steps and guesses. A new plan compiles again, so
+    # the sizes that are cheap grow by a power of the slack.
     tries = max(np.minimum((f.paths.time < until).sum(0), f.tries).max() for f in shot)
-    tries *= _TRIES_MARGIN * slack * (1 + refines / 2 + 3 * abs(side))
+    tries *= TRIES_MARGIN * slack * (1 + _PARTED_TRIES * refines + _HEAD_WAVE_TRIES * abs(side))
     room = rounded_count(int((_ROOM_MARGIN * room + _SPARE) * slack**2 * (1 + refines)))
-    wanted = int(max(wanted, 1) * slack**2 + (slack > 1) + 2 * refines + wanted // 4)
+    spare = int((_WANTED_MARGIN - 1) * wanted)
+    wanted = int(max(wanted, 1) * slack**2 + (slack > 1) + _PARTED_GUESSES * refines + spare)
     width = max(len(fan.step) for fan in fans)
     search = Eigenrays(
         rays=rays,
@@ -194,8 +207,8 @@ def size_search(
         fronts=as_leaf(times),
         widest=as_leaf(widest),
         tries=rounded_count(int(tries) + _SPARE // 2),
-        rounds=int((_DEEP_ROUNDS * (1 + abs(side)) + gaps / 4) * slack**3) * refines,
+        rounds=int((_DEEP_ROUNDS * (1 + abs(side)) + gaps / _GAPS_A_ROUND) * slack**3) * refines,
         room=room,
         wanted=min(wanted, room),
     )
-    return search, int(_TRIES_MARGIN * max(f.touches.max() for f in shot)) + _SPARE, reached
+    return search, int(TRIES_MARGIN * max(f.touches.max() for f in shot)) + _SPARE, reached

@@ -1,7 +1,5 @@
 """The incoherent limit for sources: Q = ∫∫ |a|²c²ψ(q) dθ dt, on the lattice that beams use."""
 
-import dataclasses
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -17,11 +15,12 @@ from ...rays.point import input_failures, strengths
 from ...runtime.checks import as_leaf
 from ...runtime.memory import in_precision
 from ..plan import Cost, Plan, Result
+from ..validity.sources import check_sources
 from .attenuation import loss_nodes
 from .lattice import Layout, SourceLattice
 from .scene import survey_scene
 from .sizing import size_lattice
-from .survey import listen
+from .survey import survey_rays
 from .widths import Band, Widths
 
 # The lattice is that of Gaussians as fine as the windows' ripples. Their plateau is this share of
@@ -35,13 +34,15 @@ def plan_source_energy(
     scene, ripple = survey_scene(job, ys), spectra.max(0)
     plateau = _PLATEAU_SHARE * scene.size / scene.speed * (ripple.min() / ripple) ** 2
     width = 2 * np.pi / (ripple.min() * Band(1, 1, tol).step())
+    # The stand-in frequency at which the variance c²·plateau/ω is that width's square.
     omega = scene.speeds.max() ** 2 * plateau.max() / width**2
     band = Band(omega, omega, tol)
     rays = scene.rays(np.array([scene.speed * ripple.max()]), tol, np.exp(band.cutoff))
-    pilots = listen(scene, rays, omega, band.cutoff, np.inf, slack)
-    lattice = size_lattice(scene, rays, pilots, Widths(plateau), band, slack).lattice
+    pilots = survey_rays(scene, rays, omega, band.cutoff, np.inf, slack)
+    lattice, near, _ = size_lattice(scene, rays, pilots, Widths(plateau), band, slack)
+    check_sources(job, scene, pilots[0], near, np.sqrt(job.omegas.min() * job.omegas.max()))
     nodes, basis = loss_nodes(job.problem, np.array(job.frequencies))
-    lattice = dataclasses.replace(lattice, rays=dataclasses.replace(lattice.rays, nodes=nodes))
+    lattice = lattice.with_losses_at(nodes)
     return SourceEnergy(lattice, job.windows, as_leaf(job.omegas), basis, as_leaf(width))
 
 
@@ -62,7 +63,7 @@ class SourceEnergy(Plan):
             points, failure = self.lattice.points(y, layout)
             q, level = points.rows.position, layout.take_off.direction[0, layout.ray]
             blur = jnp.minimum(self.width, points.speed * layout.time)
-            a = amplitude_factor(problem, points.medium(points.origin), level, q[0], blur)
+            a = amplitude_factor(problem, points.medium(points.origin), level, points.rows, blur)
             energy = square(strength * a * points.pattern) * points.speed**2 * points.measure
             energy *= 1 if points.passage is None else points.passage.energy
             kept = jnp.exp(-2 * (self.omegas[:, None] * self.basis) @ points.rows.loss)
@@ -72,6 +73,10 @@ class SourceEnergy(Plan):
         values, failures = jax.lax.map(recomputed(of_source, len(problem.waves)), items)
         values = values.sum(0) * self.omegas[:, None] ** (2 * frequency_power(problem))
         return values, input_failures(problem, y) | jnp.bitwise_or.reduce(failures)
+
+    @property
+    def reads_windows_on_rays(self) -> bool:
+        return True
 
     @property
     def cost(self) -> Cost:

@@ -1,5 +1,6 @@
 """The points (θ, t) on a source's rays that its field is summed over, and the checks on them."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,15 +10,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ...model.failures import Failure
-from ...model.source import DECIBELS
 from ...numerics.matrices import AnyArray, dot, square, total
 from ...numerics.special import smooth_step
 from ...rays.echoes import Passage
-from ...rays.flow import flow_bytes
+from ...rays.flow import flow_bytes, state_size
 from ...rays.medium import Medium
 from ...rays.paths import Knots
 from ...rays.point import Rows, SourceRays, TakeOff, positions, rows_of
 from ...rays.reading import read
+from ..checks import SENTINEL_EXCESS
 from ..regions import Regions
 from .widths import Widths
 
@@ -25,8 +26,6 @@ from .widths import Widths
 UNRESOLVED = 4.0
 # Rays that are given up fade over this last share of their time.
 _FADING_SHARE = 0.15
-# What the plan left out may exceed the cut-off by this much in the log: e² times it is about `tol`.
-_EXCESS = 2.0
 
 
 def aliasing(step: AnyArray, xp: Any) -> AnyArray:
@@ -110,9 +109,12 @@ class SourceLattice(eqx.Module):
     def memory(self) -> float:
         """What the rays of one source need in float64."""
         count, n = self.layouts.step.shape[1], self.rays.problem.dim
-        rows = 2 * n + 3 * (n == 3) + 4 * (n - 1) ** 2 + len(self.rays.nodes)
+        rows = state_size(n, frame=True) + len(self.rays.nodes)
         knots = 16 * (rows + 3 + 6 * bool(self.touches)) * self.tries * count
         return knots + flow_bytes(rows, max(count, self.size)) + 32 * rows * self.size
+
+    def with_losses_at(self, nodes: Float[np.ndarray, " nodes"]) -> "SourceLattice":
+        return dataclasses.replace(self, rays=dataclasses.replace(self.rays, nodes=nodes))
 
     def points(self, y: Float[Array, " N"], layout: Layout) -> tuple[Points, Int[Array, ""]]:
         """The points of one source, and the failures of its rays and of its lattice."""
@@ -123,8 +125,7 @@ class SourceLattice(eqx.Module):
         blur = jnp.where(layout.duration > 0, layout.duration, 1)
         found = read(equations, knots, own, ray, time, blur, self.touches)
         rows = rows_of(found.state, problem.dim)
-        if not callable(problem.attenuation):
-            rows = rows._replace(loss=problem.attenuation / DECIBELS * time[None])
+        rows = rows._replace(loss=self.rays.loss(rows, time))
         speed, gradient = equations.medium.with_gradient(rows.position)
         step = layout.step[ray] * jnp.sqrt(self.omegas[1]) * self.widths.stretch(time, speed, rows)
         # Far past the fade, its derivative would be zero times infinity.
@@ -154,7 +155,7 @@ class SourceLattice(eqx.Module):
         gaps = abs(q[:, None] - self.regions.center[..., None]) - self.regions.half[..., None]
         heard = energy * jnp.exp(2 * self._level(gaps, speed, layout.time))
         failure = Failure.REACH.unless(
-            ~layout.edge | (heard <= jnp.exp(2 * (self.cutoff + _EXCESS)))
+            ~layout.edge | (heard <= jnp.exp(2 * (self.cutoff + SENTINEL_EXCESS)))
         )
         wrong = jnp.sum(heard * measure * aliasing(step, jnp) ** 2)
         # In a shadow, the error is weighed against one Gaussian that does arrive.
@@ -166,7 +167,7 @@ class SourceLattice(eqx.Module):
         q = knots.state[:, : self.rays.problem.dim].swapaxes(0, 1)
         start, chord = q[:, :-1], jnp.diff(q, axis=1)
         missed = (knots.time[1:] < layout.span[:1]) | (knots.time[:-1] > layout.span[1:])
-        missed &= knots.strength[:-1] * layout.height[None] > jnp.exp(self.cutoff + _EXCESS)
+        missed &= knots.strength[:-1] * layout.height[None] > jnp.exp(self.cutoff + SENTINEL_EXCESS)
         tiny = jnp.finfo(q.dtype).tiny
 
         def crosses(region: tuple[Array, Array]) -> Array:

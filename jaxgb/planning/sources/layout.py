@@ -28,6 +28,7 @@ _LEAST_STEP = 1 / 12
 # In 3D one step serves all directions. This share of the pilot rays may want a shorter one.
 _STEEPEST_SHARE = 0.005
 _BYTES_PER_POINT = 400
+_OF_POINTS = "ray", "time", "duration", "edge"
 _CURE = "Use a lower frequency, a smaller scene, a narrower `pattern` or a larger `tol`."
 
 
@@ -72,6 +73,7 @@ def _steps(heard: Heard, near: np.ndarray, wanted: Wanted) -> tuple[np.ndarray, 
 def _fan(source: Source, pilots: Directions, steps: np.ndarray) -> Directions:
     if len(pilots.vectors) == 3:
         step = float(np.quantile(steps, _STEEPEST_SHARE))
+        step = min(step, directions.step_on_sphere(source))
         require_memory(_BYTES_PER_POINT * 4 * np.pi / step**2, "The fan of rays", _CURE)
         return directions.sphere(step)
     angles, own = directions.circle_angles(), np.arctan2(*pilots.vectors[::-1])
@@ -91,6 +93,7 @@ def _spans(heard: Heard, near: np.ndarray, wanted: Wanted) -> Spans:
     steep = np.max([(p.rows(n).heading[-1] ** 2 * near).max(0) for p in heard.paths], 0)
     plateau = 1 / ((1 - steep) / plateaus[0] + steep / plateaus[-1])
     bending = np.max([(p.gradient * near).sum(0) / near.sum(0).clip(1) for p in heard.paths], 0)
+    # In widths for each unit of σ: √(2ω) from the motion, and |∇c|·S times that from the turning.
     stretch = np.sqrt(2 * wanted.band.highest * (1 + (bending * plateau) ** 2))
     return Spans(first, last, plateau, wanted.band.step() / (_STRETCH_MARGIN * stretch))
 
@@ -105,13 +108,13 @@ def lay_out(
     fan = fan.take(directions.pattern_of(source, fan.vectors) != 0)
     fine = fan.step[scipy.spatial.KDTree(fan.vectors.T).query(pilots.vectors.T)[1]]
     wrong = energies * aliasing(stretches * fine, np) ** 2
+    # A pilot's cell holds its measure over that of a ray, and its span over dt = √(2s)·dσ.
     counts = near * (pilots.measure / fine ** (n - 1)) * wanted.offsets.shape[1]
     counts *= heard.time_step / (
         spans.even * np.sqrt(2 * duration(spans.plateau, heard.times[:, None]))
     )
 
-    # Each ray takes the most of its nearest pilots, and is on the rim if only the furthest is
-    # heard.
+    # Each ray takes the most of its nearest pilots. It is on the rim if just the last is heard.
     found: Any = scipy.spatial.KDTree(pilots.vectors.T).query(fan.vectors.T, 2 * n + 1)[1]
     nearest = np.minimum(found.T, len(steps) - 1)
     rim = ~np.any(np.any(near, 0)[None, nearest[:-1]], (0, 1))
@@ -138,9 +141,8 @@ def _points(
     ray = np.repeat(np.arange(len(count)), count)
     rank = np.arange(len(ray)) - (np.cumsum(count) - count)[ray]
     time = from_even(spans.plateau[ray], (low[ray] + rank + 0.5) * spans.even[ray])
-    ends = (rank == 0) & (low > 0)[ray] | (rank == count[ray] - 1) & (spans.last < wanted.until)[
-        ray
-    ]
+    starts_late, ends_early = (low > 0)[ray], (spans.last < wanted.until)[ray]
+    ends = (rank == 0) & starts_late | (rank == count[ray] - 1) & ends_early
 
     def for_each_offset(values: Any) -> np.ndarray:
         return np.tile(values, copies)
@@ -160,17 +162,21 @@ def _points(
     )
 
 
-def stacked(layouts: Sequence[Layout]) -> Layout:
-    """The layouts of all sources, padded to one size, as leaves of a plan."""
+def stacked(layouts: Sequence[Layout], stand_in: float) -> Layout:
+    """The layouts of all sources, padded to one size, as leaves of a plan.
+
+    `stand_in` is a short time, for a lattice that has no points.
+    """
     rays = rounded_count(max(len(layout.step) for layout in layouts))
     points = rounded_count(max(len(layout.ray) for layout in layouts))
+    earliest = min(layout.time.min(initial=stand_in) for layout in layouts)
 
     def padded(layout: Layout) -> Layout:
-        own = jax.tree.map(lambda a: pad_to(a, (rays,), last=True), layout[:-4])
-        ray, time, lengths, edge = (pad_to(a, (points,), "constant") for a in layout[-4:])
+        fields = layout._asdict()
+        of_points = {k: pad_to(fields.pop(k), (points,), "constant") for k in _OF_POINTS}
         # Padding still needs a time at which Gaussians have a width.
-        time[len(layout.ray) :] = layout.time.min(initial=1)
-        return Layout._make([*own, ray, time, lengths, edge])
+        of_points["time"][len(layout.ray) :] = earliest
+        return Layout(**jax.tree.map(lambda a: pad_to(a, (rays,), last=True), fields), **of_points)
 
     def leaf(*parts: np.ndarray) -> np.ndarray:
         kind = np.int32 if parts[0].dtype.kind == "i" else parts[0].dtype

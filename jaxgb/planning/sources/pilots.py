@@ -1,7 +1,7 @@
 """A coarse fan of rays from each source, at each pilot, as NumPy arrays."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...model.failures import Failure, PlanError
+from ...numerics.matrices import AnyArray
 from ...rays.paths import Knots, Walker
 from ...rays.point import Rows, SourceRays, TakeOff, rows_of
 from ...runtime import devices
@@ -25,6 +26,8 @@ _MOST_TRIES = 20_000
 _REDONE, _KINK_RAYS = 0.1, 32
 # Pilots in one round of calls, whose knots are all held at once.
 _AT_ONCE = 4
+# Rays between the pilots may need more tries, and touch the walls more often.
+TRIES_MARGIN, _SPARE_TRIES = 1.3, 16
 
 
 class Paths(NamedTuple):
@@ -71,20 +74,29 @@ class PilotFan(NamedTuple):
     lost: Bool[np.ndarray, " rays"]
 
 
-def _walk(rays: SourceRays, y: Array, take_off: TakeOff, until: Array, old: Any) -> tuple:
-    """So many more tries of the `old` walker, a state of the rows of one, or of a new one."""
+class _Paused(NamedTuple):
+    """Rays between two calls. They have not `begun` before the first."""
+
+    walker: Walker
+    begun: Bool[AnyArray, ""]
+
+
+def _walk(rays: SourceRays, y: Array, take_off: TakeOff, until: Array, old: _Paused) -> tuple:
+    """So many more tries: where they leave the rays, their knots, and c and |∇c| at those."""
     equations, walker, own, _ = rays.launch(y, take_off, until)
-    *rows, done, lost, begun = old[len(walker.state) :]
-    resumed = Walker._make([old[: len(walker.state)], *rows, done > 0, lost > 0])
-    walker = jax.tree.map(lambda a, b: jnp.where(begun[0] > 0, a, b), resumed, walker)
+    walker = jax.tree.map(lambda a, b: jnp.where(old.begun, a, b), old.walker, walker)
     walker, knots = equations.walk(walker, own, rays.limits, _TRIES)
     speed, gradient = equations.medium.with_gradient(knots.state[:, : equations.dim].swapaxes(0, 1))
-    rows = jnp.concatenate([walker.state, jnp.stack([*walker[1:], own.sign])])
-    return rows, knots, speed, jnp.linalg.norm(gradient, axis=0)
+    return walker, (knots, speed, jnp.linalg.norm(gradient, axis=0))
+
+
+def tries_for(count: float, slack: float) -> int:
+    """Room for the tries of any ray, if the pilots' rays needed `count`."""
+    return int(TRIES_MARGIN * slack * count) + _SPARE_TRIES
 
 
 def shoot_fans(
-    scene: Scene, rays: SourceRays, take_off: TakeOff, until: float = np.inf, pilots: Any = None
+    scene: Scene, rays: SourceRays, take_off: TakeOff, until: float, pilots: Any = None
 ) -> Iterator[PilotFan]:
     """The fan of each pilot in turn, or of these `pilots`."""
     count, width = len(take_off.source), _GPU_RAYS if devices.is_gpu() else _CPU_RAYS
@@ -92,36 +104,41 @@ def shoot_fans(
     places = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
     blocks = [jax.tree.map(lambda a, own=own: a[..., own], take_off) for own in places]
     given = scene.ys[0], blocks[0], as_leaf(until)
-    size = len(jax.eval_shape(lambda *a: rays.launch(*a).walker.state, *given))
-    fresh = as_leaf(np.zeros((size + len(Walker._fields), width)))
+    shapes = jax.eval_shape(lambda *a: rays.launch(*a).walker, *given)
+    fresh = _Paused(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes), np.array(False))
     program = Program("Compiling the rays", _walk, (rays,), (*given, fresh), WARM)
     ys = scene.ys if pilots is None else scene.ys[pilots]
     for first in range(0, len(ys), _AT_ONCE):
         calls = [(y, block, given[2]) for y in ys[first : first + _AT_ONCE] for block in blocks]
-        walkers, parts = dict.fromkeys(range(len(calls)), fresh), [[] for _ in calls]
-        while walkers:
-            results = program.map([(*calls[k], walker) for k, walker in walkers.items()])
-            for k, (walker, *part) in zip(list(walkers), results, strict=True):
-                walkers[k] = walker
-                parts[k].append((*part, walker[-2] > 0))
-                if walker[-3].all() or len(parts[k]) * _TRIES >= _MOST_TRIES:
-                    _require_ended(walkers.pop(k), calls[k][0])
+        moving, parts = dict.fromkeys(range(len(calls)), fresh), [[] for _ in calls]
+        lost = [fresh.walker.lost] * len(calls)
+        while moving:
+            results = program.map([(*calls[k], paused) for k, paused in moving.items()])
+            for k, (walker, part) in zip(list(moving), results, strict=True):
+                moving[k], lost[k] = _Paused(walker, np.array(True)), walker.lost
+                parts[k].append(part)
+                if walker.done.all():
+                    del moving[k]
+                elif len(parts[k]) * _TRIES >= _MOST_TRIES:
+                    _refuse_endless(calls[k][0])
         for k, y in enumerate(ys[first : first + _AT_ONCE]):
-            fan = _joined(parts[k * len(blocks) : (k + 1) * len(blocks)], count)
+            own = slice(k * len(blocks), (k + 1) * len(blocks))
+            fan = _joined(parts[own], np.concatenate(lost[own])[:count])
             _check(scene, fan, y)
             yield fan
 
 
-def _require_ended(walker: np.ndarray, y: np.ndarray) -> None:
-    if not walker[-3].all():
-        raise PlanError(
-            f"Some rays need over {_MOST_TRIES:,} steps, at y = {y.tolist()}. Smooth the speed or "
-            "the walls, move the source off a wall, or give it a `pattern` without steep rays."
-        )
+def _refuse_endless(y: np.ndarray) -> NoReturn:
+    raise PlanError(
+        f"Some rays need over {_MOST_TRIES:,} steps, at y = {y.tolist()}. Smooth the speed or "
+        "the walls, move the source off a wall, or give it a `pattern` without steep rays."
+    )
 
 
-def _joined(blocks: list[list[tuple]], count: int) -> PilotFan:
-    def flat(knots: Knots, speed: np.ndarray, gradient: np.ndarray, lost: np.ndarray) -> tuple:
+def _joined(blocks: list[list[tuple]], lost: Bool[np.ndarray, " rays"]) -> PilotFan:
+    """One fan from its blocks of rays, each as the results of its calls."""
+
+    def flat(knots: Knots, speed: np.ndarray, gradient: np.ndarray) -> tuple:
         wall, sine = (knots.touch.wall, knots.touch.sine) if knots.touch else (-speed, 0 * speed)
         state = knots.state.swapaxes(0, 1)
         return knots.time, state, speed, gradient, knots.strength, wall >= 0, sine > 0
@@ -135,10 +152,10 @@ def _joined(blocks: list[list[tuple]], count: int) -> PilotFan:
         modes: Any = 5 * ["edge"] + 2 * ["constant"]
         joined.append([np.pad(a, [(0, 0)] * (a.ndim - 2) + rest, m) for a, m in zip(whole, modes)])  # noqa: B905
     *paths, touches, bounces = (
-        np.concatenate(c, -1)[..., :count] for c in zip(*joined, strict=True)
+        np.concatenate(c, -1)[..., : len(lost)] for c in zip(*joined, strict=True)
     )
     tries = longest - 1 - np.argmax(np.diff(paths[0], axis=0)[::-1] != 0, 0)
-    kept, lost = slice(tries.max() + 1), np.concatenate([parts[-1][-1] for parts in blocks])[:count]
+    kept = slice(tries.max() + 1)
     paths = Paths(*(part[..., kept, :].astype(float) for part in paths))
     return PilotFan(paths, tries, touches.sum(0), bounces[kept], lost)
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from ...model.failures import Failure, PlanError
 from ...model.job import Job
 from ...model.problem import ProblemSnapshot
-from ...model.windows import Grid
+from ...model.windows import tensor_axes
 from ...numerics.points import compact_order, hull
 from ...rays.medium import medium_at
 from ...rays.paths import Limits
@@ -16,7 +16,7 @@ from ...rays.point import STRIDE_SHARE, SourceRays, input_failures, positions
 from ...runtime.checks import as_leaf, as_leaves, real_dtype
 from ...runtime.programs import COLD, Program
 from ..regions import boxes
-from ..water import Water, sound_water
+from ..water import Water, survey_water
 
 # Pilot rays are followed this many sizes of the scene beyond it. One that dives and comes back, in
 # a speed that rises steadily, goes half a size deep.
@@ -29,8 +29,8 @@ _MOST_REGIONS = 16
 _FEATURE_SHARE, _LEAST_STRIDE = 0.5, 1 / 512
 # No step's error is held below this many roundings of the scene's phase.
 _ROUNDINGS = 4
-# A receiver within this share of the scene from a source is on it.
-ON_SOURCE = 1e-9
+# A receiver within this share of the scene from a source, or within its rounding, is on it.
+_ON_SOURCE = 1e-9
 
 
 class Scene(NamedTuple):
@@ -83,16 +83,14 @@ def _sources(problem: ProblemSnapshot, y: Array) -> tuple[Array, Array, Array]:
     return x, medium_at(problem, y).with_gradient(x)[0], input_failures(problem, y)
 
 
-def tensor_axes(points: object) -> tuple[np.ndarray, ...] | None:
-    """The axes of a `Grid`, or of an array of points that is one with uneven steps."""
-    if isinstance(points, Grid):
-        return points.axes
-    assert isinstance(points, np.ndarray)
-    axes = [x[np.sort(np.unique(x, return_index=True)[1])] for x in points.T]
-    if min(map(len, axes)) < 2 or np.prod([len(x) for x in axes], dtype=float) != len(points):
-        return None
-    whole = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(points.shape)
-    return tuple(axes) if np.array_equal(whole, points) else None
+def _at_pilots(problem: ProblemSnapshot, ys: np.ndarray) -> list[np.ndarray]:
+    program = Program("Compiling the sources", _sources, (problem,), (ys[0],), COLD)
+    return [np.array(part) for part in zip(*map(program, ys), strict=True)]
+
+
+def source_places(problem: ProblemSnapshot, ys: np.ndarray) -> Float[np.ndarray, "places n"]:
+    """Where any source is, at any pilot."""
+    return np.concatenate(_at_pilots(problem, as_leaf(ys))[0].swapaxes(1, 2))
 
 
 def _regions(job: Job) -> Float[np.ndarray, "regions n 2"]:
@@ -108,8 +106,7 @@ def _regions(job: Job) -> Float[np.ndarray, "regions n 2"]:
 def survey_scene(job: Job, ys: np.ndarray, least_size: float = 0) -> Scene:
     """`least_size` is a time."""
     problem, ys = job.problem, as_leaf(ys)
-    program = Program("Compiling the sources", _sources, (problem,), (ys[0],), COLD)
-    places, speeds, failures = (np.array(part) for part in zip(*map(program, ys), strict=True))
+    places, speeds, failures = _at_pilots(problem, ys)
     regions, places = _regions(job), places.astype(float)
     if (bad := ~np.isfinite(places).all(1)).any():
         k, source = np.argwhere(bad)[0]
@@ -117,12 +114,13 @@ def survey_scene(job: Job, ys: np.ndarray, least_size: float = 0) -> Scene:
     whole = hull(np.concatenate([*regions.swapaxes(1, 2), *places.swapaxes(1, 2)]))
     # A little to each side, so that a scene of one range shows the walls' slope.
     span = whole[0] + 1e-6 * np.ptp(whole, axis=1).max() * np.array([-1, 1])
-    water = sound_water(problem, ys, span) if problem.boundaries else None
+    water = survey_water(problem, ys, span) if problem.boundaries else None
     for k in np.flatnonzero(failures).tolist():
         _refuse(problem, Failure(int(failures[k])), ys[k], places[k], speeds[k], water, k)
     size = float(np.linalg.norm(np.ptp(whole, axis=1)))
     if job.points is not None and not job.is_map:
-        _require_apart(np.asarray(job.points), places, ys, ON_SOURCE * size)
+        rounding = _ROUNDINGS * np.finfo(real_dtype()).eps
+        _require_apart(np.asarray(job.points), places, ys, max(_ON_SOURCE, rounding) * size)
     if water:
         # However close the receivers are, they hear the walls.
         whole[1] = hull(np.r_[whole[1], water.room(0)[1]])

@@ -14,16 +14,15 @@ from ...runtime.checks import as_leaf, warn
 from ..regions import Regions
 from .lattice import SourceLattice
 from .layout import Wanted, lay_out, stacked
-from .pilots import PilotFan
+from .pilots import TRIES_MARGIN, PilotFan, tries_for
 from .scene import Scene
-from .survey import Heard, went
+from .survey import Heard, visited_box
 from .widths import Band, Widths
 
-# Rays between the pilots may need more tries, and touch the walls more often.
-_TRIES_MARGIN, _SPARE_TRIES, _SPARE_TOUCHES = 1.3, 16, 4
+# Touches of the walls that a ray has room for, beyond the margin on the pilots'.
+_SPARE_TOUCHES = 4
 # Offsets reach this many deviations, past which lies 1e-4 of their weight, with at least this step.
-# They serve a model that is some percent off, so they are never spaced for a smaller `tol` than
-# this.
+# They serve a model that is some percent off, so no smaller `tol` than this spaces them.
 _OFFSET_REACH, _LEAST_OFFSET_STEP, _OFFSET_TOL = 3.6, 0.55, 1e-3
 # The check allows this many times what the pilots alias, or this share of `tol`, in amplitude.
 # Between walls, grazing rays and corners always leave up to this share of the energy unresolved.
@@ -32,6 +31,10 @@ _CHECK_MARGIN, _CHECKED_TOL, _WALL_SHARE = 2, 100, 0.03
 _MOST_LOST = 0.05
 # Rays end this share of the scene beyond the furthest that a pilot went before it was last heard.
 _BOX_MARGIN = 0.15
+# A ray was given up if its chords, which fall short of its path, add up to this share of the limit.
+_CHORD_SHARE = 0.98
+# The offsets resolve this share of the pilots' points. The rest have stretched far more.
+_RESOLVED_SHARE = 0.9
 
 
 class Sized(NamedTuple):
@@ -55,7 +58,7 @@ def size_lattice(
     heard, shot = pilots
     cutoff = band.cutoff - np.log(slack)
     near = [each.near(scene, widths, band.lowest, cutoff, float(rays.side)) for each in heard]
-    until = min(until, _given_up(scene, rays, heard, near, shot, until))
+    until = min(until, given_up(scene, rays, heard, near, shot, until))
     wanted = Wanted(widths, band, slack, until, *_offsets(rays, heard, near, widths, band))
     found = [lay_out(k, s, heard[k], near[k], wanted) for k, s in enumerate(scene.problem.waves)]
     layouts, counts, lost = zip(*found, strict=True)
@@ -69,28 +72,27 @@ def size_lattice(
 
     # The rays need go no further than those that were heard.
     reach = np.sqrt(-2 * band.cutoff * widths.plateau / band.lowest) * scene.speeds.max()
-    box = went(scene, heard, near) + np.outer(_BOX_MARGIN * slack * scene.size + reach, [-1, 1])
+    box = visited_box(scene, heard, near) + np.outer(
+        _BOX_MARGIN * slack * scene.size + reach, [-1, 1]
+    )
     box = np.clip(box, *np.asarray(rays.limits.box).T[..., None])
-    tries = int(_TRIES_MARGIN * slack * max(fan.tries.max() for fan in shot))
-    touches = int(_TRIES_MARGIN * slack * max(fan.touches.max() for fan in shot))
-    boxes = scene.regions
-    regions = Regions(boxes.mean(2).T, np.ptp(boxes, axis=2).T / 2, np.zeros((len(boxes), 1)))
+    touches = int(TRIES_MARGIN * slack * max(fan.touches.max() for fan in shot))
     lattice = SourceLattice(
         rays=dataclasses.replace(rays, limits=rays.limits._replace(box=as_leaf(box))),
         widths=jax.tree.map(as_leaf, widths),
-        regions=jax.tree.map(as_leaf, regions),
-        layouts=stacked(layouts),
+        regions=jax.tree.map(as_leaf, Regions.of(scene.regions)),
+        layouts=stacked(layouts, 1 / band.highest),
         omegas=as_leaf(band[:2]),
         cutoff=as_leaf(band.cutoff),
         until=as_leaf(until),
         most_aliased=as_leaf(allowed),
-        tries=rounded_count(tries + _SPARE_TRIES),
+        tries=rounded_count(tries_for(max(fan.tries.max() for fan in shot), slack)),
         touches=(touches + _SPARE_TOUCHES) * bool(scene.water),
     )
     return Sized(lattice, near, list(counts))
 
 
-def _given_up(
+def given_up(
     scene: Scene,
     rays: SourceRays,
     heard: list[Heard],
@@ -106,12 +108,10 @@ def _given_up(
         way = np.linalg.norm(np.diff(fan.paths.state[:n], axis=1), axis=0).sum(0)
         q, margin = fan.paths.state[:n, -1].T, _BOX_MARGIN * scene.size
         stays = ((scene.hull[:, 0] - margin <= q) & (q <= scene.hull[:, 1] + margin)).all(1)
-        cut = (way > 0.98 * rays.limits.length) & stays
+        cut = (way > _CHORD_SHARE * rays.limits.length) & stays
         ends += fan.paths.time[-1, cut & reaches].tolist()
         energy = (fan.paths.strength[-1] * heights) ** 2
-        trapped = max(
-            trapped, energy[cut].sum() / max(energy[reaches | cut].sum(), 1) * len(ends[1:2])
-        )
+        trapped = max(trapped, energy[cut].sum() / max(energy[reaches | cut].sum(), 1))
     if trapped > _MOST_LOST and min(ends) < until:
         warn(
             f"{trapped:.0%} of the energy is still bouncing when its rays are given up, at "
@@ -134,7 +134,7 @@ def _offsets(
             stretch = widths.stretch(paths.time, paths.speed, paths.rows(n), side=True)
             stretches.append((stretch * rays.speed)[own & (paths.time > plateau)])
     # In deviations, of which the weight itself is one more stretch.
-    stretch = np.quantile(np.concatenate(stretches), 0.9) * np.sqrt(plateau)
+    stretch = np.quantile(np.concatenate(stretches), _RESOLVED_SHARE) * np.sqrt(plateau)
     step = max(
         float(band._replace(tol=max(band.tol, _OFFSET_TOL)).step()) / np.hypot(1, max(stretch, 1)),
         _LEAST_OFFSET_STEP,

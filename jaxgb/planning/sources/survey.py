@@ -18,6 +18,12 @@ from .widths import Widths
 _RAYS, _SEA_RAYS = {2: 128, 3: 1000}, 512
 # Times at which they are looked at. The cell between two is counted with each.
 _TIMES = 96
+# Those times are laid out again if the last ray is heard before this share of the last of them.
+_EARLIER = 0.7
+# Until the plateau is known, it is taken to be this share of the time across the scene.
+GUESSED_SHARE = 0.25
+# At a caustic, or on a grazing ray, a fan counts as spread by at least this share of the way.
+_LEAST_SPREAD = 1e-3
 # The plateau is this share of the time over which the medium focuses a beam. Shorter tends to
 # geometrical optics, which fails at caustics, and longer feels more of the medium than its rays do.
 _FOCAL_SHARE = 1.0
@@ -72,24 +78,18 @@ class Heard(NamedTuple):
         n, low, high = scene.problem.dim, np.inf, -np.inf
         for paths in self.paths:
             loud = paths.strength * self.height > np.exp(cutoff)
-            aside = (
-                -2
-                * cutoff
-                * side
-                * scene.speed
-                / omega
-                * (paths.rows(n).side_spread ** 2).sum((0, 1))
-            )
-            half = np.sqrt(self.reach(paths, widths, omega, cutoff) ** 2 + aside) + 2 * self.cell(
-                paths
-            )
+            # The offsets' variance, side·c₀/ω, is carried along the ray by ∂q/∂s.
+            carried = (paths.rows(n).side_spread ** 2).sum((0, 1))
+            aside = -2 * cutoff * side * scene.speed / omega * carried
+            reach = np.sqrt(self.reach(paths, widths, omega, cutoff) ** 2 + aside)
+            half = reach + 2 * self.cell(paths)
             low = np.minimum(low, np.where(loud, paths.state[:n] - half, np.inf))
             high = np.maximum(high, np.where(loud, paths.state[:n] + half, -np.inf))
         boxes = scene.regions[..., None, None]
         return np.any([((low <= box[:, 1]) & (box[:, 0] <= high)).all(0) for box in boxes], 0)
 
 
-def went(scene: Scene, heard: list[Heard], near: list) -> Float[np.ndarray, "n 2"]:
+def visited_box(scene: Scene, heard: list[Heard], near: list) -> Float[np.ndarray, "n 2"]:
     """The box of the scene, and of all the pilot rays up to the last time that each is heard."""
     places = [scene.hull.T]
     for each, own in zip(heard, near, strict=True):
@@ -104,7 +104,7 @@ def take_offs(fans: list[Directions]) -> TakeOff:
     return TakeOff(source, vectors, 0 * vectors[1:])
 
 
-def listen(
+def survey_rays(
     scene: Scene, rays: SourceRays, omega: float, cutoff: float, until: float, slack: float
 ) -> tuple[list[Heard], list[PilotFan]]:
     """Each source's pilots, up to the last time at which any can be heard; and their knots."""
@@ -126,7 +126,7 @@ def listen(
     last = max(fan.paths.time.max() for fan in shot)
     heard, widest = until_time(last), Widths(np.full(n, 2 * scene.size / scene.speed))
     times = [h.times[h.near(scene, widest, omega, cutoff).any(1)].max(initial=0) for h in heard]
-    if 0 < (latest := max(times) + 2 * last / _TIMES) < 0.7 * last:
+    if 0 < (latest := max(times) + 2 * last / _TIMES) < _EARLIER * last:
         heard = until_time(latest)
     return heard, shot
 
@@ -134,20 +134,34 @@ def listen(
 def choose_widths(
     scene: Scene, heard: list[Heard], omega: float, cutoff: float
 ) -> tuple[Widths, bool]:
-    """The widths, and whether the medium focuses the rays."""
+    """The widths, and whether the medium focuses the rays.
+
+    With means over the energy that is heard, and the rate of focusing f = c^(3/2)·√(|η_s|/|ξ_θ|),
+
+        1/plateau² = (mean(√f)²/focal share)² + (mean|∇c|/bending share)² + 1/mean(t)².
+
+    The mean of the root keeps the few rays by a caustic from ruling it.
+    """
     n, crossing = scene.problem.dim, scene.size / scene.speed
     sums = np.zeros(6)
     for each in heard:
-        near = each.near(scene, Widths(np.full(n, crossing / 4)), omega, cutoff)
+        near = each.near(scene, Widths(np.full(n, GUESSED_SHARE * crossing)), omega, cutoff)
         for paths in each.paths:
             rows, weight = paths.rows(n), near * (paths.strength * each.height) ** 2
             # A beam of the width w spreads as ξ_θ/w, and is focused as η_s·w. Those balance here.
             spread, tilt = (np.sqrt((a**2).sum((0, 1))) for a in (rows.spread, rows.side_tilt))
-            rate = paths.speed**1.5 * np.sqrt(tilt / (spread + 1e-3 * paths.speed * paths.time))
+            rate = paths.speed**1.5 * np.sqrt(
+                tilt / (spread + _LEAST_SPREAD * paths.speed * paths.time)
+            )
             count = np.arange(1, len(weight) + 1)[:, None]
             bending = np.cumsum(paths.gradient, 0) / count
             # The rates are bounded, since a grazing ray's would swamp the mean.
-            parts = 1, np.minimum(rate, 1e3 / crossing) ** 0.5, bending, rows.heading[-1] ** 2
+            parts = (
+                1,
+                np.minimum(rate, 1 / (_LEAST_SPREAD * crossing)) ** 0.5,
+                bending,
+                rows.heading[-1] ** 2,
+            )
             sums += [np.sum(weight * part) for part in (*parts, paths.time, paths.speed)]
     if not sums[0]:
         return Widths(np.full(n, crossing)), False

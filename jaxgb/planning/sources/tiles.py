@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...model.job import Job
+from ...model.windows import tensor_axes
 from ...numerics.packing import rounded_count
 from ...numerics.points import compact_order
 from ...runtime.checks import as_leaf
@@ -16,7 +17,7 @@ from ...summation.readouts.values import Values
 from ...summation.tiles import Tiles, tile_points
 from .. import tiling
 from ..nodes import window_bandwidth
-from .scene import Scene, tensor_axes
+from .scene import Scene
 from .sizing import Sized
 from .survey import Heard
 from .widths import Band
@@ -27,15 +28,18 @@ _CHOOSING, _ENTRY, _TERM = 3.0, 5.0, 0.2
 _SIDES, _MOST_SCATTERED = 2 ** np.arange(2, 9), 256
 # Tiles, pilots and their points on which the demand is counted. The nearest tiles come first.
 _PROBED_TILES, _PROBED_PILOTS, _PROBED_POINTS = 256, 4, 8000
+# The size of a tile moves the cost little, so it is chosen on this many.
+_SAMPLED_TILES = 8
 # Between the pilots a tile can hold more, as can one on which a caustic falls.
 _CAPACITY_MARGIN, _SPARE_BEAMS = 1.8, 64
 # The rays between the pilots span a few more slownesses, and the check allows for more still.
-_SPAN_MARGIN = 1.15
+# A narrow span gets this share of the whole slowness too.
+_SPAN_MARGIN, _LEAST_SPAN = 1.15, 0.1
 # u is no wider in wavenumber than this share of its Gaussians' spectrum, whose flanks cancel.
 _BLUR = 0.6
 
 
-class Cells(NamedTuple):
+class HeardCells(NamedTuple):
     """A sample of one pilot's heard cells. Each holds so many `gaussians`, with their images."""
 
     position: Float[np.ndarray, "n cells"]
@@ -60,13 +64,13 @@ class Cells(NamedTuple):
 
 def heard_cells(
     scene: Scene, heard: list[Heard], sized: Sized, band: Band, images: int
-) -> list[Cells]:
+) -> list[HeardCells]:
     """For a few pilots of each source."""
     found, n, random = [], scene.problem.dim, np.random.default_rng(0)
+    # Sources sample the medium as pilots do, so with many of them each needs only one pilot.
+    probed = max(_PROBED_PILOTS**2 // (_PROBED_PILOTS - 1 + len(heard)), 1)
     for each, counts in zip(heard, sized.counts, strict=True):
-        for k in random.permutation(len(each.paths))[
-            : max(_PROBED_PILOTS * 4 // (3 + len(heard)), 1)
-        ]:
+        for k in random.permutation(len(each.paths))[:probed]:
             paths = each.paths[k]
             reach = each.reach(paths, sized.lattice.widths, band.lowest, band.cutoff)
             if not len(used := np.flatnonzero(counts * reach[0])):
@@ -84,11 +88,11 @@ def heard_cells(
                 gaps = scene.water.gaps(k, q).clip(0)
                 rows = (reach[1] - gaps).clip(-1) / np.minimum(gaps.sum(0), 1e30).clip(1e-30)
                 count *= 1 + np.ceil(rows).clip(0, images).sum(0)
-            found.append(Cells(q, p, cell, reach, count))
+            found.append(HeardCells(q, p, cell, reach, count))
     return found
 
 
-def demand(found: list[Cells], tiles: Tiles, scene: Scene, slack: float) -> int:
+def demand(found: list[HeardCells], tiles: Tiles, scene: Scene, slack: float) -> int:
     """The most Gaussians that a tile may want."""
     center, half = np.asarray(tiles.center, float), np.asarray(tiles.half, float)
     gaps = (abs(center[..., None] - scene.positions[0]) - half[..., None]).clip(0)
@@ -102,7 +106,7 @@ def with_margin(count: float, slack: float) -> int:
     return rounded_count(int(slack**2 * (_CAPACITY_MARGIN * count + _SPARE_BEAMS)))
 
 
-def _usual(found: list[Cells], scene: Scene) -> tuple[np.ndarray, float]:
+def _usual(found: list[HeardCells], scene: Scene) -> tuple[np.ndarray, float]:
     """A Gaussian's reach on each axis, and how many there are."""
     if not found:
         return np.full(scene.problem.dim, scene.size), 1.0
@@ -120,7 +124,7 @@ def _sides(shape: np.ndarray, reach: np.ndarray) -> np.ndarray:
     return sides[np.argmin(_CHOOSING * counts.prod(1) + met * work)].astype(int)
 
 
-def slowness_span(job: Job, found: list[Cells], scene: Scene, slack: float) -> np.ndarray:
+def slowness_span(job: Job, found: list[HeardCells], scene: Scene, slack: float) -> np.ndarray:
     """The range of each component of the slowness, among the Gaussians that reach a window."""
     p = np.concatenate([cells.slowness for cells in found] or [np.zeros((scene.problem.dim, 1))], 1)
     whole = np.linalg.norm(p, axis=0).max() or 1 / scene.speed
@@ -130,11 +134,11 @@ def slowness_span(job: Job, found: list[Cells], scene: Scene, slack: float) -> n
         # nodes.
         flat = all(wall.flat for wall in job.problem.boundaries)
         span = np.array([span[0], 4 * abs(p[1]).max()]) if flat else np.full(2, 4 * whole)
-    return _SPAN_MARGIN * slack * (span + 0.1 * whole)
+    return _SPAN_MARGIN * slack * (span + _LEAST_SPAN * whole)
 
 
 def readout_of(
-    job: Job, found: list[Cells], scene: Scene, band: Band, span: np.ndarray
+    job: Job, found: list[HeardCells], scene: Scene, band: Band, span: np.ndarray
 ) -> tuple[Readout, bool]:
     """The readout, and whether its tiles are tensor grids."""
     reach, count = _usual(found, scene)
@@ -157,7 +161,8 @@ def readout_of(
     size = _MOST_SCATTERED
     while size > 1:
         tiles = tile_points(points[compact_order(points, size)], size)
-        wanted = max((c.on(tiles.center[:8], tiles.half[:8]).mean() for c in found[:1]), default=0)
+        some = tiles.center[:_SAMPLED_TILES], tiles.half[:_SAMPLED_TILES]
+        wanted = max((cells.on(*some).mean() for cells in found[:1]), default=0)
         if _ENTRY * wanted * min(size, len(points)) <= 2 * _CHOOSING * count:
             break
         size //= 4

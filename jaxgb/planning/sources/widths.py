@@ -16,9 +16,8 @@ from jaxtyping import Float
 
 from ...numerics.matrices import AnyArray, dot, namespace, total
 from ...rays.point import Rows
+from ..checks import CUTOFF
 
-# A Gaussian is left out where it is below this share of `tol`, as the tails of many add up.
-_CUTOFF = 0.2
 # The longest step, in widths: that of a ray so faint that it is only just heard.
 _LONGEST_STEP = 2.4
 
@@ -32,7 +31,7 @@ class Band(NamedTuple):
 
     @property
     def cutoff(self) -> float:
-        return float(np.log(_CUTOFF * self.tol))
+        return float(np.log(CUTOFF * self.tol))
 
     def step(self, height: np.ndarray | float = 1.0) -> np.ndarray:
         """The step, in widths, at which Gaussians of this height alias by `tol`."""

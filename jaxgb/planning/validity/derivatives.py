@@ -19,6 +19,7 @@ from ...numerics.points import fill, hull, sample
 from ...runtime.checks import as_leaf
 from ...runtime.tracing import Snapshot
 from .. import regions
+from ..sources.scene import source_places
 
 # A function can hide a singular branch only if it has one of these, and one of these.
 _CHOICES = {"select_n", "max", "min", "clamp", "cond"}
@@ -45,12 +46,12 @@ _CURE = (
 )
 
 
-def _suspects(job: Job) -> Iterator[tuple[str, Snapshot, np.ndarray]]:
+def _suspects(job: Job, ys: np.ndarray) -> Iterator[tuple[str, Snapshot, np.ndarray]]:
     """Each function with its name, and the box where it is read."""
     if job.problem._has_sources and job.points is None and not job.windows:
         return
     if job.problem._has_sources:
-        known = list(regions.boxes(job))
+        known = [*regions.boxes(job), hull(source_places(job.problem, ys))]
     else:
         known = [wave.support for wave in job.problem.waves] + [w.bounds for w in job.windows]
     near = hull(np.hstack(known).T)
@@ -85,7 +86,7 @@ def require_derivatives(job: Job, ys: np.ndarray, *, in_y: bool, moves: bool = F
 
     `moves` says that the windows are read where rays end, so that y moves their argument.
     """
-    for name, function, box in _suspects(job):
+    for name, function, box in _suspects(job, ys):
         x, window = fill(box, _POINTS), name.startswith("window")
         for y in [None] if window else as_leaf(ys[:_PILOTS]):
             by_x, by_y = (part > 0 for part in sample(_spoiled, (function, y), x))

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import scipy.spatial
 
+from ...model.failures import Unsupported
 from ...model.job import Job
 from ..pilot_rays import PilotRays
 
@@ -45,7 +46,7 @@ def refuse_interference(job: Job, rays: PilotRays, weight: np.ndarray, spectra: 
                 distance, index = scipy.spatial.KDTree(points[other]).query(points[one], p=np.inf)
                 overlap = np.sqrt(density[one] * density[other[index]]) * lattice.volume[one]
                 if overlap[distance <= 1].sum() > _MOST_OVERLAP:
-                    raise ValueError(
+                    raise Unsupported(
                         "`Rays()` does not apply: two waves meet in the window with equal "
                         "slowness, as the halves of two-way data do at early times, and it would "
                         "miss their interference. Use `FrozenBeams()`."

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...model.job import Job
 from ...model.wavelets import Recording
-from ...runtime.checks import warn
+from ...runtime.checks import real_dtype, warn
 from ..sources.pilots import Paths
 from ..sources.scene import Scene
 from ..sources.survey import Heard
@@ -19,6 +19,8 @@ _RADIANS = 0.5
 # The share of a wavelet's energy that may lie at frequencies too low for beams. Those include all
 # below this share of its mean frequency, which its lattice does not serve.
 _MOST_LOW, _LOW_SHARE = 0.01, 1 / 16
+# An error of this many radians in each step leaves u some percent off.
+_MOST_ROUNDING = 0.05
 
 
 def check_sources(job: Job, scene: Scene, heard: list[Heard], near: list, omega: float) -> None:
@@ -49,6 +51,15 @@ def check_sources(job: Job, scene: Scene, heard: list[Heard], near: list, omega:
     if found:
         # Over a long waveguide the phase drifts by radians, while the intensity stays right.
         judge_roughness(found, None if scene.water else _RADIANS)
+
+
+def warn_of_rounding(step_error: float) -> None:
+    """`step_error` is in radians, and no less than the rounding of the scene's phase."""
+    if step_error > _MOST_ROUNDING and real_dtype() == np.float32:
+        warn(
+            f"float32 rounds the phase of so long a way by {step_error:.2g} radians, which spoils "
+            'the interference. Turn on float64 first: `jax.config.update("jax_enable_x64", True)`.'
+        )
 
 
 def warn_of_low_frequencies(

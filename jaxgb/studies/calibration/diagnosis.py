@@ -16,7 +16,7 @@ _MOST_NAMED = 3
 # The better method costs more than the fit, so its verdict serves all fits that end with values
 # of Q this close together.
 _SAME_VALUES = 0.05
-_verdicts: weakref.WeakKeyDictionary[Observable, tuple[np.ndarray, ModelError | None]] = (
+_verdicts: weakref.WeakKeyDictionary[Observable, tuple[np.ndarray, ModelError | str]] = (
     weakref.WeakKeyDictionary()
 )
 
@@ -32,7 +32,7 @@ def describe_weak(directions: Sequence[Direction], names: Sequence[str], prior: 
             name = f"the direction ({', '.join(terms + ['...'] * (len(main) > 4))})"
         if direction.width >= 1 or not prior:
             source = " better than the prior does" if prior else ""
-            notes.append(f"The data cannot determine {name}{source}. Add other windows or times.")
+            notes.append(f"The data cannot determine {name}{source}. Add other measurements.")
         else:
             notes.append(
                 f"The data determines {name} only weakly: to {100 * direction.width:.2g}% of its "
@@ -66,12 +66,9 @@ def describe_model_error(
     """A remark on the method's error at the fit, and whether that spoils the fit."""
     if Q.method.better is None:
         return "", False
-    try:
-        error = _judge(Q, objective.whole(point.y), point.values)
-    except ValueError as refusal:
-        return f"The model error was not checked, as the better method failed: {refusal}", False
-    if error is None:
-        return "The model error was not checked: no better method serves at a small cost.", False
+    error = _judge(Q, objective.whole(point.y), point.values)
+    if isinstance(error, str):
+        return f"The model error was not checked: {error}.", False
     assert point.jacobian is not None
     difference = error.difference.ravel()[objective.rows] / objective.noise
     ratio = np.sqrt(np.mean(difference**2) / variance)
@@ -96,7 +93,7 @@ def describe_model_error(
 
 def _judge(
     Q: Observable, y: Float[np.ndarray, " N"], values: Float[np.ndarray, " M"]
-) -> ModelError | None:
+) -> ModelError | str:
     if Q in _verdicts:
         earlier, verdict = _verdicts[Q]
         if np.all(abs(values - earlier) <= _SAME_VALUES * (abs(earlier) + abs(earlier).mean())):

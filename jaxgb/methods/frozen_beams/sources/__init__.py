@@ -5,20 +5,21 @@ import dataclasses
 import numpy as np
 
 from ....model.job import Job
+from ....model.wavelets import Synthesis
 from ....planning.plan import Plan
 from ....planning.sources import tiles
 from ....planning.sources.attenuation import loss_nodes
 from ....planning.sources.scene import survey_scene
 from ....planning.sources.sizing import size_lattice
-from ....planning.sources.survey import choose_widths, listen
+from ....planning.sources.survey import choose_widths, survey_rays
 from ....planning.sources.widths import Band
-from ....planning.validity.sources import check_sources, warn_of_low_frequencies
+from ....planning.validity.sources import check_sources, warn_of_low_frequencies, warn_of_rounding
 from ....planning.water import image_count
 from ....rays.amplitude import FAR
 from ....runtime.checks import as_leaf
 from ....summation import kernel
 from ....summation.tiles import tile_points
-from ...base import tolerance
+from ...base import for_derivatives, tolerance
 from .field import SourceSum
 from .gaussians import SourceBeams
 from .traces import TraceSum
@@ -30,8 +31,7 @@ _STEP_SHARE, _SEA_STEP_SHARE, _MAP_STEP_SHARE = 0.3, 3.0, 15.0
 # If the medium focuses, rays get offsets, whose plateau is this many times the Gaussians' own.
 # Behind lenses the error is least, and flat, from 1 to 2.
 _SIDE_SHARE = 1.3
-# Rays are followed this much longer than the record, as a Gaussian is heard before its centre
-# comes.
+# Rays are followed this much longer than the record, as a Gaussian is heard before its centre.
 _EARLY = 1.3
 
 
@@ -66,8 +66,7 @@ def plan_sources(
     job: Job, ys: np.ndarray, slack: float, tol: float | None, offsets: bool | None
 ) -> Plan:
     problem, recording, tol = job.problem, job.recording, tolerance(tol, _default_tol(job))
-    # Each derivative in y multiplies what is cut off or aliased by several widths.
-    band = _band(job, max(tol * 0.1**job.derivatives, tolerance(None, 1e-10) / 10))
+    band = _band(job, for_derivatives(tol, job.derivatives))
     free = not (problem.boundaries or problem.cylindrical or any(s.pattern for s in problem.waves))
     if offsets and not free:
         raise ValueError(
@@ -79,8 +78,10 @@ def plan_sources(
     scene = survey_scene(job, ys, FAR / band.lowest)
     omegas = np.array(band[:2]) if recording else job.omegas
     rays = scene.rays(omegas, _step_error(job, band.tol, len(ys)), np.exp(band.cutoff))
+    if job.coherent:
+        warn_of_rounding(float(rays.limits.step_error))
     until = _EARLY * max(recording.last_delay, 0) + FAR / band.lowest if recording else np.inf
-    heard, _ = pilots = listen(scene, rays, band.lowest, band.cutoff, until, slack)
+    heard, _ = pilots = survey_rays(scene, rays, band.lowest, band.cutoff, until, slack)
     widths, focuses = choose_widths(scene, heard, band.lowest, band.cutoff)
     if offsets is None:
         # In 3D, or over a wavelet's band, they would cost thirty times as much.
@@ -105,14 +106,14 @@ def plan_sources(
     else:
         frequencies, synthesis = np.array(job.frequencies), None
     nodes, basis = loss_nodes(problem, frequencies)
-    lattice = dataclasses.replace(lattice, rays=dataclasses.replace(lattice.rays, nodes=nodes))
-    beams = SourceBeams(lattice, images, heard_count, bool(offsets), job.coherent)
+    beams = SourceBeams(
+        lattice.with_losses_at(nodes), images, heard_count, bool(offsets), job.coherent
+    )
     spectrum = as_leaf(2 * np.pi * frequencies), basis
     if synthesis is not None:
         receivers = as_leaf(job.points)
         capacity = min(heard_count, tiles.demand(cells, tile_points(receivers, 1), scene, slack))
-        parts = as_leaf(np.real(synthesis)), as_leaf(np.imag(synthesis))
-        return TraceSum(beams, *spectrum, receivers.T, parts, capacity)
+        return TraceSum(beams, *spectrum, receivers.T, Synthesis.of(synthesis), capacity)
     span = tiles.slowness_span(job, cells, scene, slack)
     readout, separable = tiles.readout_of(job, cells, scene, band, span)
     capacity = min(heard_count, tiles.demand(cells, readout.tiles, scene, slack))

@@ -16,7 +16,7 @@ from ....planning.beam_plan import BYTES_PER_TERM
 from ....planning.plan import Cost, Plan, Result
 from ....planning.sources.lattice import Layout
 from ....planning.tiling import BYTES_PER_POINT
-from ....planning.water import water_share
+from ....planning.water_share import water_share
 from ....rays.medium import medium_at
 from ....rays.point import input_failures, losses, strengths
 from ....runtime.memory import in_precision

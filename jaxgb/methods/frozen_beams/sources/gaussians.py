@@ -99,14 +99,15 @@ class SourceBeams(eqx.Module):
         length = total(heading**2 / narrowness) / speed**2
         loss = rows.loss + local**2 * length[None] / (1 + self.coherent)
         blur = jnp.minimum(jax.lax.rsqrt(self.lattice.omegas[1] * narrowness[0]), speed * time)
-        a = amplitude_factor(self.lattice.rays.problem, first, level, found.position[0], blur)
+        mirrored = rows._replace(position=found.position)
+        a = amplitude_factor(self.lattice.rays.problem, first, level, mirrored, blur)
         a *= points.pattern[point] * found.gain
         if self.coherent:
             frame = rows.frame(self.lattice.rays.side)
             weight = a * _root(frame, found.vectors, speed, narrowness, turned, points.gauge)
-            weight *= plateau ** (-self.offsets * (len(heading) - 1) / 2)
         else:
             weight = (square(a) * speed**2 * jnp.sqrt(narrowness.prod(0))).astype(complex)
+        weight *= plateau ** (-self.offsets * (len(heading) - 1) / 2)
         weight *= points.measure[point] / self.lattice.widths.along(
             time, heading, self.lattice.omegas[1]
         )

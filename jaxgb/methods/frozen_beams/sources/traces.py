@@ -11,38 +11,32 @@ from jaxtyping import Array, Float
 
 from ....model.failures import Failure
 from ....model.problem import speed_on
+from ....model.wavelets import Synthesis
 from ....numerics.loops import map_in_batches, recomputed
 from ....numerics.matrices import AnyArray, dot
 from ....planning.plan import Cost, Plan, Result
 from ....planning.sources.lattice import Layout
-from ....planning.water import is_wet
-from ....rays.point import input_failures, losses, strengths
-from ....runtime import devices
+from ....rays.medium import is_wet
+from ....rays.point import input_failures, losses, receivers_at_once, strengths
 from ....runtime.memory import in_precision
 from ....summation import kernel
 from ....summation.tiles import Tiles
 from .gaussians import SourceBeams
 from .near import NearField
 
-# Receivers that a GPU takes at once.
-_GPU_RECEIVERS = 32
 # The spectrum of a trace with its near field's, and a receiver's look at one Gaussian.
 _BYTES_PER_FREQUENCY, _BYTES_PER_LOOK = 100, 24
 
 
 class TraceSum(Plan):
-    """`synthesis` is a `Recording`'s, in two parts. A receiver hears up to `capacity` beams."""
+    """A receiver hears up to `capacity` beams."""
 
     beams: SourceBeams
     omegas: Float[AnyArray, " frequencies"]
     basis: Float[AnyArray, "frequencies nodes"]
     receivers: Float[AnyArray, "n receivers"]
-    synthesis: tuple[Float[AnyArray, "frequencies times"], Float[AnyArray, "frequencies times"]]
+    synthesis: Synthesis
     capacity: int = eqx.field(static=True)
-
-    @property
-    def _at_once(self) -> int:
-        return _GPU_RECEIVERS if devices.is_gpu() else 1
 
     def __call__(self, y: Float[Array, " N"]) -> Result:
         lattice, x = self.beams.lattice, jnp.asarray(self.receivers)
@@ -66,7 +60,7 @@ class TraceSum(Plan):
                 delays = (own.time + dot(own.slowness, d) + 1j * decay)[None] + 1j * own.loss
                 return kernel.spectral_sum(weight[chosen], delays, basis, count), count
 
-            spectra, counts = map_in_batches(at_receiver, x.T, self._at_once)
+            spectra, counts = map_in_batches(at_receiver, x.T, receivers_at_once())
             spectra *= speed[:, None] * self.beams.factor(jnp.asarray(self.omegas))[None]
             local = losses(problem, y, points.origin[:, None], lattice.rays.nodes)[:, 0]
             near = problem, points.medium, layout.take_off.source[0], points.origin
@@ -78,7 +72,7 @@ class TraceSum(Plan):
 
             u = jax.vmap(with_near, (0, 0, 1), 1)(self.omegas, self.basis, spectra) * strength
             u = jnp.where(is_wet(points.medium, x)[:, None], u, 0)
-            traces = u.real @ self.synthesis[0] - u.imag @ self.synthesis[1]
+            traces = self.synthesis.traces(u)
             return traces, failure | Failure.CAPACITY.unless(counts <= self.capacity)
 
         items = lattice.layouts, strengths(problem, y)
@@ -87,8 +81,8 @@ class TraceSum(Plan):
 
     @property
     def cost(self) -> Cost:
-        lattice, (frequencies, times) = self.beams.lattice, self.synthesis[0].shape
+        lattice, (frequencies, times) = self.beams.lattice, self.synthesis.real.shape
         traces = 8 * len(lattice.layouts.ray) * times + _BYTES_PER_FREQUENCY * frequencies
         memory = self.beams.memory + traces * self.receivers.shape[1] + 16 * frequencies * times
-        memory += _BYTES_PER_LOOK * self._at_once * self.beams.most
+        memory += _BYTES_PER_LOOK * receivers_at_once() * self.beams.most
         return Cost(in_precision(memory), lattice.layouts.ray.size)
