@@ -18,7 +18,8 @@ from .model.source import Source
 from .model.wavelets import Ricker
 from .model.windows import Box, Bump, Grid, Window
 from .observables.arrivals import arrivals
-from .observables.field import field, transmission_loss
+from .observables.field import field
+from .observables.loss import receiver_loss, transmission_loss
 from .observables.qoi import qoi
 from .observables.rays import trace_rays
 from .observables.receivers import traces, travel_times
@@ -81,6 +82,7 @@ __all__ = [
     "plot",
     "qoi",
     "read_env",
+    "receiver_loss",
     "regularity",
     "start_distributed",
     "trace_rays",

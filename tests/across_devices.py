@@ -30,31 +30,13 @@ def problem():
     return gb.Problem(lambda x, y: y[0] + 0.02 * jnp.sin(x[0]), [wave], inputs)
 
 
-def measurement(name):
-    """A source by a wall, whose speed and depth are the inputs."""
-    source = gb.Source(lambda y: (0.0, 1 + y[1]))
-    sea = gb.Problem(lambda x, y: y[0], source, problem().inputs, boundaries=gb.Surface())
-    receivers = [(3, 0.5), (2, 3)]
-    if name == "travel_times":
-        return gb.travel_times(sea, receivers)
-    return gb.traces(sea, receivers, wavelet=gb.Ricker(2), times=np.arange(50) / 10)
-
-
 def studies(name, folder):
-    if name.islower():
-        Q, points = measurement(name), np.delete(POINTS, 5, 0)
-    else:
-        Q = gb.qoi(problem(), WINDOWS, time=1.0, eps=EPS, method=getattr(gb, name)())
-        assert not Q.status((points := POINTS)[5])
+    Q = gb.qoi(problem(), WINDOWS, time=1.0, eps=EPS, method=getattr(gb, name)())
+    assert not Q.status(POINTS[5])
     store, grid = f"{folder}/{name}.db", gb.SparseGrid(Q.problem.inputs, 2)
-    batch = Q.batch(points, store=store)
-    np.testing.assert_allclose(batch, [Q(y) for y in points], rtol=1e-11, atol=1e-13)
-    np.testing.assert_array_equal(Q.batch(points[::-1], store=store), batch[::-1])
-    if name.islower():
-        return {
-            "batch": np.asarray(batch).tolist(),
-            "collocate": gb.collocate(Q, grid, store=store).mean.tolist(),
-        }
+    batch = Q.batch(POINTS, store=store)
+    np.testing.assert_allclose(batch, [Q(y) for y in POINTS], rtol=1e-11, atol=1e-13)
+    np.testing.assert_array_equal(Q.batch(POINTS[::-1], store=store), batch[::-1])
     fit = gb.calibrate(Q, Q(TRUTH), noise=1e-4, starts=3, check_model=False)
     results = {
         "batch": batch,

@@ -4,6 +4,7 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.integrate
 import scipy.special
 
 import jaxgb as gb
@@ -24,6 +25,13 @@ def line_source(k, r):
 
 def point_source(k, r):
     return np.exp(1j * k * r) / (4 * np.pi * r)
+
+
+def cylindrical_pulse(wavelet, times, delay):
+    """∫ wavelet(t − delay·cosh s) ds/2π."""
+    s = np.linspace(0, 4, 4001)
+    values = np.asarray(wavelet(times[:, None] - delay * np.cosh(s)))
+    return scipy.integrate.trapezoid(values, s) / (2 * np.pi)
 
 
 def spiral(radii, dim):

@@ -1,5 +1,6 @@
 """The manual's tables of what serves what. Each pair works, or is refused with the cure."""
 
+import contextlib
 import functools
 import re
 from pathlib import Path
@@ -9,15 +10,28 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import packet
-from measurements import distance, error, pekeris, point_source
+from features import TOL, Y, exact, observable
+from measurements import distance, error, pekeris
+from processes import run
 
 import jaxgb as gb
 
 MANUAL = (Path(__file__).parents[1] / "docs" / "choosing.md").read_text("utf-8")
-HEADER, _, *ROWS = (
-    [cell.strip().replace("`", "") for cell in line.split("|")[1:-1]]
-    for line in re.search(r"\| Problem and observable.*?\n\n", MANUAL, re.S)[0].strip().splitlines()
-)
+
+
+def cells(title):
+    """The row's name, the column's and the entry, for each cell of the table with this title."""
+    lines = re.search(rf"\| {title} \|.*?\n\n", MANUAL, re.S)[0].strip().splitlines()
+    header, _, *rows = (
+        [cell.strip().replace("`", "") for cell in line.split("|")[1:-1]] for line in lines
+    )
+    return [
+        pytest.param(row, name, cell, marks=[pytest.mark.slow] * (cell != "no"))
+        for row, *entries in rows
+        for name, cell in zip(header[1:], entries, strict=True)
+    ]
+
+
 WINDOW, TIMED = gb.Bump((1.2, 0), 0.5), {"time": 1, "eps": 1 / 40}
 SOURCE = gb.Problem(lambda x, y: 1.0, gb.Source((0, 0)))
 SEA, HEARD = pekeris(), gb.Bump((300, 50), 40)
@@ -38,7 +52,7 @@ CALLS = {
         gb.qoi, gb.Problem(lambda x, y: 1.0, ARRAY), gb.Bump(1, 0.5), time=1
     ),
     "Wave and a wall, qoi": functools.partial(
-        gb.qoi, packet(2).replace(boundaries=gb.Surface(-1.5)), WINDOW, **TIMED
+        gb.qoi, packet(2, inputs=[1.2]).replace(boundaries=gb.Surface(-1.5)), WINDOW, **TIMED
     ),
     "Source, qoi": functools.partial(gb.qoi, SOURCE, WINDOW, frequency=5),
     "Source, traces": functools.partial(
@@ -46,6 +60,9 @@ CALLS = {
     ),
     "level sea, qoi": functools.partial(gb.qoi, SEA, HEARD, frequency=300),
     "level sea, transmission_loss": loss(),
+    "level sea, receiver_loss": functools.partial(
+        gb.receiver_loss, SEA, [(300, 50)], frequency=300
+    ),
     "level sea, incoherent loss": loss(coherent=False),
     "sloping sea, qoi": functools.partial(
         gb.qoi, pekeris(([0, 900], [100, 90])), HEARD, frequency=300
@@ -53,14 +70,7 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize(
-    ("row", "name", "cell"),
-    [
-        pytest.param(row, name, cell, marks=[pytest.mark.slow] * (cell != "no"))
-        for row, *cells in ROWS
-        for name, cell in zip(HEADER[1:], cells, strict=True)
-    ],
-)
+@pytest.mark.parametrize(("row", "name", "cell"), cells("Problem and observable"))
 def test_each_method_serves_what_the_manual_says(row, name, cell):
     if cell == "no":
         with pytest.raises(ValueError, match=r"(?i)use `(FrozenBeams|FullWave)\(\)`"):
@@ -71,46 +81,80 @@ def test_each_method_serves_what_the_manual_says(row, name, cell):
 
 
 def mirror():
-    """Lloyd's, with the speed and the source's depth as inputs, and the ways to two receivers."""
+    """Lloyd's, with a receiver on the axis too, and the ways to them from the source's images."""
     walls = {"boundaries": gb.Surface(), "geometry": "cylindrical"}
-    inputs = [gb.Uniform(1490, 1510), gb.Uniform(39, 41)]
-    problem = gb.Problem(lambda x, y: y[0], gb.Source(lambda y: (0.0, y[1])), inputs, **walls)
-    x = np.array([(200, 60), (150, 25.0)])
-    return problem, x, [distance(x, (0, depth)) for depth in (40, -40)]
+    problem = gb.Problem(lambda x, y: y[0], gb.Source((0, 40)), [1500], **walls)
+    x = np.array([(200, 60), (150, 25.0), (0, 190)])
+    return problem, x, np.array([distance(x, (0, depth)) for depth in (40, -40)])
+
+
+def arrivals(y):
+    problem, x, _ = mirror()
+    return gb.arrivals(problem, y, x, frequency=150).isel(source=0)
+
+
+def transformations(name, folder):
+    """In float32, unless this is their refusal."""
+    if name == "arrivals":
+        return jax.jit(arrivals)(jnp.array([1500.0]))
+    weights, steps = np.sign(exact(name, Y)), 1e-6 * np.eye(2)
+    with jax.enable_x64(False):
+        f = observable(name)
+        total = jax.value_and_grad(lambda y: jnp.sum(weights * f(y)))
+        [value], [gradient] = jax.jit(jax.vmap(total))(jnp.array([Y]))
+    slopes = [np.sum(weights * (exact(name, Y + h) - exact(name, Y - h))) / 2e-6 for h in steps]
+    assert value.dtype == np.float32
+    assert value == pytest.approx(abs(exact(name, Y)).sum(), rel=TOL)
+    assert error(gradient, slopes) < 3 * TOL
+
+
+def second_derivative(name, folder):
+    if name == "arrivals":
+        return gb.derivatives(arrivals, [1500], [1], 2)
+    found = gb.derivatives(observable(name), Y, direction := np.array([1.0, 3]), 2)
+    low, middle, high = (exact(name, Y + k * 1e-4 * direction) for k in (-1, 0, 1))
+    wanted = middle, (high - low) / 2e-4, (high - 2 * middle + low) / 1e-8
+    assert max(map(error, found, wanted)) < 3 * TOL
+
+
+def studies(name, folder):
+    if name == "arrivals":
+        return gb.collocate(arrivals, gb.SparseGrid([gb.Uniform(1490, 1510)], 1))
+    assert run(["features.py", name, folder], devices=3) == ["3\n"]
+
+
+def model_error(name, folder):
+    """Beams are all but exact by a soft wall, so this is a check of the judge too."""
+    problem, x, _ = mirror()
+    calls = {
+        "qoi": lambda: gb.qoi(problem, gb.Bump(x[0], 20), frequency=150),
+        "traces": lambda: gb.traces(problem, x, wavelet=gb.Ricker(100), times=np.arange(200) / 1e3),
+        "receiver_loss": lambda: gb.receiver_loss(problem, x, frequency=150),
+        "travel_times": lambda: gb.travel_times(problem, x),
+    }
+    found = gb.model_error(calls.get(name, lambda: arrivals)(), [1500])
+    assert found.method == gb.FullWave() and 0 < found.relative < 2 * TOL
+
+
+FEATURES = {
+    "jit, vmap and grad, also in float32": transformations,
+    "derivatives": second_derivative,
+    "statistics, calibrate, a store and several devices": studies,
+    "model_error": model_error,
+}
+
+
+@pytest.mark.parametrize(("row", "name", "cell"), cells("Feature"))
+def test_each_observable_has_the_features_that_the_manual_says(row, name, cell, tmp_path):
+    cures = "Call it outside them|no model error|must be an observable"
+    refused = pytest.raises((TypeError, ValueError), match=cures)
+    with refused if cell == "no" else contextlib.nullcontext():
+        FEATURES[row](name, tmp_path)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["travel_times", "traces", "field", "arrivals"])
-def test_measurements_work_in_float32(kind):
+def test_arrivals_work_in_float32():
     with jax.enable_x64(False):
-        (problem, x, ways), y = mirror(), jnp.array([1500.0, 40.0])
-        if kind == "travel_times":
-            value, slope = jax.jvp(gb.travel_times(problem, x), (y,), (jnp.array([1500.0, 0]),))
-            np.testing.assert_allclose([value[0], -slope[0]], [ways[0] / 1500] * 2, rtol=1e-4)
-        elif kind == "traces":
-            times, wavelet = np.arange(0, 0.2, 1e-3), gb.Ricker(100)
-            direct, ghost = (
-                wavelet(times - r[:, None] / 1500) / (4 * np.pi * r[:, None]) for r in ways
-            )
-            assert (
-                error(gb.traces(problem, x, wavelet=wavelet, times=times)(y)[0], direct - ghost)
-                < 0.02
-            )
-        elif kind == "field":
-            u = jax.vmap(lambda y: gb.field(problem, y, x, frequency=150))(y[None])[0]
-            assert (
-                error(u, point_source(np.pi / 5, ways[0]) - point_source(np.pi / 5, ways[1])) < 0.02
-            )
-        else:
-            found = gb.arrivals(problem, y, [*x, (0, 90)], frequency=150).isel(source=0)
-            ways = np.r_[np.transpose(ways), [[50, 130]]]
-            np.testing.assert_allclose(found["delay"], ways / 1500, rtol=1e-5)
-            np.testing.assert_allclose(found["amplitude"], [1, -1] / (4 * np.pi * ways), rtol=1e-3)
-
-
-def test_what_no_study_serves_is_refused():
-    problem, x, _ = mirror()
-    with pytest.raises(TypeError, match="cannot be traced"):
-        jax.jit(lambda y: gb.arrivals(problem, y, x, frequency=150))(jnp.array([1500.0, 40]))
-    with pytest.raises(ValueError, match="no model error"):
-        gb.model_error(gb.travel_times(problem, x), [1500, 40])
+        found, ways = arrivals([1500]), mirror()[2].T
+    np.testing.assert_allclose(found["delay"], ways / 1500, rtol=1e-5)
+    np.testing.assert_allclose(found["amplitude"], [1, -1] / (4 * np.pi * ways), rtol=1e-3)

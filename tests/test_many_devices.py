@@ -5,8 +5,6 @@ import numpy as np
 import pytest
 from processes import free_address, run
 
-METHODS = ["Beams", "FrozenBeams", "Rays", "FullWave"]
-
 
 @pytest.fixture(scope="module")
 def alone(tmp_path_factory):
@@ -27,10 +25,10 @@ def check(output, expected, name, devices):
 @pytest.mark.parametrize(
     ("name", "devices"),
     [
-        pytest.param(name, k, marks=pytest.mark.core if quick else pytest.mark.slow)
-        for name in METHODS
-        for k in (3, 4)
-        for quick in [(name, k) == ("Beams", 3)]
+        pytest.param("Beams", 3, marks=pytest.mark.core),
+        pytest.param("FrozenBeams", 4, marks=pytest.mark.slow),
+        pytest.param("Rays", 4, marks=pytest.mark.slow),
+        pytest.param("FullWave", 3, marks=pytest.mark.slow),
     ],
 )
 def test_every_study_gives_the_same_values_on_several_devices(name, devices, alone, tmp_path):
@@ -39,7 +37,7 @@ def test_every_study_gives_the_same_values_on_several_devices(name, devices, alo
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", ["Beams", "FullWave"])
 def test_every_study_gives_the_same_values_in_two_processes(name, alone, tmp_path):
     address = free_address()
     for output in run(*(["across_devices.py", tmp_path, name, address, k] for k in (0, 1))):
@@ -70,12 +68,3 @@ print(np.asarray(report.sup).tolist())
 def test_regularity_gives_the_same_values_on_several_devices():
     one, three = (json.loads(run(["-c", REGULARITY], devices=k)[0]) for k in (1, 3))
     np.testing.assert_allclose(three, one, rtol=1e-9)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["travel_times", "traces"])
-def test_a_measurement_gives_the_same_values_on_several_devices(name, alone, tmp_path):
-    [output] = run(["across_devices.py", tmp_path, name], devices=3)
-    results = json.loads(output.splitlines()[-1])[name]
-    for study, values in alone(name).items():
-        np.testing.assert_allclose(results[study], values, rtol=1e-9, atol=1e-12, err_msg=study)

@@ -13,7 +13,7 @@ from ..methods.frozen_beams import FrozenBeams
 from ..methods.full_wave import FullWave
 from ..methods.limit import Rays
 from ..model.windows import AbstractWindow
-from ..observables.defaults import DEFAULT
+from ..observables.defaults import DEFAULT, FOR_SOURCES
 from ..observables.observable import Observable
 from ..observables.qoi import qoi
 from ..observables.receivers import traces, travel_times
@@ -69,6 +69,7 @@ def _observable(study: Study, options: argparse.Namespace) -> Observable:
         return qoi(problem, study["window"], frequency=study["frequency"], method=method)
     if "wavelet" in study:
         signal = {name: study[name] for name in ("wavelet", "times")}
+        method = FOR_SOURCES if method is DEFAULT else method
         return traces(problem, study["receivers"], method=method, **signal)
     if options.method:
         raise ValueError("Travel times are those of rays, and take no --method.")

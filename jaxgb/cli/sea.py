@@ -13,8 +13,8 @@ from ..formats.environment import Environment, read_env
 from ..methods.base import Method
 from ..model.windows import Grid
 from ..observables.arrivals import arrivals
-from ..observables.defaults import DEFAULT
-from ..observables.field import transmission_loss
+from ..observables.defaults import FOR_SOURCES
+from ..observables.loss import transmission_loss
 from ..observables.rays import trace_rays
 from ..plot.frames import frame, plane
 from ..rays.medium import is_wet, medium_at
@@ -186,7 +186,7 @@ def run_env(options: argparse.Namespace) -> Outcome:
     work = {"rays": _rays, "eigenrays": _arrivals, "arrivals": _arrivals}.get(env.run)
     if options.method and work:
         raise ValueError(f"A run for {env.run} traces rays, and takes no --method.")
-    parts, draw_one = work(env) if work else _loss(env, METHODS.get(options.method, DEFAULT))
+    parts, draw_one = work(env) if work else _loss(env, METHODS.get(options.method, FOR_SOURCES))
     # The file appears whole or not at all.
     partial = output.with_name(f".{output.name}.{os.getpid()}")
     _joined(env, parts).to_netcdf(partial, engine="scipy")

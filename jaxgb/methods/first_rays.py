@@ -33,7 +33,7 @@ class FirstRays(Method):
 
     def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
         search, _, reached = size_search(job, pilots, slack, first=True)
-        return FirstTimes(search, reached)
+        return FirstTimes(search, reached, job.transducers)
 
 
 class FirstTimes(Plan):
@@ -41,6 +41,7 @@ class FirstTimes(Plan):
 
     search: Eigenrays
     reached: bool = eqx.field(static=True)
+    transducers: bool = eqx.field(static=True)
 
     @property
     def _at_once(self) -> int:
@@ -67,7 +68,11 @@ class FirstTimes(Plan):
             times *= jax.lax.stop_gradient(self._mean_lean(fixed, owners, rays)).reshape(
                 found.shape
             )
-        failure = input_failures(search.rays.problem, y, search.receivers)
+        if self.transducers:
+            own = np.eye(len(sources), dtype=bool)
+            times, found = jnp.where(own, 0, times), found | own
+        apart = None if self.transducers else search.receivers
+        failure = input_failures(search.rays.problem, y, apart)
         failure |= Failure.REACH.unless(found | (not self.reached))
         return jnp.where(found, times, np.nan), failure | jnp.bitwise_or.reduce(failures)
 

@@ -33,6 +33,7 @@ class Job:
         is_map: Whether the points came on several axes. One of them may then lie on a source.
         recording: In place of frequencies. The result is the traces at the points, of shape
             (sources, points, times).
+        transducers: Whether point k is source k itself, which does not listen while it sends.
     """
 
     problem: ProblemSnapshot
@@ -46,6 +47,7 @@ class Job:
     coherent: bool = True
     is_map: bool = False
     recording: Recording | None = None
+    transducers: bool = False
 
     @property
     def fixed(self) -> bool:
@@ -162,6 +164,19 @@ def as_receivers(problem: Problem, receivers: Any) -> Float[np.ndarray, "count n
     if len(bad := np.flatnonzero(~np.isfinite(points).all(1))):
         raise ValueError(f"`receivers` must be finite, but receiver {bad[0]} is {points[bad[0]]}.")
     return points
+
+
+def at_receivers(problem: Problem, receivers: Any) -> dict[str, Any]:
+    """A `Job`'s fields for these receivers, or if there are none, for the sources' own places."""
+    if receivers is not None:
+        return {"points": as_receivers(problem, receivers)}
+    places = [source.position for source in problem.waves]
+    if len(places) < 2 or not all(isinstance(place, tuple) for place in places):
+        raise ValueError(
+            "Give `receivers`. Without them the sources listen to each other, which needs two or "
+            "more, whose positions are plain numbers."
+        )
+    return {"points": np.array(places), "transducers": True}
 
 
 def as_windows(problem: Problem, window: Any) -> tuple[tuple[AbstractWindow, ...], tuple[int, ...]]:

@@ -7,6 +7,7 @@ from ..model.job import Job
 
 # It is told from a user's own `Beams()` by its identity.
 DEFAULT = Beams()
+FOR_SOURCES = FrozenBeams()
 
 
 def chosen(method: Method, job: Job, default: Method = DEFAULT) -> Method:

@@ -1,28 +1,20 @@
-"""The wave field u itself, and the loss of a source's."""
+"""The wave field u itself."""
 
 import collections
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.core
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from ..methods.base import Method
 from ..model.inputs import varying
-from ..model.job import Job, as_points, job_at_frequencies, make_job, with_sources
+from ..model.job import Job, as_points, make_job
 from ..model.problem import Problem, as_y
 from ..model.windows import Grid
-from ..numerics.matrices import square
-from ..numerics.special import hankel
 from ..planning.pilots import in_range
-from ..rays.amplitude import is_line
-from ..rays.medium import medium_at
-from ..rays.point import positions
 from ..runtime.checks import concrete, held_warnings, real_dtype, warn
 from .defaults import DEFAULT, chosen
 from .observable import Observable, value_at
@@ -60,52 +52,12 @@ def field(
     job, axes = make_job(problem, time, eps, frequency)
     if job.average is not None:
         raise ValueError("The field oscillates, and has no average over time. Give a time.")
-    values = _values(job, axes, y, x, method)
+    values = field_of(job, axes, y, x, method)
     return values.real if job.problem.is_real else values
 
 
-def transmission_loss(
-    problem: Problem,
-    y: Any,
-    x: Grid | Float[ArrayLike, "*points n"],
-    *,
-    frequency: Any,
-    coherent: bool = True,
-    method: Method = DEFAULT,
-) -> Float[Array, "..."]:
-    """Decibels below the free field of a unit source at one unit of length. Silence is infinite.
-
-    That is −20·log₁₀(4π|u|) for a point source. For a line, in Cartesian 2D, it is
-    −20·log₁₀|4u/H₀(k)|, with the wavenumber k at the first source.
-
-    Args:
-        problem: The medium, the sources and the inputs.
-        y: The inputs' values.
-        x: A `Grid`, which is fastest, or points of shape (..., n).
-        frequency: One, or a list of them, which adds a first axis.
-        coherent: If False, the rays' intensities add up, with no interference.
-        method: `FrozenBeams()` or, for the coherent loss, `FullWave()`.
-    """
-    own = with_sources(problem, "transmission_loss")
-    job, axes = job_at_frequencies(own, frequency, coherent=bool(coherent))
-    u, unit = _values(job, axes, y, x, method), (4 * np.pi) ** 2
-    if is_line(job.problem):
-        y = as_y(problem, y)
-        speed = medium_at(job.problem, y)(positions(job.problem, y)[:, 0])
-        wavenumbers = job.omegas.reshape(axes + (1,) * (u.ndim - len(axes))) / speed
-        unit = 16 / square(jax.jit(hankel)(wavenumbers))
-    return _decibels(u, unit, bool(coherent))
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _decibels(u: Array, unit: Any, coherent: bool) -> Array:
-    intensity = (square(u) if coherent else u) * unit
-    # NaN stays NaN, and silence must not spoil the gradient elsewhere.
-    silent = intensity <= 0
-    return jnp.where(silent, np.inf, -10 * jnp.log10(jnp.where(silent, 1, intensity)))
-
-
-def _values(job: Job, axes: tuple[int, ...], y: Any, x: Any, method: Method) -> Array:
+def field_of(job: Job, axes: tuple[int, ...], y: Any, x: Any, method: Method) -> Array:
+    """The job's values at the points `x`, by a plan that is kept."""
     (points, shape), y = as_points(job.problem, x), as_y(job.problem, y)
     job = dataclasses.replace(job, points=points, is_map=len(shape) > 1)
     method, shape = chosen(method, job), axes + shape

@@ -62,7 +62,7 @@ class Status(eqx.Module):
 
 
 class Observable(Batched, Report):
-    """A pure function of y, from `qoi`, `travel_times` or `traces`.
+    """A pure function of y, from `qoi`, `travel_times`, `traces` or `receiver_loss`.
 
     Any nesting of JAX's transformations applies. Its arrays are sized for the range of the inputs.
     For a y that needs more, a direct call plans again, and a call under `jit` or `vmap` gives NaN,
@@ -166,8 +166,12 @@ class Observable(Batched, Report):
         """The same observable, resolved for that many derivatives."""
         if derivatives not in self._variants:
             job = dataclasses.replace(self._job, derivatives=derivatives)
-            self._variants[derivatives] = Observable(job, self.method, self._shape)
+            self._variants[derivatives] = self._like(job, self.method)
         return self._variants[derivatives]
+
+    def _like(self, job: Job, method: Method, ys: Any = None) -> "Observable":
+        """The same function of y, for a changed job or by another method."""
+        return Observable(job, method, self._shape, ys)
 
     def _evaluation(self) -> Evaluation:
         if real_dtype() != self._dtype:

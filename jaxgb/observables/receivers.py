@@ -2,16 +2,18 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..methods.base import Method
 from ..methods.first_rays import FirstRays
-from ..model.job import Job, as_receivers, with_sources
+from ..model.job import Job, at_receivers, with_sources
 from ..model.problem import Problem
 from ..model.wavelets import Ricker, as_recording
+from ..planning.plan import Cost, Plan, Result
 from ..runtime.checks import concrete, warn
-from .defaults import DEFAULT, chosen
+from .defaults import FOR_SOURCES
 from .observable import Observable
 
 _MOST_NAMED = 8
@@ -42,42 +44,68 @@ class TravelTimes(Observable):
         return unreached(np.isnan(value))
 
 
-def travel_times(problem: Problem, receivers: Float[ArrayLike, "count n"]) -> Observable:
+def travel_times(
+    problem: Problem, receivers: Float[ArrayLike, "count n"] | None = None
+) -> Observable:
     """The time of the first ray, as a function of y, of the shape (sources, receivers).
 
     Where no ray arrives the time is NaN, and a direct call warns and names the receiver.
 
     Args:
         problem: The medium, the sources and the inputs.
-        receivers: One position in each row.
+        receivers: One position in each row. By default the sources themselves, as in a ring of
+            transducers. The time from each to itself is then 0.
     """
-    own = with_sources(problem, "travel_times")
-    job = Job(own, 1.0, (), points=(points := as_receivers(own, receivers)))
-    return TravelTimes(job, FirstRays(), (len(own.waves), len(points)))
+    own, targets = with_sources(problem, "travel_times"), at_receivers(problem, receivers)
+    job = Job(own, 1.0, (), **targets)
+    return TravelTimes(job, FirstRays(), (len(own.waves), len(targets["points"])))
+
+
+class _Muted(Plan):
+    """Each transducer's trace of itself is zero."""
+
+    traces: Plan
+
+    def __call__(self, y: Float[Array, " N"]) -> Result:
+        traces, failure = self.traces(y)
+        return jnp.where(np.eye(len(traces), dtype=bool)[..., None], 0, traces), failure
+
+    @property
+    def cost(self) -> Cost:
+        return self.traces.cost
 
 
 class Traces(Observable):
     _title = "Traces"
+    _roughness = "A pulse that moves by a period over the inputs' range is rough in y."
+
+    def _make_plan(self, ys: np.ndarray, slack: float) -> Plan:
+        plan = super()._make_plan(ys, slack)
+        return _Muted(plan) if self._job.transducers else plan
+
+    def _like(self, job: Job, method: Method, ys: Any = None) -> Observable:
+        return Traces(job, method, self._shape, ys)
 
 
 def traces(
     problem: Problem,
-    receivers: Float[ArrayLike, "count n"],
+    receivers: Float[ArrayLike, "count n"] | None = None,
     *,
     wavelet: Ricker | Float[ArrayLike, " times"],
     times: Float[ArrayLike, " times"],
-    method: Method = DEFAULT,
+    method: Method = FOR_SOURCES,
 ) -> Observable:
     """The real u of Δu − u_tt/c² = −wavelet(t)·δ, as a function of y: (sources, receivers, times).
 
     Args:
         problem: The medium, the sources and the inputs.
-        receivers: One position in each row.
+        receivers: One position in each row. By default the sources themselves, as in a ring of
+            transducers. Each is then muted while it sends: its own trace is 0.
         wavelet: A `Ricker`, or samples at `times`, which must then be even.
         times: When u is recorded.
         method: `FrozenBeams()`, the default; or `FullWave()`, which is a solve for each frequency.
     """
     own, recording = with_sources(problem, "traces"), as_recording(wavelet, times)
-    points, eps = as_receivers(own, receivers), 1 / (2 * np.pi * recording.band()[0][-1])
-    job = Job(own, eps, (), points=points, recording=recording)
-    return Traces(job, chosen(method, job), (len(own.waves), len(points), len(recording.times)))
+    targets, eps = at_receivers(problem, receivers), 1 / (2 * np.pi * recording.band()[0][-1])
+    job = Job(own, eps, (), recording=recording, **targets)
+    return Traces(job, method, (len(own.waves), len(targets["points"]), len(recording.times)))

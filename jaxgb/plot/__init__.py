@@ -2,6 +2,15 @@
 
 from .measurements import arrivals, traces, transmission_loss
 from .reports import convergence, regularity
-from .waves import field, rays
+from .waves import field, rays, speed
 
-__all__ = ["arrivals", "convergence", "field", "rays", "regularity", "traces", "transmission_loss"]
+__all__ = [
+    "arrivals",
+    "convergence",
+    "field",
+    "rays",
+    "regularity",
+    "speed",
+    "traces",
+    "transmission_loss",
+]

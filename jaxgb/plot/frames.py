@@ -1,4 +1,4 @@
-"""What the pictures share: their box, the windows' outlines, and the walls."""
+"""What the pictures share: their box, the windows' outlines, the walls and the speed."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,13 +8,16 @@ import numpy as np
 
 from ..model.functions import as_bounds
 from ..model.job import as_windows
-from ..model.problem import Problem, as_y
+from ..model.problem import Problem, as_y, speed_on
 from ..model.windows import AbstractWindow, Box, Bump
+from ..numerics.points import mesh
 from ..rays.medium import medium_at
 from ..rays.point import positions
 from ..runtime.display import Axes
 
 Windows = AbstractWindow | Sequence[AbstractWindow] | None
+
+_SPEED_POINTS = 150
 
 
 def listed(problem: Problem, window: Windows) -> tuple[AbstractWindow, ...]:
@@ -73,3 +76,17 @@ def plane(ax: Axes, box: np.ndarray, problem: Problem, y: Any) -> None:
 def sources_at(problem: Problem, y: Any) -> np.ndarray:
     """One row for each source."""
     return np.asarray(positions(problem._current(), as_y(problem, y))).T
+
+
+def speed_over(problem: Problem, y: Any, box: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """The axes of a picture of the box, and c there. In 3D, on the plane through its middle."""
+    lines = [np.linspace(low, high, _SPEED_POINTS) for low, high in box[:2]]
+    x = np.moveaxis(mesh(lines + [box[2:].mean(1)] * (problem.dim == 3)), -1, 0)
+    speed = jax.jit(speed_on, static_argnums=0)(problem._current(), as_y(problem, y), x)
+    return lines, np.asarray(speed).squeeze()
+
+
+def contours(ax: Axes, lines: list[np.ndarray], speed: np.ndarray, colour: str) -> None:
+    """Those of the speed, unless it is constant."""
+    if np.nanmax(speed) - np.nanmin(speed) > 1e-6 * np.nanmax(abs(speed)):
+        ax.clabel(ax.contour(*lines, speed.T, 6, colors=colour, linewidths=0.7), fontsize="x-small")

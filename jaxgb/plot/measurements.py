@@ -8,10 +8,10 @@ from jaxtyping import ArrayLike, Float
 from ..model.problem import Problem
 from ..model.windows import Grid, tensor_axes
 from ..numerics.points import hull
-from ..observables.field import transmission_loss as loss_of
+from ..observables.loss import transmission_loss as loss_of
 from ..runtime.checks import explains_tracers
 from ..runtime.display import Axes, axes
-from .frames import frame, plane
+from .frames import contours, frame, plane, speed_over
 
 if TYPE_CHECKING:
     import xarray
@@ -30,7 +30,7 @@ def arrivals(
 
     Args:
         found: The dataset, or a selection from it.
-        problem: If it is given, with its `y`, its sources and boundaries are drawn too.
+        problem: If it is given, with its `y`, its sources are drawn, and its walls or its speed.
         y: The inputs' values.
         ax: Where to draw.
     """
@@ -59,6 +59,11 @@ def arrivals(
             xlim=box[0], ylim=box[1, :: -1 if kinds.any() else 1], xlabel="$x_1$", ylabel="$x_2$"
         )
     else:
+        if not problem.boundaries:
+            whole = np.concatenate(
+                [box, hull(found["position"].values.reshape(-1, problem.dim))[2:]]
+            )
+            contours(ax, *speed_over(problem, y, whole), "0.6")
         plane(ax, box, problem, y)
     return ax
 
@@ -77,6 +82,8 @@ def traces(
         times: Those of the traces.
         ax: Where to draw.
     """
+    from matplotlib.ticker import MaxNLocator
+
     values, times = np.asarray(values), np.asarray(times)
     values = values[0] if values.ndim == 3 and len(values) == 1 else values
     if values.ndim != 2 or values.shape[1:] != times.shape:
@@ -94,6 +101,7 @@ def traces(
             ax.plot(k + trace, times, "k", linewidth=0.5)
             ax.fill_betweenx(times, k, k + np.maximum(trace, 0), color="black", linewidth=0)
     ax.set(xlabel="receiver", ylabel="time", ylim=(times.max(), times.min()))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return ax
 
 

@@ -1,15 +1,14 @@
-"""Pictures of fields and rays. In three dimensions, they show a plane or a projection."""
+"""Pictures of fields, rays and speeds. In three dimensions, they show a plane or a projection."""
 
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..methods.base import Method
 from ..methods.beams import Beams
 from ..model.job import make_job
-from ..model.problem import Problem, as_y, speed_on
+from ..model.problem import Problem
 from ..model.windows import Grid
 from ..numerics.points import mesh
 from ..observables import field as fields
@@ -17,7 +16,7 @@ from ..observables.defaults import chosen
 from ..observables.rays import trace_rays
 from ..runtime.checks import AccuracyWarning, explains_tracers, positive
 from ..runtime.display import Axes, axes, show_eps
-from .frames import Windows, frame, listed, outline, plane, sources_at
+from .frames import Windows, contours, frame, listed, outline, plane, sources_at, speed_over
 
 _QUICK = Beams(tol=1e-3)
 _PIXELS = {1: 2000, 2: 300, 3: 200}
@@ -123,15 +122,11 @@ def rays(
     strong = np.asarray(abs(paths.amplitudes) >= abs(paths.amplitudes).max() / 3)
     q, jacobian = np.asarray(paths.positions)[:, strong], np.asarray(paths.jacobian)[:, strong]
     box = frame(q[np.isfinite(q).all(-1)], windows, bounds)
-    lines = [np.linspace(low, high, 150) for low, high in box[:2]] + [box[2:].mean(1)] * (n == 3)
-    x = np.moveaxis(mesh(lines), -1, 0)
-    speed = np.asarray(
-        jax.jit(speed_on, static_argnums=0)(problem._current(), as_y(problem, y), x)
-    ).squeeze()
+    lines, speeds = speed_over(problem, y, box)
     ax = axes(ax)
     if n == 1:
         q = np.concatenate([q, np.broadcast_to(times[:, None, None], q.shape)], -1)
-        lines, speed = [lines[0], times[[0, -1]]], np.stack([speed, speed], 1)
+        lines, speeds = [lines[0], times[[0, -1]]], np.stack([speeds, speeds], 1)
         for each in windows:
             ax.axvspan(*each.bounds[0], color="black", alpha=0.08)
         ax.set(xlim=box[0], ylim=(0, time), xlabel="x", ylabel="t")
@@ -139,9 +134,7 @@ def rays(
         for each in windows:
             outline(ax, each, "black")
         plane(ax, box, problem, y)
-    if np.nanmax(speed) - np.nanmin(speed) > 1e-6 * np.nanmax(abs(speed)):
-        contours = ax.contour(*lines[:2], speed.T, 6, colors="tab:green", linewidths=0.7)
-        ax.clabel(contours, fontsize="x-small")
+    contours(ax, lines, speeds, "tab:green")
     drawn = list(q[..., :2].swapaxes(0, 1))
     ax.add_collection(
         LineCollection(
@@ -154,4 +147,28 @@ def rays(
     if len(caustics):
         ax.plot(*caustics.T[:2], ".", color="tab:red", markersize=3, label="caustic")
         ax.legend(fontsize="small", loc="upper left")
+    return ax
+
+
+@explains_tracers
+def speed(problem: Problem, y: Any, *, bounds: Any, ax: Axes | None = None) -> Axes:
+    """A map of the speed, with the sources and the walls. In 1D, its curve.
+
+    Args:
+        problem: The medium, the waves and the inputs.
+        y: The inputs' values, such as a fit's.
+        bounds: The box to show.
+        ax: Where to draw.
+    """
+    box = frame(np.zeros((0, problem.dim)), (), bounds)
+    if len(box) != problem.dim:
+        raise ValueError(f"`bounds` needs a pair for each of {problem.dim} axes, not {bounds!r}.")
+    (lines, values), ax = speed_over(problem, y, box), axes(ax)
+    if problem.dim == 1:
+        ax.plot(lines[0], values)
+        ax.set(xlim=box[0], xlabel="x", ylabel="speed")
+    else:
+        image = ax.pcolormesh(*lines, values.T, shading="gouraud", rasterized=True)
+        ax.figure.colorbar(image, ax=ax, label="speed")
+        plane(ax, box, problem, y)
     return ax

@@ -51,6 +51,9 @@ class EvaluationError(ValueError):
 class Batched(abc.ABC):
     """A function of y that knows its own cost, and how to recover from a failed evaluation."""
 
+    # Why a sparse grid may fail on it, if it is not smooth uniformly in the frequency.
+    _roughness = ""
+
     @abc.abstractmethod
     def _runner(self, width: int, count: float) -> Runner:
         """For about `count` points on each device. It raises if their `width` is wrong."""

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..model.inputs import varying
-from ..runtime.batches import Evaluator
-from ..runtime.checks import concrete
+from ..runtime.batches import Batched, Evaluator
+from ..runtime.checks import concrete, warn
 from ..runtime.memory import require_memory
 from ..runtime.store import numbered
 from .evaluations import Evaluations, StorePath, widen
@@ -26,6 +26,8 @@ from .tensors import Tensors
 _ERROR_MARGIN, _SLOWEST_DECAY = 1.25, 0.5
 # Below this level, the mean rate is mostly that of the first correction, which says little.
 _LEAST_LEVEL = 3
+# With an error of the mean above this share of the spread, a dozen samples would do better.
+_UNCONVERGED = 0.3
 
 
 def collocate(
@@ -55,14 +57,22 @@ def collocate(
     function = Evaluations(f, store, progress)
     if function.evaluate.is_traced(len(grid.inputs)):
         return _traced(function.evaluate, grid, title)
-    return _telescope([function], [grid], title)
+    stats = _telescope([function], [grid], title)
+    error, spread = np.max(stats.error_estimate), np.max(stats.std)
+    rough = f._roughness if isinstance(f, Batched) else ""
+    # At level 1, the estimate is the whole change from the value at the centre.
+    if rough and grid.level > 1 and np.inf > error > _UNCONVERGED * spread > 0:
+        warn(
+            f"The grid has not converged: its error estimate is {error:.2g}, beside a spread of "
+            f"{spread:.2g}. {rough} Use `monte_carlo`, or raise the level."
+        )
+    return stats
 
 
 def _traced(evaluate: Evaluator, grid: SparseGrid, title: str) -> Surrogate:
     """The same for an f that closes over a tracer. The coefficients are linear in the values."""
     check_resolution(grid.inputs)
-    plan = _full_plan(grid) if grid._set is None else _sparse_plan(grid)
-    tensors = Tensors(grid.inputs, grid._rules, plan.indices)
+    plan, tensors = _lay_out(grid)
     count = len(tensors.points)
     require_memory(32 * count**2, f"Tracing {count:,} points", "Lower the level.", host=True)
     degrees, matrix = tensors.expand(plan.coefficients, np.eye(count))
@@ -122,8 +132,7 @@ def _telescope(functions: list[Evaluations], grids: list[SparseGrid], title: str
     check_resolution(grids[0].inputs)
     parts, errors, notes = [], [], []
     for k, (function, grid) in enumerate(zip(functions, grids, strict=True)):
-        plan = _full_plan(grid) if grid._set is None else _sparse_plan(grid)
-        tensors = Tensors(grid.inputs, grid._rules, plan.indices)
+        plan, tensors = _lay_out(grid)
         values, weights = function(tensors.points), np.abs(tensors.weights(plan.coefficients))
         rounding = function.eps * (weights @ np.abs(values))
         if k:
@@ -180,6 +189,11 @@ class _Plan(NamedTuple):
         size = np.maximum(np.linalg.norm(last, axis=0), abs(last.sum(0)))
         rate = np.divide(size, std, out=np.ones_like(size), where=size < std) ** self.share
         return _ERROR_MARGIN * abs(last).sum(0) * rate / (1 - np.minimum(rate, _SLOWEST_DECAY))
+
+
+def _lay_out(grid: SparseGrid) -> tuple[_Plan, Tensors]:
+    plan = _full_plan(grid) if grid._set is None else _sparse_plan(grid)
+    return plan, Tensors(grid.inputs, grid._rules, plan.indices)
 
 
 def _spread(part: Expansion) -> Float[np.ndarray, " out"]:

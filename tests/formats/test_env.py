@@ -140,6 +140,7 @@ def test_the_companion_files_shape_the_sea(read):
         ("30.0 /", "130.0 /", "source at the depth 130 m is outside the water"),
         ("'A' 0.0", "'A' 0.5", "a rough bottom, which jaxgb lacks"),
         ("CVW", "CVWB", "fish"),
+        ("'A' 0.0\n 100.0 1590.0 0.0 1.2 0.5", "'G' 0.0\n 100.0 -3", "for gravel or rock"),
         ("'C' ", "'C  R 3'", "three dimensions"),
         ("40.0 1500.0", "40.0 1500.0 0 1.5", "a density that varies"),
     ],

@@ -1,5 +1,6 @@
 """Boundaries, against images and the exact field of a level sea."""
 
+import functools
 import itertools
 import sys
 
@@ -166,6 +167,16 @@ def test_late_echoes_do_not_wrap_round_into_the_exact_traces():
         exact += sign * (-1 / 3) ** abs(row) * wavelet(times - r[0] / 1500) / (4 * np.pi * r[0])
     found = gb.traces(problem, x, wavelet=wavelet, times=times, method=gb.FullWave())()
     assert error(found[0, 0], exact) < 0.005
+
+
+def test_the_exact_loss_at_a_short_range_is_the_images_and_a_dry_receiver_is_named():
+    problem, x = pekeris().replace(boundaries=gb.Surface()), np.array([(60, 80.0), (20, 5)])
+    loss = functools.partial(gb.receiver_loss, problem, frequency=[30, 60], method=gb.FullWave())
+    k = 2 * np.pi * np.array([[30], [60]]) / 1500
+    u = point_source(k, distance(x, (0, 30))) - point_source(k, distance(x, (0, -30)))
+    np.testing.assert_allclose(loss(x)(), -20 * np.log10(4 * np.pi * abs(u)), atol=1e-3)
+    with pytest.raises(gb.EvaluationError, match="Receiver 1 is outside the water"):
+        loss([(60, 80), (20, -5)]).batch(np.zeros((1, 0)))
 
 
 def test_a_store_knows_all_the_water():

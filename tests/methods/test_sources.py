@@ -27,8 +27,9 @@ from jaxgb.planning.sources import directions
 WAVELENGTHS = np.geomspace(0.02, 60, 30)
 
 
-@pytest.mark.core
-@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "dim", [pytest.param(2, marks=pytest.mark.core), pytest.param(3, marks=pytest.mark.slow)]
+)
 def test_the_free_field_in_si_units_is_right_at_every_distance(dim):
     frequencies, speed, place = np.array([1e6, 1.5e6]), 1500.0, np.full(dim, 0.01)
     radii = WAVELENGTHS * speed / frequencies[0]
@@ -186,6 +187,7 @@ WINDOW, TIMES = gb.Bump((2, 0), 0.5), np.linspace(0, 3, 31)
     [
         ("Receiver 1 is on source 0", lambda: gb.travel_times(PLANE, [(1, 0), (0, 0)])),
         ("Receiver 0 is on source 0", lambda: gb.field(PLANE, (), [(0, 0)], frequency=1)),
+        ("listen to each other", lambda: gb.travel_times(PLANE)),
         ("in place of `time`", lambda: gb.qoi(PLANE, WINDOW, frequency=1, time=1)),
         ("needs `frequency`", lambda: gb.qoi(PLANE, WINDOW, time=1, eps=0.1)),
         ("must be positive", lambda: gb.qoi(PLANE, WINDOW, frequency=[1, 0])),

@@ -107,7 +107,13 @@ def test_shared_programs_give_the_values_and_derivatives_of_the_whole_one(method
     )
     Q = gb.qoi(problem, [WINDOW, gb.Box((-1.5, -1))], time=[1, 1.1], eps=EPS, method=method)
     y = jnp.array([1.1, 0.07])
-    whole = jax.jit(lambda y: (Q(y), jax.jacfwd(Q)(y), jax.jacfwd(jax.jacfwd(Q))(y)))(y)
+
+    def with_slopes(y):
+        slopes, value = jax.jacfwd(lambda y: 2 * (Q(y),), has_aux=True)(y)
+        return slopes, (value, slopes)
+
+    curvatures, lower = jax.jit(jax.jacfwd(with_slopes, has_aux=True))(y)
+    whole = *lower, curvatures
     for found, expected in zip((Q(y), jax.jacrev(Q)(y), jax.hessian(Q)(y)), whole, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-11)
     monkeypatch.setattr(evaluation, "_HASTY_SECONDS", 0)

@@ -9,7 +9,16 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.optimize
-from measurements import distance, error, lens, lens_field, line_source, spiral, wedge
+from measurements import (
+    cylindrical_pulse,
+    distance,
+    error,
+    lens,
+    lens_field,
+    line_source,
+    spiral,
+    wedge,
+)
 
 import jaxgb as gb
 
@@ -119,13 +128,6 @@ def test_traces_in_3d_are_the_delayed_wavelet():
     assert max(map(error, found, exact)) < 0.01
 
 
-def cylindrical_pulse(wavelet, times, delay):
-    """∫ wavelet(t − delay·cosh s) ds/2π."""
-    s = np.linspace(0, 4, 4001)
-    values = np.asarray(wavelet(times[:, None] - delay * np.cosh(s)))
-    return scipy.integrate.trapezoid(values, s) / (2 * np.pi)
-
-
 @pytest.mark.core
 def test_traces_in_2d_have_the_closed_form_for_each_source_and_receiver():
     places, x = np.array([(0, 0), (3, 1.0)]), spiral(np.array([9, 14, 20]), 2)
@@ -137,6 +139,28 @@ def test_traces_in_2d_have_the_closed_form_for_each_source_and_receiver():
         assert max(map(error, gather, np.array(exact))) < 0.01
     assert len(gb.plot.traces(found[0], times).lines) == 3
     plt.close("all")
+
+
+def ring():
+    places = spiral(np.full(3, 6.0), 2)
+    problem = gb.Problem(lambda x, y: y[0], list(map(gb.Source, places)), [gb.Uniform(0.8, 1.2)])
+    return problem, distance(places[:, None], places)
+
+
+def test_the_transducers_of_a_ring_time_each_other():
+    problem, ways = ring()
+    times, slopes = jax.jvp(gb.travel_times(problem), (jnp.ones(1),), (jnp.ones(1),))
+    np.testing.assert_allclose([times, -slopes], [ways, ways], rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_transducer_is_muted_while_it_sends_and_a_rough_grid_is_warned_of():
+    (problem, ways), times, wavelet = ring(), np.arange(0, 10, 0.05), gb.Ricker(2)
+    traces = gb.traces(problem, wavelet=wavelet, times=times)
+    exact = [[cylindrical_pulse(wavelet, times, r) * (r > 0) for r in row] for row in ways]
+    assert error(traces([1]), np.array(exact)) < 0.01
+    with pytest.warns(gb.AccuracyWarning, match="rough in y. Use `monte_carlo`"):
+        gb.collocate(traces, gb.SparseGrid(problem.inputs, 2))
 
 
 def test_a_source_too_far_for_the_record_adds_no_frequencies():

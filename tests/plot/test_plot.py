@@ -28,3 +28,12 @@ def test_the_caustic_is_drawn_on_the_evolute_of_the_front(ax):
     drawn = ax.lines[0].get_ydata()
     assert len(drawn) and abs(drawn[:, None] + 4 * heights**3).min(1).max() < 1e-6
     assert len(ax.patches) == 1
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_the_speed_is_mapped(dim):
+    problem = packet(dim, lambda x, y: y[0] + x[0] / 10)
+    ax = gb.plot.speed(problem, [2], bounds=[(-1, 1)] * dim)
+    values = ax.lines[0].get_ydata() if dim == 1 else ax.collections[0].get_array()[0]
+    np.testing.assert_allclose(values, np.linspace(1.9, 2.1, len(values)))
+    plt.close("all")

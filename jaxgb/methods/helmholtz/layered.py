@@ -14,7 +14,7 @@ from ...rays.point import losses
 from ...runtime.checks import as_leaf, as_leaves
 from ...summation.tiles import tile_coordinates
 from .targets import frequencies_of, least_size, targets_of
-from .wavenumbers import BLOCK, REPEAT, WIDTHS, Wavenumbers
+from .wavenumbers import BLOCK, LAG, REPEAT, WIDTHS, Wavenumbers
 
 # A cut-off of the spectrum over the width w disturbs the ranges under this over w.
 _DISTURBED = 6.0
@@ -93,7 +93,7 @@ def plan_layered(job: Job, ys: np.ndarray, slack: float, tol: float) -> Wavenumb
     width = _DISTURBED / max(np.linalg.norm(gaps, axis=-1).min() / slack, _NEAREST / highest)
     furthest = slack * max(abs(scene.hull[0] - sources[..., 0]).max(), _LEAST_RANGE * np.ptp(span))
     step = 2 * np.pi / (REPEAT * furthest)
-    count = BLOCK * math.ceil((highest + 2 * WIDTHS * width) / step / BLOCK)
+    count = BLOCK * math.ceil(((highest + 2 * WIDTHS * width) / step + LAG) / BLOCK)
     sizes = {"depths": depths, "span": span, "step": step, "width": width}
     sizes = as_leaves(sizes | {"slowest": slowest, "furthest": furthest})
     return Wavenumbers(

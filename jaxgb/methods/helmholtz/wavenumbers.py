@@ -34,6 +34,9 @@ from .targets import DirectSolve, axes_of
 # The step in κ repeats the source at this many times the range, and the path lies this many steps
 # below the axis. The repeats then fall by exp(−4π), and rounding grows by exp(π).
 REPEAT, _BELOW = 4.0, 2.0
+# κ·J₀ is odd, so even steps from 0 would leave an error of 0.1/(kr). The path starts slowly
+# instead, and falls this many steps behind, which leaves 1e-4 of that.
+LAG = 4
 # The spectrum is cut off by an error function, which falls within so many widths of its middle.
 WIDTHS = 4.5
 # Wavenumbers in one step of the sum.
@@ -148,10 +151,12 @@ class Wavenumbers(DirectSolve):
         return _Column(side, z, self._on_axis(y, omega, nodes))
 
     def _path(self, omega: Array, first: Array) -> tuple[Array, Array]:
-        """A block of κ = s − i·d·tanh(s/2d), for even s and the depth d, and the weights dκ/2π."""
-        real, below = (first + np.arange(BLOCK) + 0.5) * self.step, _BELOW * self.step
-        bend, cut = jnp.tanh(real / (2 * below)), omega / self.slowest + WIDTHS * self.width
-        weight = self.step / (2 * np.pi) * (1 - 0.5j * (1 - bend**2))
+        """A block of κ = t − i·d·tanh(t/2d), with t = s − a·tanh(s/a) for even s, and dκ/2π."""
+        even, lag = (first + np.arange(BLOCK) + 0.5) * self.step, LAG * self.step
+        start, below = jnp.tanh(even / lag), _BELOW * self.step
+        real, cut = even - lag * start, omega / self.slowest + WIDTHS * self.width
+        bend = jnp.tanh(real / (2 * below))
+        weight = self.step / (2 * np.pi) * start**2 * (1 - 0.5j * (1 - bend**2))
         return real - 1j * below * bend, weight * jax.scipy.special.ndtr((cut - real) / self.width)
 
     def solve(self, y: Array, omega: Array, source: Int[Array, ""]) -> tuple[Array, Array]:

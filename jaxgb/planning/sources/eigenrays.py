@@ -169,7 +169,8 @@ def size_search(
     needs = []
     for pilot in pilots:
         ways = np.linalg.norm(receivers - scene.positions[0, :, pilot.source], axis=1)
-        some = receivers[np.argsort(-ways)[::stride]]
+        # A transducer's own receiver is the nearest, and needs no ray.
+        some = receivers[np.argsort(-ways)[: len(ways) - job.transducers : stride]]
         needs.append(_needs(pilot.sheet, some, float(rays.stride / rays.speed), first))
     room, wanted, latest = np.max(needs, 0).tolist()
     # A larger slack may be for a receiver that the pilots passed over, and that no ray reaches.

@@ -120,7 +120,7 @@ def survey_scene(job: Job, ys: np.ndarray, least_size: float = 0) -> Scene:
     size = float(np.linalg.norm(np.ptp(whole, axis=1)))
     if job.points is not None and not job.is_map:
         rounding = _ROUNDINGS * np.finfo(real_dtype()).eps
-        _require_apart(np.asarray(job.points), places, ys, max(_ON_SOURCE, rounding) * size)
+        _require_apart(job, places, ys, max(_ON_SOURCE, rounding) * size)
     if water:
         # However close the receivers are, they hear the walls.
         whole[1] = hull(np.r_[whole[1], water.room(0)[1]])
@@ -128,14 +128,17 @@ def survey_scene(job: Job, ys: np.ndarray, least_size: float = 0) -> Scene:
     return Scene(problem, ys, places, speeds.astype(float), regions, whole, water)
 
 
-def _require_apart(points: np.ndarray, places: np.ndarray, ys: np.ndarray, least: float) -> None:
+def _require_apart(job: Job, places: np.ndarray, ys: np.ndarray, least: float) -> None:
+    points = np.asarray(job.points)
     for y, sources in zip(ys, places, strict=True):
         for source, x in enumerate(sources.T):
-            if (on := abs(points - x).max(1) <= least).any():
+            own = job.transducers & (np.arange(len(points)) == source)
+            if (on := (abs(points - x).max(1) <= least) & ~own).any():
                 raise PlanError(
                     f"Receiver {on.argmax()} is on source {source}, at x = {x.tolist()}"
                     + f" for y = {y.tolist()}" * bool(len(y))
-                    + ", where the field is infinite. Move it, or leave it out."
+                    + ", where the field is infinite. Move it. For a ring whose sources all "
+                    "listen, leave out `receivers` in `travel_times` or `traces`."
                 )
 
 

@@ -61,7 +61,8 @@ def judge_roughness(found: list[tuple[float, ...]], most_radians: float | None) 
         return radians
     warn(
         f"The medium varies on the scale of the {scale}. Rays and beams do not hold there. Smooth "
-        "the speed (`GriddedSpeed` has `smoothing`), raise the frequency, or use `FullWave()`."
+        "the speed (`GriddedSpeed` has `smoothing`), raise the frequency, or use `FullWave()`. "
+        "`model_error` measures the harm."
     )
     return radians
 

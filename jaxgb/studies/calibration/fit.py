@@ -44,7 +44,7 @@ def calibrate(
     noise, or if two starts end in different fits that are about as good.
 
     Args:
-        Q: An observable from `qoi`, or any real JAX function of y.
+        Q: An observable, or any real JAX function of y.
         data: The measurements, in the shape of Q. NaN marks a missing one.
         noise: Their standard deviation: one, or one each. By default, one is estimated from the
             residuals.

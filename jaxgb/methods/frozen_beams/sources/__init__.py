@@ -113,7 +113,8 @@ def plan_sources(
     if synthesis is not None:
         receivers = as_leaf(job.points)
         capacity = min(heard_count, tiles.demand(cells, tile_points(receivers, 1), scene, slack))
-        return TraceSum(beams, *spectrum, receivers.T, Synthesis.of(synthesis), capacity)
+        given = receivers.T, Synthesis.of(synthesis), capacity, job.transducers
+        return TraceSum(beams, *spectrum, *given)
     span = tiles.slowness_span(job, cells, scene, slack)
     readout, separable = tiles.readout_of(job, cells, scene, band, span)
     capacity = min(heard_count, tiles.demand(cells, readout.tiles, scene, slack))

@@ -37,6 +37,7 @@ class TraceSum(Plan):
     receivers: Float[AnyArray, "n receivers"]
     synthesis: Synthesis
     capacity: int = eqx.field(static=True)
+    transducers: bool = eqx.field(static=True)
 
     def __call__(self, y: Float[Array, " N"]) -> Result:
         lattice, x = self.beams.lattice, jnp.asarray(self.receivers)
@@ -77,7 +78,8 @@ class TraceSum(Plan):
 
         items = lattice.layouts, strengths(problem, y)
         traces, failures = jax.lax.map(recomputed(of_source, len(problem.waves)), items)
-        return traces, input_failures(problem, y, x) | jnp.bitwise_or.reduce(failures)
+        failure = input_failures(problem, y, None if self.transducers else x)
+        return traces, failure | jnp.bitwise_or.reduce(failures)
 
     @property
     def cost(self) -> Cost:
