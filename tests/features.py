@@ -15,6 +15,8 @@ from jaxgb.numerics.points import cell_centres
 INPUTS = {"speed": gb.Uniform(0.995, 1.005), "place": gb.Uniform(-0.02, 0.02)}
 X, WINDOW = np.array([(9.0, 2), (-6, 8)]), gb.Bump((9, 2), 1)
 TIMES, WAVELET, FREQUENCY = np.arange(9, 13, 0.1), gb.Ricker(1), 1.5
+# In dB per wavelength. Without it, a line source's loss would not depend on the speed.
+LOSS = 0.2
 Y = np.array([1.002, 0.01])
 # How far the beams, at their default `tol`, may be from the closed form.
 TOL = 0.01
@@ -30,7 +32,7 @@ def observable(name):
     if name == "travel_times":
         return gb.travel_times(problem, X)
     if name == "receiver_loss":
-        return gb.receiver_loss(problem, X, frequency=FREQUENCY)
+        return gb.receiver_loss(problem.replace(attenuation=LOSS), X, frequency=FREQUENCY)
     return lambda y: gb.field(problem, y, X, frequency=FREQUENCY).real
 
 
@@ -44,7 +46,7 @@ def exact(name, y):
     if name == "travel_times":
         return r[None] / y[0]
     if name == "receiver_loss":
-        return -20 * np.log10(abs(line_source(k, r) / line_source(k, 1)))
+        return -20 * np.log10(abs(line_source(k * (1 + 1j * LOSS / 54.575), r) / line_source(k, 1)))
     return line_source(k, r).real
 
 

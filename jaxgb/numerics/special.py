@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
@@ -25,20 +26,36 @@ def _horner(terms: np.ndarray, x: Array) -> Array:
     return functools.reduce(lambda value, term: value * x + term, terms[::-1].tolist())
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _hankel(order: int, z: Complex[Array, "..."]) -> Complex[Array, "..."]:
+    """H⁽¹⁾ of the order 0 or 1. The second is minus the first's derivative, term by term."""
+    k, small = np.arange(_POWERS), z.real**2 + z.imag**2 < _CROSSOVER**2
+    near, far = jnp.where(small, z, 1), jnp.where(small, _CROSSOVER, z)
+    # H₀ = Σ (plain_k + logs_k·log z)·z²ᵏ, from J₀ = Σ a_k z²ᵏ and
+    # Y₀ = (2/π)((log(z/2) + γ) J₀ − Σ a_k (1 + 1/2 + ... + 1/k) z²ᵏ).
+    terms, harmonic = np.r_[1, np.cumprod(-0.25 / k[1:] ** 2)], np.r_[0, np.cumsum(1 / k[1:])]
+    logs = 2j / np.pi * terms
+    plain = terms + logs * (np.euler_gamma - np.log(2) - harmonic)
+    if order:
+        plain, logs = -(2 * k * plain + logs), -2 * k * logs
+    series = _horner(plain, near * near) + jnp.log(near) * _horner(logs, near * near)
+    k = k[1 : _INVERSE_POWERS + 1]
+    slow = _horner(np.r_[1, np.cumprod(1j * (4 * order - (2 * k - 1) ** 2) / (8 * k))], 1 / far)
+    wave = jnp.sqrt(2 / (np.pi * far)) * jnp.exp(1j * (far - (2 * order + 1) * np.pi / 4))
+    return jnp.where(small, series / near if order else series, wave * slow)
+
+
+@_hankel.defjvp
+def _hankel_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """H₀' = −H₁ and H₁' = H₀ − H₁/z, which compile far sooner than the series' own derivatives."""
+    (z,), (change,) = primals, tangents
+    value, other = _hankel(order, z), _hankel(1 - order, z)
+    return value, (other - value / z if order else -other) * change
+
+
 def hankel(z: Inexact[Array, "..."]) -> Complex[Array, "..."]:
     """H₀⁽¹⁾(z), for Re z > 0."""
-    z, k = z.astype(complex), np.arange(1, _POWERS)
-    small = z.real**2 + z.imag**2 < _CROSSOVER**2
-    near, far = jnp.where(small, z, 1), jnp.where(small, _CROSSOVER, z)
-    # J₀ = Σ a_k z²ᵏ, and Y₀ = (2/π)((log(z/2) + γ) J₀ − Σ a_k (1 + 1/2 + ... + 1/k) z²ᵏ).
-    terms, harmonic = np.r_[1, np.cumprod(-0.25 / k**2)], np.r_[0, np.cumsum(1 / k)]
-    bessel, rest = _horner(terms, near * near), _horner(terms * harmonic, near * near)
-    series = bessel + 2j / np.pi * ((jnp.log(near / 2) + np.euler_gamma) * bessel - rest)
-    k = k[:_INVERSE_POWERS]
-    slow = _horner(np.r_[1, np.cumprod(-1j * (2 * k - 1) ** 2 / (8 * k))], 1 / far)
-    return jnp.where(
-        small, series, jnp.sqrt(2 / (np.pi * far)) * jnp.exp(1j * (far - np.pi / 4)) * slow
-    )
+    return _hankel(0, z.astype(complex))
 
 
 @functools.cache

@@ -25,6 +25,9 @@ class Regions(eqx.Module):
     def of(cls, boxes: Float[np.ndarray, "regions n 2"], level: Any = 0) -> "Regions":
         return cls(boxes.mean(2).T, np.ptp(boxes, axis=2).T / 2, level)
 
+    def distances(self, x: Float[AnyArray, " n"]) -> Float[AnyArray, " regions"]:
+        return (((abs(x[:, None] - self.center) - self.half).clip(0)) ** 2).sum(0) ** 0.5
+
     def levels(self, beams: Envelope, cell: AnyArray = 0) -> Float[AnyArray, "regions times rays"]:
         """The log of each beam's largest height in each region, over the usual |u| there."""
         spread = jax.tree.map(lambda a: a[..., None, :, :], beams)

@@ -121,6 +121,15 @@ def test_a_pattern_and_a_loss_that_varies_with_frequency_weigh_the_far_field():
 
 
 @pytest.mark.slow
+def test_a_source_that_comes_near_a_receiver_is_planned_for_again():
+    problem = PLANE.replace(waves=gb.Source(lambda y: (y[0], 0.0)), inputs=[gb.Uniform(0, 0.1)])
+    loss, k = gb.receiver_loss(problem, [(1, 0)], frequency=5), 10 * np.pi
+    assert not loss.status([0.96])
+    exact = 20 * np.log10(abs(line_source(k, 1) / line_source(k, 0.04)))
+    assert loss([0.96])[0] == pytest.approx(exact, abs=0.02)
+
+
+@pytest.mark.slow
 def test_regularity_takes_frequencies():
     problem = gb.Problem(lambda x, y: y[0], gb.Source((0, 0)), [gb.Uniform(0.9, 1.1)])
     report = gb.regularity(
@@ -159,6 +168,9 @@ def test_the_special_functions_are_scipys():
     z = np.geomspace(1e-3, 300, 200) * np.exp(-0.02j)
     np.testing.assert_allclose(hankel(jnp.asarray(z)), scipy.special.hankel1(0, z), rtol=1e-6)
     np.testing.assert_allclose(bessel(jnp.asarray(z)), scipy.special.jv(0, z), 1e-6, 1e-7)
+    found = gb.derivatives(lambda y: hankel(y[0] * z), [1.0], [1.0], 2)
+    wanted = [z**k * scipy.special.h1vp(0, z, k) for k in range(3)]
+    np.testing.assert_allclose(found, wanted, rtol=1e-6)
     ai, ai_slope, bi, bi_slope = scipy.special.airy(x := np.linspace(-6, 3, 50))
     angle, ratio = airy_wave(jnp.asarray(x))
     np.testing.assert_allclose(np.exp(1j * angle), np.sign(bi + 1j * ai), atol=1e-6)

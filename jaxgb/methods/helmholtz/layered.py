@@ -88,10 +88,11 @@ def plan_layered(job: Job, ys: np.ndarray, slack: float, tol: float) -> Wavenumb
     depths = np.unique(np.r_[as_leaf(edges), read])
 
     # Only points near a source need the wavenumbers far past k, which die out away from it.
-    sources, boxes = np.concatenate(scene.positions.swapaxes(1, 2))[:, None], scene.regions
-    gaps = np.maximum(boxes[..., 0] - sources, sources - boxes[..., 1]).clip(0)
-    width = _DISTURBED / max(np.linalg.norm(gaps, axis=-1).min() / slack, _NEAREST / highest)
-    furthest = slack * max(abs(scene.hull[0] - sources[..., 0]).max(), _LEAST_RANGE * np.ptp(span))
+    sources = np.concatenate(scene.positions, 1)
+    nearest = min(targets.regions.distances(x).min() for x in sources.T) / slack
+    width = _DISTURBED / max(nearest, _NEAREST / highest)
+    furthest = abs(scene.hull[0, :, None] - sources[0]).max()
+    furthest = slack * max(furthest, _LEAST_RANGE * np.ptp(span))
     step = 2 * np.pi / (REPEAT * furthest)
     count = BLOCK * math.ceil(((highest + 2 * WIDTHS * width) / step + LAG) / BLOCK)
     sizes = {"depths": depths, "span": span, "step": step, "width": width}

@@ -33,6 +33,8 @@ _STEP_SHARE, _SEA_STEP_SHARE, _MAP_STEP_SHARE = 0.3, 3.0, 15.0
 _SIDE_SHARE = 1.3
 # Rays are followed this much longer than the record, as a Gaussian is heard before its centre.
 _EARLY = 1.3
+# Between the pilots a source may come this much nearer to a region.
+_NEAR_MARGIN = 1.3
 
 
 def _band(job: Job, tol: float) -> Band:
@@ -106,9 +108,10 @@ def plan_sources(
     else:
         frequencies, synthesis = np.array(job.frequencies), None
     nodes, basis = loss_nodes(problem, frequencies)
-    beams = SourceBeams(
-        lattice.with_losses_at(nodes), images, heard_count, bool(offsets), job.coherent
-    )
+    way = min(lattice.regions.distances(x).min() for x in np.concatenate(scene.positions, 1).T)
+    near = bool(way * band.lowest < _NEAR_MARGIN * slack * FAR * scene.speeds.max())
+    kind = bool(offsets), job.coherent, near
+    beams = SourceBeams(lattice.with_losses_at(nodes), images, heard_count, *kind)
     spectrum = as_leaf(2 * np.pi * frequencies), basis
     if synthesis is not None:
         receivers = as_leaf(job.points)

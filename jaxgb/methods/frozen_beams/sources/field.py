@@ -79,9 +79,11 @@ class SourceSum(Plan):
                 spans = jnp.zeros((len(cutoff), 2, problem.dim, 1))
                 summand = kernel.summand(gaussians, cutoff, spans)
                 field, counts, _ = kernel.fast_sum(summand, tiles, owners, self.sizes)
-                given = points.medium, layout.take_off.source[0], points.origin, omega
-                near = NearField(problem, *given, dot(basis, local), coherent, self.beams.offsets)
-                field = near.on_tiles(x, speed, field * speed if coherent else field)
+                field = field * speed if coherent else field
+                if self.beams.near:
+                    given = points.medium, layout.take_off.source[0], points.origin, omega
+                    kind = dot(basis, local), coherent, self.beams.offsets
+                    field = NearField(problem, *given, *kind).on_tiles(x, speed, field)
                 return field, Failure.CAPACITY.unless(counts <= self.sizes.capacity)
 
             each = recomputed(at_frequency, len(self.omegas))

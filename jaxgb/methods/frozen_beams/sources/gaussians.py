@@ -22,7 +22,7 @@ from ....numerics import matrices
 from ....numerics.loops import first_true
 from ....numerics.matrices import dot, modulus, square, total
 from ....planning.sources.lattice import Layout, Points, SourceLattice
-from ....rays.amplitude import amplitude_factor, frequency_power
+from ....rays.amplitude import FAR, amplitude_factor, frequency_power
 from ....rays.echoes import Images, images
 from ....rays.point import losses
 from ....summation.gaussians import Gaussians
@@ -50,13 +50,17 @@ class Audible(NamedTuple):
 
 
 class SourceBeams(eqx.Module):
-    """Each Gaussian has so many `images` in each wall. At most `most` of them all are heard."""
+    """Each Gaussian has so many `images` in each wall. At most `most` of them all are heard.
+
+    Unless a region is `near` a source there is no `NearField`, which would double a compilation.
+    """
 
     lattice: SourceLattice
     images: int = eqx.field(static=True)
     most: int = eqx.field(static=True)
     offsets: bool = eqx.field(static=True)
     coherent: bool = eqx.field(static=True)
+    near: bool = eqx.field(static=True)
 
     @property
     def memory(self) -> float:
@@ -79,6 +83,9 @@ class SourceBeams(eqx.Module):
             found = images(points.medium, rows.position, vectors, points.speed, echoes)
         narrowness = 1 / (points.speed[None] ** 2 * self.lattice.widths.durations(layout.time))
         first = points.medium.with_gradient(points.origin[:, None])[0][0]
+        if not self.near:
+            way = self.lattice.regions.distances(jax.lax.stop_gradient(points.origin))
+            failure |= Failure.REACH.unless(way * self.lattice.omegas[0] >= FAR * first)
         plateau = self.lattice.rays.side / first if self.offsets else 1
         offset = total(layout.take_off.offset**2)[layout.ray] / (2 * plateau)
         height = points.height[None] * modulus(jax.lax.stop_gradient(found.gain))

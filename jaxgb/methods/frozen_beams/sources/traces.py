@@ -67,12 +67,12 @@ class TraceSum(Plan):
             near = problem, points.medium, layout.take_off.source[0], points.origin
 
             def with_near(omega: Array, basis: Array, far: Array) -> Array:
-                return NearField(*near, omega, dot(basis, local), True, self.beams.offsets).mend(
-                    x, speed, far
-                )
+                own = NearField(*near, omega, dot(basis, local), True, self.beams.offsets)
+                return own.mend(x, speed, far)
 
-            u = jax.vmap(with_near, (0, 0, 1), 1)(self.omegas, self.basis, spectra) * strength
-            u = jnp.where(is_wet(points.medium, x)[:, None], u, 0)
+            if self.beams.near:
+                spectra = jax.vmap(with_near, (0, 0, 1), 1)(self.omegas, self.basis, spectra)
+            u = jnp.where(is_wet(points.medium, x)[:, None], spectra * strength, 0)
             traces = self.synthesis.traces(u)
             return traces, failure | Failure.CAPACITY.unless(counts <= self.capacity)
 
