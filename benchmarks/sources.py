@@ -95,7 +95,7 @@ def scaling() -> None:
     cases = {
         "32 receivers": gather(ring(32, 30), times),
         "320 receivers": gather(ring(320, 30), times),
-        "ten times the frequencies": gather(ring(32, 30), np.arange(0, 350, 0.12)),
+        "ten times the frequencies": gather(ring(32, 30), np.arange(0, 530, 0.12)),
     }
     seconds = in_turns(list(cases.values()), 3)
     for (name, Q), own in zip(cases.items(), seconds, strict=True):

@@ -53,9 +53,9 @@ def machine() -> None:
 def methods() -> None:
     """Every method's seconds on the lens at ε = 1/160, and its distance from float64's value."""
     case = gb.examples.lens()
-    ys = gb.SparseGrid(case.problem.inputs, 3).points
+    points = gb.SparseGrid(case.problem.inputs, 3).points
     print(
-        "method       type     first  warm    gradient  a point of 69  at once  MB est./XLA  error"
+        "method       type     first  warm    gradient  a batch's one  at once  MB est./XLA  error"
     )
     for method in gb.Beams(), gb.FrozenBeams(), gb.Rays(), gb.FullWave():
         values = []
@@ -64,6 +64,9 @@ def methods() -> None:
             y, made = jnp.array(LENS_Y), timed(functools.partial(observe, case, 160, method), 0)
             Q = made.result
             value, gradient = (timed(functools.partial(f, y)) for f in (Q, jax.grad(Q)))
+            # A CPU would take many minutes over the direct solves of the whole grid.
+            few = method == gb.FullWave() and jax.default_backend() == "cpu"
+            ys = points[:2] if few else points
             batch = timed(functools.partial(Q.batch, ys, progress=False), 1)
             values.append(float(value.result))
             xla = jax.jit(Q).lower(y).compile().memory_analysis().temp_size_in_bytes
