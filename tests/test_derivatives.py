@@ -67,8 +67,10 @@ def test_a_real_qs_mean_is_differentiable_in_a_design_value_and_in_the_sensor():
     "method",
     [
         gb.Beams(),
-        gb.FrozenBeams(),
-        *(pytest.param(m, marks=pytest.mark.slow) for m in (gb.Rays(), gb.FullWave())),
+        *(
+            pytest.param(m, marks=pytest.mark.slow)
+            for m in (gb.FrozenBeams(), gb.Rays(), gb.FullWave())
+        ),
     ],
     ids=lambda method: type(method).__name__,
 )

@@ -112,6 +112,7 @@ def test_a_gpus_sizes_give_the_same_values(gpu):
     np.testing.assert_allclose(Q.batch(ys), expected, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_gpu_sums_several_times_at_once(gpu):
     def observe():
         return gb.qoi(packet(), gb.Bump(1.2, 0.5), time=[0.7, 0.9, 1.1], eps=1 / 40)

@@ -89,6 +89,7 @@ def descent(speed):
     return gb.Problem(speed, [wave], [gb.Uniform(0.99, 1.01)])
 
 
+@pytest.mark.slow
 def test_one_thin_layer_costs_few_steps_and_keeps_the_travel_time():
     layered = gb.Profile([0, 400, 400.5, 1000], [1500, 1500, 1600, 1600])
     problem = descent(lambda x, y: y[0] * layered(x[0]))

@@ -96,6 +96,7 @@ def test_the_field_is_not_held_to_what_fails_elsewhere_in_the_range():
     np.testing.assert_allclose(abs(u), blurred_pulse(x - 1.2, EPS), atol=2e-6)
 
 
+@pytest.mark.slow
 @METHODS
 def test_shared_programs_give_the_values_and_derivatives_of_the_whole_one(method, monkeypatch):
     inputs = [gb.Uniform(1, 1.3), gb.Uniform(0, 0.1)]
@@ -140,6 +141,7 @@ def test_a_value_does_not_depend_on_which_programs_were_at_hand():
     assert value(1 / 500) == pytest.approx(fresh, rel=1e-13)
 
 
+@pytest.mark.slow
 def test_what_is_kept_between_calls_is_bounded(monkeypatch):
     monkeypatch.setattr(programs, "KEPT_PROGRAMS", 3)
     for k in range(6):

@@ -41,6 +41,7 @@ def test_times_and_windows_add_axes_in_that_order():
     assert not values[:, -1].any()
 
 
+@pytest.mark.slow
 def test_an_average_over_time_is_the_weighted_mean():
     average, ends = gb.Bump(0.8, 0.3), np.array([0.6, 0.9, 1.3])
     window = gb.Box(ends[[0, 2]])

@@ -147,6 +147,7 @@ def ring():
     return problem, distance(places[:, None], places)
 
 
+@pytest.mark.slow
 def test_the_transducers_of_a_ring_time_each_other():
     problem, ways = ring()
     times, slopes = jax.jvp(gb.travel_times(problem), (jnp.ones(1),), (jnp.ones(1),))
