@@ -1,22 +1,26 @@
 """What a release offers, and the stores that it writes. `test_promises.py` holds us to both.
 
-Run with a release installed, this writes them to `data/released`. Those there are from 9b32ca6.
+With a release on the path, `python released.py COMMIT` writes them to `data/released/COMMIT`.
 """
 
 import importlib
 import inspect
 import json
 import lzma
+import sys
+import tempfile
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import random_media
+from measurements import CALIBRATION_ENV, pekeris
 
 import jaxgb as gb
 
 FOLDER = Path(__file__).parent / "data" / "released"
+RELEASES = "9b32ca6", "6a8aee3"
 METHODS = {
     "beams": gb.Beams(),
     "beams2": gb.Beams(order=2, width=0.15, spacing=0.7, tol=1e-5),
@@ -45,6 +49,57 @@ def observable(name):
 def regularity(store):
     line = {"start": POINTS[0], "end": POINTS[2], "samples": 3, "order": 1, "store": store}
     return gb.regularity(problem(), gb.Bump(2.2, 0.5), time=2, eps=[1 / 40, 1 / 60], **line)
+
+
+def wells():
+    source = gb.Source(
+        lambda y: (0.0, y[1]), strength=lambda y: 1j * y[0], pattern=lambda e: 1 + 0.5 * e[0]
+    )
+    return gb.Problem(
+        lambda x, y: y[0] + 0.02 * x[1],
+        source,
+        {"speed": gb.Uniform(1, 1.3), "depth": gb.Uniform(0, 0.1)},
+        attenuation=lambda x, y, frequency: 0.02 * frequency * (1 + 0.01 * x[1] ** 2),
+    )
+
+
+def sea(depth=100):
+    inputs = {"sand": gb.Uniform(1, 1.3), "tide": gb.Uniform(0, 0.1)}
+    source = gb.Source(lambda y: (0.0, 30 + y[1]))
+    return pekeris(depth, lambda y: 1500 + 90 * y[0], inputs, source)
+
+
+def from_a_file():
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "sea.env"
+        path.write_text(CALIBRATION_ENV.replace("CVW", "SVWT").replace("40.0 1500", "40.0 1497"))
+        problem = gb.read_env(path).problem
+    return problem.replace(speed=lambda x, y: problem.speed(x, y) + y[0], inputs=sea().inputs)
+
+
+RECEIVERS, HYDROPHONES = [(8.0, 0), (6, 3)], [(400.0, 20), (600, 50)]
+RECORD = {"wavelet": gb.Ricker(1), "times": np.arange(4, 11, 0.1)}
+# Each observable of sources, from 6a8aee3 on.
+SOURCES = {
+    "source_qoi": lambda: gb.qoi(wells(), gb.Bump((8, 0), 1), frequency=2),
+    "source_limit": lambda: gb.qoi(wells(), gb.Bump((8, 0), 1), frequency=2, method=gb.Rays()),
+    "travel_times": lambda: gb.travel_times(wells(), RECEIVERS),
+    "traces": lambda: gb.traces(wells(), RECEIVERS, **RECORD),
+    "sloping_loss": lambda: gb.receiver_loss(
+        sea(([0, 700], [100, 85])), HYDROPHONES, frequency=250, coherent=False
+    ),
+    "level_loss": lambda: gb.receiver_loss(sea(), HYDROPHONES, frequency=250, method=gb.FullWave()),
+    "file_loss": lambda: gb.receiver_loss(
+        from_a_file(), HYDROPHONES, frequency=250, method=gb.FullWave()
+    ),
+}
+
+
+def unpacked(release, name, folder):
+    """The path of a copy of a store that the release wrote."""
+    path = folder / f"{name}.sqlite"
+    path.write_bytes(lzma.decompress((FOLDER / release / f"{name}.sqlite.xz").read_bytes()))
+    return path
 
 
 def signature(function):
@@ -99,14 +154,16 @@ def interface():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    FOLDER.mkdir()
+    (folder := FOLDER / sys.argv[1]).mkdir()
     rows = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in interface().items())
-    (FOLDER / "interface.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
+    (folder / "interface.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
     for name in METHODS:
-        observable(name).batch(POINTS, store=FOLDER / f"{name}.sqlite")
-    regularity(FOLDER / "regularity.sqlite")
+        observable(name).batch(POINTS, store=folder / f"{name}.sqlite")
+    for name, make in SOURCES.items():
+        make().batch(POINTS, store=folder / f"{name}.sqlite")
+    regularity(folder / "regularity.sqlite")
     Q, y = random_media.case(13, gb.FrozenBeams())
-    Q.batch([y], store=FOLDER / "diffracting.sqlite")
-    for path in FOLDER.glob("*.sqlite"):
+    Q.batch([y], store=folder / "diffracting.sqlite")
+    for path in folder.glob("*.sqlite"):
         path.with_suffix(".sqlite.xz").write_bytes(lzma.compress(path.read_bytes()))
         path.unlink()

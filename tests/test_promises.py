@@ -2,14 +2,13 @@
 
 import contextlib
 import json
-import lzma
 import sqlite3
 
 import numpy as np
 import pytest
 import released
 
-OFFERED = json.loads((released.FOLDER / "interface.json").read_text())
+RELEASES = pytest.mark.parametrize("release", released.RELEASES)
 
 
 def takes_the_same_calls(old, new):
@@ -25,10 +24,12 @@ def takes_the_same_calls(old, new):
 
 
 @pytest.mark.core
-def test_every_released_name_argument_default_and_flag_remains():
+@RELEASES
+def test_every_released_name_argument_default_and_flag_remains(release):
+    offered = json.loads((released.FOLDER / release / "interface.json").read_text())
     now = released.interface()
-    assert not OFFERED.keys() - now.keys()
-    for name, old in OFFERED.items():
+    assert not offered.keys() - now.keys()
+    for name, old in offered.items():
         if name.startswith("jaxgb "):
             assert now[name] == old, name
         elif old is not None:
@@ -48,28 +49,36 @@ def test_a_broken_signature_is_noticed(new):
     assert not takes_the_same_calls([["a", "POSITIONAL_OR_KEYWORD", "1"]], new)
 
 
-def unpacked(name, folder):
-    path = folder / f"{name}.sqlite"
-    path.write_bytes(lzma.decompress((released.FOLDER / f"{name}.sqlite.xz").read_bytes()))
-    return path
-
-
 def stored_values(path):
     with contextlib.closing(sqlite3.connect(path)) as db:
         rows = db.execute("SELECT value FROM evaluations ORDER BY rowid")
         return np.array([np.frombuffer(value) for (value,) in rows])
 
 
+@RELEASES
 @pytest.mark.parametrize("name", released.METHODS)
-def test_a_released_store_opens_whole_and_its_values_still_hold(name, tmp_path):
-    path = unpacked(name, tmp_path)
+def test_a_released_store_opens_whole_and_its_values_still_hold(name, release, tmp_path):
+    path = released.unpacked(release, name, tmp_path)
     stored, Q = stored_values(path), released.observable(name)
     np.testing.assert_array_equal(Q.batch(released.POINTS, store=path).reshape(3, -1), stored)
     np.testing.assert_allclose(Q(released.POINTS[1]).ravel(), stored[1], rtol=1e-6)
 
 
-def test_a_released_store_of_derivatives_opens(tmp_path):
-    paths = [unpacked(f"regularity.{k}", tmp_path) for k in (0, 1)]
+@pytest.mark.slow
+@pytest.mark.parametrize("name", released.SOURCES)
+def test_a_released_store_of_sources_opens_whole_and_its_values_still_hold(name, tmp_path):
+    path = released.unpacked("6a8aee3", name, tmp_path)
+    stored, Q = stored_values(path), released.SOURCES[name]()
+    np.testing.assert_array_equal(Q.batch(released.POINTS, store=path).reshape(3, -1), stored)
+    # The loosest default `tol` of these observables.
+    np.testing.assert_allclose(
+        Q(released.POINTS[1]).ravel(), stored[1], atol=1e-3 * abs(stored[1]).max()
+    )
+
+
+@RELEASES
+def test_a_released_store_of_derivatives_opens(release, tmp_path):
+    paths = [released.unpacked(release, f"regularity.{k}", tmp_path) for k in (0, 1)]
     before = [stored_values(path) for path in paths]
     report = released.regularity(tmp_path / "regularity.sqlite")
     np.testing.assert_array_equal([stored_values(path) for path in paths], before)

@@ -1,7 +1,5 @@
 """Frozen beams from phase space, and data that comes as arrays."""
 
-import lzma
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -228,8 +226,7 @@ def test_a_store_tells_one_array_from_another(tmp_path):
 
 
 def test_a_released_store_of_a_packet_that_diffracts_opens_and_warns_once(tmp_path):
-    path = tmp_path / "old.sqlite"
-    path.write_bytes(lzma.decompress((released.FOLDER / "diffracting.sqlite.xz").read_bytes()))
+    path = released.unpacked("9b32ca6", "diffracting", tmp_path)
     Q, y = random_media.case(13, gb.FrozenBeams())
     with pytest.warns(
         gb.AccuracyWarning, match="earlier FrozenBeams.*differ from today's by 2"
