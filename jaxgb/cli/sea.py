@@ -11,11 +11,13 @@ import numpy as np
 from .. import plot
 from ..formats.environment import Environment, read_env
 from ..methods.base import Method
+from ..methods.source_paths import shoot_to_range
+from ..model.job import Job
 from ..model.windows import Grid
+from ..numerics.points import mesh
 from ..observables.arrivals import arrivals
 from ..observables.defaults import FOR_SOURCES
 from ..observables.loss import transmission_loss
-from ..observables.rays import trace_rays
 from ..plot.frames import frame, plane
 from ..rays.medium import is_wet, medium_at
 from ..runtime.display import Table
@@ -26,10 +28,18 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 """Of the NetCDF file. A change to its variables needs a new one."""
-# Points on each ray, and the most rays for each source.
-_RAY_POINTS, _MOST_RAYS = 1500, 500
-# Rays are followed for as long as one this steep, in degrees, takes to the furthest receiver.
-_STEEPEST = 60
+# The file holds each ray at this many times for each step of the ray with the most, within these
+# bounds on the times and on all the points together.
+_TIMES_PER_STEP = 4
+_MIN_TIMES = 1500
+_MAX_POINTS = 4_000_000
+_UNITS = {
+    "loss": "dB",
+    **dict.fromkeys(["range", "depth", "source_depth", "path"], "m"),
+    **dict.fromkeys(["time", "delay"], "s"),
+    **dict.fromkeys(["take_off_angle", "arrival_angle"], "degree"),
+    **dict.fromkeys(["bounces", "surface_bounces", "seabed_bounces", "caustics", "receiver"], "1"),
+}
 # Panels in a picture, one for each source.
 _MOST_PANELS = 4
 
@@ -42,28 +52,36 @@ def _points(env: Environment) -> np.ndarray:
 def _loss(env: Environment, method: Method) -> tuple[list, Any]:
     import xarray
 
-    coherent, paired = env.run == "coherent", np.ndim(env.receivers) == 2
-    dims, places = (
-        ("range", "depth")[: 2 - paired],
-        {"range": env.ranges, "depth": ("range" if paired else "depth", env.depths)},
-    )
-    parts = []
-    for problem in env.problems:
-        x = env.receivers
-        loss = transmission_loss(
-            problem, (), x, frequency=env.frequency, coherent=coherent, method=method
-        )
-        parts.append(xarray.Dataset({"loss": (dims, np.asarray(loss), {"units": "dB"})}, places))
+    paired = np.ndim(env.receivers) == 2
+    dims = ("range",) if paired else ("range", "depth")
+    places = {"range": env.ranges, "depth": (dims[-1], env.depths)}
+    # Receivers that were moved to the water's edge repeat a depth, and are computed once.
+    depths, columns = np.unique(env.depths, return_inverse=True)
+    repeats = not paired and len(depths) < len(env.depths)
+    x = mesh([env.ranges, depths]) if repeats else env.receivers
+    options = {"frequency": env.frequency, "coherent": env.run == "coherent", "method": method}
+    maps = [
+        np.asarray(transmission_loss(problem, (), x, **options))
+        if problem.waves[0].strength
+        else np.full(x.shape if isinstance(x, Grid) else x.shape[:-1], np.inf)
+        for problem in env.problems
+    ]
+    parts = [
+        xarray.Dataset({"loss": (dims, loss[:, columns] if repeats else loss)}, places)
+        for loss in maps
+    ]
 
     def draw(k: int, ax: Any) -> None:
-        loss = parts[k]["loss"].squeeze()
+        loss = maps[k].squeeze()
         if loss.ndim == 2:
-            plot.transmission_loss(env.problems[k], (), env.receivers, loss=loss.values, ax=ax)
-        else:
-            along = loss.dims[0] if loss.ndim else "range"
-            ax.plot(np.atleast_1d(loss[along]), np.atleast_1d(loss), marker="." * (loss.size < 50))
-            ax.set(xlabel=along, ylabel="loss (dB)")
-            ax.invert_yaxis()
+            plot.transmission_loss(env.problems[k], (), x, loss=loss, ax=ax)
+            return
+        along, positions = (
+            ("range", env.ranges) if loss.size == len(env.ranges) else ("depth", depths)
+        )
+        ax.plot(positions, loss.ravel(), marker="." * (loss.size < 50))
+        ax.set(xlabel=along, ylabel="loss (dB)")
+        ax.invert_yaxis()
 
     return parts, draw
 
@@ -71,28 +89,34 @@ def _loss(env: Environment, method: Method) -> tuple[list, Any]:
 def _rays(env: Environment) -> tuple[list, Any]:
     import xarray
 
-    first, count = env.problems[0], min(len(env.angles), _MOST_RAYS)
-    speed = float(first.speed(jnp.array(first.waves[0].position), jnp.zeros(0)))
-    reach = max(abs(env.ranges).max(), np.ptp(env.depths), 1.0)
-    last = 1.05 * reach / speed / np.cos(np.radians(min(abs(env.angles).max(), _STEEPEST)))
-    times, parts = np.linspace(0, last, _RAY_POINTS), []
+    # The last ray of a whole turn is its first again.
+    angles = env.angles[:-1] if np.ptp(env.angles) == 360 else env.angles
+    reach = env.box[0] if np.isfinite(env.box[0]) else max(abs(env.ranges).max(), 1.0)
+    fans = []
     for problem in env.problems:
-        rays = trace_rays(problem, (), times=times, count=count)
-        (r, z), p = np.moveaxis(np.asarray(rays.positions), -1, 0), np.asarray(rays.slownesses[0])
-        places = {
-            "time": times,
-            "take_off_angle": ("ray", np.degrees(np.arctan2(p[:, 1], p[:, 0]))),
+        depth, backward = problem.waves[0].position[1], (np.cos(np.radians(angles)) < 0).any()
+        ends = np.array([(-reach * backward, depth), (reach, depth)])
+        job = Job(problem._current(interpolated_normals=True), 1.0, (), points=ends, is_map=True)
+        fans.append(shoot_to_range(job, np.radians(angles), reach))
+    count = _TIMES_PER_STEP * max(len(fan.time) for fan in fans)
+    count = max(min(count, _MAX_POINTS // len(angles)), _MIN_TIMES)
+    times, parts = np.linspace(0, max(fan.time.max() for fan in fans), count), []
+    for fan in fans:
+        r, z = fan.at(times, 2).state[:2]
+        has_ended = (times[:, None] > fan.time[-1]) | (abs(r) > reach)
+        variables = {
+            name: (("time", "ray"), np.where(has_ended, np.nan, values))
+            for name, values in (("range", r), ("depth", z))
         }
-        parts.append(
-            xarray.Dataset({"range": (("time", "ray"), r), "depth": (("time", "ray"), z)}, places)
-        )
+        parts.append(xarray.Dataset(variables, {"time": times, "take_off_angle": ("ray", angles)}))
 
     def draw(k: int, ax: Any) -> None:
-        r, z = parts[k]["range"].values, parts[k]["depth"].values
+        r, z = fans[k].state[:2]
         ax.plot(r, z, color="tab:blue", linewidth=0.5)
-        shown = abs(r) <= reach
-        box = np.array([(r[shown].min(), r[shown].max()), (z[shown].min(), z[shown].max())])
-        plane(ax, frame(box.T, (), None), env.problems[k], ())
+        corners = np.array([(r.min(), z.min() - 1), (r.max() + 1, z.max() + 1)])
+        box = frame(corners, (), None)
+        box[0] = box[0].clip(-reach, reach)
+        plane(ax, box, env.problems[k], ())
 
     return parts, draw
 
@@ -108,6 +132,8 @@ def _arrivals(env: Environment) -> tuple[list, Any]:
         if not len(used):
             raise ValueError("No receiver of the file is in the water and off the source.")
         own = arrivals(problem, (), points[used], frequency=env.frequency).isel(source=0)
+        if not problem.waves[0].strength:
+            own = own.where(False)
         found.append(own)
         own = (
             own.drop_vars("position")
@@ -127,7 +153,9 @@ def _arrivals(env: Environment) -> tuple[list, Any]:
         ranges, _ = xarray.broadcast(found[k]["position"].isel(axis=0), found[k]["delay"])
         with np.errstate(divide="ignore"):
             level = 20 * np.log10(4 * np.pi * abs(found[k]["amplitude"].values))
-        dots = ax.scatter(ranges, found[k]["delay"], 9, level, vmin=np.nanmax(level) - 60)
+        dots = ax.scatter(
+            ranges, found[k]["delay"], 9, level, vmin=np.fmax.reduce(level, None, initial=-200) - 60
+        )
         ax.figure.colorbar(dots, ax=ax, label="amplitude (dB)")
         ax.set(xlabel="range", ylabel="delay (s)")
 
@@ -155,6 +183,10 @@ def _joined(env: Environment, parts: list) -> "xarray.Dataset":
     data = data.assign_coords(
         source_depth=("source", [p.waves[0].position[1] for p in env.problems])
     )
+    # u is 1/(4πR) for a point, and has no unit for a line.
+    amplitude = "1/m" if env.problems[0].geometry == "cylindrical" else "1"
+    for name, variable in data.variables.items():
+        variable.attrs["units"] = amplitude if "amplitude" in str(name) else _UNITS[str(name)]
     data.attrs = {
         "title": env.title,
         "frequency": env.frequency,

@@ -1,6 +1,6 @@
 """The units in which Bellhop's files give a loss, and the absorption of sea water itself."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,16 +10,38 @@ NEPER = 20 / np.log(10)
 UNITS = "NFMmWQL"
 
 
-def per_wavelength(
-    value: Any, unit: str, speed: Any, frequency: Any, power: tuple = (1, 1, np.inf)
-) -> Any:
-    """dB per wavelength, for a `value` in one of the `UNITS`.
+class PowerLaw(NamedTuple):
+    """For the unit "m": a loss that is given at `reference`, and is linear above `transition`."""
 
-    `power` serves "m": the exponent, the frequency at which the value holds, and that above which
-    the loss is linear in the frequency.
-    """
-    if unit == "m":
-        exponent, reference, transition = power
+    exponent: float = 1
+    reference: float = 1
+    transition: float = np.inf
+
+
+class FishLayer(NamedTuple):
+    """Swim bladders between two depths, which absorb `strength`·`quality`² dB/km at resonance."""
+
+    top: float
+    bottom: float
+    resonance: float
+    quality: float
+    strength: float
+
+    def covers(self, depth: Any) -> Any:
+        return (self.top <= depth) & (depth <= self.bottom)
+
+    def loss(self, frequency: Any) -> Any:
+        """In dB per km."""
+        return self.strength / ((1 - (self.resonance / frequency) ** 2) ** 2 + self.quality**-2)
+
+
+def per_wavelength(
+    value: Any, unit: str, speed: Any, frequency: Any, power_law: PowerLaw | None = None
+) -> Any:
+    """dB per wavelength, for a `value` in one of the `UNITS`."""
+    if unit == "m" and power_law is not None:
+        exponent, reference, transition = power_law
+        # The lesser of the two, for NumPy and JAX alike.
         capped = (
             (frequency + transition - abs(frequency - transition)) / 2
             if transition < np.inf
@@ -65,7 +87,8 @@ def francois_garrison(
 def sediment(size: float) -> tuple[float, float, float]:
     """For a grain size in φ: the speed over the water's, the density, and dB per metre and kHz.
 
-    These are the fits of the APL-UW handbook of high-frequency ocean acoustic models (1994).
+    These are the fits of the APL-UW handbook of high-frequency ocean acoustic models (1994). They
+    hold from −1 to 9. As in Bellhop, a size below −1 gets the fits for the finest grains.
     """
     if -1 <= size < 1:
         fits = (0.002709, -0.056452, 1.2778), (0.007797, -0.17057, 2.3139)
@@ -84,6 +107,7 @@ def sediment(size: float) -> tuple[float, float, float]:
         9.5: (0.0117, -0.2041, 0.9431),
         np.inf: (0.0601,),
     }
+    losses = {-1: losses[np.inf]} | losses
     loss = next(fit for end, fit in losses.items() if size < end)
     speed, density, loss = (float(np.polyval(fit, size)) for fit in (*fits, loss))
     return speed, density, loss

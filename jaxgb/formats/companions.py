@@ -2,16 +2,31 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ..model.materials import ReflectionTable
-from ..model.profile import Profile
-from .fortran import Records
+from .fortran import FormatError, Records
+from .rows import FIRST_ROW, KILOMETRE, ROW_VALUES, Row, checked_half_space
 
-KILOMETRE = 1000.0
+# A tabulated reflection coefficient may exceed 1 by its rounding.
+_MAX_MAGNITUDE = 1.01
+# In decibels. A louder level is no source's, and its amplitude would overflow.
+_MAX_LEVEL = 1000
+
+
+class BoundaryTable(NamedTuple):
+    """A `.bty` or `.ati` file, in metres. In the long format each row has a half-space too.
+
+    With each of those comes its file and line, for the errors.
+    """
+
+    ranges: Float[np.ndarray, " rows"]
+    depths: Float[np.ndarray, " rows"]
+    curvilinear: bool = False
+    half_spaces: tuple[tuple[Row, str], ...] = ()
 
 
 def companion(env: Path, suffix: str, why: str) -> Records:
@@ -23,43 +38,49 @@ def companion(env: Path, suffix: str, why: str) -> Records:
     )
 
 
-def _rows(
-    file: Records, what: str, width: int, least: int, ascend: str, strict: bool = True
-) -> np.ndarray:
-    rows: list[list[float]] = []
-    for _ in range(file.count(f"the number of rows of {what}", least)):
-        rows.append(file.numbers(what, [None] * width))
-        if len(rows) > 1 and (rows[-1][0] < rows[-2][0] or strict and rows[-1][0] == rows[-2][0]):
-            file.fail(f"{ascend} that ascend")
-    return np.array(rows)
+def read_boundary(env: Path, suffix: str, why: str, half_space: Row | None) -> BoundaryTable:
+    """The `half_space` of the `.env` file fills in what a first row of the long format leaves out.
 
-
-def read_wall(env: Path, suffix: str, why: str) -> tuple[Any, Float[np.ndarray, " rows"]]:
-    """A `.bty` or `.ati` file, as the `depth` of a boundary; and its depths."""
+    Without one, the boundary is not a half-space, and the rows' materials are never used.
+    """
     file = companion(env, suffix, why)
     kind = file.word("the kind of interpolation")[0].ljust(2)
     if kind[0] not in "LC" or kind[1] not in " SL":
-        file.fail("the kind of interpolation, 'L' or 'C'")
-    if kind[1] == "L":
-        raise ValueError(
-            f"{file.path}, line {file.line}: the long format gives a material that varies with "
-            "range, which jaxgb lacks. Use the short one, with the material in the .env file."
-        )
-    ranges, depths = _rows(file, "a range in km and a depth in m", 2, 1, "ranges").T
-    if kind[0] == "L" or len(ranges) < 3 or not np.ptp(depths):
-        return (KILOMETRE * ranges, depths) if len(ranges) > 1 else depths[0], depths
-    # A `Profile` is a curve of positive values.
-    lift = 1 - depths.min()
-    curve = Profile(KILOMETRE * ranges, depths + lift, interpolation="spline")
-    return lambda r, y: curve(r) - lift, depths
+        file.fail("the kind of interpolation, 'L' or 'C', and for the long format a second 'L'")
+    is_long = kind[1] == "L"
+    what = "a range in km and a depth in m" + f", and then {ROW_VALUES}" * is_long
+    defaults = list((half_space or FIRST_ROW)[1:]) * is_long
+    ranges, depths, half_spaces = [], [], []
+    for _ in range(file.count(f"the number of rows of {what}")):
+        kilometres, depth, *defaults = file.numbers(what, [None, None, *defaults])
+        if ranges and KILOMETRE * kilometres <= ranges[-1]:
+            file.fail("ranges that ascend")
+        ranges.append(KILOMETRE * kilometres)
+        depths.append(depth)
+        if is_long and half_space is not None:
+            row = checked_half_space(file, Row(depth, *defaults))
+            half_spaces.append((row, f"{file.path}, line {file.line}"))
+    # Bellhop interpolates the normals only if the word is this one letter.
+    curvilinear = kind[:2] == "C " and len(ranges) > 1
+    return BoundaryTable(np.array(ranges), np.array(depths), curvilinear, tuple(half_spaces))
 
 
 def read_reflection(env: Path, suffix: str, why: str) -> ReflectionTable:
     """A `.brc` or `.trc` file. Its time factor is the opposite of ours, and so is its phase."""
     file = companion(env, suffix, why)
     what = "a grazing angle, a magnitude and a phase, in degrees"
-    angles, sizes, phases = _rows(file, what, 3, 2, "angles", strict=False).T
-    if (sizes < 0).any() or (sizes > 1.01).any():
+    count = file.count(f"the number of rows of {what}", 2)
+    first_line = file.line
+    try:
+        rows = [file.numbers(what, [None] * 3) for _ in range(count)]
+    except FormatError:
+        # Bellhop takes the whole table in one read, so a line may hold several rows.
+        file.line = first_line
+        rows = np.reshape(file.numbers(f"{count} rows of {what}", [None] * (3 * count)), (-1, 3))
+    angles, sizes, phases = np.transpose(rows)
+    if (descents := np.diff(angles) < 0).any():
+        file.fail("angles that ascend", f"{angles[descents.argmax() + 1]:g}")
+    if (sizes < 0).any() or (sizes > _MAX_MAGNITUDE).any():
         file.fail("magnitudes from 0 to 1", f"{sizes[np.argmax(abs(sizes - 0.5))]:g}")
     return ReflectionTable(
         *(tuple(a.tolist()) for a in (np.radians(angles), sizes, -np.radians(phases)))
@@ -69,9 +90,15 @@ def read_reflection(env: Path, suffix: str, why: str) -> ReflectionTable:
 def read_pattern(env: Path) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
     """A `.sbp` file: angles in radians, and amplitudes."""
     file = companion(env, ".sbp", "a beam pattern")
-    angles, levels = _rows(file, "an angle in degrees and a level in dB", 2, 2, "angles").T
-    if levels.max() > 1000:
-        file.fail("levels in dB", f"{levels.max():g}")
+    what, rows = "an angle in degrees and a level in dB", []
+    for _ in range(file.count(f"the number of rows of {what}", 2)):
+        angle, level = file.numbers(what, [None, None])
+        if rows and angle <= rows[-1][0]:
+            file.fail("angles that ascend")
+        if level > _MAX_LEVEL:
+            file.fail("levels in dB")
+        rows.append((angle, level))
+    angles, levels = np.transpose(rows)
     return np.radians(angles), 10 ** (levels / 20)
 
 

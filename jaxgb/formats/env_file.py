@@ -1,14 +1,16 @@
 """The lines of a Bellhop `.env` file, as plain values. `environment` makes problems of them."""
 
+import contextlib
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 from jaxtyping import Float
 
-from .absorption import UNITS
-from .companions import KILOMETRE
-from .fortran import MOST_COUNT, Records
+from . import absorption
+from .absorption import FishLayer, PowerLaw
+from .fortran import MOST_COUNT, FormatError, Records
+from .rows import FIRST_ROW, KILOMETRE, ROW_VALUES, Row, checked_half_space
 
 RUNS = {
     "C": "coherent",
@@ -19,187 +21,369 @@ RUNS = {
     "A": "arrivals",
     "a": "arrivals",
 }
-_ROW = "a depth, a speed, a shear speed, a density and their losses"
-# What a row has where it says nothing, until another row has said it.
-_FIRST_ROW = [None, 1500.0, 0.0, 1.0, 0.0, 0.0]
+# Bellhop's own 2D program stops at each of these.
+_UNSUPPORTED_BOUNDARIES = dict.fromkeys("SHTI", "Twersky's rough ice") | {
+    "W": "a written coefficient",
+    "P": "an .irc table",
+}
+# The profile's last row is the one within this many metres of the bottom, as in Bellhop, or within
+# this fraction of its depth, which serves depths that were rounded to single precision.
+_BOTTOM_ATOL = 1.2e-5
+_BOTTOM_RTOL = 1e-6
+# A grain size gives the sediment's speed relative to this, whatever the water's own is.
+_GRAIN_REFERENCE_SPEED = 1500
+# In φ. The fits start at coarse sand, and past the second size no grain exists.
+_COARSEST_GRAIN, _FINEST_GRAIN = -1, 20
+# The take-off angles of a file that leaves their number to Bellhop, as for its pictures of rays.
+_DEFAULT_ANGLE_COUNT = 50
+_MAX_SOURCES = 10_000
 
 
 class Side(NamedTuple):
-    """The top or the bottom. `values` are a half-space's row, or a depth and a grain size."""
+    """The top or the bottom.
+
+    Attributes:
+        kind: Its letter: vacuum, rigid, acoustic half-space, grain size, or a file of coefficients.
+        shaped: Whether an `.ati` or `.bty` file gives its depth.
+        half_space: For "A" and "G". For "G" the loss is a loss parameter, the unit "L".
+        line: That of the half-space.
+    """
 
     kind: str
     shaped: bool
-    values: list[float]
+    half_space: Row | None
+    line: int
+    power_law: PowerLaw | None
+
+
+class Water(NamedTuple):
+    """The profile, and the loss in it.
+
+    Attributes:
+        interpolation: Its letter. "A" is Bellhop's built-in formula.
+        unit: Of the losses in the rows.
+        absorption: The letter of the law that adds to them.
+        chemistry: For Francois and Garrison's law: temperature, salinity, pH and depth.
+    """
+
+    interpolation: str
+    rows: tuple[Row, ...]
+    unit: str
+    power_law: PowerLaw | None
+    absorption: str
+    chemistry: tuple[float, ...]
+    fish: tuple[FishLayer, ...]
+
+    @property
+    def columns(self) -> Row:
+        """Each of a row's numbers, as an array over the rows."""
+        return Row(*np.transpose(self.rows))
+
+
+class Fan(NamedTuple):
+    """The take-off angles in degrees, and the span of those that are traced."""
+
+    angles: Float[np.ndarray, " angles"]
+    span: tuple[float, float]
 
 
 class EnvFile(NamedTuple):
-    """In metres and degrees. A row of `column` is depth, two speeds, density, two losses."""
+    """In metres and degrees.
+
+    Attributes:
+        box: The range and the depth at which Bellhop ends a ray.
+        ignored: What the file says, and has no effect here.
+        notices: What its reader should be warned of.
+    """
 
     path: Path
     title: str
     frequency: float
-    interpolation: str
-    unit: str
-    power: tuple[float, float, float]
-    volume: str
-    volume_values: list[float]
-    column: Float[np.ndarray, "rows 6"]
+    water: Water
     top: Side
     bottom: Side
-    sources: Float[np.ndarray, " sources"]
+    source_depths: Float[np.ndarray, " sources"]
     depths: Float[np.ndarray, " depths"]
     ranges: Float[np.ndarray, " ranges"]
     run: str
-    shaded: bool
-    line: bool
+    has_pattern: bool
+    line_source: bool
     paired: bool
-    angles: Float[np.ndarray, " angles"]
+    fan: Fan
+    box: tuple[float, float]
     ignored: tuple[str, ...]
-
-
-def _lacks(file: Records, what: str) -> NoReturn:
-    raise ValueError(f"{file.path}, line {file.line}: it asks for {what}, which jaxgb lacks.")
-
-
-def _letter(
-    file: Records, word: str, place: int, allowed: str, what: str, lacking: dict[str, str]
-) -> str:
-    letter = word.ljust(place + 1)[place]
-    if letter in lacking:
-        _lacks(file, f"{lacking[letter]} ({letter!r})")
-    if letter not in allowed:
-        options = f", one of {', '.join(allowed.strip())}" if allowed.strip() else ""
-        file.fail(f"{what} as letter {place + 1}{options}", word[:20])
-    return letter
-
-
-def _vector(file: Records, what: str, count: int | None = None) -> np.ndarray:
-    """A count and then so many values, or the first and the last of that many even ones."""
-    count = count or file.count(f"the number of {what}")
-    values = file.series(f"{count} {what}, or the first and the last and a slash", count)
-    if len(values) not in (1, 2, count):
-        file.fail(f"{count} {what}, or the first and the last", f"{len(values)} of them")
-    return np.sort(values if len(values) == count else np.linspace(values[0], values[-1], count))
-
-
-def _half_space(file: Records, row: list, what: str) -> list[float]:
-    values = file.numbers(f"{what}: {_ROW}", [row[0] or 0.0, *row[1:]], least=2)
-    if min(values[1], values[3]) <= 0 or min(values[1:]) < 0:
-        file.fail(f"{what}, with a positive speed and density, and nothing negative")
-    return values
-
-
-def _sediment(file: Records) -> list[float]:
-    values = file.numbers("a depth and a grain size", [None] * 2)
-    if not -1 <= values[1] <= 20:
-        file.fail("a grain size in φ, from -1 to 20; for gravel or rock, give a half-space ('A')")
-    return values
-
-
-def _column(file: Records, row: list, bottom: float) -> np.ndarray:
-    rows: list[list[float]] = []
-    while not rows or rows[-1][0] < bottom - 1e-6 * abs(bottom):
-        row = file.numbers(
-            f"a row of the profile, down to {bottom:g} m: {_ROW}", [None, *row[1:]], least=2
-        )
-        if rows and row[0] <= rows[-1][0] or row[0] > bottom + 1e-6 * abs(bottom):
-            file.fail(f"depths that ascend to the bottom's, {bottom:g} m")
-        if min(row[1], row[3]) <= 0 or min(row[1:]) < 0:
-            file.fail("a positive speed and density, and no negative loss")
-        if row[2]:
-            _lacks(file, "shear waves in the water")
-        if rows and row[3] != rows[0][3]:
-            _lacks(file, "a density that varies in the water")
-        rows.append(row)
-    if len(rows) < 2:
-        file.fail("a profile of at least two depths")
-    return np.array(rows)
+    notices: tuple[str, ...]
 
 
 def parse_env(path: Path) -> EnvFile:
-    file, ignored = Records(path), []
-    title = file.word("a title")[0]
-    (frequency,) = file.numbers("the frequency in Hz", [None])
-    if frequency <= 0:
-        file.fail("a positive frequency")
-    if file.count("the number of media") != 1:
-        _lacks(file, "several media. Like Bellhop, it has one, over a half-space")
+    """A short row ends with its line. Only if the file then makes no sense do its rows wrap."""
+    errors = []
+    for wrap in (False, True):
+        try:
+            return _Parser(Records(path, wrap=wrap)).parse()
+        except FormatError as error:
+            errors.append(error)
+    # A wrapped row swallows the line after it, so reading that way must get well further to count.
+    raise errors[errors[1].line > errors[0].line + len(FIRST_ROW)]
 
-    # The top, and the water.
-    word = file.word("the options of the top")[0]
-    lacking = {"H": "a speed in three dimensions", "A": "Bellhop's built-in profile"}
-    interpolation = _letter(file, word, 0, "CNPSQ", "the profile's interpolation", lacking)
-    lacking = dict.fromkeys("SHTI", "Twersky's rough ice") | {
-        "W": "a written coefficient",
-        "P": "an .irc table",
-    }
-    top = _letter(file, word, 1, "VRAGF", "the kind of top", lacking)
-    unit = _letter(file, word, 2, UNITS, "the unit of attenuation", {})
-    volume = _letter(file, word, 3, " TF", "the added absorption", {"B": "absorption by fish"})
-    waves = _letter(file, word, 4, " -_*~", "the mark of an .ati file", {}) in "*~"
-    _letter(file, word, 5, " ", "nothing", {"B": "a list of frequencies", "I": "a single beam"})
-    water = file.numbers("temperature, salinity, pH and depth", [None] * 4) if volume == "F" else []
-    if water and not (
-        -5 <= water[0] <= 100
-        and 0 < water[1] <= 400
-        and 0 <= water[2] <= 14
-        and 0 <= water[3] < 2e4
-    ):
-        file.fail("a temperature in °C, a salinity in ppt, a pH and a depth in m")
-    row: list = _half_space(file, _FIRST_ROW, "the upper half-space") if top == "A" else _FIRST_ROW
-    above = row if top == "A" else _sediment(file) if top == "G" else []
-    powered = [None, None] if unit == "m" else []
-    _, roughness, depth, *power = file.numbers(
-        "a mesh count, a roughness and the bottom's depth", [0, 0, None, *powered]
-    )
-    if roughness:
-        _lacks(file, "a rough surface")
-    if power and power[1] <= 0:
-        file.fail("an exponent and a positive transition frequency after the depth")
-    column = _column(file, row, depth)
 
-    # The bottom.
-    word, (roughness,) = file.word("the options of the bottom", [0])
-    bottom = _letter(file, word, 0, "VRAGF", "the kind of bottom", lacking)
-    shaped = _letter(file, word, 1, " -_*~", "the mark of a .bty file", {}) in "*~"
-    if roughness:
-        _lacks(file, "a rough bottom")
-    below = _half_space(file, column[-1].tolist(), "the lower half-space") if bottom == "A" else []
-    below = _sediment(file) if bottom == "G" else below
+class _Parser:
+    """One pass over a file, with one method for each of its parts."""
 
-    # Who sends and who listens.
-    sources, depths = _vector(file, "source depths"), _vector(file, "receiver depths")
-    ranges = KILOMETRE * _vector(file, "receiver ranges")
-    if len(depths) * len(ranges) > 10 * MOST_COUNT or len(sources) > 10_000:
-        file.fail(
-            "at most 10⁸ receivers and 10⁴ sources",
-            f"{len(depths):,} × {len(ranges):,} and {len(sources):,}",
+    def __init__(self, file: Records):
+        self._file = file
+        self._last_row = FIRST_ROW
+        self._ignored: list[str] = []
+        self._notices: list[str] = []
+
+    def parse(self) -> EnvFile:
+        file = self._file
+        title = file.word("a title")[0]
+        (frequency,) = file.numbers("the frequency in Hz", [None])
+        if frequency <= 0:
+            file.fail("a positive frequency")
+        if file.count("the number of media") != 1:
+            self._unsupported("several media. Like Bellhop, it has one, over a half-space")
+        options = file.word("the options of the top")[0].ljust(6)
+        top, water = self._top_and_water(options, frequency)
+        bottom = self._bottom(water.unit, frequency)
+
+        self._refuse_three_dimensions()
+        source_depths = self._vector("source depths")
+        depths = self._vector("receiver depths")
+        ranges = KILOMETRE * self._vector("receiver ranges")
+        if len(depths) * len(ranges) > 10 * MOST_COUNT or len(source_depths) > _MAX_SOURCES:
+            file.fail(
+                "at most 10⁸ receivers and 10⁴ sources",
+                f"{len(depths):,} × {len(ranges):,} and {len(source_depths):,}",
+            )
+        run, letters = self._run_type()
+        if letters[4] == "I" and len(depths) != len(ranges):
+            file.fail("as many receiver depths as ranges, for an irregular grid")
+        fan = self._fan(run, single_beam=options[5] == "I")
+        box = self._step_and_box()
+        if letters[1] in "CR" and run != "rays" and not file.ended:
+            self._ignored.append("the width and the images of Červený's beams")
+        return EnvFile(
+            path=file.path,
+            title=title,
+            frequency=frequency,
+            water=water,
+            top=top,
+            bottom=bottom,
+            source_depths=source_depths,
+            depths=depths,
+            ranges=ranges,
+            run=run,
+            has_pattern=letters[2] == "*",
+            line_source=letters[3] == "X",
+            paired=letters[4] == "I",
+            fan=fan,
+            box=box,
+            ignored=tuple(self._ignored),
+            notices=tuple(self._notices),
         )
-    word = file.word("the run type")[0]
-    run = RUNS[_letter(file, word, 0, "".join(RUNS), "the run type", {})]
-    beam = _letter(file, word, 1, " GgBbCRS^", "the kind of beam", {})
-    shaded = _letter(file, word, 2, " O*", "the mark of an .sbp file", {}) == "*"
-    line = _letter(file, word, 3, " RX", "the kind of source", {}) == "X"
-    paired = _letter(file, word, 4, " RI", "the kind of grid", {}) == "I"
-    if paired and len(depths) != len(ranges):
-        file.fail("as many receiver depths as ranges, for an irregular grid")
-    _letter(file, word, 5, " 2", "the dimension", {"3": "three dimensions"})
-    _letter(file, word, 6, " ", "nothing", {"S": "a beam shift at the bottom"})
-    count = file.count("the number of beams", 0)
-    angles = _vector(file, "take-off angles", count or 2)
-    if abs(angles).max() > 360:
-        file.fail("take-off angles in degrees")
-    step, *box = file.numbers("the step, and the depth and the range of the box", [None] * 3)
-    ignored += [f"the kind of beam, {beam!r}"] * (beam != " ")
-    ignored += [f"the number of beams, {count}"] * (run != "rays")
-    ignored += [f"the step, {step:g} m", f"the box, {box[0]:g} m by {box[1]:g} km"]
-    if beam in "CR" and run in ("coherent", "incoherent", "semicoherent") and not file.ended:
-        ignored.append("the width and the images of Červený's beams")
-    if not count:
-        angles = np.linspace(angles[0], angles[-1], 50)
-    sides = Side(top, waves, above), Side(bottom, shaped, below)
-    law = (power[0], frequency, power[1]) if power else (1, frequency, np.inf)
-    head = path, title, frequency, interpolation, unit, law, volume, water, column, *sides
-    return EnvFile(
-        *head, sources, depths, ranges, run, shaded, line, paired, angles, tuple(ignored)
-    )
+
+    def _unsupported(self, what: str) -> NoReturn:
+        self._file.refuse(f"it asks for {what}, which jaxgb lacks.")
+
+    def _letter(
+        self, word: str, place: int, allowed: str, what: str, unsupported: dict | None = None
+    ) -> str:
+        letter = word.ljust(place + 1)[place]
+        if unsupported and letter in unsupported:
+            self._unsupported(f"{unsupported[letter]} ({letter!r})")
+        if letter not in allowed:
+            options = ", ".join(allowed.strip())
+            self._file.fail(f"{what} as letter {place + 1}, one of {options}", word.rstrip()[:20])
+        return letter
+
+    def _top_and_water(self, options: str, frequency: float) -> tuple[Side, Water]:
+        file = self._file
+        if options[0] == "H":
+            self._refuse_3d_file()
+        interpolation = self._letter(options, 0, "CNPSQA", "the profile's interpolation")
+        kind = self._letter(options, 1, "VRAGF", "the kind of top", _UNSUPPORTED_BOUNDARIES)
+        unit = self._letter(options, 2, absorption.UNITS, "the unit of attenuation")
+        law = self._letter(options, 3, " TFB", "the added absorption")
+        shaped = self._letter(options, 4, " -_*~", "the mark of an .ati file") in "*~"
+        self._letter(options, 5, " I", "the mark of a single beam", {"B": "a list of frequencies"})
+        chemistry = self._chemistry() if law == "F" else ()
+        fish = self._fish() if law == "B" else ()
+        top = Side(kind, shaped, self._half_space(kind), file.line, None)
+
+        _, roughness, bottom, *power_law = file.numbers(
+            "a mesh count, a roughness and the bottom's depth",
+            [0, 0, None] + [None, None] * (unit == "m"),
+        )
+        self._ignore_roughness("surface", roughness)
+        if interpolation == "A":
+            rows = FIRST_ROW, FIRST_ROW._replace(depth=bottom)
+            if bottom <= 0:
+                file.fail("a positive depth of the bottom")
+            self._ignored += ["the absorption in the built-in profile"] * (law != " ")
+        water = Water(
+            power_law=self._power_law(power_law, frequency),
+            rows=rows if interpolation == "A" else self._profile(bottom),
+            interpolation=interpolation,
+            unit=unit,
+            absorption=law,
+            chemistry=chemistry,
+            fish=fish,
+        )
+        return top, water
+
+    def _bottom(self, unit: str, frequency: float) -> Side:
+        options, (roughness, *power_law) = self._file.word(
+            "the options of the bottom", [0] + [1, np.inf] * (unit == "m")
+        )
+        kind = self._letter(options, 0, "VRAGF", "the kind of bottom", _UNSUPPORTED_BOUNDARIES)
+        shaped = self._letter(options, 1, " -_*~", "the mark of a .bty file") in "*~"
+        self._ignore_roughness("bottom", roughness)
+        law = self._power_law(power_law, frequency)
+        return Side(kind, shaped, self._half_space(kind), self._file.line, law)
+
+    def _ignore_roughness(self, side: str, roughness: float) -> None:
+        if roughness:
+            self._ignored.append(f"the roughness of the {side}, {roughness:g} m")
+
+    def _power_law(self, values: list[float], frequency: float) -> PowerLaw | None:
+        if not values:
+            return None
+        exponent, transition = values
+        if transition <= 0:
+            self._file.fail("an exponent and a positive transition frequency at the line's end")
+        return PowerLaw(exponent, frequency, transition)
+
+    def _chemistry(self) -> tuple[float, ...]:
+        values = self._file.numbers("temperature, salinity, pH and depth", [None] * 4)
+        plausible = (-5, 100), (0, 400), (0, 14), (0, 2e4)
+        if not all(low <= v <= high for v, (low, high) in zip(values, plausible, strict=True)):
+            self._file.fail("a temperature in °C, a salinity in ppt, a pH and a depth in m")
+        return tuple(values)
+
+    def _fish(self) -> tuple[FishLayer, ...]:
+        what, layers = "two depths, a resonance frequency, a quality factor and a loss", []
+        for _ in range(self._file.count("the number of layers of fish", 0)):
+            layers.append(FishLayer(*self._file.numbers(what, [None] * 5)))
+            if layers[-1].quality <= 0 or layers[-1].strength < 0:
+                self._file.fail("a positive quality factor, and no negative loss")
+        return tuple(layers)
+
+    def _row(self, what: str, depth: float | None) -> Row:
+        """What it leaves out is what the last row had, be that a half-space's or the water's."""
+        values = self._file.numbers(
+            f"{what}: a depth, {ROW_VALUES}", [depth, *self._last_row[1:]], least=2
+        )
+        self._last_row = Row(*values)
+        return self._last_row
+
+    def _half_space(self, kind: str) -> Row | None:
+        if kind == "A":
+            return checked_half_space(self._file, self._row("a half-space", depth=0))
+        if kind != "G":
+            return None
+        depth, size = self._file.numbers("a depth and a grain size", [None] * 2)
+        if abs(size) > _FINEST_GRAIN:
+            self._file.fail(f"a grain size in φ, up to {_FINEST_GRAIN}")
+        if size < _COARSEST_GRAIN:
+            self._notices.append(
+                f"The grain size {size:g} is coarser than Bellhop's fits reach, and it reads that "
+                "as mud. So does jaxgb. For gravel or rock, give a half-space ('A')."
+            )
+        ratio, density, decibels = absorption.sediment(size)
+        speed = ratio * _GRAIN_REFERENCE_SPEED
+        loss = absorption.per_wavelength(decibels, "F", speed, 1) / (2 * np.pi * absorption.NEPER)
+        self._last_row = self._last_row._replace(speed=speed, density=density, loss=loss)
+        return Row(depth, speed, shear_speed=0, density=density, loss=loss, shear_loss=0)
+
+    def _profile(self, bottom: float) -> tuple[Row, ...]:
+        file, tolerance = self._file, max(_BOTTOM_ATOL, _BOTTOM_RTOL * abs(bottom))
+        rows: list[Row] = []
+        while not rows or rows[-1].depth < bottom - tolerance:
+            row = self._row(f"a row of the profile, down to {bottom:g} m", depth=None)
+            if rows and row.depth <= rows[-1].depth or row.depth > bottom + tolerance:
+                file.fail(f"depths that ascend to the bottom's, {bottom:g} m")
+            if min(row.speed, row.density) <= 0 or min(row[1:]) < 0:
+                file.fail("a positive speed and density, and no negative loss")
+            rows.append(row)
+        if len(rows) < 2:
+            file.fail("a profile of at least two depths")
+        if any(row.shear_speed for row in rows):
+            self._ignored.append("the shear speed in the water")
+        if len({row.density for row in rows}) > 1:
+            self._ignored.append("the water's density, except where it meets a half-space")
+        return tuple(rows)
+
+    def _vector(self, what: str, count: int | None = None) -> np.ndarray:
+        """A count and then so many values, or the first and the last of that many even ones."""
+        file = self._file
+        count = count or file.count(f"the number of {what}")
+        values = file.series(f"{count} {what}, or the first and the last and a slash", count)
+        if len(values) not in (1, 2, count):
+            file.fail(f"{count} {what}, or the first and the last", f"{len(values)} of them")
+        if len(values) == count:
+            return np.sort(values)
+        return np.sort(np.linspace(values[0], values[-1], count))
+
+    def _refuse_three_dimensions(self) -> None:
+        """Such a file has the sources' x and y and the receivers' bearings too: six lists."""
+        first_line, is_3d = self._file.line, False
+        with contextlib.suppress(FormatError):
+            for _ in range(6):
+                self._vector("positions")
+            is_3d = self._file.word("the run type")[0][:1] in RUNS
+        if is_3d:
+            self._refuse_3d_file()
+        self._file.line = first_line
+
+    def _refuse_3d_file(self) -> NoReturn:
+        self._file.refuse(
+            "this is a file for BELLHOP3D, in three dimensions, and jaxgb reads those for two. "
+            "Write a 2D file for each bearing."
+        )
+
+    def _run_type(self) -> tuple[str, str]:
+        """The run, and all seven letters. Past the first, one that Bellhop lacks is a default."""
+        letters = self._file.word("the run type")[0].ljust(7)
+        run = RUNS[self._letter(letters, 0, "".join(RUNS), "the run type")]
+        if letters[5] == "3":
+            self._refuse_3d_file()
+        if letters[1] != " ":
+            self._ignored.append(f"the kind of beam, {letters[1]!r}")
+        if letters[6] == "S":
+            self._ignored.append("the beam shift")
+            self._notices.append(
+                "jaxgb does not shift its beams along a half-space, as this file asks. In a "
+                "range-independent sea, `FullWave()` has that effect exactly."
+            )
+        return run, letters
+
+    def _fan(self, run: str, single_beam: bool) -> Fan:
+        file = self._file
+        if single_beam:
+            count, chosen = file.numbers("the number of beams, and which one to trace", [None] * 2)
+            if count != int(count) or not 1 <= chosen <= count <= MOST_COUNT:
+                file.fail("the number of beams, and one of them, counted from 1")
+            count, chosen = int(count), int(chosen)
+        else:
+            count, chosen = file.count("the number of beams", 0), 0
+        angles = self._vector("take-off angles", count or 2)
+        if abs(angles).max() > 360:
+            file.fail("take-off angles in degrees")
+        if not count:
+            angles = np.linspace(angles[0], angles[-1], _DEFAULT_ANGLE_COUNT)
+        if single_beam:
+            angle, half_step = angles[chosen - 1], np.ptp(angles) / max(count - 1, 1) / 2
+            return Fan(np.array([angle]), (angle - half_step, angle + half_step))
+        if run != "rays":
+            self._ignored.append(f"the number of beams, {count}")
+        return Fan(angles, (angles[0], angles[-1]))
+
+    def _step_and_box(self) -> tuple[float, float]:
+        step, depth, kilometres = self._file.numbers(
+            "the step, and the depth and the range of the box", [None] * 3
+        )
+        self._ignored.append(f"the step, {step:g} m")
+        # A side of no length would end every ray at once, and can only mean no limit.
+        return KILOMETRE * kilometres if kilometres > 0 else np.inf, depth if depth > 0 else np.inf

@@ -28,22 +28,34 @@ def _text(path: Path) -> str:
         return data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
 
 
+class FormatError(ValueError):
+    """A file is not as its format demands. `line` says how far it was read."""
+
+    def __init__(self, message: str, line: int = 0):
+        super().__init__(message)
+        self.line = line
+
+
 class Records:
     """Each read starts on a new line, takes the lines it needs, and drops the rest of the last.
 
     Values are parted by blanks or commas. A slash ends a read early, and so does a comment's `!`
     once the read has what it needs.
+
+    Fortran goes on to the next line for every value that it lacks. People often leave out the
+    slash after a short row, so a read does that for optional values only if rows `wrap`.
     """
 
-    def __init__(self, path: Path):
-        self.path, self.line = path, 0
+    def __init__(self, path: Path, *, wrap: bool = False):
+        self.path, self.line, self._wrap = path, 0, wrap
         self._lines = re.split(r"\r\n|\r|\n", _text(path).rstrip("\x1a"))
 
     def fail(self, expected: str, found: object = None) -> NoReturn:
         found = self._lines[self.line - 1].strip()[:60] if found is None else found
-        raise ValueError(
-            f"{self.path}, line {self.line}: expected {expected}, but found {found!r}."
-        )
+        self.refuse(f"expected {expected}, but found {found!r}.")
+
+    def refuse(self, reason: str) -> NoReturn:
+        raise FormatError(f"{self.path}, line {self.line}: {reason}", self.line)
 
     @property
     def ended(self) -> bool:
@@ -52,7 +64,7 @@ class Records:
     def _values(self, what: str, most: int, least: int) -> list[str | None]:
         """None stands for a value that is left as it was."""
         values: list[str | None] = []
-        while len(values) < least:
+        while len(values) < (most if self._wrap else least):
             if self.line >= len(self._lines):
                 self.fail(what, "the end of the file")
             self.line += 1

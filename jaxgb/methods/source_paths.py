@@ -11,8 +11,8 @@ from jaxtyping import Array, Complex, Float
 from ..model.job import Job
 from ..numerics.matrices import AnyArray, determinant
 from ..planning.plan import Cost, Plan, Result
-from ..planning.sources.directions import even_fan, pattern_of
-from ..planning.sources.pilots import shoot_fans, tries_for
+from ..planning.sources.directions import even_fan, on_circle, pattern_of
+from ..planning.sources.pilots import Paths, shoot_fans, tries_for
 from ..planning.sources.scene import survey_scene
 from ..planning.sources.survey import take_offs
 from ..rays.paths import NO_GRAZING
@@ -24,6 +24,12 @@ from .base import Method, tolerance
 # A ray ends once its bounces have left it this share of its amplitude.
 _FAINT = 1e-3
 _BYTES_PER_POINT = 400
+# On its way to a range, a ray ends after this many times that range, as one of 85° needs, or after
+# this many depths of the water, whose bounces would only fill the picture.
+_LONGEST_PATH = 12
+_MAX_DEPTHS = 3000
+# That way has at least this many steps, so that the chords between them stay on the ray.
+_MIN_CHORDS = 400
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,22 @@ class SourcePaths(Method):
         take_off = TakeOff(source.astype(np.int32), *map(as_leaf, rest))
         weights = np.concatenate(patterns).astype(np.result_type(as_leaf(0), np.complex64))
         return _Fans(rays, take_off, weights, as_leaf(job.times), tries_for(tries, slack))
+
+
+def shoot_to_range(job: Job, angles: Float[np.ndarray, " rays"], reach: float) -> Paths:
+    """The steps of the rays that leave a sea's source at these angles, until |range| = `reach`."""
+    scene = survey_scene(job, np.zeros((1, 0)))
+    assert scene.water is not None
+    rays = scene.rays(np.array([scene.speed / scene.size]), tolerance(None, 1e-8) / 100, _FAINT)
+    limits = rays.limits._replace(
+        box=as_leaf([(-reach, reach), (-np.inf, np.inf)]),
+        length=as_leaf(min(_LONGEST_PATH * reach, _MAX_DEPTHS * scene.water.depth)),
+        band=as_leaf(NO_GRAZING),
+    )
+    stride = as_leaf(min(rays.stride, reach / _MIN_CHORDS))
+    rays = dataclasses.replace(rays, limits=limits, stride=stride)
+    take_off = TakeOff(np.zeros(len(angles)), on_circle(angles), np.zeros((1, len(angles))))
+    return next(shoot_fans(scene, rays, take_off, np.inf)).paths
 
 
 class _Fans(Plan):

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,7 @@ from ..runtime.checks import is_traced, number, real_dtype
 from ..runtime.jaxprs import arguments_read, untraced
 from ..runtime.tracing import Snapshot
 from .functions import check_function
-from .materials import MIRRORS, HalfSpace, Material, ReflectionTable
+from .materials import Material, MaterialsByRange, as_segments, current_material
 from .tables import as_coordinates
 
 # Rounding a table's corner moves it by at most this share of its depth. A table's two ends are not
@@ -32,23 +32,51 @@ class Boundary:
 
     def __init__(self, depth: Any, material: Any):
         name = type(self).__name__
-        named = isinstance(material, str) and material in MIRRORS
-        if not (named or isinstance(material, HalfSpace | ReflectionTable)):
-            raise ValueError(
-                f'A `{name}`\'s `material` must be "soft", "rigid" or a `HalfSpace`, but it is '
-                f"{material!r}."
-            )
-        vars(self).update(depth=depth, material=material, _function=_as_function(name, depth))
+        vars(self).update(
+            depth=depth,
+            material=material,
+            _function=_as_function(name, depth),
+            _segments=as_segments(name, material),
+        )
 
-    def _current(self, inputs: int) -> "Wall":
+    def _depth_at(self, r: float) -> float:
+        """For a depth that does not depend on y. A table's corners are rounded."""
+        return float(vars(self)["_function"](np.asarray(r, real_dtype()), None))
+
+    def _current(self, inputs: int, interpolated_normals: bool = False) -> "Wall":
         function, name = vars(self)["_function"], f"`depth` of the {type(self).__name__}"
         depth = check_function(name, lambda r, y: function(r[0], y), 1, inputs)
         with untraced():
             examples = np.zeros(1, real_dtype()), np.zeros(inputs, real_dtype())
             flat = not arguments_read(lambda r, y: function(r[0], y), *examples)[0]
-        material = MIRRORS[self.material] if isinstance(self.material, str) else self.material
-        material = material._current(inputs) if isinstance(material, HalfSpace) else material
-        return Wall(self._side, depth, material, flat)
+        material = current_material(*vars(self)["_segments"], inputs)
+        slope = None
+        if interpolated_normals and isinstance(self.depth, Curvilinear):
+            slope = check_function(name, lambda r, y: self.depth.slope(r[0]), 1, inputs)
+        return Wall(self._side, depth, material, flat, slope)
+
+
+class Curvilinear(NamedTuple):
+    """A table of depths whose normal turns evenly from row to row, as in Bellhop's files.
+
+    That normal is not the polyline's own, so rays that reflect about it form no wave front. It
+    applies only where their phases play no part: in pictures of rays, and in the incoherent loss.
+    """
+
+    ranges: Float[np.ndarray, " rows"]
+    depths: Float[np.ndarray, " rows"]
+
+    @property
+    def tangents(self) -> Float[np.ndarray, "2 rows"]:
+        """At each row, the mean of the unit tangents on its two sides. The ends go on level."""
+        chords = np.diff(np.stack(self), axis=1)
+        units = np.column_stack([[1, 0], chords / np.hypot(*chords), [1, 0]])
+        return (units[:, 1:] + units[:, :-1]) / 2
+
+    def slope(self, r: Float[Array, ""]) -> Float[Array, ""]:
+        """That of the interpolated tangent."""
+        along, down = self.tangents
+        return jnp.interp(r, self.ranges, down, 0, 0) / jnp.interp(r, self.ranges, along)
 
 
 class Surface(Boundary):
@@ -57,7 +85,8 @@ class Surface(Boundary):
     Args:
         depth: A number, a table `(ranges, depths)`, or a smooth function of (range, y). A table is
             linear between its rows, with rounded corners, and constant past its ends.
-        material: "soft" (u = 0), "rigid" or a `HalfSpace`.
+        material: "soft" (u = 0), "rigid" or a `HalfSpace`. It may also be `(ranges, materials)`,
+            where each material applies from its range on, and the first also before that.
     """
 
     _side = -1
@@ -71,7 +100,8 @@ class Seabed(Boundary):
 
     Args:
         depth: As for a `Surface`.
-        material: "soft" (u = 0), "rigid" or a `HalfSpace`.
+        material: "soft" (u = 0), "rigid" or a `HalfSpace`. It may also be `(ranges, materials)`,
+            where each material applies from its range on, and the first also before that.
     """
 
     _side = 1
@@ -79,12 +109,20 @@ class Seabed(Boundary):
 
 @dataclass(frozen=True)
 class Wall:
-    """A boundary as it is now. The water is where side·(depth − z) ≥ 0."""
+    """A boundary as it is now. The water is where side·(depth − z) ≥ 0.
+
+    If it has a `mirror_slope`, rays reflect as if that were the slope of its depth.
+    """
 
     side: int
     depth: Snapshot
     material: Material
     flat: bool
+    mirror_slope: Snapshot | None = None
+
+    @property
+    def is_range_independent(self) -> bool:
+        return self.flat and not isinstance(self.material, MaterialsByRange)
 
     @property
     def name(self) -> str:

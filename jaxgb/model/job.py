@@ -30,7 +30,8 @@ class Job:
             and along one direction, before any other derivative is taken.
         frequencies: For sources, in place of the times. `eps` is then 1/ω for the highest.
         coherent: If not, the result at the points is the mean |u|² of rays that do not interfere.
-        is_map: Whether the points came on several axes. One of them may then lie on a source.
+        is_map: Whether the points came on several axes.
+        allows_source_points: Whether a point may lie on a source, as one of any map may.
         recording: In place of frequencies. The result is the traces at the points, of shape
             (sources, points, times).
         transducers: Whether point k is source k itself, which does not listen while it sends.
@@ -46,14 +47,16 @@ class Job:
     frequencies: tuple[float, ...] = ()
     coherent: bool = True
     is_map: bool = False
+    allows_source_points: bool = False
     recording: Recording | None = None
     transducers: bool = False
 
     @property
     def fixed(self) -> bool:
         """Whether nothing in it is traced, so that what is made for it can be kept."""
-        walls = [part for wall in self.problem.boundaries for part in (wall, wall.material)]
-        owners = self.problem, *self.problem.waves, *walls, *self.windows, self.average
+        walls = self.problem.boundaries
+        materials = [getattr(wall.material, "half_spaces", wall.material) for wall in walls]
+        owners = self.problem, *self.problem.waves, *walls, *materials, *self.windows, self.average
         parts = [part for owner in owners if owner for part in vars(owner).values()]
         functions = [part for part in parts if isinstance(part, Snapshot)]
         return all(f.fixed for f in functions) and not isinstance(self.points, jax.core.Tracer)
@@ -72,15 +75,16 @@ class Job:
         return max(self.times) if self.average is None else self.average.bounds[0][1]
 
 
-def current(problem: Any) -> ProblemSnapshot:
+def current(problem: Any, *, interpolated_normals: bool = False) -> ProblemSnapshot:
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` must be a `Problem`, not {problem!r}. Try its `.problem`.")
-    return problem._current()
+    return problem._current(interpolated_normals=interpolated_normals)
 
 
-def with_sources(problem: Any, name: str) -> ProblemSnapshot:
+def with_sources(problem: Any, name: str, *, coherent: bool = True) -> ProblemSnapshot:
     """The problem as it is now, for the function `name`, which has no use for initial data."""
-    if not (problem := current(problem))._has_sources:
+    problem = current(problem, interpolated_normals=not coherent)
+    if not problem._has_sources:
         raise ValueError(
             f"`{name}` is for a problem whose `waves` are `Source`s. For initial data, use `qoi` "
             "or `field` with `time`."

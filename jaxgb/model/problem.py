@@ -161,8 +161,11 @@ class Problem:
     def _has_sources(self) -> bool:
         return isinstance(self.waves[0], Source)
 
-    def _current(self) -> "ProblemSnapshot":
-        """This problem with its functions checked, and fixed as what they compute now."""
+    def _current(self, *, interpolated_normals: bool = False) -> "ProblemSnapshot":
+        """This problem with its functions checked, and fixed as what they compute now.
+
+        `interpolated_normals` is for results without phases: see `Curvilinear`.
+        """
         count = len(self.inputs)
         waves = [w._current(count) if isinstance(w, GriddedWave) else w for w in self.waves]
         waves = [w._current(k, count) if isinstance(w, Source) else w for k, w in enumerate(waves)]
@@ -191,7 +194,7 @@ class Problem:
                 "`attenuation` and the cylindrical geometry are for a `Source`. With initial data, "
                 "leave them out."
             )
-        walls = tuple(boundary._current(count) for boundary in self.boundaries)
+        walls = tuple(each._current(count, interpolated_normals) for each in self.boundaries)
         return ProblemSnapshot(speed, tuple(waves), self.inputs, walls, self.geometry, loss, self)
 
 

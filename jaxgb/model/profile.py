@@ -24,23 +24,20 @@ Interpolation = Literal["pchip", "linear", "spline"]
 
 # The share of an interval over which each of its corners is rounded, and the most: beyond a third,
 # the blend could turn a steep cubic back.
-_CORNER, _WIDEST_CORNER = 0.2, 1 / 3
+CORNER, _WIDEST_CORNER = 0.2, 1 / 3
 # The share of the thinner neighbouring interval over which a jump is spread.
 _JUMP = 0.1
 
 
-class Profile(eqx.Module):
-    """A speed c(z) through a table, with four continuous derivatives, called as `profile(z)`.
-
-    In a problem, write `speed=lambda x, y: profile(x[1])`. Past the table's ends c is constant.
+class RoundedCubic(eqx.Module):
+    """A piecewise cubic whose corners are rounded. Past the ends it is constant.
 
     Args:
-        depths: In either order, at any spacing. A depth that is repeated is an interface.
-        speeds: One for each depth. They may be traced: build the profile inside `speed`.
-        interpolation: "pchip" and "linear" never leave the range of the two neighbouring samples.
-            "spline" is the cubic spline, which is closer to smooth data, and rings at a step.
-        smoothing: The length over which corners and jumps are rounded, up to a third of the
-            interval beside them. By default a fifth of it for a corner, and a tenth for a jump.
+        z: Where the pieces meet, in ascending order.
+        values: The values there.
+        slopes: Each piece's, at its start and at its end.
+        rounding: The length over which each piece's two corners are rounded.
+        is_spline: Whether the pieces meet with equal curvature, so that less needs rounding.
     """
 
     _edges: Float[Array, " samples"]
@@ -48,35 +45,19 @@ class Profile(eqx.Module):
 
     def __init__(
         self,
-        depths: Any,
-        speeds: Any,
+        z: Float[np.ndarray, " samples"],
+        values: Float[AnyArray, " samples"],
+        slopes: Float[AnyArray, "2 intervals"],
+        rounding: Float[np.ndarray, " intervals"],
         *,
-        interpolation: Interpolation = "pchip",
-        smoothing: float | None = None,
+        is_spline: bool = False,
     ):
-        choose("interpolation", interpolation, Interpolation)
-        length = None if smoothing is None else positive("smoothing", smoothing)
-        z, c = _in_order(as_coordinates("`depths`", depths, repeats=True), speeds)
-        xp, jumps = namespace(c), np.flatnonzero(np.diff(z) == 0)
-        layers = np.split(np.arange(len(z)), jumps + 1)
-        left, right = xp.concatenate([_slopes(z[k], c[k], interpolation) for k in layers], 1)
-
-        # The two sides of an interface move apart along their slopes, and an interval joins them.
-        h, shift = np.diff(z), np.zeros(len(z))
-        room = np.minimum(h[jumps - 1], h[jumps + 1])
-        half = _JUMP * room if length is None else np.minimum(length, _WIDEST_CORNER * room)
-        shift[jumps], shift[jumps + 1] = -half / 2, half / 2
-        index = np.cumsum(h > 0) - 1
-        first = xp.where(h > 0, left[index], right[index])
-        second = xp.where(h > 0, right[index], left[index + (h == 0)])
-        c = c + _secant_beside(h, c, shift) * shift
-        z, h = z + shift, np.diff(z + shift)
-
-        width = _CORNER * h if length is None else np.minimum(length, _WIDEST_CORNER * h)
-        width[jumps] = _WIDEST_CORNER * h[jumps]
-        table = _pieces(h, c, first, second, interpolation == "spline")
+        h = np.diff(z)
+        table = _pieces(h, values, slopes[0], slopes[1], is_spline)
         self._edges = jnp.asarray(as_leaf(z))
-        self._table = jnp.asarray(xp.stack([*table, z[:-1], h, 1 / width], 1), float)
+        self._table = jnp.asarray(
+            namespace(values).stack([*table, z[:-1], h, 1 / rounding], 1), float
+        )
 
     def __call__(self, z: Float[ArrayLike, "*points"], y: Any = None) -> Float[Array, "*points"]:
         """c at one depth or at many. `y` is ignored, so that in 1D a profile can be a `speed`."""
@@ -97,6 +78,59 @@ class Profile(eqx.Module):
         return cubic
 
 
+class Profile(RoundedCubic):
+    """A speed c(z) through a table, with four continuous derivatives, called as `profile(z)`.
+
+    In a problem, write `speed=lambda x, y: profile(x[1])`. Past the table's ends c is constant.
+
+    Args:
+        depths: In either order, at any spacing. A depth that is repeated is an interface. At an end
+            of the table, its outer row is the half-space beyond. The shallowest interface is then
+            rounded above its depth, so that stations there have the inner speed.
+        speeds: One for each depth. They may be traced: build the profile inside `speed`.
+        interpolation: "pchip" and "linear" never leave the range of the two neighbouring samples.
+            "spline" is the cubic spline, which is closer to smooth data, and rings at a step.
+        smoothing: The length over which corners and jumps are rounded, up to a third of the
+            interval beside them. By default a fifth of it for a corner, and a tenth for a jump.
+    """
+
+    def __init__(
+        self,
+        depths: Any,
+        speeds: Any,
+        *,
+        interpolation: Interpolation = "pchip",
+        smoothing: float | None = None,
+    ):
+        choose("interpolation", interpolation, Interpolation)
+        length = None if smoothing is None else positive("smoothing", smoothing)
+        z, c = _in_order(as_coordinates("`depths`", depths, repeats=True), speeds)
+        starts_at_interface = z[0] == z[1]
+        z, c = _with_half_spaces(z, c)
+        xp, jumps = namespace(c), np.flatnonzero(np.diff(z) == 0)
+        layers = np.split(np.arange(len(z)), jumps + 1)
+        left, right = xp.concatenate([_slopes(z[k], c[k], interpolation) for k in layers], 1)
+
+        # The two sides of an interface move apart along their slopes, and an interval joins them.
+        h, shift = np.diff(z), np.zeros(len(z))
+        room = np.minimum(h[jumps - 1], h[jumps + 1])
+        half = _JUMP * room if length is None else np.minimum(length, _WIDEST_CORNER * room)
+        shift[jumps], shift[jumps + 1] = -half / 2, half / 2
+        if starts_at_interface:
+            shift[1:3] -= half[0] / 2
+        index = np.cumsum(h > 0) - 1
+        first = xp.where(h > 0, left[index], right[index])
+        second = xp.where(h > 0, right[index], left[index + (h == 0)])
+        c = c + _secant_beside(h, c, shift) * shift
+        z, h = z + shift, np.diff(z + shift)
+
+        width = CORNER * h if length is None else np.minimum(length, _WIDEST_CORNER * h)
+        width[jumps] = _WIDEST_CORNER * h[jumps]
+        super().__init__(
+            z, c, xp.stack([first, second]), width, is_spline=interpolation == "spline"
+        )
+
+
 def _horner(terms: list[Array], x: Array) -> Array:
     return terms[0] + x * (terms[1] + x * (terms[2] + x * terms[3]))
 
@@ -115,12 +149,22 @@ def _in_order(z: np.ndarray, speeds: Any) -> tuple[np.ndarray, AnyArray]:
         )
     z, c = (z, c) if z[0] < z[-1] else (z[::-1], c[::-1])
     repeated = np.diff(z) == 0
-    if repeated[0] or repeated[-1] or (repeated[1:] & repeated[:-1]).any():
+    if (thrice := repeated[1:] & repeated[:-1]).any():
         raise ValueError(
-            "A repeated depth is an interface, which needs a layer on each side, but `depths` "
-            "repeats its first or last value, or one three times. Drop the spare row."
+            "A repeated depth is an interface, which has two sides, but `depths` holds "
+            f"{z[thrice.argmax()]:g} three times. Drop the spare row."
         )
     return z, c
+
+
+def _with_half_spaces(z: np.ndarray, c: AnyArray) -> tuple[np.ndarray, AnyArray]:
+    """With a layer of constant speed beyond each end that is an interface."""
+    h, rows = np.diff(z), np.arange(len(z))
+    if h[0] == 0:
+        z, rows = np.r_[z[0] - h[1], z], np.r_[0, rows]
+    if h[-1] == 0:
+        z, rows = np.r_[z, z[-1] + h[-2]], np.r_[rows, rows[-1]]
+    return z, c[rows]
 
 
 def _secant_beside(h: np.ndarray, c: AnyArray, shift: np.ndarray) -> AnyArray:

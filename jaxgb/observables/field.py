@@ -67,7 +67,7 @@ def field_of(job: Job, axes: tuple[int, ...], y: Any, x: Any, method: Method) ->
     if not (isinstance(method, Method) and job.fixed) or known is None:
         return value_at(y, job, method, shape)
     place = points if isinstance(points, Grid) else points.tobytes()
-    when = job.eps, job.times, job.frequencies, job.coherent
+    when = job.eps, job.times, job.frequencies, job.coherent, job.allows_source_points
     key = job.problem, repr(inputs), when, place, shape, method, real_dtype()
     ranges = method._plans_ranges_cheaply and any(varying(inputs)) and in_range(inputs, known)
     if ranges and (u := _remember(key, lambda: _over_range(job, method, shape))):

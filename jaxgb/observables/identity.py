@@ -9,7 +9,7 @@ import numpy as np
 
 from ..methods.base import Method
 from ..model.job import Job
-from ..model.materials import HalfSpace, HalfSpaceSnapshot
+from ..model.materials import HalfSpaces
 from ..model.source import Source
 from ..numerics.points import hull, kronecker
 from ..planning import regions
@@ -82,8 +82,8 @@ def _of_walls(job: Job, ys: np.ndarray, ranges: np.ndarray) -> dict[str, np.ndar
     found = {}
     for wall in job.problem.boundaries:
         found[f"depth of the {wall.name}"] = _at(wall.depth, *_with_each(ranges, ys))
-        if isinstance(wall.material, HalfSpaceSnapshot):
-            found[f"material of the {wall.name}"] = _at(wall.material.values, ys)
+        if isinstance(wall.material, HalfSpaces):
+            found[f"material of the {wall.name}"] = _at(wall.material.table, ys)
     return found
 
 
@@ -136,7 +136,7 @@ def identity(job: Job, method: Method, shape: tuple[int, ...]) -> Identity:
         probes |= _of_sources(job, ys, _inside(near)[:_FEW_POINTS])
     if problem.boundaries:
         materials = [
-            (w.name, isinstance(w.material, HalfSpace) or w.material) for w in problem.boundaries
+            (w.name, isinstance(w.material, HalfSpaces) or w.material) for w in problem.boundaries
         ]
         description["boundaries"] = repr(materials)
         probes |= _of_walls(job, ys, _inside(far)[:, :1])

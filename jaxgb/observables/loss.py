@@ -64,8 +64,9 @@ def transmission_loss(
     """Decibels below the free field of a unit source at one unit of length. Silence is infinite.
 
     That is −20·log₁₀(4π|u|) for a point source. For a line, in Cartesian 2D, it is
-    −20·log₁₀|4u/H₀(k)|, with the wavenumber k at the first source. For statistics or a fit at
-    hydrophones, use `receiver_loss`.
+    −20·log₁₀|4u/H₀(k)|, with the wavenumber k at the first source. A point on a source gets
+    the value a hundredth of a wavelength away. For statistics or a fit at hydrophones, use
+    `receiver_loss`.
 
     Args:
         problem: The medium, the sources and the inputs.
@@ -75,9 +76,9 @@ def transmission_loss(
         coherent: If False, the rays' intensities add up, with no interference.
         method: `FrozenBeams()` or, for the coherent loss, `FullWave()`.
     """
-    own = with_sources(problem, "transmission_loss")
+    own = with_sources(problem, "transmission_loss", coherent=bool(coherent))
     job, axes = job_at_frequencies(own, frequency, coherent=bool(coherent))
-    u = field_of(job, axes, y, x, method)
+    u = field_of(dataclasses.replace(job, allows_source_points=True), axes, y, x, method)
     return _in_decibels(_Decibels.of(job), as_y(own, y), u)
 
 
@@ -134,7 +135,7 @@ def receiver_loss(
         coherent: If False, the rays' intensities add up, with no interference.
         method: `FrozenBeams()` or, for the coherent loss, `FullWave()`.
     """
-    own = with_sources(problem, "receiver_loss")
+    own = with_sources(problem, "receiver_loss", coherent=bool(coherent))
     job, axes = job_at_frequencies(own, frequency, coherent=bool(coherent))
     job = dataclasses.replace(job, points=(points := as_receivers(own, receivers)))
     return ReceiverLoss(job, method, (*axes, len(points)))

@@ -19,9 +19,10 @@ from jaxtyping import Array, Float
 from ..methods.base import Method
 from ..model.boundaries import Seabed, Surface, Wall
 from ..model.distributions import Fixed
+from ..model.functions import of_inputs
 from ..model.gridded_wave import GriddedWave
 from ..model.job import Job
-from ..model.materials import MIRRORS, HalfSpace
+from ..model.materials import HalfSpaces, MaterialsByRange
 from ..model.problem import Problem, Wave, as_y
 from ..model.windows import AbstractWindow, Bump, BumpSlope
 from ..runtime.batches import Evaluator
@@ -66,13 +67,21 @@ def _quickened(problem: Problem) -> Problem:
         motion = {"support": own.support, "direction": own.direction, "velocity": velocity}
         return Wave(lifted(own.amplitude), lifted(own.phase), **motion)
 
+    def quickened(material: Any) -> Any:
+        if isinstance(material, MaterialsByRange):
+            return dataclasses.replace(material, half_spaces=quickened(material.half_spaces))
+        if not isinstance(material, HalfSpaces):
+            return material
+
+        def table(y: Float[Array, " N"]) -> Array:
+            # The first and the fourth of a `HalfSpace`'s arguments are speeds.
+            return material.values(y[:-1]).at[::3].multiply(y[-1]).T
+
+        return HalfSpaces(of_inputs("A `HalfSpace`", table, len(problem.inputs) + 1, None))
+
     def wall(own: Wall) -> Surface | Seabed:
-        material = next((name for name, m in MIRRORS.items() if m == own.material), own.material)
-        if isinstance(material, HalfSpace):
-            parts = {k: lifted(f, "speed" in k) for k, f in vars(material).items()}
-            material = HalfSpace(**parts)
         depth = lifted(lambda r, y: own.depth(r[None], y))
-        return (Seabed if own.side > 0 else Surface)(depth, material)
+        return (Seabed if own.side > 0 else Surface)(depth, quickened(own.material))
 
     inputs = [*problem.inputs.values(), Fixed(1)]
     waves, walls = list(map(wave, problem.waves)), list(map(wall, problem.boundaries))

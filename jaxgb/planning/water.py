@@ -54,12 +54,22 @@ class Water(NamedTuple):
     @property
     def depth(self) -> float:
         """The usual one, at the shallowest pilot."""
-        return float(np.median(self.bottom - self.top, axis=1).min())
+        return self._quantile(0.5)
 
     @property
     def shoal(self) -> float:
         """The depth of all but the shallowest banks."""
-        return float(np.sort(self.bottom - self.top, axis=1)[:, int(_SHOAL_SHARE * _RANGES)].min())
+        return self._quantile(_SHOAL_SHARE)
+
+    def _quantile(self, fraction: float) -> float:
+        """Of the water's depth at the shallowest pilot. Land does not count."""
+        quantiles = []
+        for depths in self.bottom - self.top:
+            if np.isinf(depths).all():
+                return np.inf
+            wet = depths[depths > _SLIGHT * depths.max()]
+            quantiles.append(np.quantile(wet, fraction))
+        return float(min(quantiles))
 
     def room(self, most: float) -> Float[np.ndarray, "2 2"]:
         """The box of the walls. Where they close in past an end, it goes on by up to `most`, to

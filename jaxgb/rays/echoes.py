@@ -19,11 +19,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from ..model.materials import Footprint
 from ..numerics.loops import last_at_most
 from ..numerics.matrices import dot, square
 from ..numerics.special import airy_wave, smooth_step
 from .medium import Medium
-from .reflection import GRAZING_LENGTHS, Touch
+from .reflection import GRAZING_LENGTHS, LEAST_SINE, Touch
 
 # Rays fade within this much of x = 0. More would cost accuracy, and less leave spikes in ∂Q/∂y.
 _FADE = 0.12
@@ -46,11 +47,15 @@ class Echoes(NamedTuple):
         gains: The product of the R's: now, and before each of those touches.
         reflections: Their own R.
         walls: The walls of those that were bounces, else −1.
+        footprints: Where they were.
+        blur: That of the `Passage`.
     """
 
     gains: Complex[Array, "more *points"]
     reflections: Complex[Array, "past *points"]
     walls: Float[Array, "past *points"]
+    footprints: Footprint
+    blur: Float[Array, "*points"]
 
 
 class Bounced(NamedTuple):
@@ -105,8 +110,17 @@ class Passage(NamedTuple):
     def echoes(self, count: int) -> Echoes:
         gains = jnp.cumprod(self.reflections, 0)
         walls = jnp.where(self.touches.bounces, self.touches.wall, -1)
-        tables = (gains, count + 1), (self.reflections, count), (walls, count)
-        return Echoes(*(jnp.stack([self._of(t, -k) for k in range(size)]) for t, size in tables))
+
+        def latest(table: Array, size: int = count) -> Array:
+            return jnp.stack([self._of(table, -k) for k in range(size)])
+
+        return Echoes(
+            gains=latest(gains, count + 1),
+            reflections=latest(self.reflections),
+            walls=latest(walls),
+            footprints=jax.tree.map(latest, self.touches.footprint),
+            blur=self.blur,
+        )
 
     def grazing(self, medium: Medium, omega: Float[Array, "*rays"]) -> Complex[Array, " points"]:
         """The factor for the rays that have grazed a wall, or are about to."""
@@ -125,10 +139,14 @@ def passage(
     rank, column = jnp.indices((most + 2, counts.shape[1]), np.int32)
     index = jnp.minimum(last_at_most(counts, column, rank - 1) + 1, len(counts) - 1)
     real = (rank > 0) & (rank <= jnp.minimum(counts[-1:], most))
-    found = zip(touch, Touch.none(jnp.zeros((), time.dtype)), strict=True)
-    touches = Touch(*(jnp.where(real, values[index, column], none) for values, none in found))
+    touches = jax.tree.map(
+        lambda values, none: jnp.where(real, values[index, column], none),
+        touch,
+        Touch.none(jnp.zeros((), time.dtype)),
+    )
     wall = jnp.where(touches.bounces, touches.wall, -1)
-    reflections = medium.reflection(wall, jnp.where(wall < 0, 1, touches.sine), touches.speed)
+    sine = jnp.where(wall < 0, 1, touches.sine)
+    reflections = medium.reflection(wall, sine, touches.speed, touches.footprint)
     # A ray turns between two knots.
     last = counts[knot, ray]
     following = jnp.minimum(last + 1, most + 1), ray
@@ -146,7 +164,7 @@ def _airy_factors(medium: Medium, touches: Touch, omega: Array) -> Complex[Array
     # A boundary whose R is this at the normal wavenumber m/ℓ has L = (1 + R)·∂ − i·m·(1 − R).
     m = jnp.sqrt(jnp.where(near < 0, -near, 1))
     sine = jnp.where(bounces, touches.sine, jnp.minimum(scale, 1))
-    plain = medium.reflection(touches.wall, sine, touches.speed)
+    plain = medium.reflection(touches.wall, sine, touches.speed, touches.footprint)
     angle, slope = airy_wave(near)
     down, up = ((1 + plain) * s - 1j * m * (1 - plain) for s in (slope.conj(), slope))
     exact = jnp.exp(-2j * angle) * down / up
@@ -178,7 +196,7 @@ def images(medium: Medium, q: Array, vectors: Array, speed: Array, echoes: Echoe
     will reflect, and has the factor R. On the way back, it is the wave that came in, and has 1/R.
     As R may vanish, that is taken from the gain before the bounce.
     """
-    planes, count = [wall.plane(q) for wall in medium.walls], len(medium.walls)
+    planes, count = [wall.mirror(q) for wall in medium.walls], len(medium.walls)
     found = [Images(q, vectors, echoes.gains[0], jnp.zeros_like(q))]
     for first in range(count):
         place, own, gain, _ = found[0]
@@ -187,8 +205,14 @@ def images(medium: Medium, q: Array, vectors: Array, speed: Array, echoes: Echoe
             index = (first + back) % count
             gap, normal, _ = planes[index]
             gap, sine = gap - dot(place - q, normal), dot(own[0], normal)
-            local = medium.walls[index].reflection(abs(sine), speed)
             retraces &= (sine < 0) & (echoes.walls[back] == index)
+            here = Footprint(q[0], speed * echoes.blur / jnp.maximum(abs(sine), LEAST_SINE))
+            footprint = jax.tree.map(
+                lambda past, now, k=back, r=retraces: jnp.where(r, past[k], now),
+                echoes.footprints,
+                here,
+            )
+            local = medium.walls[index].reflection(abs(sine), speed, footprint)
             # With no bounce behind it, 1/R is replaced by conj R, which is the same if |R| = 1.
             gain = jnp.where(retraces, echoes.gains[back + 1], gain)
             ahead = jnp.where(sine < 0, local.conj(), local)

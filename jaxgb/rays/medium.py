@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from ..model.failures import Failure
-from ..model.materials import HalfSpaceSnapshot
+from ..model.materials import Footprint
 from ..model.problem import Problem, at_inputs
 
 
@@ -28,24 +28,38 @@ class Plane(NamedTuple):
 
 
 class Barrier(NamedTuple):
-    """A `Wall` at one y. `reflection` takes the grazing angle's sine, and the water's speed."""
+    """A `Wall` at one y. `reflection` is its material's."""
 
     side: int
     depth: Callable[[Float[Array, "1"]], Float[Array, ""]]
-    reflection: Callable[[Array, Array], Complex[Array, "..."]]
+    reflection: Callable[[Array, Array, Footprint], Complex[Array, "..."]]
+    mirror_slope: Callable[[Float[Array, "1"]], Float[Array, ""]] | None
 
     def depths(self, ranges: Float[Array, "*points"]) -> Float[Array, "*points"]:
-        return jax.vmap(self.depth)(ranges.reshape(-1, 1)).reshape(ranges.shape)
+        return _at_ranges(self.depth, ranges)
 
     def plane(self, q: Float[Array, "2 *points"]) -> Plane:
         def with_slope(r: Array) -> tuple[Array, Array]:
             return jax.jvp(self.depths, (r,), (jnp.ones_like(r),))
 
+        return self._plane(with_slope, q)
+
+    def mirror(self, q: Float[Array, "2 *points"]) -> Plane:
+        """The plane in which rays are mirrored. Without a `mirror_slope` it is the tangent."""
+        if (slope := self.mirror_slope) is None:
+            return self.plane(q)
+        return self._plane(lambda r: (self.depths(r), _at_ranges(slope, r)), q)
+
+    def _plane(self, with_slope: Callable, q: Float[Array, "2 *points"]) -> Plane:
         (depth, slope), (_, bend) = jax.jvp(with_slope, (q[0],), (jnp.ones_like(q[0]),))
         cosine = self.side * jax.lax.rsqrt(1 + slope**2)
         return Plane(
             (depth - q[1]) * cosine, jnp.stack([-slope * cosine, cosine]), bend * cosine**3
         )
+
+
+def _at_ranges(function: Callable, ranges: Float[Array, "*points"]) -> Float[Array, "*points"]:
+    return jax.vmap(function)(ranges.reshape(-1, 1)).reshape(ranges.shape)
 
 
 class Medium(NamedTuple):
@@ -62,27 +76,33 @@ class Medium(NamedTuple):
         c, gradient = jax.vmap(jax.value_and_grad(self.speed), 1, (0, 1))(q.reshape(len(q), -1))
         return c.reshape(q.shape[1:]), gradient.reshape(q.shape)
 
-    def reflection(self, wall: Array, sine: Array, speed: Array) -> Complex[Array, "..."]:
+    def reflection(
+        self, wall: Array, sine: Array, speed: Array, footprint: Footprint
+    ) -> Complex[Array, "..."]:
         """The coefficient of the wall of each index, or 1 where that is no wall's."""
         found = jnp.ones(sine.shape, complex)
         for k, each in enumerate(self.walls):
-            found = jnp.where(wall == k, each.reflection(sine, speed), found)
+            found = jnp.where(wall == k, each.reflection(sine, speed, footprint), found)
         return found
 
 
 def medium_at(problem: Problem, y: Float[Array, " N"]) -> Medium:
     walls = (
-        Barrier(w.side, at_inputs(w.depth, y, 1), functools.partial(w.material.reflection, y))
-        for w in problem.boundaries
+        Barrier(
+            side=wall.side,
+            depth=at_inputs(wall.depth, y, 1),
+            reflection=functools.partial(wall.material.reflection, y),
+            mirror_slope=wall.mirror_slope and at_inputs(wall.mirror_slope, y, 1),
+        )
+        for wall in problem.boundaries
     )
     return Medium(at_inputs(problem.speed, y, problem.dim), tuple(walls))
 
 
 def material_failures(problem: Problem, y: Float[Array, " N"]) -> Int[Array, ""]:
     """Whether each `HalfSpace` makes sense at y."""
-    materials = [wall.material for wall in problem.boundaries]
-    held = [each.is_valid(y) for each in materials if isinstance(each, HalfSpaceSnapshot)]
-    return Failure.MATERIAL.unless(jnp.array(held, bool))
+    valid = [wall.material.is_valid(y) for wall in problem.boundaries]
+    return Failure.MATERIAL.unless(jnp.array(valid, bool))
 
 
 def is_wet(medium: Medium, x: Float[Array, "2 *points"]) -> Array:

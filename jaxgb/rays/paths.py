@@ -33,7 +33,7 @@ _LEAST_STEP = 1e-11
 # A ray is on a wall if it is within one step's error of it, or this many roundings of its position.
 _ROUNDINGS = 16
 # The `band` of rays that carry no wave, and so ignore a wall that they only come close to.
-NO_GRAZING = 1e6
+NO_GRAZING = 1e10
 
 
 class Limits(NamedTuple):
@@ -44,6 +44,8 @@ class Limits(NamedTuple):
         box: A ray that leaves it has ended.
         length: So has one that has gone this far,
         faint: or whose bounces have left it this share of its amplitude.
+        lingers: Whether such a ray goes on to its next bounce first, at the strength that it had.
+            The wave that came in is the image of that leg.
         band: The lowest frequency that the rays carry, over that of their `wavenumber`.
         frame_share: How much an error of the frame counts.
         count: Fewer tries than there is room for, so that pilots can try several with one program.
@@ -53,6 +55,7 @@ class Limits(NamedTuple):
     box: Float[AnyArray, "n 2"] | None = None
     length: Any = np.inf
     faint: Any = 0.0
+    lingers: Any = False
     band: Any = 1.0
     frame_share: Any = 1.0
     count: Any = np.iinfo(np.int32).max
@@ -78,6 +81,7 @@ class Walker(NamedTuple):
     error: PerRay
     length: PerRay
     strength: PerRay
+    spent: Bool[Array, " rays"]
     done: Bool[Array, " rays"]
     lost: Bool[Array, " rays"]
 
@@ -119,7 +123,7 @@ class Equations(NamedTuple):
     def start(self, state: State, own: Own) -> Walker:
         zero, no = jnp.zeros_like(own.speed), jnp.zeros(own.speed.shape, bool)
         first = self.turn(state, own.scale, zero), own.stride / own.speed
-        return Walker(state, zero, *first, zero, zero, zero + 1, own.until <= 0, no)
+        return Walker(state, zero, *first, zero, zero, zero + 1, no, own.until <= 0, no)
 
     def _try(
         self, step: Callable, limits: Limits, own: Own, old: Walker, moves: Array
@@ -137,23 +141,33 @@ class Equations(NamedTuple):
         excess = jnp.nan_to_num(error / limits.step_error, nan=np.inf)
         excess = jnp.where(abs(turn) > LARGEST_TURN, np.inf, excess)
         good, turned, strength = (excess <= 1) & moves, old.turned + turn, old.strength
-        touch, through, outside = None, False, False
+        touch, through, outside, spent = None, False, False, old.spent
         if before is not None:
             after = approach(self.medium, state, own.sign)
             rounding = _ROUNDINGS * jnp.finfo(h.dtype).eps * abs(state[:n]).max(0)
             slack = jnp.maximum(limits.step_error / own.scale[0], rounding)
-            touch, through = meet(before, after, time, h, slack, limits.band * own.scale[0])
+            touch, through = meet(
+                before,
+                after,
+                end=time,
+                end_range=state[0],
+                step=h,
+                slack=slack,
+                wavenumber=limits.band * own.scale[0],
+            )
             good &= ~through
             touch = touch._replace(
                 wall=jnp.where(good, touch.wall, -1), sine=jnp.where(good, touch.sine, 0)
             )
             outside = ((after.gap < -slack[None]) & (after.rate < 0)).any(0)
-            state = bounce(state, own.sign, after, touch, self.winding is not None)
+            state, enters_wall = bounce(state, own.sign, after, touch, self.winding is not None)
             turned += self.turn(state, own.scale, turned)
             wall = jnp.where(touch.bounces, touch.wall, -1)
-            strength *= abs(
-                jax.lax.stop_gradient(self.medium.reflection(wall, touch.sine, touch.speed))
-            )
+            coefficient = self.medium.reflection(wall, touch.sine, touch.speed, touch.footprint)
+            strength *= abs(jax.lax.stop_gradient(coefficient))
+            spent |= (strength < limits.faint) & limits.lingers
+            strength = jnp.where(spent, old.strength, strength)
+            strength = jnp.where(enters_wall | old.spent & touch.bounces, 0, strength)
 
         # The length of the next try, and whether there will be one.
         q, taken = jax.lax.stop_gradient((state[:n], abs(h)))
@@ -177,6 +191,7 @@ class Equations(NamedTuple):
             old.error + error,
             old.length + moved,
             strength,
+            spent,
             ends,
             lost,
         )

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..model.materials import Footprint
 from ..numerics.matrices import dot
 from .flow import State
 from .medium import Medium
@@ -25,7 +26,9 @@ class Approach(NamedTuple):
 
     Attributes:
         gap: The depth of water between them, and its first two derivatives in time.
-        sine: Of the grazing angle. It is positive on the way to the wall.
+        normal: The wall's own.
+        mirror_normal: That of the plane in which the rays would be mirrored.
+        sine: Of the grazing angle to that plane. It is positive on the way to the wall.
         curvature: The ray's less the wall's. It is positive where the two curve apart.
     """
 
@@ -33,6 +36,7 @@ class Approach(NamedTuple):
     rate: PerWall
     acceleration: PerWall
     normal: Float[Array, "walls 2 rays"]
+    mirror_normal: Float[Array, "walls 2 rays"]
     sine: PerWall
     curvature: PerWall
     speed: PerWall
@@ -67,9 +71,22 @@ def approach(medium: Medium, state: State, sign: Float[Array, " rays"]) -> Appro
         # Depths, unlike distances, are linear in the ray's own motion.
         sine, secant = dot(motion, normal), 1 / abs(normal[1])
         pull = bulge * (c * motion[0] * secant) ** 2 - dot(bending, normal)
-        apart = (1 - sine**2) * dot(gradient, normal) / c + bulge
+        rate = -c * sine * secant
+        mirror_normal = normal
+        if wall.mirror_slope is not None:
+            _, mirror_normal, bulge = wall.mirror(q)
+            sine = dot(motion, mirror_normal)
         found.append(
-            Approach(gap * secant, -c * sine * secant, pull * secant, normal, sine, apart, c)
+            Approach(
+                gap=gap * secant,
+                rate=rate,
+                acceleration=pull * secant,
+                normal=normal,
+                mirror_normal=mirror_normal,
+                sine=sine,
+                curvature=(1 - sine**2) * dot(gradient, mirror_normal) / c + bulge,
+                speed=c,
+            )
         )
     return jax.tree.map(lambda *parts: jnp.stack(parts), *found)
 
@@ -83,11 +100,12 @@ class Touch(NamedTuple):
     gap: Float[Array, "*touches"]
     curvature: Float[Array, "*touches"]
     speed: Float[Array, "*touches"]
+    footprint: Footprint
 
     @classmethod
     def none(cls, time: Float[Array, "*touches"]) -> "Touch":
         zero = jnp.zeros_like(time)
-        return cls(zero - 1, time, zero, zero, zero, zero + 1)
+        return cls(zero - 1, time, zero, zero, zero, zero + 1, Footprint(zero, zero))
 
     @property
     def bounces(self) -> Bool[Array, "*touches"]:
@@ -101,7 +119,14 @@ class Touch(NamedTuple):
 
 
 def meet(
-    before: Approach, after: Approach, end: Array, step: Array, slack: Array, wavenumber: Array
+    before: Approach,
+    after: Approach,
+    *,
+    end: Array,
+    end_range: Array,
+    step: Array,
+    slack: Array,
+    wavenumber: Array,
 ) -> tuple[Touch, Bool[Array, " rays"]]:
     """What a `step` up to the time `end` met, and whether it went through a wall.
 
@@ -124,24 +149,35 @@ def meet(
     grazes &= curvature > 0
     zero, time = jnp.zeros_like(end), end[None] - (1 - u) * h
     touch = Touch.none(end)._replace(speed=after.speed[0])
+    fresnel_radius = jnp.sqrt(jax.lax.stop_gradient(after.speed[0] * abs(end) / wavenumber))
+    # A ray that turns touches no one place, and has the material at the end of its step.
+    footprint = Footprint(end_range, fresnel_radius)
     for k in range(len(lands)):
-        turn = Touch(zero + k, time[k], zero, least[k], curvature[k], after.speed[k])
+        turn = Touch(zero + k, time[k], zero, least[k], curvature[k], after.speed[k], footprint)
         touch = jax.tree.map(lambda a, b, k=k: jnp.where(grazes[k], a, b), turn, touch)
     for k in range(len(lands)):
         sine = jnp.maximum(after.sine[k], LEAST_SINE)
-        bounce = Touch(zero + k, end, sine, zero, after.curvature[k], after.speed[k])
+        footprint = Footprint(end_range, fresnel_radius / sine)
+        bounce = Touch(zero + k, end, sine, zero, after.curvature[k], after.speed[k], footprint)
         touch = jax.tree.map(lambda a, b, k=k: jnp.where(lands[k], a, b), bounce, touch)
     return touch, through.any(0)
 
 
-def bounce(state: State, sign: Array, at: Approach, touch: Touch, frame: bool) -> State:
-    """The state after the bounces among `touch`. The frame is then along the mirrored normal."""
+def bounce(
+    state: State, sign: Array, at: Approach, touch: Touch, frame: bool
+) -> tuple[State, Bool[Array, " rays"]]:
+    """The state after the bounces among `touch`, and which rays then still head into their wall.
+
+    Only a mirror that is not the wall's tangent leaves a ray so. The frame after a bounce is along
+    the mirrored normal.
+    """
     hit = touch.bounces[None] & (touch.wall[None] == jnp.arange(len(at.gap))[:, None])
-    normal, gap = jnp.sum(hit[:, None] * at.normal, 0), jnp.sum(hit * at.gap, 0)
-    q = state[:2] + (2 * gap * abs(normal[1]))[None] * normal
-    e = state[2:4] - 2 * dot(state[2:4], normal)[None] * normal
+    normal, mirror = (jnp.sum(hit[:, None] * each, 0) for each in (at.normal, at.mirror_normal))
+    q = state[:2] + (2 * jnp.sum(hit * at.gap, 0) * abs(normal[1]))[None] * normal
+    e = state[2:4] - 2 * dot(state[2:4], mirror)[None] * mirror
     state = jnp.concatenate([q, e, state[4:]])
-    return focused(state, sign * touch.focusing) if frame else state
+    enters_wall = sign * dot(e, normal) > LEAST_SINE
+    return focused(state, sign * touch.focusing) if frame else state, enters_wall
 
 
 def focused(state: State, amount: Float[Array, " rays"]) -> State:

@@ -73,6 +73,8 @@ def plan_layered(job: Job, ys: np.ndarray, slack: float, tol: float) -> Wavenumb
     problem = job.problem
     if not all(wall.flat for wall in problem.boundaries):
         raise Unsupported(_NOT_LEVEL.format("its boundaries are level"))
+    if not all(wall.is_range_independent for wall in problem.boundaries):
+        raise Unsupported(_NOT_LEVEL.format("each of its boundaries has one material"))
     scene = survey_scene(job, ys, least_size(job))
     omegas, synthesis = frequencies_of(job, scene)
     span, speeds, stays_level = _column(scene, omegas.max())

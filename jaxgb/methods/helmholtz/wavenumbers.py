@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ...model.failures import Failure, Unsupported
-from ...model.materials import HalfSpaceSnapshot
+from ...model.materials import HalfSpaces
 from ...numerics.loops import last_at_most
 from ...numerics.matrices import AnyArray, square
 from ...numerics.special import bessel
@@ -124,7 +124,7 @@ class Wavenumbers(DirectSolve):
         own = self._on_axis(y, omega, end[None])
         normal = jnp.sqrt(1j) * jnp.sqrt(-1j * (own - along))
         for wall in self.problem.boundaries:
-            if wall.side == side and isinstance(wall.material, HalfSpaceSnapshot):
+            if wall.side == side and isinstance(wall.material, HalfSpaces):
                 admittance = wall.material.admittance(y, along / omega**2)
                 return 1 + 0 * along, side * 1j * omega * admittance
             if wall.side == side:

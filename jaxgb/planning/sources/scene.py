@@ -118,7 +118,7 @@ def survey_scene(job: Job, ys: np.ndarray, least_size: float = 0) -> Scene:
     for k in np.flatnonzero(failures).tolist():
         _refuse(problem, Failure(int(failures[k])), ys[k], places[k], speeds[k], water, k)
     size = float(np.linalg.norm(np.ptp(whole, axis=1)))
-    if job.points is not None and not job.is_map:
+    if job.points is not None and not (job.is_map or job.allows_source_points):
         rounding = _ROUNDINGS * np.finfo(real_dtype()).eps
         _require_apart(job, places, ys, max(_ON_SOURCE, rounding) * size)
     if water:

@@ -80,6 +80,7 @@ def plan_sources(
     scene = survey_scene(job, ys, FAR / band.lowest)
     omegas = np.array(band[:2]) if recording else job.omegas
     rays = scene.rays(omegas, _step_error(job, band.tol, len(ys)), np.exp(band.cutoff))
+    rays = dataclasses.replace(rays, limits=rays.limits._replace(lingers=True))
     if job.coherent:
         warn_of_rounding(float(rays.limits.step_error))
     until = _EARLY * max(recording.last_delay, 0) + FAR / band.lowest if recording else np.inf

@@ -22,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from ....model.materials import Footprint
 from ....model.problem import ProblemSnapshot
 from ....numerics.loops import largest
 from ....numerics.matrices import dot, square, total
@@ -78,7 +79,8 @@ class NearField(NamedTuple):
             gap, normal, _ = wall.plane(origin)
             e = unit(way := x - origin - 2 * gap[None] * normal)
             sine = -dot(e, normal)
-            factor = wall.reflection(abs(sine), jnp.broadcast_to(first, sine.shape))
+            footprint = Footprint((x[0] + origin[0]) / 2, jnp.full_like(sine, first / self.omega))
+            factor = wall.reflection(abs(sine), jnp.broadcast_to(first, sine.shape), footprint)
             found.append((way, e + 2 * sine[None] * normal, factor))
         way, e, factor = (jnp.stack(parts, -2) for parts in zip(*found, strict=True))
         return way, e, factor

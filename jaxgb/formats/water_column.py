@@ -1,0 +1,170 @@
+"""The speed and the attenuation in the water of an `.env` file, interpolated as Bellhop does."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.interpolate import CubicHermiteSpline, CubicSpline, PchipInterpolator
+
+from ..model.problem import PointFunction
+from ..model.profile import CORNER, RoundedCubic
+from ..numerics.special import smooth_step
+from . import absorption, companions
+from .env_file import EnvFile, Water
+
+Vector = Float[np.ndarray, " rows"]
+
+# The corners between the columns of an `.ssp` file are rounded over this fraction of their spacing.
+_COLUMN_ROUNDING = 0.2
+# PCHIP has jumps only in its curvature. Rounding them over this fraction of an interval moves the
+# speed by a thousandth of its change there.
+_PCHIP_ROUNDING = 0.06
+# A row that is added beyond a spline's end lies this fraction of an interval away, at most.
+_SPLINE_EXTENSION = 0.5
+
+
+def water_speed(env: EnvFile, span: Float[np.ndarray, "2"]) -> PointFunction:
+    """c(x, y), with no corner rounded at the ends of the `span` of depths that the water has."""
+    depths, speeds, *_ = env.water.columns
+    kind = env.water.interpolation
+    if kind == "A":
+        return _munk
+    if kind == "Q":
+        ranges, table = companions.read_speeds(env.path, len(depths))
+        return _by_range(ranges, *_extended(depths, table, span))
+    if not np.ptp(speeds):
+        return lambda x, y: speeds[0]
+    if kind == "N":
+        squared_slowness = _polyline(*_extended(depths, speeds**-2, span))
+        return lambda x, y: jax.lax.rsqrt(squared_slowness(x[1]))
+    if kind == "S":
+        profile = _spline(depths, speeds)
+    elif kind == "P":
+        profile = _pchip(depths, speeds)
+    else:
+        profile = _polyline(*_extended(depths, speeds, span))
+    return lambda x, y: profile(x[1])
+
+
+def _munk(x: Float[Array, "2"], y: Any) -> Float[Array, ""]:
+    """Munk's canonical profile, with its axis at 1,300 m."""
+    scaled = 2 * (x[1] - 1300) / 1300
+    return 1500 * (1 + 0.00737 * (scaled - 1 + jnp.exp(-scaled)))
+
+
+def _polyline(depths: Vector, values: Vector) -> RoundedCubic:
+    secants = np.diff(values) / np.diff(depths)
+    return RoundedCubic(depths, values, np.stack([secants, secants]), CORNER * np.diff(depths))
+
+
+def _extended(depths: Vector, values: np.ndarray, span: np.ndarray) -> tuple[Vector, np.ndarray]:
+    """With a row more past each end of the `span`, on the line of the last two."""
+    steps = np.diff(depths)[[0, -1]]
+    ends = np.array([min(span[0], depths[0]) - steps[0], max(span[1], depths[-1]) + steps[1]])
+    slopes = np.diff(values, axis=0)[[0, -1]].T / steps
+    beyond = values[[0, -1]].T + slopes * (ends - depths[[0, -1]])
+    beyond = np.clip(beyond, values.min() / 2, 2 * values.max()).T
+    return np.r_[ends[0], depths, ends[1]], np.concatenate([beyond[:1], values, beyond[1:]])
+
+
+def _continued(depths: Vector, curve: Callable, rounding: float, is_spline: bool) -> RoundedCubic:
+    """A scipy piecewise cubic, with one more row on each of its two outer pieces."""
+    least = curve(depths).min() / 2
+    steps = _SPLINE_EXTENSION * np.diff(depths)[[0, -1]] * [-1, 1]
+    while (too_slow := curve(depths[[0, -1]] + steps) < least).any():
+        steps = np.where(too_slow, steps / 2, steps)
+    z = np.r_[depths[0] + steps[0], depths, depths[-1] + steps[1]]
+    slopes = np.stack([curve(z[:-1], 1), curve(z[1:], 1)])
+    return RoundedCubic(z, curve(z), slopes, rounding * np.diff(z), is_spline=is_spline)
+
+
+def _spline(depths: Vector, speeds: Vector) -> RoundedCubic:
+    """The cubic spline with the not-a-knot condition at both ends."""
+    return _continued(depths, CubicSpline(depths, speeds), CORNER, is_spline=True)
+
+
+def _pchip(depths: Vector, speeds: Vector) -> RoundedCubic:
+    """Bellhop's monotone cubic: a clamped spline whose slopes are limited as Hyman's filter does.
+
+    The spline's end slopes are those of SciPy's PCHIP, from three points.
+    """
+    ends = PchipInterpolator(depths, speeds)(depths[[0, -1]], 1)
+    slopes = CubicSpline(depths, speeds, bc_type=((1, ends[0]), (1, ends[1])))(depths, 1)
+    secants = np.diff(speeds) / np.diff(depths)
+    above, below = secants[:-1], secants[1:]
+    # A cubic is monotone if the slopes at its ends are between 0 and three times its secant.
+    sign = np.where(above * below > 0, np.sign(above), 0)
+    steepest = 3 * np.minimum(abs(above), abs(below))
+    slopes[1:-1] = sign * np.clip(sign * slopes[1:-1], 0, steepest)
+    curve = CubicHermiteSpline(depths, speeds, slopes)
+    return _continued(depths, curve, _PCHIP_ROUNDING, is_spline=False)
+
+
+def _by_range(ranges: Vector, depths: Vector, table: np.ndarray) -> PointFunction:
+    """Linear between the columns' profiles, with rounded corners."""
+    profiles = [_polyline(depths, column) for column in table.T]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *profiles)
+    ranges = np.r_[2 * ranges[0] - ranges[1], ranges, 2 * ranges[-1] - ranges[-2]]
+    rounding = _COLUMN_ROUNDING * np.minimum(np.diff(ranges)[:-1], np.diff(ranges)[1:])
+    midpoints = (ranges[1:-2] + ranges[2:-1]) / 2
+
+    def speed(x: Float[Array, "2"], y: Any) -> Array:
+        # The nearest column and its two neighbours, which past the table's ends repeat its last.
+        nearest = jnp.searchsorted(jnp.asarray(midpoints), x[0], method="compare_all")
+        columns = (jnp.clip(nearest + j, 0, len(profiles) - 1) for j in (-1, 0, 1))
+        before, here, after = (stacked._of_column((j,), x[1]) for j in columns)
+        left, middle, right = jax.lax.dynamic_slice_in_dim(jnp.asarray(ranges), nearest, 3)
+        offset = x[0] - middle
+        weight = smooth_step((offset / jnp.asarray(rounding)[nearest] + 1) / 2)
+        return here + offset * (
+            weight * (after - here) / (right - middle)
+            + (1 - weight) * (here - before) / (middle - left)
+        )
+
+    return speed
+
+
+def water_attenuation(water: Water, speed: PointFunction) -> Any:
+    """In dB per wavelength: a number, or a function of (x, y, frequency)."""
+    depths, losses, unit = water.columns.depth, water.columns.loss, water.unit
+    if water.interpolation == "A":
+        return 0.0
+    is_uniform = not losses.any() or unit in "WQL" and not np.ptp(losses)
+    if water.absorption == " " and is_uniform:
+        return float(absorption.per_wavelength(losses[0], unit, 1.0, 1.0))
+    if unit == "Q":
+        # It is the loss that is linear between the rows, and not its inverse.
+        unit, losses = "W", absorption.per_wavelength(losses, "Q", 1.0, 1.0)
+    tabulated = _between_rows(depths, losses)
+    # Bellhop looks for fish at the rows alone.
+    fish = [_between_rows(depths, 1.0 * layer.covers(depths)) for layer in water.fish]
+
+    def attenuation(x: Array, y: Array, frequency: Array) -> Array:
+        c = speed(x, y)
+        loss = absorption.per_wavelength(tabulated(x[1]), unit, c, frequency, water.power_law)
+        return loss + volume_absorption(water, c, frequency, [each(x[1]) for each in fish])
+
+    return attenuation
+
+
+def _between_rows(depths: Vector, values: Vector) -> Callable[[Array], Any]:
+    """For values that are not negative."""
+    if not np.ptp(values):
+        return lambda z: values[0]
+    curve = _polyline(depths, values)
+    return lambda z: jnp.maximum(curve(z), 0)
+
+
+def volume_absorption(water: Water, speed: Any, frequency: Any, fish: list) -> Any:
+    """What the file's law adds, in dB per wavelength. `fish` is the weight of each layer."""
+    if water.absorption == "T":
+        per_kilometre = absorption.thorp(frequency / 1000)
+    elif water.absorption == "F":
+        per_kilometre = absorption.francois_garrison(frequency / 1000, *water.chemistry)
+    else:
+        layers = zip(fish, water.fish, strict=True)
+        per_kilometre = sum(weight * layer.loss(frequency) for weight, layer in layers)
+    return per_kilometre / 1000 * speed / frequency
