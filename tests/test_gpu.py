@@ -123,19 +123,56 @@ def test_a_gpu_sums_several_times_at_once(gpu):
     np.testing.assert_allclose(Q.batch([[1.2]] * 3), [expected] * 3, rtol=1e-11)
 
 
+def sea(depth=100):
+    return pekeris(depth, lambda y: 1590 * y[0], [gb.Uniform(0.99, 1.01)])
+
+
+def wells():
+    sources = [gb.Source((0, depth)) for depth in (0, 1)]
+    return gb.Problem(lambda x, y: y[0] + 0.02 * x[1], sources, [gb.Uniform(0.99, 1.01)])
+
+
+SLOPE, HYDROPHONES = ([0, 400], [100, 90]), [(300, 50), (200, 20)]
+WELL = np.c_[np.full(12, 6.0), np.linspace(-2, 2, 12)]
+PULSE = {"wavelet": gb.Ricker(1), "times": np.arange(3, 10, 0.1)}
+WINDOW, SEA_WINDOW = gb.Bump((6, 0), 1), gb.Bump((300, 50), 40)
+OF_SOURCES = {
+    "qoi": lambda: gb.qoi(wells(), WINDOW, frequency=[3, 4]),
+    "qoi in a sea": lambda: gb.qoi(sea(SLOPE), SEA_WINDOW, frequency=300),
+    "the limit": lambda: gb.qoi(wells(), WINDOW, frequency=3, method=gb.Rays()),
+    "loss in a sea": lambda: gb.receiver_loss(sea(), HYDROPHONES, frequency=300, coherent=False),
+    "traces": lambda: gb.traces(wells(), WELL, **PULSE),
+    "travel times": lambda: gb.travel_times(wells(), WELL),
+    "travel times in a sea": lambda: gb.travel_times(sea(SLOPE), HYDROPHONES),
+    "Born's series": lambda: gb.qoi(wells(), WINDOW, frequency=1, method=gb.FullWave()),
+    "wavenumbers": lambda: gb.receiver_loss(
+        sea(), HYDROPHONES, frequency=300, method=gb.FullWave()
+    ),
+}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["qoi", "traces", "travel_times"])
-def test_a_measurement_in_a_sea_and_its_gradient_lower_for_cuda(kind, gpu):
+@pytest.mark.parametrize("name", OF_SOURCES)
+def test_an_observable_of_sources_and_its_gradient_lower_for_cuda(name, gpu):
     gpu()
     with jax.enable_x64(False):
-        sea, x = pekeris(sand=lambda y: y[0], inputs=[gb.Uniform(1580, 1600)]), [(300, 50)]
-        if kind == "qoi":
-            Q = gb.qoi(sea, gb.Bump(x[0], 40), frequency=300)
-        elif kind == "traces":
-            Q = gb.traces(sea, x, wavelet=gb.Ricker(300), times=np.arange(600) / 2500)
-        else:
-            Q = gb.travel_times(sea, x)
-        export = jax.export.export(jax.jit(jax.grad(lambda y: Q(y).sum())), platforms=["cuda"])
-        text = export(jax.ShapeDtypeStruct((1,), "float32")).mlir_module()
+        Q = OF_SOURCES[name]()
+        batch = jax.vmap(jax.value_and_grad(lambda y: Q(y).sum()))
+        export = jax.export.export(jax.jit(batch), platforms=["cuda"])
+        text = export(jax.ShapeDtypeStruct((2, 1), "float32")).mlir_module()
     assert "callback" not in text and "f64" not in text
     assert all("HIGHEST" in line for line in products(text))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", OF_SOURCES)
+def test_an_observable_of_sources_vmaps_in_the_memory_that_it_estimates(name, gpu):
+    gpu()
+    Q, ys = OF_SOURCES[name](), jnp.array([[1.0], [1.0], [1.008]])
+    compiled = jax.jit(jax.vmap(Q)).lower(ys).compile()
+    assert 0.5 < len(ys) * Q._memory() / compiled.memory_analysis().temp_size_in_bytes < 2
+    values = np.asarray(compiled(ys))
+    assert np.isfinite(values).all()
+    np.testing.assert_allclose(values[0], values[1], atol=1e-9 * abs(values).max())
+    # Travel times in this sea do not depend on its bed.
+    assert (values[2] != values[0]).any() == (name != "travel times in a sea")

@@ -1,6 +1,7 @@
 """The lines of a Bellhop `.env` file, as plain values. `environment` makes problems of them."""
 
 import contextlib
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
@@ -39,7 +40,8 @@ _DEFAULT_ANGLE_COUNT = 50
 _MAX_SOURCES = 10_000
 
 
-class Side(NamedTuple):
+@dataclass(frozen=True)
+class Side:
     """The top or the bottom.
 
     Attributes:
@@ -52,8 +54,8 @@ class Side(NamedTuple):
     kind: str
     shaped: bool
     half_space: Row | None
-    line: int
     power_law: PowerLaw | None
+    line: int = field(compare=False)
 
 
 class Water(NamedTuple):
@@ -210,7 +212,7 @@ class _Parser:
         self._letter(options, 5, " I", "the mark of a single beam", {"B": "a list of frequencies"})
         chemistry = self._chemistry() if law == "F" else ()
         fish = self._fish() if law == "B" else ()
-        top = Side(kind, shaped, self._half_space(kind), file.line, None)
+        top = Side(kind, shaped, self._half_space(kind), power_law=None, line=file.line)
 
         _, roughness, bottom, *power_law = file.numbers(
             "a mesh count, a roughness and the bottom's depth",
@@ -241,7 +243,7 @@ class _Parser:
         shaped = self._letter(options, 1, " -_*~", "the mark of a .bty file") in "*~"
         self._ignore_roughness("bottom", roughness)
         law = self._power_law(power_law, frequency)
-        return Side(kind, shaped, self._half_space(kind), self._file.line, law)
+        return Side(kind, shaped, self._half_space(kind), power_law=law, line=self._file.line)
 
     def _ignore_roughness(self, side: str, roughness: float) -> None:
         if roughness:

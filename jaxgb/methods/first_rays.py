@@ -46,10 +46,9 @@ class FirstTimes(Plan):
     @property
     def _at_once(self) -> int:
         rays = self.search.receivers.shape[1] * self.search.wanted
-        return max(
-            (_GPU_RAYS if devices.is_gpu() else _CPU_RAYS) // max(rays, self.search.cells.shape[1]),
-            1,
-        )
+        sources, fan = self.search.cells.shape
+        wanted = (_GPU_RAYS if devices.is_gpu() else _CPU_RAYS) // max(rays, fan)
+        return int(np.clip(wanted, 1, sources))
 
     def __call__(self, y: Float[Array, " N"]) -> Result:
         search, sources = self.search, jnp.arange(len(self.search.cells), dtype=np.int32)

@@ -14,6 +14,7 @@ from ..planning.nodes import window_bandwidth
 from ..planning.pilot_rays import shoot_pilots
 from ..planning.plan import Plan
 from ..planning.sources.energy import plan_source_energy
+from ..planning.sources.scene import survey_scene
 from ..planning.survey import survey
 from ..planning.water import require_wet_data
 from ..rays.flow import Schedule, state_size
@@ -73,6 +74,9 @@ class Rays(Method):
             raise Unsupported(f"`Rays()` is the limit of Q, and has no field. {_INSTEAD}")
         dear = job.problem.boundaries or job.problem._has_sources and job.problem.dim == 3
         tol = for_derivatives(tolerance(self.tol, 1e-4 if dear else 1e-6), job.derivatives)
+        if job.problem._has_sources:
+            # For its checks: a window that float32 cannot resolve would pass for a rough one.
+            survey_scene(job, pilots)
         spectra = [window_bandwidth(window, tol) for window in job.windows]
         if any(spectrum is None for spectrum in spectra):
             raise Unsupported(

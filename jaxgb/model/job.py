@@ -1,7 +1,7 @@
 """What is asked of a problem: the times or the frequencies, and the windows or the points."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax.core
@@ -13,6 +13,19 @@ from ..runtime.tracing import Snapshot
 from .problem import Problem, ProblemSnapshot
 from .wavelets import Recording
 from .windows import AbstractWindow, Grid
+
+
+class Choices(dict[str, Any]):
+    """What a method chose from its first pilots, and which changes its model of the wave.
+
+    Sizes may grow when an observable is planned again, and change a value only within `tol`. A new
+    width or launch would change it by the model's error, so each is chosen once.
+    """
+
+    def once(self, name: str, choose: Callable[[], Any]) -> Any:
+        if name not in self:
+            self[name] = choose()
+        return self[name]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +48,7 @@ class Job:
         recording: In place of frequencies. The result is the traces at the points, of shape
             (sources, points, times).
         transducers: Whether point k is source k itself, which does not listen while it sends.
+        choices: Those of the observable that plans this job.
     """
 
     problem: ProblemSnapshot
@@ -50,6 +64,7 @@ class Job:
     allows_source_points: bool = False
     recording: Recording | None = None
     transducers: bool = False
+    choices: Choices = field(default_factory=Choices)
 
     @property
     def fixed(self) -> bool:

@@ -1,5 +1,6 @@
 """Even sets of points in a box, and the values of a compiled function on them."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -73,7 +74,7 @@ def sample(function: Callable, fixed: tuple, points: Float[np.ndarray, "*points 
 
     Its results, an array or a pytree of them, come back in double precision.
     """
-    shape, count = points.shape[:-1], points[..., 0].size
+    shape, count = points.shape[:-1], math.prod(points.shape[:-1])
     blocks = np.resize(points.astype(real_dtype()), (-(-count // _BLOCK), _BLOCK, points.shape[-1]))
     program = Program("Compiling the data", function, fixed, (blocks[0],), WARM)
 

@@ -1,4 +1,8 @@
-"""What a store of Q's values must have been made for."""
+"""What a store of Q's values must have been made for.
+
+Version 1 of that record samples the user's functions sparsely. Version 2 adds their `fingerprints`
+and the method's launch. A store is always compared by the version that it was written with.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,7 +15,7 @@ from ..methods.base import Method
 from ..model.job import Job
 from ..model.materials import HalfSpaces
 from ..model.source import Source
-from ..numerics.points import hull, kronecker
+from ..numerics.points import hull
 from ..planning import regions
 from ..planning.content import arrays_at
 from ..planning.nodes import sample_window
@@ -20,27 +24,16 @@ from ..planning.survey import sample_data
 from ..rays.point import losses, positions, strengths
 from ..runtime.checks import as_leaf
 from ..runtime.jaxprs import untraced
-from ..runtime.store import Identity
+from ..runtime.store import IDENTITY_VERSION, Identity
+from .fingerprints import fingerprints, quantiles, spread, weighted_sums
 
 _POINTS = 2048
 _VALUES = 4
 _FEW_POINTS = 256
 
 
-def _spread(count: int, dim: int) -> np.ndarray:
-    """Evenly spread points of the unit cube. These increments are part of the store's format."""
-    return kronecker(count, np.sqrt(np.arange(dim) + np.e))
-
-
 def _inside(box: np.ndarray) -> np.ndarray:
-    return box[:, 0] + _spread(_POINTS, len(box)) * np.ptp(box, axis=1)
-
-
-def _sums(arrays: np.ndarray) -> np.ndarray:
-    """Weighted sums that any one cell changes, after the norm that their rounding goes by."""
-    flat = arrays.reshape(len(arrays), -1)
-    sums = flat @ (_spread(flat.shape[1], _VALUES) - 0.5)
-    return np.column_stack([10 * np.linalg.norm(flat, axis=1), sums])
+    return box[:, 0] + spread(_POINTS, len(box)) * np.ptp(box, axis=1)
 
 
 def _at(function: Callable, *arguments: np.ndarray) -> np.ndarray:
@@ -59,7 +52,7 @@ def _of_sources(job: Job, ys: np.ndarray, x: np.ndarray) -> dict[str, np.ndarray
         "sources' positions": _at(lambda y: positions(problem, y), ys),
         "sources' strengths": _at(lambda y: strengths(problem, y), ys),
     }
-    directions = _spread(_POINTS, problem.dim).T - 0.5
+    directions = spread(_POINTS, problem.dim).T - 0.5
     for k, source in enumerate(problem.waves):
         if source.pattern is not None:
             found[f"pattern of source {k}"] = pattern_of(
@@ -87,21 +80,35 @@ def _of_walls(job: Job, ys: np.ndarray, ranges: np.ndarray) -> dict[str, np.ndar
     return found
 
 
-def identity(job: Job, method: Method, shape: tuple[int, ...]) -> Identity:
-    """The settings, and the user's functions at fixed points.
-
-    Changing what is recorded here would lock users out of their stores. An option that a method
-    gains is left out while it has its default, for that reason.
-    """
-    problem = job.problem
+def _describe(method: Method, *omitted: str) -> str:
+    """An option is left out while it has its default, so that a method may gain one."""
     options = {
         field.name: getattr(method, field.name)
         for field in dataclasses.fields(method)  # pyright: ignore[reportArgumentType]
-        if getattr(method, field.name) != field.default
+        if getattr(method, field.name) != field.default and field.name not in omitted
     }
+    return f"{type(method).__name__} {sorted(options.items())}"
+
+
+def second_version(first: Identity, job: Job, method: Method) -> Identity:
+    """From the `identity` of version 1."""
+    description = first.description | {IDENTITY_VERSION: "2"}
+    if (phase_space := job.choices.get("phase_space")) is not None:
+        # This choice can depend on the machine's memory. A user may make it, to resume elsewhere.
+        description["method"] = _describe(method, "phase_space")
+        description["launch"] = f"that of `FrozenBeams(phase_space={phase_space})`"
+    return Identity(description, first.probes | fingerprints(job))
+
+
+def identity(job: Job, method: Method, shape: tuple[int, ...]) -> Identity:
+    """Version 1: the settings, and the user's functions at fixed points.
+
+    Changing what is recorded here would lock users out of their stores.
+    """
+    problem = job.problem
     description = {
         "eps": repr(job.eps),
-        "method": f"{type(method).__name__} {sorted(options.items())}",
+        "method": _describe(method),
         "time": repr(job.times if job.average is None else job.average.bounds),
         "shape": repr(shape),
         "waves": repr(
@@ -109,10 +116,7 @@ def identity(job: Job, method: Method, shape: tuple[int, ...]) -> Identity:
         ),
         "windows": repr([window.bounds for window in job.windows]),
     }
-    levels = 0.05 + 0.9 * _spread(_VALUES, len(problem.inputs))
-    ys = np.zeros_like(levels)
-    for k, distribution in enumerate(problem.inputs.values()):
-        ys[:, k] = distribution.quantile(levels[:, k])
+    ys = quantiles(problem, 0.05 + 0.9 * spread(_VALUES, len(problem.inputs)))
 
     def probe(name: str, k: int, box: np.ndarray) -> np.ndarray:
         return np.array([getattr(sample_data(problem, k, y, _inside(box)), name) for y in ys])
@@ -142,7 +146,9 @@ def identity(job: Job, method: Method, shape: tuple[int, ...]) -> Identity:
         probes |= _of_walls(job, ys, _inside(far)[:, :1])
     for k, wave in enumerate(() if problem._has_sources else problem.waves):
         if k in problem.gridded:
-            probes[f"array of wave {k}"] = np.array([_sums(arrays_at(wave, k, y)) for y in ys])
+            probes[f"array of wave {k}"] = np.array(
+                [weighted_sums(arrays_at(wave, k, y)) for y in ys]
+            )
             continue
         for name in ("amplitude", "phase", "velocity"):
             if getattr(wave, name) is not None:

@@ -102,11 +102,8 @@ class ReceiverLoss(Observable):
     def _make_plan(self, ys: np.ndarray, slack: float) -> Plan:
         return _LossPlan(super()._make_plan(ys, slack), _Decibels.of(self._job))
 
-    def _like(self, job: Job, method: Method, ys: Any = None) -> Observable:
-        return ReceiverLoss(job, method, self._shape, ys)
-
-    def _identity(self) -> Identity:
-        description, probes = super()._identity()
+    def _first_identity(self) -> Identity:
+        description, probes = super()._first_identity()
         kind = "coherent" if self._job.coherent else "incoherent"
         return Identity(description | {"loss": kind}, probes)
 

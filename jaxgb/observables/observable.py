@@ -13,11 +13,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from ..methods.base import Method
 from ..model.failures import BAD_INPUT, Failure, PlanError
-from ..model.job import Job
+from ..model.job import Choices, Job
 from ..model.problem import Problem, as_y
 from ..planning.pilots import RADII, is_bounded, pilots
 from ..planning.plan import Plan, with_more_slack
 from ..planning.validity.derivatives import naming_bad_derivatives, require_derivatives
+from ..planning.validity.precision import require_precise_data
 from ..runtime.batches import Batched, Evaluator
 from ..runtime.checks import concrete, explains_tracers, is_traced, real_dtype, warn
 from ..runtime.display import Report, Table, show
@@ -27,10 +28,13 @@ from ..runtime.progress import waiting
 from ..runtime.runner import Runner, map_points
 from ..runtime.store import Identity, StorePath
 from .evaluation import Evaluation
-from .identity import identity
+from .identity import identity, second_version
 
-# Stored values that are computed again where a method has been revised. One might agree by chance.
+# A store's first version may have been made by an earlier method, or for a function that differs
+# where it was not sampled. So this many of its values are computed again.
 _COMPARED_POINTS = 2
+# They may differ by the loosest default `tol`.
+_STORED_RTOL = 3e-3
 
 
 class Status(eqx.Module):
@@ -71,14 +75,26 @@ class Observable(Batched, Report):
 
     _title = "Q(y) = ∫|u|²ψ dx"
 
-    def __init__(self, job: Job, method: Method, shape: tuple[int, ...], ys: Any = None):
-        """Plan for the rows of `ys`, or without them, over the range of the inputs."""
+    def __init__(
+        self,
+        job: Job,
+        method: Method,
+        shape: tuple[int, ...],
+        ys: Any = None,
+        *,
+        choices: Choices | None = None,
+    ):
+        """Plan for the rows of `ys`, or without them, over the range of the inputs.
+
+        With the `choices` of another observable, it has the same model of the wave.
+        """
         if not isinstance(method, Method):
             raise TypeError(
                 "`method` must be `Beams()`, `FrozenBeams()`, `Rays()` or `FullWave()`, with the "
                 f"parentheses, but it is {method!r}."
             )
-        self._job, self._method, self._shape, self._dtype = job, method, shape, real_dtype()
+        self._job = job = dataclasses.replace(job, choices=Choices(choices or {}))
+        self._method, self._shape, self._dtype = method, shape, real_dtype()
         self._variants: dict[int, Observable] = {}
         self._unchecked = True
         self._compared: set[str] = set()
@@ -89,17 +105,24 @@ class Observable(Batched, Report):
             try:
                 self._first = self._plan(self._pilots, 1.0)
                 return
-            except (PlanError, MemoryError):
+            except (PlanError, MemoryError) as error:
                 # The far tail of an unbounded input may be unphysical, and never asked for.
                 if ys is not None or is_bounded(inputs) or radius == RADII[-1]:
                     raise
+                # The widths must not depend on the machine's memory. The launch may have to.
+                job.choices.pop("phase_space", None)
+                if isinstance(error, PlanError):
+                    job.choices.clear()
+                job.choices.update(choices or {})
 
     def _make_plan(self, ys: np.ndarray, slack: float) -> Plan:
-        """A subclass changes this, and `_identity`, to be another function of y."""
+        """A subclass changes this, and `_first_identity`, to be another function of y."""
         return self.method.plan(self._job, ys, slack)
 
     def _plan(self, ys: np.ndarray, slack: float) -> Evaluation:
         with waiting("Planning"), untraced(), naming_bad_derivatives(self._job, ys):
+            if not self._job.problem._has_sources:
+                require_precise_data(self._job, ys[0])
             plan = self._make_plan(ys, slack)
         lower = "a lower frequency" if self._job.problem._has_sources else "a larger eps"
         cure = f"Use {lower}, a smaller window, fewer times or a larger `tol`."
@@ -171,7 +194,8 @@ class Observable(Batched, Report):
 
     def _like(self, job: Job, method: Method, ys: Any = None) -> "Observable":
         """The same function of y, for a changed job or by another method."""
-        return Observable(job, method, self._shape, ys)
+        choices = self._job.choices if method == self.method else None
+        return type(self)(job, method, self._shape, ys, choices=choices)
 
     def _evaluation(self) -> Evaluation:
         if real_dtype() != self._dtype:
@@ -219,20 +243,25 @@ class Observable(Batched, Report):
             raise PlanError.at(failure, point)
 
     def _identity(self) -> Identity:
+        with untraced():
+            return second_version(self._first_identity(), self._job, self.method)
+
+    def _first_identity(self) -> Identity:
         return identity(self._job, self.method, self._shape)
 
     def _opened(self, path: str, oldest: Callable[[int], list[np.ndarray]]) -> None:
         """Warn, once, if an earlier release stored other values. They are returned all the same."""
-        if not self._first.plan.revised or path in self._compared:
+        if path in self._compared:
             return
         self._compared.add(path)
         for y, stored in zip(*oldest(_COMPARED_POINTS), strict=True):
             value, failure = self._first(as_y(self.problem, y))
             gap = abs(value - stored).max() / max(abs(stored).max(), np.finfo(stored.dtype).tiny)
-            if not failure and gap > np.sqrt(np.finfo(stored.dtype).eps):
+            if not failure and gap > _STORED_RTOL:
                 return warn(
                     f"The store {path} holds values of an earlier {type(self.method).__name__}, "
-                    f"which differ from today's by {100 * gap:.2g}% at y = {y.tolist()}. They are "
+                    "or of a problem that differs where that release did not look. They "
+                    f"differ from today's by {100 * gap:.2g}% at y = {y.tolist()}. They are "
                     "returned as stored, beside new ones. Give another path to compute all afresh."
                 )
 

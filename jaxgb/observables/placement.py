@@ -111,12 +111,16 @@ class Placed(Observable):
         bumps = [self._job.windows[k] for k in self._moving]
         slopes = [BumpSlope(b, j) for b in bumps if isinstance(b, Bump) for j in range(2 * b.dim)]
         job = dataclasses.replace(self._job, windows=tuple(slopes))
-        return Observable(job, self.method, (job.rows, len(bumps), len(slopes) // len(bumps)))
+        shape = job.rows, len(bumps), len(slopes) // len(bumps)
+        return Observable(job, self.method, shape, choices=job.choices)
 
     @functools.cached_property
     def _by_time(self) -> Observable:
         job = dataclasses.replace(self._job, problem=_quickened(self._job.problem)._current())
-        return Observable(job, self.method, (len(job.times), len(job.windows)))
+        return Observable(job, self.method, (len(job.times), len(job.windows)), choices=job.choices)
+
+    def _like(self, job: Job, method: Method, ys: Any = None) -> Observable:
+        return self._still._like(job, method, ys)
 
     def _first_order(self, y: Float[Array, " N"]) -> Float[Array, "..."]:
         """Zero, with Q's derivatives in all that is traced."""

@@ -83,9 +83,6 @@ class Traces(Observable):
         plan = super()._make_plan(ys, slack)
         return _Muted(plan) if self._job.transducers else plan
 
-    def _like(self, job: Job, method: Method, ys: Any = None) -> Observable:
-        return Traces(job, method, self._shape, ys)
-
 
 def traces(
     problem: Problem,

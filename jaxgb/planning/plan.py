@@ -86,11 +86,6 @@ class Plan(eqx.Module):
         return WARM
 
     @property
-    def revised(self) -> bool:
-        """Whether a release would have solved this job another way, and stored other values."""
-        return False
-
-    @property
     def reads_windows_on_rays(self) -> bool:
         """Whether y moves the windows' argument, so that its derivatives need theirs."""
         return False
@@ -134,10 +129,6 @@ class RayPlan(Plan):
         """The numbers of rays that `rounded` takes, best first."""
         size = max(1 << (self.lattice.size - 1).bit_length(), _LEAST_RAYS[self.transport.dim])
         return size, 2 * size
-
-    @property
-    def revised(self) -> bool:
-        return self.weights is not None
 
     @property
     def tile_count(self) -> int:

@@ -67,7 +67,7 @@ class Eigenrays(eqx.Module):
         n, receivers = self.receivers.shape
         rays = self.cells.shape[1] + ROUND * self.rounds + receivers * self.wanted
         at_once = min(receivers_at_once(), receivers)
-        return 24 * (4 * n * n + at_once) * self.tries * rays + 16 * at_once * self.room**2
+        return 15 * (4 * n * n + at_once) * self.tries * rays + 16 * at_once * self.room**2
 
     def follow(
         self, y: Array, source: Array, direction: Array, until: Any, frame: bool = True

@@ -66,6 +66,10 @@ class Batched(abc.ABC):
     def _identity(self) -> Identity:
         """What a store must have been made for."""
 
+    def _first_identity(self) -> Identity:
+        """The same, as stores recorded it before that record had a version."""
+        return self._identity()
+
     def _explain(self, value: np.ndarray) -> str:
         """Why a value whose status is 0 is not finite."""
         return _NOT_FINITE
@@ -80,7 +84,7 @@ class Batched(abc.ABC):
         raise TypeError(TRACED_FUNCTION)
 
     def _opened(self, path: str, oldest: Callable[[int], list[np.ndarray]]) -> None:  # noqa: B027
-        """Called when a store is used. `oldest(count)` gives its first points and their values."""
+        """Called when such a store is used. `oldest(count)` gives its first points and values."""
 
 
 class Evaluator:
@@ -197,16 +201,18 @@ class Evaluator:
         def load() -> tuple[np.ndarray, np.ndarray]:
             if self._store is None or self._layout != layout:
                 assert self._path is not None
-                plain = Identity({"function": "a plain JAX function"}, {})
-                identity = self._f._identity() if isinstance(self._f, Batched) else plain
+                identity, first_version = Identity({"function": "a plain JAX function"}, {}), None
+                if isinstance(self._f, Batched):
+                    identity, first_version = self._f._identity(), self._f._first_identity
                 output = np.empty(run.output.shape, run.output.dtype)
-                self._store, self._layout = Store(self._path, identity, layout[0], output), layout
+                self._store = Store(self._path, identity, layout[0], output, first_version)
+                self._layout = layout
             return self._store.load(points)
 
         loaded = processes.on_leader(load, StoreError)
         if not self._recognised:
             self._recognise(run)
-        if isinstance(self._f, Batched):
+        if isinstance(self._f, Batched) and self._on_store(lambda s: [s.has_first_version])[0]:
             self._f._opened(str(self._path), self._oldest)
         return loaded
 

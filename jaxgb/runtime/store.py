@@ -5,11 +5,12 @@ The rollback journal is used and not the write-ahead log, which fails on network
 """
 
 import contextlib
+import functools
 import json
 import os
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +22,8 @@ from .checks import real_dtype
 StorePath = str | os.PathLike[str] | None
 
 VERSION = 1
+IDENTITY_VERSION = "identity's version"
+"""An entry of the description. Where it is missing, that version is 1."""
 _APPLICATION = b"jxgb"
 _SCHEMA = (
     "CREATE TABLE identity (json TEXT NOT NULL, checksum INTEGER NOT NULL)",
@@ -70,19 +73,29 @@ class Store:
     """
 
     def __init__(
-        self, path: str | os.PathLike[str], identity: Identity, width: int, output: np.ndarray
+        self,
+        path: str | os.PathLike[str],
+        identity: Identity,
+        width: int,
+        output: np.ndarray,
+        first_version: Callable[[], Identity] | None = None,
     ):
-        """`width` is the length of a point, and `output` has the shape and type of a value."""
+        """`width` is the length of a point, and `output` has the shape and type of a value.
+
+        `first_version` gives the `identity` as it was recorded before it had a version.
+        """
         self.path = Path(path).expanduser().absolute()
         self._width, self._shape = width, output.shape
         self._dtype = output.dtype.newbyteorder("<")
-        layout = {
+        self._layout = {
             "precision": real_dtype().name,
             "number of inputs": str(width),
             "value shape": str(list(output.shape)),
             "value type": output.dtype.name,
         }
-        self._identity = Identity({**identity.description, **layout}, identity.probes)
+        self._identity = Identity(identity.description | self._layout, identity.probes)
+        self._first_version = first_version and functools.cache(first_version)
+        self.has_first_version = False
         with self._transaction() as db:
             size = _pragma(db, "page_count") * _pragma(db, "page_size")
             if size and self.path.stat().st_size != size:
@@ -231,6 +244,10 @@ class Store:
             raise self._damaged("the record of what it was made for fails its checksum")
         stored = json.loads(rows[0][0])
         description, probes = self._identity
+        self.has_first_version = IDENTITY_VERSION in description.keys() - stored["description"]
+        if self.has_first_version and self._first_version:
+            description, probes = self._first_version()
+            description = description | self._layout
         for key in {**description, **stored["description"]}:
             old, new = stored["description"].get(key), description.get(key)
             if old != new:

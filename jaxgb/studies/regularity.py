@@ -37,10 +37,6 @@ class _Jet(Plan):
         return along(self.plan, y, self.direction, self.order)
 
     @property
-    def revised(self) -> bool:
-        return self.plan.revised
-
-    @property
     def cost(self) -> Cost:
         return Cost(self.plan.cost.memory * 2**self.order, self.plan.cost.beams)
 
@@ -55,8 +51,8 @@ class _Line(Observable):
     def _make_plan(self, ys: np.ndarray, slack: float) -> Plan:
         return _Jet(super()._make_plan(ys, slack), self._direction, self._job.derivatives)
 
-    def _identity(self) -> Identity:
-        description, probes = super()._identity()
+    def _first_identity(self) -> Identity:
+        description, probes = super()._first_identity()
         return Identity(description, probes | {"direction": self._direction})
 
 

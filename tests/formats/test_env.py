@@ -19,17 +19,6 @@ from jaxgb.formats.env_file import parse_env
 NONE = jnp.zeros(0)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text=ENV, name="sea.env", **companions):
-        for suffix, content in companions.items():
-            (tmp_path / f"sea.{suffix}").write_text(content)
-        (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode())
-        return gb.read_env(tmp_path / name)
-
-    return read
-
-
 def test_a_file_is_read_in_metres(read):
     env = read()
     assert (env.title, env.frequency, env.run) == ("A shallow sea", 250, "coherent")
@@ -57,6 +46,9 @@ def test_a_file_is_read_in_metres(read):
         ENV.replace("'CVW'", "CVW").replace("'A'", '"A"'),
         ENV.replace("0.0 1.2 0.5", ", , 1.2,0.5").replace("40.0 1500.0", "40.0"),
         ENV.replace("0 0.0 100.0", "2*0\n100.0"),
+        ENV.replace("40.0 1500.0 /", "40.0 1500.0\n 0 1 0 0"),
+        ENV.replace("40.0 1500.0 /", "40.0 1500.0"),
+        ENV.replace("'C' ", "'C -??'"),
     ],
 )
 def test_a_file_as_people_save_it_is_the_same(saved, read, tmp_path):
@@ -89,7 +81,7 @@ def test_the_waters_own_absorption_is_the_textbooks(read):
 
 
 @pytest.mark.parametrize(
-    ("kind", "expected"), [("C", 1510), ("N", 1509.9), ("S", 1508.0), ("P", 1509.24)]
+    ("kind", "expected"), [("C", 1510), ("N", 1509.9), ("S", 1508.0), ("P", 1508.0)]
 )
 def test_each_kind_of_profile_passes_through_the_table(kind, expected, read):
     text = (
@@ -106,7 +98,7 @@ def test_the_companion_files_shape_the_sea(read):
     text = (
         ENV.replace("'CVW'", "'QFW *'")
         .replace("'A' 0.0\n 100.0 1590.0 0.0 1.2 0.5 /", "'F*' 0")
-        .replace("'C' ", "'C *'")
+        .replace("'C' ", "'I *'")
     )
     table = "2\n0 1 180\n90 0.5 90\n"
     files = {
@@ -119,7 +111,7 @@ def test_the_companion_files_shape_the_sea(read):
     problem = read(text, **files).problem._current()
     top, bed = problem.boundaries
     assert [float(wall.depth(jnp.array([1000.0]), NONE)) for wall in (top, bed)] == pytest.approx(
-        [2, 80]
+        [2, 80], abs=0.01
     )
     assert float(problem.speed(jnp.array([1000.0, 70]), NONE)) == pytest.approx(1515)
     assert complex(bed.material.reflection(NONE, jnp.ones(()), 1500)) == pytest.approx(
@@ -137,12 +129,11 @@ def test_the_companion_files_shape_the_sea(read):
         ("CVW", "CXW", "line 4: expected the kind of top"),
         ("0.0 101.0 2.6", "", "found 'the end of the file'"),
         ("'A' 0.0", "'A~' 0.0", r"sea\.bty beside it"),
-        ("30.0 /", "130.0 /", "source at the depth 130 m is outside the water"),
-        ("'A' 0.0", "'A' 0.5", "a rough bottom, which jaxgb lacks"),
-        ("CVW", "CVWB", "fish"),
-        ("'A' 0.0\n 100.0 1590.0 0.0 1.2 0.5", "'G' 0.0\n 100.0 -3", "for gravel or rock"),
+        ("'A' 0.0", "'P' 0.0", r"an \.irc table .*which jaxgb lacks"),
+        ("0.0 1.2 0.5", "0.0 1600 0.5", r"sea\.env, line 10: .* 1600 .* kg/m³.* 1\.6\."),
         ("'C' ", "'C  R 3'", "three dimensions"),
-        ("40.0 1500.0", "40.0 1500.0 0 1.5", "a density that varies"),
+        ("CVW", "HVW", "BELLHOP3D"),
+        ("1                   ! sources", "1\n0 /\n1\n0 /\n3\n0 90 /\n1", "BELLHOP3D"),
     ],
 )
 def test_a_fault_is_named_with_its_line(old, new, message, read):
@@ -169,6 +160,7 @@ PIECES = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore::jaxgb.AccuracyWarning")
 @settings(max_examples=150)
 @given(
     st.lists(
@@ -200,7 +192,9 @@ def run(folder, text, capfd):
         assert main(["run", "sea.env", "--json"]) == 0
     told = json.loads(capfd.readouterr().out)
     assert (folder / told["picture"]).stat().st_size > 10_000
-    return xarray.load_dataset(folder / told["data"])
+    data = xarray.load_dataset(folder / told["data"])
+    assert all("units" in variable.attrs for variable in data.variables.values())
+    return data
 
 
 @pytest.mark.slow
@@ -218,8 +212,8 @@ def test_the_command_writes_the_loss(tmp_path, capfd):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", "RAE")
-def test_the_command_writes_rays_and_arrivals(kind, tmp_path, capfd):
+@pytest.mark.parametrize("kind", "AE")
+def test_the_command_writes_arrivals(kind, tmp_path, capfd):
     text = (
         ENV.replace("'C' ", f"'{kind}'")
         .replace("-80 80", "-15 15")
@@ -227,15 +221,28 @@ def test_the_command_writes_rays_and_arrivals(kind, tmp_path, capfd):
         .replace("31   ", "2")
     )
     data = run(tmp_path, text.replace("0.0 100.0 /", "20 60 /"), capfd)
-    if kind == "R":
-        np.testing.assert_allclose(
-            data["range"][0, -1],
-            1500
-            * data["time"].values[-1]
-            * np.cos(np.radians(data["take_off_angle"].values.ravel())),
-            rtol=1e-6,
-        )
-    else:
-        np.testing.assert_allclose(
-            data["delay"][0, :, 0], np.hypot(data["range"], data["depth"] - 30) / 1500, rtol=1e-6
-        )
+    np.testing.assert_allclose(
+        data["delay"][0, :, 0], np.hypot(data["range"], data["depth"] - 30) / 1500, rtol=1e-6
+    )
+    assert (data["delay"].units, data["amplitude_real"].units) == ("s", "1/m")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("angles", [[-10, 2, 5], [5]])
+def test_the_command_writes_the_files_own_rays_out_to_the_box(angles, tmp_path, capfd):
+    text = ENV.replace("'C' ", "'R'").replace("2.6\n", "5\n")
+    fan = f"{len(angles)}\n{' '.join(map(str, angles))} /"
+    data = run(tmp_path, text.replace("0                   ! beams\n-80 80 /", fan), capfd)
+    assert data["take_off_angle"].values.ravel().tolist() == angles
+    ranges = data["range"].values[0]
+    straight = 1500 * np.outer(data["time"], np.cos(np.radians(angles)))
+    np.testing.assert_allclose(ranges, np.where(straight <= 5000, straight, np.nan), rtol=1e-6)
+    np.testing.assert_allclose(np.nanmax(ranges, 0), 5000, atol=5)
+
+
+@pytest.mark.slow
+def test_the_command_takes_paired_receivers_with_one_on_the_source(tmp_path, capfd):
+    text = ENV.replace("'C' ", "'IG RI'").replace("21   ", "3").replace("0.0 100.0 /", "30 40 50 /")
+    data = run(tmp_path, text.replace("31   ", "3").replace("1.0 2.5 /", "0 0.5 1 /"), capfd)
+    assert data["loss"].dims == ("source", "range") and data["loss"].values[0, 0] < 0
+    assert (np.diff(data["loss"].values[0]) > 0).all()

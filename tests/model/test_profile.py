@@ -169,3 +169,12 @@ def test_smoothing_on_uneven_coordinates_is_a_gaussian_of_that_length():
 def test_a_bad_table_names_its_cause(cause, call):
     with pytest.raises((ValueError, TypeError), match=cause):
         call()
+
+
+@pytest.mark.parametrize("interpolation", ["pchip", "linear", "spline"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_table_may_be_cut_at_an_interface(interpolation, order):
+    depths, speeds = [3, 3, 20, 20, 35, 35], [1.45, 5.8, 5.8, 6.5, 6.5, 8.04]
+    profile = gb.Profile(depths[::order], speeds[::order], interpolation=interpolation)
+    found = profile(np.array([-50, 0, 3, 10, 30, 33, 37, 500]))
+    np.testing.assert_allclose(found, [1.45, 1.45, 5.8, 5.8, 6.5, 6.5, 8.04, 8.04])

@@ -130,15 +130,23 @@ def test_a_third_derivative_and_a_long_batch_take_the_whole_program():
     np.testing.assert_allclose(Q.batch(ys)[::500], Q.batch(ys[::500]), rtol=1e-12)
 
 
-def test_a_value_does_not_depend_on_which_programs_were_at_hand():
-    def value(eps):
-        return float(gb.qoi(packet(), WINDOW, time=1, eps=eps)(Y))
+def test_a_larger_program_that_is_at_hand_is_used_and_gives_the_same_value(compilations):
+    def observe(eps):
+        return gb.qoi(packet(), WINDOW, time=1, eps=eps)
+
+    def rays_read(Q):
+        return Q._first._code(0)._size
 
     programs._kept.clear()
-    fresh = value(1 / 500)
+    fresh = observe(1 / 500)
+    value, size = float(fresh(Y)), rays_read(fresh)
     programs._kept.clear()
-    value(1 / 4000)
-    assert value(1 / 500) == pytest.approx(fresh, rel=1e-13)
+    larger = observe(1 / 8000)
+    assert larger(Y) > 0 and rays_read(larger) == 2 * size
+    again = observe(1 / 500)
+    compilations.clear()
+    assert float(again(Y)) == pytest.approx(value, rel=1e-13)
+    assert rays_read(again) == 2 * size and not compilations
 
 
 @pytest.mark.slow

@@ -60,14 +60,19 @@ class FrozenBeams(Method):
             raise ValueError("A `GriddedWave` has no front to start from. Leave `phase_space` out.")
         # Packets grow in number as log(1/tol)²ⁿ, and beyond 1D their own error is above 1e-3.
         tol = tolerance(self.tol, 1e-5 if job.problem.dim == 1 else 1e-3)
-        if job.problem.gridded or job.problem.boundaries or self.phase_space:
+        phase_space = job.choices.get("phase_space", self.phase_space)
+        if job.problem.gridded or job.problem.boundaries or phase_space:
+            job.choices["phase_space"] = True
             return plan_phase_space(job, pilots, slack, tol)
         transport, rays = shoot_front(job, pilots, slack, tolerance(self.tol, 1e-5))
         diffracts = transport.diffracts(rays)
-        if diffracts and self.phase_space is None:
+        if diffracts and phase_space is None:
             # Beams from phase space may not fit where those from the front do.
             with contextlib.suppress(MemoryError):
-                return plan_phase_space(job, pilots, slack, tol)
+                plan = plan_phase_space(job, pilots, slack, tol)
+                job.choices["phase_space"] = True
+                return plan
+        job.choices["phase_space"] = False
         if diffracts:
             warn(
                 "The wave diffracts too strongly for frozen beams from its front, so Q may be off "

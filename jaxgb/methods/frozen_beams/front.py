@@ -113,5 +113,5 @@ def shoot_front(
     extents, launch = survey(job, ys, tol)
     beta = _NARROWNESS * max(extent.slowness / extent.scale for extent in extents) or 1.0
     scales = job.eps, np.sqrt(job.eps / beta), min(extent.scale for extent in extents)
-    transport = FrontTransport(launch, *map(as_leaf, scales))
+    transport = FrontTransport(launch, *map(as_leaf, job.choices.setdefault("front", scales)))
     return transport, shoot_beams(job, ys, slack, transport, extents, step=0)

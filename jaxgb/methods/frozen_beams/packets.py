@@ -130,15 +130,17 @@ def plan_phase_space(job: Job, ys: np.ndarray, slack: float, tol: float) -> Beam
         transport = PacketTransport(launch, *map(as_leaf, (1, width, 1)))
         return transport, shoot_packets(job, ys, slack, transport, contents)
 
-    least = _LEAST_RADIANS / wavenumber
-    transport, pilots = shoot(
-        max(_FRESNEL_SHARE * np.sqrt(speed * job.last_time / wavenumber), least)
-    )
-    # In a waveguide, or among many lenses, packets stop spreading long before the last time.
-    if (
-        balanced := max(transport.balanced_width(pilots.rays.fans), least)
-    ) < _REDONE * transport.width:
-        transport, pilots = shoot(balanced)
+    if "packet_width" in job.choices:
+        transport, pilots = shoot(job.choices["packet_width"])
+    else:
+        least = _LEAST_RADIANS / wavenumber
+        fresnel = _FRESNEL_SHARE * np.sqrt(speed * job.last_time / wavenumber)
+        transport, pilots = shoot(max(fresnel, least))
+        # In a waveguide, or among many lenses, packets stop spreading long before the last time.
+        balanced = max(transport.balanced_width(pilots.rays.fans), least)
+        if balanced < _REDONE * transport.width:
+            transport, pilots = shoot(balanced)
+        job.choices["packet_width"] = float(transport.width)
     stretch = [np.sum(square(f.start.amplitude) * abs(f.carried[0])) for f in pilots.rays.fans]
     plan, radians = plan_packets(job, slack, pilots, contents)
     # At the centre of the inputs, and where the flow stretches the packets most.

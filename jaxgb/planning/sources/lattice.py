@@ -110,8 +110,9 @@ class SourceLattice(eqx.Module):
         """What the rays of one source need in float64."""
         count, n = self.layouts.step.shape[1], self.rays.problem.dim
         rows = state_size(n, frame=True) + len(self.rays.nodes)
-        knots = 16 * (rows + 3 + 6 * bool(self.touches)) * self.tries * count
-        return knots + flow_bytes(rows, max(count, self.size)) + 32 * rows * self.size
+        knots = 11 * (rows + 3 + 6 * bool(self.touches)) * self.tries * count
+        # The steps' memory is free again when the points' states are found.
+        return knots + max(flow_bytes(rows, max(count, self.size)), 32 * rows * self.size)
 
     def with_losses_at(self, nodes: Float[np.ndarray, " nodes"]) -> "SourceLattice":
         return dataclasses.replace(self, rays=dataclasses.replace(self.rays, nodes=nodes))

@@ -99,7 +99,9 @@ def shoot_fans(
     scene: Scene, rays: SourceRays, take_off: TakeOff, until: float, pilots: Any = None
 ) -> Iterator[PilotFan]:
     """The fan of each pilot in turn, or of these `pilots`."""
-    count, width = len(take_off.source), _GPU_RAYS if devices.is_gpu() else _CPU_RAYS
+    count, width = len(take_off.source), _CPU_RAYS
+    if devices.is_gpu():
+        width = int(np.clip(1 << (count - 1).bit_length(), _CPU_RAYS, _GPU_RAYS))
     take_off = TakeOff(take_off.source.astype(np.int32), *map(as_leaf, take_off[1:]))
     places = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
     blocks = [jax.tree.map(lambda a, own=own: a[..., own], take_off) for own in places]

@@ -3,19 +3,22 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.spatial.distance
 from jaxtyping import Array, Float
 
 from ...model.failures import Failure, PlanError
 from ...model.job import Job
+from ...model.materials import MIRRORS
 from ...model.problem import ProblemSnapshot
 from ...model.windows import tensor_axes
 from ...numerics.points import compact_order, hull
 from ...rays.medium import medium_at
 from ...rays.paths import Limits
 from ...rays.point import STRIDE_SHARE, SourceRays, input_failures, positions
-from ...runtime.checks import as_leaf, as_leaves, real_dtype
+from ...runtime.checks import as_leaf, as_leaves, real_dtype, warn
 from ...runtime.programs import COLD, Program
 from ..regions import boxes
+from ..validity.precision import is_far_from_origin, require_precision
 from ..water import Water, survey_water
 
 # Pilot rays are followed this many sizes of the scene beyond it. One that dives and comes back, in
@@ -112,6 +115,7 @@ def survey_scene(job: Job, ys: np.ndarray, least_size: float = 0) -> Scene:
         k, source = np.argwhere(bad)[0]
         raise PlanError(f"The position of source {source} is not finite, for y = {ys[k].tolist()}.")
     whole = hull(np.concatenate([*regions.swapaxes(1, 2), *places.swapaxes(1, 2)]))
+    _require_precision(job, whole, places, speeds, least_size)
     # A little to each side, so that a scene of one range shows the walls' slope.
     span = whole[0] + 1e-6 * np.ptp(whole, axis=1).max() * np.array([-1, 1])
     water = survey_water(problem, ys, span) if problem.boundaries else None
@@ -121,11 +125,42 @@ def survey_scene(job: Job, ys: np.ndarray, least_size: float = 0) -> Scene:
     if job.points is not None and not (job.is_map or job.allows_source_points):
         rounding = _ROUNDINGS * np.finfo(real_dtype()).eps
         _require_apart(job, places, ys, max(_ON_SOURCE, rounding) * size)
+    if water and (job.frequencies or job.recording):
+        _warn_of_silence(job, places, water, size)
     if water:
         # However close the receivers are, they hear the walls.
         whole[1] = hull(np.r_[whole[1], water.room(0)[1]])
     whole += max(least_size * float(speeds.max()) - size, 0) / 2 * np.array([-1, 1])
     return Scene(problem, ys, places, speeds.astype(float), regions, whole, water)
+
+
+def _require_precision(
+    job: Job, box: np.ndarray, places: np.ndarray, speeds: np.ndarray, least_time: float
+) -> None:
+    speed = np.max(speeds, where=np.isfinite(speeds), initial=0)
+    box = box + max(least_time * speed - np.ptp(box, axis=1).max(), 0) / 2 * np.array([-1, 1])
+    if not speed or not np.ptp(box, axis=1).any() or not is_far_from_origin(box):
+        return
+    shortest = np.inf
+    if isinstance(job.points, np.ndarray) and not job.is_map:
+        distances = scipy.spatial.distance.cdist(job.points, places[0].T)
+        # A receiver within the rounding of a source is on it, which is judged elsewhere.
+        rounding = np.finfo(real_dtype()).eps * abs(box).max()
+        shortest = np.min(distances, where=distances > rounding, initial=np.inf)
+    has_phase = job.coherent and bool(job.frequencies or job.recording)
+    require_precision(box, wavenumber=has_phase / (job.eps * speed), shortest=shortest)
+
+
+def _warn_of_silence(job: Job, places: np.ndarray, water: Water, size: float) -> None:
+    for wall in job.problem.boundaries:
+        gaps = [water.gaps(k, x)[int(wall.side > 0)] for k, x in enumerate(places)]
+        on_boundary = (np.abs(gaps) <= _ON_SOURCE * size).all(0)
+        if wall.material == MIRRORS["soft"] and on_boundary.any():
+            warn(
+                f"Source {on_boundary.argmax()} is on the soft {wall.name}, where its image "
+                "cancels it. It is silent, and any field is only the method's error. Move it into "
+                "the water."
+            )
 
 
 def _require_apart(job: Job, places: np.ndarray, ys: np.ndarray, least: float) -> None:

@@ -77,7 +77,7 @@ def _planned_round(Q: Observable, fit: Calibration) -> Observable:
 
     def within(radius: float) -> Observable:
         ys = np.clip(fit.y + pilots(scores, Q.problem.dim, radius) @ fit._root.T, *fit._bounds)
-        return Observable(Q._job, Q.method, Q._shape, ys)
+        return Q._like(Q._job, Q.method, ys)
 
     for radius in _RADII[:-1]:
         # So far out, the inputs may be unphysical.

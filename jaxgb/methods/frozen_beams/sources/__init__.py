@@ -12,7 +12,7 @@ from ....planning.sources.attenuation import loss_nodes
 from ....planning.sources.scene import survey_scene
 from ....planning.sources.sizing import size_lattice
 from ....planning.sources.survey import choose_widths, survey_rays
-from ....planning.sources.widths import Band
+from ....planning.sources.widths import Band, Widths
 from ....planning.validity.sources import check_sources, warn_of_low_frequencies, warn_of_rounding
 from ....planning.water import image_count
 from ....rays.amplitude import FAR
@@ -85,11 +85,16 @@ def plan_sources(
         warn_of_rounding(float(rays.limits.step_error))
     until = _EARLY * max(recording.last_delay, 0) + FAR / band.lowest if recording else np.inf
     heard, _ = pilots = survey_rays(scene, rays, band.lowest, band.cutoff, until, slack)
-    widths, focuses = choose_widths(scene, heard, band.lowest, band.cutoff)
-    if offsets is None:
-        # In 3D, or over a wavelet's band, they would cost thirty times as much.
-        offsets = free and focuses and job.coherent and problem.dim == 2 and not recording
-    side = _SIDE_SHARE * scene.speed * widths.plateau[0] * bool(offsets)
+
+    def choose_model() -> tuple[Widths, float]:
+        """The Gaussians' widths, and the length that weighs the rays' offsets."""
+        widths, focuses = choose_widths(scene, heard, band.lowest, band.cutoff)
+        # In 3D, or over a wavelet's band, offsets would cost thirty times as much.
+        affordable = free and job.coherent and problem.dim == 2 and not recording
+        has_offsets = affordable and focuses if offsets is None else offsets
+        return widths, _SIDE_SHARE * scene.speed * widths.plateau[0] * has_offsets
+
+    widths, side = job.choices.once("source_beams", choose_model)
     sized = size_lattice(
         scene, dataclasses.replace(rays, side=as_leaf(side)), pilots, widths, band, slack, until
     )
@@ -111,7 +116,7 @@ def plan_sources(
     nodes, basis = loss_nodes(problem, frequencies)
     way = min(lattice.regions.distances(x).min() for x in np.concatenate(scene.positions, 1).T)
     near = bool(way * band.lowest < _NEAR_MARGIN * slack * FAR * scene.speeds.max())
-    kind = bool(offsets), job.coherent, near
+    kind = bool(side), job.coherent, near
     beams = SourceBeams(lattice.with_losses_at(nodes), images, heard_count, *kind)
     spectrum = as_leaf(2 * np.pi * frequencies), basis
     if synthesis is not None:

@@ -14,6 +14,7 @@ from ....model.problem import speed_on
 from ....model.wavelets import Synthesis
 from ....numerics.loops import map_in_batches, recomputed
 from ....numerics.matrices import AnyArray, dot
+from ....planning.beam_plan import BYTES_PER_TERM
 from ....planning.plan import Cost, Plan, Result
 from ....planning.sources.lattice import Layout
 from ....rays.medium import is_wet
@@ -85,6 +86,9 @@ class TraceSum(Plan):
     def cost(self) -> Cost:
         lattice, (frequencies, times) = self.beams.lattice, self.synthesis.real.shape
         traces = 8 * len(lattice.layouts.ray) * times + _BYTES_PER_FREQUENCY * frequencies
-        memory = self.beams.memory + traces * self.receivers.shape[1] + 16 * frequencies * times
-        memory += _BYTES_PER_LOOK * receivers_at_once() * self.beams.most
+        at_once = min(receivers_at_once(), self.receivers.shape[1])
+        terms = min(self.capacity, kernel.block_of_beams((frequencies,), False)) * frequencies
+        summing = at_once * (_BYTES_PER_LOOK * self.beams.most + BYTES_PER_TERM * terms)
+        memory = max(self.beams.memory, summing) + traces * self.receivers.shape[1]
+        memory += 16 * frequencies * times
         return Cost(in_precision(memory), lattice.layouts.ray.size)
