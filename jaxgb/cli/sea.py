@@ -11,16 +11,16 @@ import numpy as np
 from .. import plot
 from ..formats.environment import Environment, read_env
 from ..methods.base import Method
-from ..methods.source_paths import shoot_to_range
 from ..model.job import Job
 from ..model.windows import Grid
 from ..numerics.points import mesh
 from ..observables.arrivals import arrivals
 from ..observables.defaults import FOR_SOURCES
 from ..observables.loss import transmission_loss
+from ..planning.paths import shoot_to_range
 from ..plot.frames import frame, plane
-from ..rays.medium import is_wet, medium_at
 from ..runtime.display import Table
+from ..scene.medium import medium_at
 from .commands import METHODS, Outcome
 
 if TYPE_CHECKING:
@@ -127,7 +127,7 @@ def _arrivals(env: Environment) -> tuple[list, Any]:
     points, found, parts = _points(env), [], []
     for problem in env.problems:
         # A receiver on the source, or out of the water, has no arrival.
-        wet = np.asarray(is_wet(medium_at(problem._current(), jnp.zeros(0)), jnp.asarray(points.T)))
+        wet = np.asarray(medium_at(problem._current(), jnp.zeros(0)).is_wet(jnp.asarray(points.T)))
         used = np.flatnonzero(wet & (points != problem.waves[0].position).any(1))
         if not len(used):
             raise ValueError("No receiver of the file is in the water and off the source.")

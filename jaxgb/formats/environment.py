@@ -14,6 +14,7 @@ from ..model.boundaries import Boundary
 from ..model.problem import Problem
 from ..model.source import Source
 from ..model.windows import Grid
+from ..numerics.intervals import padded_rows
 from ..numerics.points import mesh
 from ..numerics.special import smooth_step
 from ..runtime.checks import warn
@@ -94,7 +95,9 @@ def _pattern(env: EnvFile, depth: float) -> Callable[..., Any] | None:
     """The fan, times the `.sbp` file's table, times Lloyd's mirror for a semicoherent run."""
     low, high = np.radians(env.fan.span)
     middle, width = (low + high) / 2, high - low
-    table = _extrapolated(*companions.read_pattern(env.path)) if env.has_pattern else None
+    table = None
+    if env.has_pattern:
+        table = list(map(padded_rows, _extrapolated(*companions.read_pattern(env.path))))
     is_whole = width >= 2 * np.pi * (1 - _RTOL)
     if is_whole and table is None and env.run != "semicoherent":
         return None

@@ -11,7 +11,10 @@ from scipy.interpolate import CubicHermiteSpline, CubicSpline, PchipInterpolator
 
 from ..model.problem import PointFunction
 from ..model.profile import CORNER, RoundedCubic
+from ..numerics.intervals import padded_edges, padded_rows, row_at
 from ..numerics.special import smooth_step
+from ..runtime.checks import as_leaf
+from ..runtime.jaxprs import library_function
 from . import absorption, companions
 from .env_file import EnvFile, Water
 
@@ -106,25 +109,30 @@ def _pchip(depths: Vector, speeds: Vector) -> RoundedCubic:
 def _by_range(ranges: Vector, depths: Vector, table: np.ndarray) -> PointFunction:
     """Linear between the columns' profiles, with rounded corners."""
     profiles = [_polyline(depths, column) for column in table.T]
-    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *profiles)
+    stacked = jax.tree.map(lambda *leaves: padded_rows(np.stack(leaves)), *profiles)
     ranges = np.r_[2 * ranges[0] - ranges[1], ranges, 2 * ranges[-1] - ranges[-2]]
     rounding = _COLUMN_ROUNDING * np.minimum(np.diff(ranges)[:-1], np.diff(ranges)[1:])
-    midpoints = (ranges[1:-2] + ranges[2:-1]) / 2
+    midpoints = padded_edges((ranges[1:-2] + ranges[2:-1]) / 2)
+    columns = padded_rows(np.column_stack([ranges[:-2], ranges[1:-1], ranges[2:], rounding]))
+    arrays = jax.tree.map(as_leaf, (stacked, midpoints, columns))
+    return lambda x, y: _between_columns(*arrays, x)
 
-    def speed(x: Float[Array, "2"], y: Any) -> Array:
-        # The nearest column and its two neighbours, which past the table's ends repeat its last.
-        nearest = jnp.searchsorted(jnp.asarray(midpoints), x[0], method="compare_all")
-        columns = (jnp.clip(nearest + j, 0, len(profiles) - 1) for j in (-1, 0, 1))
-        before, here, after = (stacked._of_column((j,), x[1]) for j in columns)
-        left, middle, right = jax.lax.dynamic_slice_in_dim(jnp.asarray(ranges), nearest, 3)
-        offset = x[0] - middle
-        weight = smooth_step((offset / jnp.asarray(rounding)[nearest] + 1) / 2)
-        return here + offset * (
-            weight * (after - here) / (right - middle)
-            + (1 - weight) * (here - before) / (middle - left)
-        )
 
-    return speed
+@library_function
+def _between_columns(
+    profiles: RoundedCubic, midpoints: Array, columns: Float[Array, "rows 4"], x: Float[Array, "2"]
+) -> Array:
+    # The nearest column and its two neighbours, which past the table's ends repeat its last.
+    nearest = row_at(midpoints, x[0])
+    neighbours = (jnp.clip(nearest + j, 0, len(columns) - 1) for j in (-1, 0, 1))
+    before, here, after = (profiles._of_column(j, x[1]) for j in neighbours)
+    left, middle, right, rounding = columns[nearest]
+    offset = x[0] - middle
+    weight = smooth_step((offset / rounding + 1) / 2)
+    return here + offset * (
+        weight * (after - here) / (right - middle)
+        + (1 - weight) * (here - before) / (middle - left)
+    )
 
 
 def water_attenuation(water: Water, speed: PointFunction) -> Any:

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..model.job import Job
-from ..planning.plan import Plan
-from ..runtime.checks import positive, real_dtype
+from ..pipeline.plan import Plan
+from ..runtime.checks import positive
 
 
 class Method(abc.ABC):
@@ -33,23 +33,3 @@ class Method(abc.ABC):
         Bad input and work too large for memory raise here. `slack` is 1 at first, and grows by
         half each time a plan fails its checks at one of its own pilots.
         """
-
-
-def for_derivatives(tol: float, derivatives: int) -> float:
-    """A digit less for each derivative in y, which multiplies what is cut off or aliased."""
-    return max(tol * 0.1**derivatives, min(tol, tolerance(None, 1e-10) / 10))
-
-
-def tolerance(tol: float | None, default: float) -> float:
-    """The tolerance in force in the present precision. `default` is the one for float64."""
-    single = real_dtype() == np.float32
-    if tol is None:
-        return max(default, 1e-3) if single else default
-    if single and tol < 1e-4:
-        raise ValueError(
-            f"float32 cannot reach tol={tol:g}. Ask for 1e-4 or more, or turn on float64 first: "
-            '`jax.config.update("jax_enable_x64", True)`.'
-        )
-    if tol < 1e-13:
-        raise ValueError(f"float64 cannot reach tol={tol:g}. Ask for 1e-13 or more.")
-    return tol

@@ -2,50 +2,26 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from ..beams.energy import EnergyTransport
 from ..model.failures import Unsupported
 from ..model.job import Job
-from ..numerics.matrices import AnyArray, square
+from ..pipeline.plan import Plan
 from ..planning.energy_sum import plan_energy
 from ..planning.nodes import window_bandwidth
 from ..planning.pilot_rays import shoot_pilots
-from ..planning.plan import Plan
+from ..planning.sources.domain import survey_domain
 from ..planning.sources.energy import plan_source_energy
-from ..planning.sources.scene import survey_scene
 from ..planning.survey import survey
+from ..planning.tolerances import for_derivatives, tolerance
 from ..planning.water import require_wet_data
-from ..rays.flow import Schedule, state_size
-from ..rays.lattice import Cells
-from ..rays.start import Start
-from ..rays.tracer import Bundle, trace
-from ..rays.transport import Transport
 from ..runtime.checks import as_leaf
-from .base import Method, for_derivatives, tolerance
+from .base import Method
 from .full_wave import FullWave
 
 _INSTEAD = "Use `FrozenBeams()`."
-
-
-class EnergyTransport(Transport):
-    """It carries the intensity. A ray that is off by 1/`resolution` meets another value of ψ."""
-
-    resolution: Float[AnyArray, ""]
-
-    @property
-    def state_size(self) -> int:
-        return state_size(self.dim, frame=False)
-
-    def shift(self, a: Bundle, b: Bundle, eps: float) -> Float[AnyArray, "times rays"]:
-        return abs(a.position - b.position).max(0) * self.resolution
-
-    def carry(self, y: Array, start: Start, cells: Cells, steps: Schedule) -> tuple[Bundle, Array]:
-        wavenumber = jnp.full_like(start.speed, self.resolution)
-        rays = trace(self.medium(y), start, steps, wavenumber)
-        kept = 1 if rays.bounced is None else rays.bounced.energy
-        return rays, (square(start.amplitude) / start.speed**2)[None] * rays.speed**2 * kept
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +52,7 @@ class Rays(Method):
         tol = for_derivatives(tolerance(self.tol, 1e-4 if dear else 1e-6), job.derivatives)
         if job.problem._has_sources:
             # For its checks: a window that float32 cannot resolve would pass for a rough one.
-            survey_scene(job, pilots)
+            survey_domain(job, pilots)
         spectra = [window_bandwidth(window, tol) for window in job.windows]
         if any(spectrum is None for spectrum in spectra):
             raise Unsupported(

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..runtime.checks import is_traced, number, real_dtype
-from ..runtime.jaxprs import arguments_read, untraced
+from ..numerics.intervals import padded_edges, padded_rows, row_at
+from ..runtime.checks import as_leaf, is_traced, number, real_dtype
+from ..runtime.jaxprs import arguments_read, library_function, untraced
+from ..runtime.pytrees import numbers_as_data
 from ..runtime.tracing import Snapshot
 from .functions import check_function
 from .materials import Material, MaterialsByRange, as_segments, current_material
@@ -75,8 +77,8 @@ class Curvilinear(NamedTuple):
 
     def slope(self, r: Float[Array, ""]) -> Float[Array, ""]:
         """That of the interpolated tangent."""
-        along, down = self.tangents
-        return jnp.interp(r, self.ranges, down, 0, 0) / jnp.interp(r, self.ranges, along)
+        ranges, along, down = padded_rows(np.vstack([self.ranges, self.tangents]).T).T
+        return jnp.interp(r, ranges, down, 0, 0) / jnp.interp(r, ranges, along)
 
 
 class Surface(Boundary):
@@ -107,6 +109,7 @@ class Seabed(Boundary):
     _side = 1
 
 
+@numbers_as_data(static=("side",), host_only=("flat",))
 @dataclass(frozen=True)
 class Wall:
     """A boundary as it is now. The water is where side·(depth − z) ≥ 0.
@@ -161,7 +164,8 @@ def _as_function(name: str, depth: Any) -> Callable[..., Any]:
     if not np.ptp(depths):
         return _as_function(name, depths[0])
     order = np.argsort(ranges)
-    return functools.partial(_polyline, _segments(ranges[order], depths[order]))
+    segments = _segments(ranges[order], depths[order])
+    return functools.partial(_polyline, padded_edges(ranges[order]), padded_rows(segments))
 
 
 def _segments(ranges: np.ndarray, depths: np.ndarray) -> Float[np.ndarray, "segments 8"]:
@@ -182,10 +186,13 @@ def _segments(ranges: np.ndarray, depths: np.ndarray) -> Float[np.ndarray, "segm
     )
 
 
-def _polyline(segments: np.ndarray, r: Float[Array, ""], y: Any) -> Float[Array, ""]:
-    method = "compare_all" if len(segments) <= 32 else "scan_unrolled"
-    index = jnp.searchsorted(jnp.asarray(segments[1:, 2], r.dtype), r, "right", method=method)
-    start, slope, *corners = jnp.asarray(segments, r.dtype)[index]
+def _polyline(edges: np.ndarray, segments: np.ndarray, r: Array, y: Any) -> Float[Array, ""]:
+    return _rounded_polyline(as_leaf(edges), as_leaf(segments), r)
+
+
+@library_function
+def _rounded_polyline(edges: Array, segments: Array, r: Float[Array, ""]) -> Float[Array, ""]:
+    start, slope, *corners = segments[row_at(edges, r)]
     depth = start + slope * (r - corners[0])
     for (place, bend, width), side in (corners[:3], 1), (corners[3:], -1):
         # The second derivative of s⁴/4 − s⁵/10 is a smooth step, of area 1/2.

@@ -24,7 +24,8 @@ class Failure(enum.IntFlag):
 
     def unless(self, held: Bool[ArrayLike, "..."]) -> Int[Array, ""]:
         """This flag, or zero if all of `held` is true. A comparison with NaN does not hold."""
-        return jnp.where(jnp.all(held), 0, int(self)).astype(jnp.int32)
+        xp = jnp if isinstance(held, Array) else np
+        return xp.where(xp.all(held), 0, int(self)).astype(np.int32)
 
     @property
     def reason(self) -> str:

@@ -1,6 +1,5 @@
 """Checks of the boxes and functions that users hand in."""
 
-import functools
 from typing import Any
 
 import jax
@@ -111,10 +110,13 @@ def checked_snapshot(
     return traced
 
 
-@functools.lru_cache(maxsize=64)
 def _reads_past_the_end(function: Snapshot, sizes: tuple[int, ...]) -> bool:
     """JAX clamps y[3] to y[2] without a word, which would be a silent wrong number."""
-    checked = checkify.checkify(lambda *a: function(*a), errors=checkify.index_checks)
     with untraced():
-        error, _ = jax.jit(checked)(*(np.ones(size, real_dtype()) for size in sizes))
+        error, _ = _with_index_checks(function, *(np.ones(size, real_dtype()) for size in sizes))
         return error.get() is not None
+
+
+@jax.jit
+def _with_index_checks(function: Snapshot, *arguments: Any) -> Any:
+    return checkify.checkify(Snapshot.__call__, errors=checkify.index_checks)(function, *arguments)

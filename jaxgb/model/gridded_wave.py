@@ -11,6 +11,7 @@ import scipy.special
 from jaxtyping import Inexact
 
 from ..runtime.checks import concrete, refuse_traced
+from ..runtime.pytrees import numbers_as_data
 from ..runtime.tracing import Snapshot
 from .functions import Bounds, checked_snapshot
 from .tables import per_axis
@@ -78,6 +79,7 @@ class GriddedWave:
         return GriddedSnapshot(traced["`values`"], spacing, origin, traced.get("`velocity`"))
 
 
+@numbers_as_data()
 @dataclass(frozen=True)
 class GriddedSnapshot(GriddedWave):
     """`values` and `velocity` are functions of y, and the latter is None for data at rest."""

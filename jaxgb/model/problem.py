@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..runtime.checks import choose, is_traced, real_dtype, refuse_traced
-from ..runtime.jaxprs import bind_second
+from ..runtime.pytrees import numbers_as_data
+from ..runtime.tracing import Snapshot
 from .attenuation import as_attenuation
 from .boundaries import as_boundaries
 from .distributions import Inputs
@@ -27,18 +28,6 @@ Geometry = Literal["cartesian", "cylindrical"]
 def scalar(function: PointFunction, x: Float[Array, " n"], y: Float[Array, " N"]) -> Array:
     """A function of a `ProblemSnapshot` at one point, as a scalar array."""
     return jnp.asarray(function(jnp.asarray(x, float), jnp.asarray(y, float))).reshape(())
-
-
-def at_inputs(
-    function: PointFunction, y: Float[Array, " N"], dim: int
-) -> Callable[[Float[Array, " n"]], Float[Array, ""]]:
-    """`lambda x: function(x, y)`, for use inside a loop.
-
-    XLA does not move work out of loops, so a speed that builds a spline from y would build it, and
-    transpose that, at every stage of every step.
-    """
-    point = jax.ShapeDtypeStruct((dim,), y.dtype)
-    return bind_second(lambda x, y: scalar(function, x, y), point, y)
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -202,15 +191,18 @@ def _dimension(wave: Any) -> int:
     return wave.dim if isinstance(wave, SourceSnapshot) else len(wave.support)
 
 
+@numbers_as_data(static=("direction",))
 @dataclass(frozen=True)
 class _WaveSnapshot(Wave):
     pass
 
 
+@numbers_as_data(static=("geometry",), host_only=("inputs", "original"))
 @dataclass(frozen=True)
 class ProblemSnapshot(Problem):
-    """Equal to any other that computes the same, so that the two share compiled code."""
+    """A problem as data. Any two that differ only in their numbers share compiled code."""
 
+    speed: Snapshot  # pyright: ignore[reportIncompatibleVariableOverride]
     inputs: Inputs = field(compare=False)
     original: Problem = field(compare=False)
 

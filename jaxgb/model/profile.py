@@ -9,15 +9,15 @@ stays between P and the flat, c stays within the two samples, and each interval 
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy.interpolate import CubicSpline
 
+from ..numerics.intervals import padded_edges, padded_rows, row_at
 from ..numerics.matrices import AnyArray, namespace
 from ..runtime.checks import as_leaf, choose, positive
+from ..runtime.jaxprs import library_function
 from .tables import as_coordinates, as_speeds
 
 Interpolation = Literal["pchip", "linear", "spline"]
@@ -40,8 +40,9 @@ class RoundedCubic(eqx.Module):
         is_spline: Whether the pieces meet with equal curvature, so that less needs rounding.
     """
 
-    _edges: Float[Array, " samples"]
-    _table: Float[Array, "intervals 15"]
+    _ends: Float[Array, "2"]
+    _edges: Float[Array, " rows"]
+    _table: Float[Array, "rows 15"]
 
     def __init__(
         self,
@@ -54,28 +55,30 @@ class RoundedCubic(eqx.Module):
     ):
         h = np.diff(z)
         table = _pieces(h, values, slopes[0], slopes[1], is_spline)
-        self._edges = jnp.asarray(as_leaf(z))
-        self._table = jnp.asarray(
-            namespace(values).stack([*table, z[:-1], h, 1 / rounding], 1), float
-        )
+        table = namespace(values).stack([*table, z[:-1], h, 1 / rounding], 1)
+        self._ends = jnp.asarray(as_leaf(z[[0, -1]]))
+        self._edges = jnp.asarray(as_leaf(padded_edges(z[1:-1])))
+        self._table = jnp.asarray(padded_rows(table), float)
 
     def __call__(self, z: Float[ArrayLike, "*points"], y: Any = None) -> Float[Array, "*points"]:
         """c at one depth or at many. `y` is ignored, so that in 1D a profile can be a `speed`."""
-        return self._of_column((), z)
+        return _rounded_cubic(self._ends, self._edges, self._table, (), jnp.asarray(z, float))
 
-    def _of_column(self, column: Any, z: Any) -> Float[Array, "*points"]:
+    def _of_column(self, column: Any, z: Float[Array, "*points"]) -> Float[Array, "*points"]:
         """The same, for one of a stack of profiles that have their depths in common."""
-        z, edges = jnp.asarray(z, float), self._edges.reshape(-1, self._edges.shape[-1])[0]
-        # Not `clip`, which halves the derivative on a bound.
-        z = jnp.where(z < edges[0], edges[0], jnp.where(z > edges[-1], edges[-1], z))
-        method = "compare_all" if len(edges) <= 32 else "scan_unrolled"
-        k = jnp.searchsorted(edges[1:-1], jax.lax.stop_gradient(z), "right", method=method)
-        *terms, start, h, sharpness = jnp.moveaxis(self._table[*column, k], -1, 0)
-        after, before = z - start, z - start - h
-        cubic = _horner(terms[:4], after)
-        for corner, d in (terms[4:8], after), (terms[8:], before):
-            cubic += (1 - _step(jnp.where(d < 0, -d, d) * sharpness)) * _horner(corner, d)
-        return cubic
+        return _rounded_cubic(self._ends[0], self._edges[0], self._table, (column,), z)
+
+
+@library_function
+def _rounded_cubic(ends: Array, edges: Array, table: Array, column: tuple, z: Array) -> Array:
+    # Not `clip`, which halves the derivative on a bound.
+    z = jnp.where(z < ends[0], ends[0], jnp.where(z > ends[1], ends[1], z))
+    *terms, start, h, sharpness = jnp.moveaxis(table[*column, row_at(edges, z)], -1, 0)
+    after, before = z - start, z - start - h
+    cubic = _horner(terms[:4], after)
+    for corner, d in (terms[4:8], after), (terms[8:], before):
+        cubic += (1 - _step(jnp.where(d < 0, -d, d) * sharpness)) * _horner(corner, d)
+    return cubic
 
 
 class Profile(RoundedCubic):

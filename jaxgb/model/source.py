@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..runtime.checks import is_traced, number
+from ..runtime.pytrees import numbers_as_data
 from .functions import checked_snapshot, of_inputs
 
 
@@ -52,6 +53,7 @@ class Source:
         return SourceSnapshot(position, strength, pattern)
 
 
+@numbers_as_data()
 @dataclass(frozen=True)
 class SourceSnapshot(Source):
     """Its position and its strength are functions of y."""

@@ -5,6 +5,7 @@ XLA merges the copies in straight code, but not in what a loop carries. So a loo
 series, the list of a value and its derivatives, and `on_line` lengthens that at each `jax.jvp`.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ..runtime import devices
+from .matrices import AnyArray, namespace
 
 Series = Sequence[Any]
 
@@ -76,8 +78,14 @@ def _largest_vmap(size: int, batched: list[bool], count: Array) -> tuple[Array, 
     return largest(count.max()), False
 
 
-def first_true(mask: Bool[Array, " all"], size: int) -> tuple[Int[Array, " size"], Int[Array, ""]]:
-    """The first `size` places where `mask` is true, and how many there are in all."""
+def first_true(mask: Bool[AnyArray, " all"], size: int) -> tuple[Int[AnyArray, " size"], AnyArray]:
+    """The first `size` places where `mask` is true, and how many there are in all.
+
+    NumPy needs no static size, and gives all the places, or if there are none, one of padding.
+    """
+    if isinstance(mask, np.ndarray):
+        places = np.flatnonzero(mask)
+        return places if len(places) else np.zeros(1, int), np.int32(len(places))
     if len(mask) > _LONG_MASK and 4 * size < len(mask) and not devices.is_gpu():
         return _first_of_few(mask, size)
     rank = jnp.cumsum(mask, dtype=np.int32)
@@ -115,17 +123,44 @@ def _first_of_few(
     return jax.lax.map(find_if_any, firsts).ravel()[:size], ends[-1]
 
 
-def last_at_most(table: Array, columns: Int[Array, "..."], values: Array) -> Int[Array, "..."]:
+def last_at_most(table: AnyArray, columns: AnyArray, values: AnyArray) -> Int[AnyArray, "..."]:
     """In each of these ascending `columns` of `table`, the last row that is ≤ the value, or 0."""
+    xp = namespace(table)
 
-    def halve(low: Array, stride: Array) -> tuple[Array, None]:
-        trial = jnp.minimum(low + stride, len(table) - 1)
-        return jnp.where(table[trial, columns] <= values, trial, low), None
+    def halve(low: AnyArray, stride: AnyArray) -> AnyArray:
+        trial = xp.minimum(low + stride, len(table) - 1)
+        return xp.where(table[trial, columns] <= values, trial, low)
 
     strides = 2 ** np.arange(len(table).bit_length(), dtype=np.int32)[::-1]
-    return jax.lax.scan(halve, jnp.zeros(values.shape, np.int32), jnp.asarray(strides))[0]
+    first = xp.zeros(values.shape, np.int32)
+    if xp is np:
+        return functools.reduce(halve, strides, first)
+    return jax.lax.scan(lambda *a: (halve(*a), None), first, jnp.asarray(strides))[0]
+
+
+def least_from_here(table: AnyArray) -> AnyArray:
+    """In each row, the minimum over that row and all later ones."""
+    if namespace(table) is np:
+        return np.minimum.accumulate(table[::-1])[::-1]
+    return jax.lax.cummin(table, reverse=True)
 
 
 def recomputed(function: Callable, count: int) -> Callable:
     """For a loop of `count` turns, of which reverse mode would otherwise keep the work of all."""
     return jax.checkpoint(function) if count > 1 else function
+
+
+def map_blocks(work: Callable, items: Any, blocks: int, width: int) -> Any:
+    """`work` on so many `blocks` of the last axis of `items`, each of that `width`."""
+    count = jax.tree.leaves(items)[0].shape[-1]
+    if blocks == 1 and width == count:
+        return work(items)
+
+    def split(array: Array) -> Array:
+        padded = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, blocks * width - count)], "edge")
+        return jnp.moveaxis(padded.reshape(*array.shape[:-1], blocks, width), -2, 0)
+
+    def join(array: Array) -> Array:
+        return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1)[..., :count]
+
+    return jax.tree.map(join, jax.lax.map(work, jax.tree.map(split, items)))

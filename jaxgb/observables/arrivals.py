@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ..methods.arrivals import Arrivals, find_arrivals
+from ..methods.arrivals import find_arrivals
 from ..model.job import Job, as_receivers, with_sources
 from ..model.problem import Problem, as_y
+from ..pipeline.arrivals import Arrivals
 from ..planning.sources.directions import pattern_of
 from ..rays.fronts import Guess
 from ..runtime.checks import explains_tracers, positive, warn

@@ -2,12 +2,13 @@
 
 | y is | Route |
 |---|---|
-| a value, or under an eager derivative in a few inputs | `Stages`, whose programs are shared |
-| traced by `jit` or `vmap`, or the plan has no rays | the whole plan, in one program |
+| a value, or under an eager derivative in a few inputs | its stages on the host, which other jobs share |
+| traced by `jit` or `vmap`, or the plan has no stages | the whole plan, in one program |
 """
 
+import collections
 import functools
-import time
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,13 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..numerics.jacobians import jacobians, seed
-from ..planning.plan import Plan, RayPlan, Result, added
-from ..planning.stages import Stages
-from ..runtime import devices
+from ..pipeline.plan import Plan, Result
+from ..runtime import devices, jets
 from ..runtime.checks import concrete, full_precision, nan_on_failure, real_dtype
+from ..runtime.engines import HostEngine, Stage
 from ..runtime.jaxprs import untraced
-from ..runtime.programs import Program, free_threads, in_threads
+from ..runtime.programs import Fixed, free_threads
 from ..runtime.progress import waiting
 from ..runtime.runner import ChunkRunner, PointRunner, Runner
 
@@ -48,29 +48,15 @@ class Kernel(eqx.Module):
         return nan_on_failure(value, failure).reshape(self.shape), failure
 
 
-def _whole(kernel: Kernel, order: int, y: Array) -> tuple:
-    return jacobians(kernel, order)(seed(y, order))
+@eqx.filter_jit
+def _traced(kernel: Kernel, order: int, y: Array) -> tuple:
+    jet = jets.seed(y, order)
+    value, failure = jets.with_jets(kernel)(jet)
+    return jets.as_nested_pairs(value, jet), failure
 
 
-_traced = eqx.filter_jit(_whole)
-
-
-class _Shares:
-    """A whole plan at a known y, in as many threads as can share it."""
-
-    def __init__(self, kernel: Kernel, order: int, y: np.ndarray):
-        self._memory = kernel.plan.cost.memory
-        self.programs = [
-            Program(
-                "Compiling", _whole, (Kernel(plan, kernel.shape), order), (y,), plan.options
-            ).ready()
-            for plan in kernel.plan.shared(free_threads(self._memory))
-        ]
-        self.output = self.programs[0].output
-
-    def __call__(self, y: Float[np.ndarray, " N"]) -> tuple:
-        results = in_threads(lambda program: program(y), self.programs, free_threads(self._memory))
-        return added(results)
+def _whole(plan: Plan, y: Array) -> Result:
+    return plan(y)
 
 
 class Evaluation:
@@ -78,8 +64,8 @@ class Evaluation:
 
     def __init__(self, plan: Plan, shape: tuple[int, ...], width: int, fixed: bool):
         self.plan, self.kernel, self._width, self._fixed = plan, Kernel(plan, shape), width, fixed
-        self._staged = fixed and isinstance(plan, RayPlan) and not plan.steps.derivatives
-        self._compiled: dict[tuple[int, bool], Stages | _Shares] = {}
+        self._staged, self._memory = fixed and plan.has_stages, plan.cost.memory
+        self._kept: dict[tuple[int, bool], dict] = collections.defaultdict(dict)
         self._hessian_seconds = 0.0
 
     def __call__(self, y: Float[Array, " N"]) -> Result:
@@ -90,41 +76,39 @@ class Evaluation:
 
     def runner(self, count: float) -> Runner:
         """For about `count` points on each device."""
-        memory = self.plan.cost.memory
+        memory = self._memory
         chunk = devices.chunk_size(memory, count)
         lone_cpu = not devices.is_gpu() and jax.local_device_count() == 1
         if not (self._fixed and lone_cpu) or (chunk > 1 and count >= _LONG_BATCH):
             return ChunkRunner(self.kernel, self._width, chunk, free_threads(memory))
-        output = jax.ShapeDtypeStruct(self.kernel.shape, self._code(0).output[0].dtype)
-        return PointRunner(functools.partial(self._on_host, 0), output, memory)
+        return PointRunner(functools.partial(self._on_host, 0), self._output, memory)
 
-    def _code(self, order: int) -> Stages | _Shares:
+    @functools.cached_property
+    def _output(self) -> jax.ShapeDtypeStruct:
+        value, _ = self._engine(np.zeros(self._width, real_dtype()), 0).rehearse()
+        return jax.ShapeDtypeStruct(self.kernel.shape, value.dtype)
+
+    def _engine(self, y: Any, order: int) -> HostEngine:
         hasty = order == _MOST_ORDER and self._hessian_seconds < _HASTY_SECONDS
-        if (key := (order, hasty)) not in self._compiled:
-            if self._staged:
-                assert isinstance(self.plan, RayPlan)
-                self._compiled[key] = Stages(self.plan, order, hasty)
-            else:
-                y = np.zeros(self._width, real_dtype())
-                self._compiled[key] = _Shares(self.kernel, order, y)
-        return self._compiled[key]
+        work = functools.partial(self.plan.evaluate if self._staged else self._in_one_stage, y)
+        memory = self._memory * (1 + self._width) ** order
+        return HostEngine(work, self._kept[order, hasty], memory=memory, hasty=hasty)
+
+    def _in_one_stage(self, y: Any, engine: HostEngine) -> Result:
+        fixed = engine.once("plan", lambda: Fixed(self.plan))
+        return engine.run_all(Stage(_whole, "Compiling", self.plan.options), fixed, [(y,)])[0]
 
     def _on_host(self, order: int, y: Float[np.ndarray, " N"]) -> tuple:
-        code, began = self._code(order), time.perf_counter()
-        values, failure = code(y)
-        self._hessian_seconds += (time.perf_counter() - began) * (order == _MOST_ORDER)
-        if not self._staged:
-            return values, failure
-        axes = jax.tree.leaves(values)[0].ndim
+        engine = self._engine(jet := jets.seed(y, order), order)
+        value, failure = engine.result()
+        self._hessian_seconds += engine.running_seconds * (order == _MOST_ORDER)
 
-        def finished(value: np.ndarray) -> np.ndarray:
-            value = value.reshape(value.shape[: value.ndim - axes] + self.kernel.shape)
-            return value * np.nan if failure else value
-
-        return jax.tree.map(finished, values), failure
+        value = jax.tree.map(lambda part: part.reshape(self.kernel.shape), value)
+        values = jets.as_nested_pairs(value, jet)
+        return jax.tree.map(lambda part: part * np.nan, values) if failure else values, failure
 
     def _derivatives(self, order: int, y: Float[Array, " N"]) -> tuple:
-        """The value with `order` derivatives, nested as `jacobians` does, and the failures."""
+        """The value with `order` derivatives, as `jets.as_nested_pairs`, and the failures."""
         if isinstance(y, jax.core.Tracer) and concrete(y) is None:
             return _traced(self.kernel, order, y)
         with waiting("Evaluating"):

@@ -36,7 +36,7 @@ def field(
 ) -> Inexact[Array, "..."]:
     """The field u(time, x, y), or the sources'. It is complex, unless all data is real arrays.
 
-    Plans are kept, so a call at another y is quick. A point of a map that falls on a source gets
+    Compiled code is kept, so a call at another y is quick. A point of a map that falls on a source gets
     the value a hundredth of a wavelength away.
 
     Args:
@@ -69,7 +69,9 @@ def field_of(job: Job, axes: tuple[int, ...], y: Any, x: Any, method: Method) ->
     place = points if isinstance(points, Grid) else points.tobytes()
     when = job.eps, job.times, job.frequencies, job.coherent, job.allows_source_points
     key = job.problem, repr(inputs), when, place, shape, method, real_dtype()
-    ranges = method._plans_ranges_cheaply and any(varying(inputs)) and in_range(inputs, known)
+    # A source's pilots would cost many times the rays of this one y.
+    ranges = method._plans_ranges_cheaply and not job.problem._has_sources
+    ranges = ranges and any(varying(inputs)) and in_range(inputs, known)
     if ranges and (u := _remember(key, lambda: _over_range(job, method, shape))):
         return u(y)
     # A plan for this y alone is kept too, with its warnings.

@@ -20,9 +20,10 @@ from ..planning.content import arrays_at
 from ..planning.nodes import sample_window
 from ..planning.sources.directions import pattern_of
 from ..planning.survey import sample_data
-from ..rays.medium import medium_at
-from ..rays.point import losses, positions, strengths
 from ..runtime.checks import as_leaf
+from ..scene.medium import medium_at
+from ..scene.samplers import losses_at
+from ..scene.sources import positions, strengths
 
 Box = Float[np.ndarray, "n 2"]
 
@@ -105,12 +106,8 @@ def _of_inputs(problem: ProblemSnapshot, ys: Float[Array, "count N"]) -> dict[st
 def _boundaries(problem: ProblemSnapshot, y: Array, ranges: Float[Array, "count 1"]) -> Array:
     """Each one's depth, and the slope of the plane in which it mirrors rays."""
     q = jnp.tile(ranges.T, (2, 1))
-    walls = medium_at(problem, y).walls
+    walls = medium_at(problem, y).boundaries
     return jnp.array([(w.depths(q[0]), w.mirror(q).normal[0]) for w in walls]).transpose(2, 0, 1)
-
-
-def _attenuation(problem: ProblemSnapshot, y: Array, frequencies: Array, x: Array) -> Array:
-    return losses(problem, y, x.T, frequencies).T
 
 
 def _frequencies(job: Job) -> np.ndarray:
@@ -172,7 +169,7 @@ def fingerprints(job: Job) -> dict[str, np.ndarray]:
     samples["speed"] = _over(lambda y, x: sample_data(problem, 0, y, x).speed, ys, boxes)
     if problem._has_sources and len(frequencies := _frequencies(job)):
         samples["attenuation"] = _over(
-            lambda y, x: sample(_attenuation, (problem, as_leaf(y), as_leaf(frequencies)), x),
+            lambda y, x: sample(losses_at, (problem, as_leaf(y), as_leaf(frequencies)), x),
             ys,
             boxes,
         )

@@ -21,10 +21,11 @@ from ..planning.content import arrays_at
 from ..planning.nodes import sample_window
 from ..planning.sources.directions import pattern_of
 from ..planning.survey import sample_data
-from ..rays.point import losses, positions, strengths
 from ..runtime.checks import as_leaf
 from ..runtime.jaxprs import untraced
 from ..runtime.store import IDENTITY_VERSION, Identity
+from ..scene.samplers import losses_at
+from ..scene.sources import positions, strengths
 from .fingerprints import fingerprints, quantiles, spread, weighted_sums
 
 _POINTS = 2048
@@ -64,7 +65,7 @@ def _of_sources(job: Job, ys: np.ndarray, x: np.ndarray) -> dict[str, np.ndarray
     if len(frequencies):
         nodes: Any = as_leaf(frequencies)
         found["attenuation"] = _at(
-            lambda x, y: losses(problem, y, x[:, None], nodes), *_with_each(x, ys)
+            lambda x, y: losses_at(problem, y, nodes, x[None]).T, *_with_each(x, ys)
         )
     if job.recording is not None:
         found |= {f"recording's {name}": part for name, part in job.recording._asdict().items()}

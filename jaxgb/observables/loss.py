@@ -14,32 +14,35 @@ from ..model.problem import Problem, ProblemSnapshot, as_y
 from ..model.windows import Grid
 from ..numerics.matrices import AnyArray, square
 from ..numerics.special import hankel
-from ..planning.plan import Cost, Plan, Result
-from ..rays.amplitude import is_line
-from ..rays.medium import medium_at
-from ..rays.point import positions
+from ..pipeline.plan import Plan, Transformed
 from ..runtime.checks import as_leaf
 from ..runtime.store import Identity
+from ..scene.geometry import LineGeometry, geometry_of
+from ..scene.sources import scene_at
 from .defaults import FOR_SOURCES
 from .field import field_of
 from .observable import Observable
 
 
 class _Decibels(eqx.Module):
-    """From u, or from the intensity if it is not `coherent`, with the frequencies first."""
+    """From u, or from the intensity if it is not `coherent`, with the frequencies first.
 
-    problem: ProblemSnapshot = eqx.field(static=True)
+    A line source's loss is relative to its own field, for which the `problem` is needed.
+    """
+
+    problem: ProblemSnapshot | None
     coherent: bool = eqx.field(static=True)
     omegas: Float[AnyArray, " frequencies"]
 
     @classmethod
     def of(cls, job: Job) -> "_Decibels":
-        return cls(job.problem, job.coherent, as_leaf(job.omegas))
+        is_line = isinstance(geometry_of(job.problem), LineGeometry)
+        return cls(job.problem if is_line else None, job.coherent, as_leaf(job.omegas))
 
     def __call__(self, y: Float[Array, " N"], u: Array) -> Float[Array, "..."]:
         rows, unit = u.reshape(len(self.omegas), -1), (4 * np.pi) ** 2
-        if is_line(self.problem):
-            speed = medium_at(self.problem, y)(positions(self.problem, y)[:, 0])
+        if self.problem is not None:
+            speed = scene_at(self.problem, y).sources.speed[0]
             unit = 16 / square(hankel(self.omegas[:, None] / speed))
         intensity = ((square(rows) if self.coherent else rows) * unit).reshape(u.shape)
         # NaN stays NaN, and silence must not spoil the gradient elsewhere.
@@ -82,25 +85,12 @@ def transmission_loss(
     return _in_decibels(_Decibels.of(job), as_y(own, y), u)
 
 
-class _LossPlan(Plan):
-    field: Plan
-    decibels: _Decibels
-
-    def __call__(self, y: Float[Array, " N"]) -> Result:
-        u, failure = self.field(y)
-        return self.decibels(y, u), failure
-
-    @property
-    def cost(self) -> Cost:
-        return self.field.cost
-
-
 class ReceiverLoss(Observable):
     _title = "Transmission loss in dB"
     _roughness = "Interference makes the loss at a point rough in y."
 
     def _make_plan(self, ys: np.ndarray, slack: float) -> Plan:
-        return _LossPlan(super()._make_plan(ys, slack), _Decibels.of(self._job))
+        return Transformed(super()._make_plan(ys, slack), _Decibels.of(self._job))
 
     def _first_identity(self) -> Identity:
         description, probes = super()._first_identity()

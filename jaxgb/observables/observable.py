@@ -15,8 +15,9 @@ from ..methods.base import Method
 from ..model.failures import BAD_INPUT, Failure, PlanError
 from ..model.job import Choices, Job
 from ..model.problem import Problem, as_y
+from ..pipeline.plan import Plan
 from ..planning.pilots import RADII, is_bounded, pilots
-from ..planning.plan import Plan, with_more_slack
+from ..planning.slack import with_more_slack
 from ..planning.validity.derivatives import naming_bad_derivatives, require_derivatives
 from ..planning.validity.precision import require_precise_data
 from ..runtime.batches import Batched, Evaluator

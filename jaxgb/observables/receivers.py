@@ -11,7 +11,7 @@ from ..methods.first_rays import FirstRays
 from ..model.job import Job, at_receivers, with_sources
 from ..model.problem import Problem
 from ..model.wavelets import Ricker, as_recording
-from ..planning.plan import Cost, Plan, Result
+from ..pipeline.plan import Plan, Transformed
 from ..runtime.checks import concrete, warn
 from .defaults import FOR_SOURCES
 from .observable import Observable
@@ -61,18 +61,9 @@ def travel_times(
     return TravelTimes(job, FirstRays(), (len(own.waves), len(targets["points"])))
 
 
-class _Muted(Plan):
+def _muted(y: Float[Array, " N"], traces: Float[Array, "sources sources times"]) -> Array:
     """Each transducer's trace of itself is zero."""
-
-    traces: Plan
-
-    def __call__(self, y: Float[Array, " N"]) -> Result:
-        traces, failure = self.traces(y)
-        return jnp.where(np.eye(len(traces), dtype=bool)[..., None], 0, traces), failure
-
-    @property
-    def cost(self) -> Cost:
-        return self.traces.cost
+    return jnp.where(np.eye(len(traces), dtype=bool)[..., None], 0, traces)
 
 
 class Traces(Observable):
@@ -81,7 +72,7 @@ class Traces(Observable):
 
     def _make_plan(self, ys: np.ndarray, slack: float) -> Plan:
         plan = super()._make_plan(ys, slack)
-        return _Muted(plan) if self._job.transducers else plan
+        return Transformed(plan, _muted) if self._job.transducers else plan
 
 
 def traces(

@@ -9,19 +9,19 @@ import jax.core
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..beams.superposition import BeamTransport
+from ..launch.lattice import Lattice
 from ..model.job import Job
 from ..model.windows import Grid
-from ..rays.lattice import Lattice
+from ..pipeline.checks import CUTOFF, LONGEST_STEP, BeamChecks, frequency_range
+from ..pipeline.field import BeamSum
 from ..runtime.checks import as_leaf
 from ..summation import kernel
+from ..summation.regions import Regions
 from . import spacing, tiling
-from .beam_plan import BeamSum
-from .checks import CUTOFF, LONGEST_STEP, BeamChecks, frequency_range
 from .nodes import instants, window_bandwidth
 from .pilot_beams import Measured, measure
 from .pilot_rays import PilotRays, shoot_pilots
-from .regions import Regions
-from .superposition import BeamTransport
 from .survey import Extents
 from .validity.beams import check_beams
 

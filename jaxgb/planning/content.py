@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..launch.phase import Branch
 from ..model.failures import Failure, PlanError
 from ..model.gridded_wave import GriddedSnapshot, axis_spectrum, check_samples
 from ..model.job import Job
 from ..model.problem import Wave
 from ..numerics.points import Bounds, cell_centres, hull, mesh
-from ..rays.phase import Branch
 from ..runtime.checks import as_leaf
 from .survey import extent_of, sample_data
 

@@ -6,14 +6,15 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..beams.superposition import BeamTransport, Superposition
 from ..model.job import Job
 from ..model.windows import AbstractWindow
 from ..numerics.points import cell_centres
 from ..summation.gaussians import Envelope, envelope, level_in
+from ..summation.regions import Regions
 from .nodes import sample_window
 from .pilot_rays import PilotRays
-from .regions import Regions, boxes, over_time
-from .superposition import BeamTransport, Superposition
+from .regions import boxes, over_time
 
 # Points per axis, and pilots, from which the usual |u| under a window is found. It enters the
 # sizes through a logarithm, so a rough value serves.

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..beams.transport import Fan, Transport
+from ..launch.lattice import Lattice, build_lattice
 from ..model.job import Job
 from ..numerics.matrices import AnyArray, total
-from ..rays.lattice import Lattice, build_lattice
-from ..rays.transport import Fan, Transport
-from .checks import LONGEST_STEP
+from ..pipeline.checks import LONGEST_STEP
 from .survey import Extent, Extents
 from .time_steps import StepFinder, Stepping
 

@@ -11,18 +11,18 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..beams.superposition import BeamTransport
+from ..launch.lattice import Lattice, build_lattice, cell_counts
 from ..model.job import Job
 from ..numerics.points import Vector
-from ..rays.lattice import Lattice, build_lattice, cell_counts
+from ..pipeline.aliasing import Aliasing, beam_aliasing
+from ..pipeline.checks import LONGEST_STEP
 from ..runtime.checks import warn
 from ..runtime.memory import require_memory
-from .aliasing import Aliasing, beam_aliasing
-from .checks import LONGEST_STEP
 from .pilot_beams import Measured
 from .pilot_rays import PilotRays
-from .plan import tightened
 from .regions import over_time
-from .superposition import BeamTransport
+from .slack import tightened
 
 # The share of `tol` that one axis of one wave may alias: there are up to three axes.
 _AXIS_SHARE = 0.3

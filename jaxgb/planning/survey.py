@@ -4,18 +4,17 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Complex, Float
 
+from ..launch.phase import NEGLIGIBLE, Branch, PhaseLaunch, branches
 from ..model.failures import PlanError, Unsupported
 from ..model.job import Job
-from ..model.problem import Problem, Wave, scalar
+from ..model.problem import Problem
 from ..numerics.points import Bounds, Vector, cell_centres, hull, sample
 from ..numerics.quadrature import bandwidth
-from ..rays.phase import NEGLIGIBLE, Branch, PhaseLaunch, branches
 from ..runtime.checks import as_leaf, real_dtype
+from ..scene.samplers import data_at
 
 # Samples per axis, by dimension. They find a pulse that is a tenth as wide as its support.
 _SAMPLES = {1: 16384, 2: 128, 3: 40}
@@ -42,23 +41,9 @@ class Data(NamedTuple):
     gradient: Float[np.ndarray, "*points n"]
 
 
-def _data(problem: Problem, k: Any, y: Array, x: Float[Array, "points n"]) -> tuple[Array, ...]:
-    def values(wave: Wave, x: Array) -> tuple[Array, ...]:
-        # A source has no data, and an array none at a point: `content.arrays_at` reads it.
-        if not isinstance(wave, Wave):
-            return jnp.zeros((), complex), jnp.zeros((), complex), jnp.zeros(()), jnp.zeros_like(x)
-        velocity = jnp.zeros(()) if wave.velocity is None else scalar(wave.velocity, x, y)
-        phase = jax.value_and_grad(scalar, 1)(wave.phase, x, y)
-        return scalar(wave.amplitude, x, y).astype(complex), velocity.astype(complex), *phase
-
-    waves = [jax.vmap(functools.partial(values, wave)) for wave in problem.waves]
-    medium = jax.vmap(lambda x: jax.value_and_grad(scalar, 1)(problem.speed, x, y))
-    return jax.lax.stop_gradient((*jax.lax.switch(k, waves, x), *medium(x)))
-
-
 def sample_data(problem: Problem, k: int, y: np.ndarray, x: Float[np.ndarray, "*points n"]) -> Data:
     """Wave k and the medium at any number of points, by the problem's one compiled sampler."""
-    return Data(*sample(_data, (problem, np.int32(k), as_leaf(y)), x))
+    return Data(*sample(data_at, (problem, np.int32(k), as_leaf(y)), x))
 
 
 def require_finite(name: str, k: int, values: np.ndarray, x: np.ndarray, y: Any, why="") -> None:

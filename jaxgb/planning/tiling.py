@@ -8,16 +8,19 @@ import numpy as np
 from jaxtyping import Float
 
 from ..model.job import Job
-from ..model.windows import AbstractWindow, Grid
-from ..numerics.points import cell_centres, mesh
+from ..model.windows import AbstractWindow, Grid, tensor_axes
+from ..numerics.points import cell_centres, compact_order, mesh
+from ..pipeline.tile_sum import BYTES_PER_POINT
 from ..runtime.checks import as_leaf
 from ..runtime.memory import require_memory
 from ..summation.gaussians import lands, level_in, wavenumbers
+from ..summation.readouts import Readout
 from ..summation.readouts.integrals import Integrals
 from ..summation.readouts.values import Values
-from ..summation.tiles import tile_grid, tile_points, to_tiles
+from ..summation.tiles import shared_shape, tile_grid, tile_points, to_tiles
 from .nodes import nodes_needed, window_bandwidth, window_rule
 from .pilot_beams import Measured
+from .regions import boxes
 
 # The side of a tile, in widths of the beams, as timed. Small tiles waste few terms, and large ones
 # waste little on choosing beams. A separable term is nearly free, which favours large ones.
@@ -26,14 +29,6 @@ _TILE_WIDTHS, _SEPARABLE_WIDTHS = {1: 12, 2: 2.3, 3: 2.8}, 10
 _MOST_PROBE_TILES = {1: 64, 2: 12, 3: 5}
 # The bound on the bandwidth errs high by more than this, so the check lets it exceed the nodes'.
 _BANDWIDTH_ALLOWANCE = 1.15
-# The field, its sum so far, and the weights or the speed.
-BYTES_PER_POINT = 48
-# Tiles come in a few shapes, which nearby jobs share: from 64 points up, by factors of 2² = 4.
-_LEAST_POINTS, _RUNG_BITS = 64, 2
-# A separable tile costs by its sides and not by its points, so a smaller one would gain little.
-_LEAST_SQUARE = 32**2
-# Tiles that are never summed cost only their memory, so there may always be this many points.
-_IDLE_POINTS = 2**17
 # A beam is about this many ideal tiles across, down to its cut-off.
 _REACH_TILES = 4
 # Gauss panels keep a few nodes however small they get, so splitting them stops at this factor.
@@ -81,22 +76,6 @@ def tile_demand(
     return most, bandwidth
 
 
-def _rung(points: float, dim: int, separable: bool, *, up: bool) -> tuple[int, ...]:
-    """The shape of a shared tile, near to or at least that many points: a cube, or a plain list."""
-    axes = dim if separable else 1
-    bits = max(_RUNG_BITS // axes, 1)
-    rung = np.log2(max(points, _LEAST_SQUARE if axes == 2 else _LEAST_POINTS)) / (axes * bits)
-    return (2 ** (bits * int(np.ceil(rung - 1e-9) if up else np.round(rung))),) * axes
-
-
-def rounded_shape(shape: tuple[int, ...], separable: bool) -> tuple[int, tuple[int, ...]]:
-    """The number and the shape of shared tiles that hold tiles of `shape` = (count, *points)."""
-    count, *sides = shape
-    points = max(sides) ** len(sides) if separable else math.prod(sides)
-    rounded = _rung(points, len(sides), separable, up=True)
-    return max(4 ** math.ceil(math.log2(count) / 2), _IDLE_POINTS // math.prod(rounded)), rounded
-
-
 def fit_panels(
     job: Job, panels: np.ndarray, demand: Callable, slack: float, tol: float, separable: bool
 ) -> tuple[np.ndarray, float, np.ndarray]:
@@ -106,7 +85,7 @@ def fit_panels(
         [nodes_needed(*a, tol) for a in zip(job.windows, bandwidth, ideal, strict=True)], 0
     )
     require_points((ideal * nodes).prod(1).sum(), _SMALLER)
-    room = _rung(nodes.prod(), dim, separable, up=False)
+    room = shared_shape(nodes.prod(), dim, separable, up=False)
     shapes = np.array([room])
     if len(room) < dim:
         sides = [np.unique(np.round(n * np.geomspace(0.4, 2.5, 16)).clip(1)) for n in nodes[:-1]]
@@ -148,12 +127,13 @@ def integrals(
         weights = as_leaf(to_tiles(rule.weights, count))
         used = np.array([tile.any() for tile in weights])
         used[0] |= not used.any()
-        part = tile_grid(rule.axes, count), np.full(len(used), k, np.int32), weights
+        bounds = np.broadcast_to(as_leaf(window.bounds), (len(used), window.dim, 2))
+        part = tile_grid(rule.axes, count), np.full(len(used), k, np.int32), weights, bounds
         parts.append(jax.tree.map(lambda a, used=used: a[used], part))
         even = 2 * np.pi * count * nodes / np.ptp(window.bounds, axis=1)
         limits.append(bandwidth[k] if window_bandwidth(window, tol) is None else even)
-    tiles, owner, weights = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-    return Integrals(tiles, owner, weights, len(windows)), _BANDWIDTH_ALLOWANCE * np.array(limits)
+    per_tile = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    return Integrals(*per_tile, count=len(windows)), _BANDWIDTH_ALLOWANCE * np.array(limits)
 
 
 def grid_sides(grid: Grid, panels: np.ndarray) -> np.ndarray:
@@ -170,7 +150,43 @@ def grid_values(axes: Sequence[np.ndarray], sides: np.ndarray) -> Values:
     return Values(tile_grid(axes, counts), np.zeros(math.prod(counts), np.int32), counts, shape)
 
 
-def point_values(points: Float[np.ndarray, "count n"]) -> Values:
-    tiles = tile_points(points)
-    tiles = jax.tree.map(as_leaf, tiles)
-    return Values(tiles, np.zeros(tiles.shape[0], np.int32), tiles.shape[:1], (len(points),))
+def point_values(points: Float[np.ndarray, "count n"], size: int | None = None) -> Values:
+    """In their own order, or else sorted into compact tiles of `size` points."""
+    places = None
+    if size is None:
+        tiles = tile_points(points)
+    else:
+        order = compact_order(points, size)
+        tiles, places = tile_points(points[order], size), np.argsort(order).astype(np.int32)
+    tiles, count = jax.tree.map(as_leaf, tiles), tiles.shape[0]
+    return Values(tiles, np.zeros(count, np.int32), (count,), (len(points),), places)
+
+
+def lay_out_tiles(
+    job: Job,
+    tol: float,
+    *,
+    sides: Float[np.ndarray, " n"],
+    bandwidth: Float[np.ndarray, "windows n"],
+    points_per_tile: Callable[[np.ndarray], int | None] = lambda points: None,
+) -> tuple[Readout, bool]:
+    """The readout of any job on tiles of up to so many `sides`, and whether they are tensor grids.
+
+    `bandwidth` is that of |u|² in each window.
+    """
+    if job.windows:
+        own = [window_bandwidth(window, tol) for window in job.windows]
+        bandwidth = bandwidth + [np.zeros(len(sides)) if each is None else each for each in own]
+        nodes = np.ceil(bandwidth * np.ptp(boxes(job), axis=2) / (2 * np.pi))
+        require_points(nodes.prod(1).sum(), "Use a lower frequency, or a smaller window.")
+        panels = np.maximum(np.ceil(nodes / sides), 1)
+        return integrals(job.windows, panels, bandwidth, tol)[0], True
+    if job.recording is None and (axes := tensor_axes(job.points)):
+        lengths = np.array([len(axis) for axis in axes])
+        # A short axis gets a power of two, which similar grids share.
+        sides = np.where(
+            np.isinf(sides), lengths, np.minimum(sides, 2 ** np.ceil(np.log2(lengths)))
+        )
+        return grid_values(axes, sides.astype(int)), True
+    points = np.asarray(job.points)
+    return point_values(points, points_per_tile(points)), False

@@ -12,17 +12,19 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..beams.transport import Fan, Transport
+from ..launch.lattice import Lattice
 from ..model.failures import Failure, PlanError
 from ..model.job import Job
 from ..numerics.matrices import AnyArray
-from ..rays.blocks import RayBlocks
-from ..rays.flow import ERROR_ORDER, Schedule, schedule
-from ..rays.lattice import Lattice
-from ..rays.transport import Fan, Transport
+from ..pipeline.blocks import RayBlocks
+from ..pipeline.checks import allowed_step_error, lost_rays, step_error
+from ..rays.even_steps import Schedule, schedule
+from ..rays.runge_kutta import ERROR_ORDER
 from ..runtime.checks import as_leaf
-from .checks import allowed_step_error, lost_rays, step_error
-from .plan import tightened
+from .slack import tightened
 from .validity.kinks import find_kink, refuse_kink
+from .water import image_count, water_under
 
 # Instants that stand for an average over time. A pulse crosses a window in no fewer.
 _INSTANTS = 7
@@ -55,13 +57,13 @@ class Stepping(NamedTuple):
     error: float = 0.0
     images: int = 1
 
-    def schedule(self, times: np.ndarray, derivatives: int = 0, *, static: bool = True) -> Schedule:
-        steps = schedule(times, self.longest, derivatives, static=static)
+    def schedule(self, times: np.ndarray, derivatives: int = 0) -> Schedule:
+        steps = schedule(times, self.longest, derivatives)
         if not self.tries:
             return steps
-        count = self.tries if static else np.array(self.tries, np.int32)
-        uneven = {"step_error": as_leaf(self.error), "tries": self.tries, "images": self.images}
-        return dataclasses.replace(steps, count=count, **uneven)
+        return dataclasses.replace(
+            steps, count=self.tries, step_error=as_leaf(self.error), images=self.images
+        )
 
 
 class _Search(NamedTuple):
@@ -105,7 +107,8 @@ class StepFinder:
         return found.fans, self._even(found.steps)
 
     def _between_walls(self) -> tuple[list[Fan], Stepping]:
-        images = self.transport.image_count(self.job, self.ys)
+        reach = self.transport.reach
+        images = image_count(water_under(self.job, self.ys), reach) if reach else 1
 
         def stepping(count: int) -> Stepping:
             return self._uneven(count)._replace(images=images)
@@ -153,13 +156,9 @@ class StepFinder:
     def _search(self, stepping: Callable[[int], Stepping], count: int, most: int) -> _Search:
         if count > most:
             return _Search([], count, count)
-        blocks, fans = None, []
+        blocks, fans = RayBlocks(self.transport, self.lattice), []
         while len(fans) < len(self.ys):
-            if blocks is None or stepping(count).tries:
-                blocks = RayBlocks(
-                    self.transport, self.lattice, stepping(count).schedule(self.times)
-                )
-            steps = stepping(count).schedule(self.times, static=False)
+            steps = stepping(count).schedule(self.times)
             # The first pilot alone finds the count that most of the others need.
             group = as_leaf(self.ys[len(fans) :][: blocks.at_once if fans else 1])
             for fan, y in zip(blocks.fans(group, steps), group, strict=True):

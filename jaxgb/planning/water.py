@@ -5,17 +5,16 @@ from typing import NamedTuple
 
 import jax
 import jax.core
-import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..model.failures import PlanError
 from ..model.job import Job
 from ..model.problem import ProblemSnapshot
 from ..numerics.points import fill, mesh, sample
-from ..rays.medium import medium_at
 from ..runtime.checks import as_leaf
+from ..scene.samplers import depths_at
 from .content import arrays_at
 from .regions import boxes
 from .survey import sample_data
@@ -30,10 +29,6 @@ _SLIGHT = 1e-3
 MOST_IMAGES = 8
 # Initial data is looked at in so many points, and may have this share of its peak beyond a wall.
 _DATA_POINTS, _MOST_DRY = 4096, 0.05
-
-
-def _depths(problem: ProblemSnapshot, y: Array, ranges: Float[Array, "count 1"]) -> Array:
-    return jnp.stack([wall.depths(ranges[:, 0]) for wall in medium_at(problem, y).walls], 1)
 
 
 class Water(NamedTuple):
@@ -102,7 +97,7 @@ def survey_water(problem: ProblemSnapshot, ys: np.ndarray, span: np.ndarray) -> 
     ranges = np.linspace(span[0], span[1], _RANGES)
     walls = {side: np.full((len(ys), _RANGES), side * np.inf) for side in (-1, 1)}
     for k, y in enumerate(ys):
-        found = sample(_depths, (problem, as_leaf(y)), ranges[:, None]).T
+        found = sample(depths_at, (problem, as_leaf(y)), ranges[:, None]).T
         for wall, depths in zip(problem.boundaries, found, strict=True):
             walls[wall.side][k] = depths
             if (bad := ~np.isfinite(depths)).any():

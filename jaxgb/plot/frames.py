@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..runtime.display import Axes
 from ..model.functions import as_bounds
 from ..model.job import as_windows
 from ..model.problem import Problem, as_y, speed_on
 from ..model.windows import AbstractWindow, Box, Bump
 from ..numerics.points import mesh
-from ..rays.medium import medium_at
-from ..rays.point import positions
-from ..runtime.display import Axes
+from ..scene.medium import medium_at
+from ..scene.sources import positions
 
 Windows = AbstractWindow | Sequence[AbstractWindow] | None
 
@@ -63,7 +63,7 @@ def plane(ax: Axes, box: np.ndarray, problem: Problem, y: Any) -> None:
     if problem.boundaries or problem.geometry == "cylindrical":
         ax.set(ylim=box[1, ::-1], xlabel="range", ylabel="depth")
     ranges, own = np.linspace(box[0, 0], box[0, 1], 1000), problem._current()
-    walls = jax.jit(lambda y: [wall.depths(ranges) for wall in medium_at(own, y).walls])
+    walls = jax.jit(lambda y: [wall.depths(ranges) for wall in medium_at(own, y).boundaries])
     for wall, depths in zip(own.boundaries, walls(as_y(problem, y)), strict=True):
         beyond = np.maximum if wall.side > 0 else np.minimum
         colour = "#8c7853" if wall.side > 0 else "#dfe9f2"

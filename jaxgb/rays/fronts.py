@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from ..numerics import matrices
 from ..numerics.matrices import AnyArray, apply, dot, namespace, total
-from .point import rows_of
+from .equations import rows_of
 
 # A receiver belongs to a chord up to this share past its ends, and to a ray up to one whole cell
 # away. So the cells overlap, and none is missed between two.

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..model.materials import Footprint
-from ..numerics.matrices import dot
-from .flow import State
-from .medium import Medium
+from ..numerics.matrices import dot, namespace
+from ..scene.materials import Footprint
+from ..scene.medium import Medium
+from .equations import State
 
 PerWall = Float[Array, "walls rays"]
 
@@ -66,7 +66,7 @@ def approach(medium: Medium, state: State, sign: Float[Array, " rays"]) -> Appro
     c, gradient = medium.with_gradient(q)
     bending = c[None] * (2 * dot(gradient, motion)[None] * motion - gradient)
     found = []
-    for wall in medium.walls:
+    for wall in medium.boundaries:
         gap, normal, bulge = wall.plane(q)
         # Depths, unlike distances, are linear in the ray's own motion.
         sine, secant = dot(motion, normal), 1 / abs(normal[1])
@@ -104,12 +104,17 @@ class Touch(NamedTuple):
 
     @classmethod
     def none(cls, time: Float[Array, "*touches"]) -> "Touch":
-        zero = jnp.zeros_like(time)
+        zero = namespace(time).zeros_like(time)
         return cls(zero - 1, time, zero, zero, zero, zero + 1, Footprint(zero, zero))
 
     @property
     def bounces(self) -> Bool[Array, "*touches"]:
         return self.sine > 0
+
+    @property
+    def bounce_wall(self) -> Float[Array, "*touches"]:
+        """The `wall` of a bounce, and otherwise −1."""
+        return namespace(self.wall).where(self.bounces, self.wall, -1)
 
     @property
     def focusing(self) -> Float[Array, "*touches"]:

@@ -53,6 +53,10 @@ def real_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
+def complex_dtype() -> np.dtype:
+    return np.result_type(real_dtype(), np.complex64)
+
+
 def as_leaf(value: Any) -> np.ndarray:
     """A number as an array, so that another value does not compile again."""
     return np.asarray(value, real_dtype())

@@ -3,13 +3,17 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.core
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 from jaxtyping import Array
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_LIBRARY_PREFIX = "jaxgb"
 
 _untraced: ContextVar[bool] = ContextVar("untraced", default=False)
 
@@ -45,17 +49,48 @@ def hoist(function: Callable[[Any], Any], example: Any) -> tuple[Callable[..., A
     return converted, list(closed.consts)
 
 
-def bind_second(
-    function: Callable[[Array, Array], Array], first: Any, second: Array
-) -> Callable[[Array], Array]:
-    """`lambda x: function(x, second)`, with all the work that does not read x done now, once.
+def without_literals(closed: Any) -> tuple[Any, list[Any]]:
+    """The program with each real or complex literal as one more constant, and all its constants.
 
-    `first` has the shape and the type of x.
+    A Python number that a function closes over is traced as a literal. Literals inside a nested
+    `jit`, loop or derivative rule stay where they are.
     """
-    closed = jax.make_jaxpr(function)(first, second)
-    jaxpr = closed.jaxpr
-    known = dict(zip([*jaxpr.constvars, jaxpr.invars[1]], [*closed.consts, second], strict=True))
-    moving, early, late = {jaxpr.invars[0]}, [], []
+    jaxpr, variables, values = closed.jaxpr, [], []
+
+    def lifted(atom: Any) -> Any:
+        if not isinstance(atom, Literal) or not jax.dtypes.issubdtype(atom.aval.dtype, np.inexact):
+            return atom
+        variables.append(Var(atom.aval))
+        values.append(np.asarray(atom.val, atom.aval.dtype))
+        return variables[-1]
+
+    def rewritten(equation: Any) -> Any:
+        # XLA turns x**2.0 and x**0.5 into a product and a root, if it can see the exponent.
+        kept = int(equation.primitive.name == "pow" and _is_half_integer(equation.invars[1]))
+        count = len(equation.invars) - kept
+        return equation.replace(
+            invars=[*map(lifted, equation.invars[:count]), *equation.invars[count:]]
+        )
+
+    equations, outputs = list(map(rewritten, jaxpr.eqns)), list(map(lifted, jaxpr.outvars))
+    program = jaxpr.replace(
+        constvars=[*jaxpr.constvars, *variables], eqns=equations, outvars=outputs
+    )
+    return program, [*closed.consts, *values]
+
+
+def _is_half_integer(atom: Any) -> bool:
+    return isinstance(atom, Literal) and bool(np.all(np.real(2 * np.asarray(atom.val)) % 1 == 0))
+
+
+def split(jaxpr: Any, index: int) -> tuple[Any, Any]:
+    """A program as two: the work that reads only the constants and argument `index`, and the rest.
+
+    The first takes that argument. Its results are the constants of the second, which takes the
+    other arguments.
+    """
+    others = [variable for k, variable in enumerate(jaxpr.invars) if k != index]
+    moving, early, late = set(others), [], []
     for equation in jaxpr.eqns:
         if equation.effects or not moving.isdisjoint(_variables(equation.invars)):
             moving.update(equation.outvars)
@@ -63,17 +98,35 @@ def bind_second(
         else:
             early.append(equation)
     read = _variables([v for equation in late for v in equation.invars] + list(jaxpr.outvars))
-    shared = [v for v in dict.fromkeys(read) if v not in moving]
+    shared = [variable for variable in dict.fromkeys(read) if variable not in moving]
     # The names of the arguments and results no longer apply.
     anonymous = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    first = jaxpr.replace(
+        invars=[jaxpr.invars[index]],
+        eqns=early,
+        outvars=shared,
+        effects=frozenset(),
+        debug_info=anonymous,
+    )
+    return first, jaxpr.replace(constvars=shared, invars=others, eqns=late, debug_info=anonymous)
 
-    def part(inputs: list, equations: list, outputs: Any, **more: Any) -> Any:
-        more |= {"constvars": [], "debug_info": anonymous}
-        return jaxpr.replace(invars=inputs, eqns=equations, outvars=outputs, **more)
 
-    values = evaluate(part(list(known), early, shared, effects=frozenset()), [], *known.values())
-    after = part([*shared, jaxpr.invars[0]], late, jaxpr.outvars)
-    return lambda x: evaluate(after, [], *values, x)[0]
+def library_function(function: Function) -> Function:
+    """Mark a formula of jaxgb's own that users' functions call, such as a `Profile`'s.
+
+    Its literals stay in the compiled code, and the checks for users' mistakes pass over it.
+    """
+    function.__name__ = _LIBRARY_PREFIX + function.__name__
+    return cast(Function, jax.jit(function))
+
+
+def users_operations(jaxpr: Any) -> Iterator[str]:
+    """The name of each operation that is not inside a `library_function`."""
+    for equation in jaxpr.eqns:
+        if not str(equation.params.get("name")).startswith(_LIBRARY_PREFIX):
+            yield equation.primitive.name
+            for inner in _inner_programs(equation):
+                yield from users_operations(getattr(inner, "jaxpr", inner))
 
 
 def arguments_read(function: Callable[..., Any], *arguments: Any) -> tuple[bool, ...]:
@@ -106,12 +159,13 @@ def contents(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation.primitive.name
         yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if isinstance(inner, Jaxpr | ClosedJaxpr):
-                yield from [
-                    *getattr(inner, "consts", ()),
-                    *contents(getattr(inner, "jaxpr", inner)),
-                ]
+        for inner in _inner_programs(equation):
+            yield from [*getattr(inner, "consts", ()), *contents(getattr(inner, "jaxpr", inner))]
+
+
+def _inner_programs(equation: Any) -> list:
+    parameters = jax.tree.leaves(list(equation.params.values()))
+    return [each for each in parameters if isinstance(each, Jaxpr | ClosedJaxpr)]
 
 
 def _variables(atoms: Any) -> list:

@@ -1,6 +1,7 @@
 """Compiled programs that equal work shares, and the host threads that run them side by side."""
 
 import contextlib
+import contextvars
 import functools
 import os
 import threading
@@ -18,9 +19,14 @@ from .checks import full_precision, real_dtype
 from .jaxprs import untraced
 from .progress import waiting
 
-# Programs that outlive the objects which use them. A study has about five, of 10 to 50 MB each.
-KEPT_PROGRAMS = 32
-_kept: dict[tuple, Any] = {}
+# Programs that outlive the objects which use them. A study of initial data has about five, and one
+# of a sea twenty, of 2 to 50 MB each.
+KEPT_PROGRAMS = 64
+_kept: dict[tuple, "_Build"] = {}
+# Two threads must not trace the same program.
+_tracing = threading.RLock()
+# Arrays of this many bytes are copied to the device once, and not at each call.
+_LARGE_BYTES = 2**16
 
 # XLA's options for a CPU, by what a program is for. Its older code generator takes a third less
 # time, and its code is as quick except in long elementwise loops. Those gain from wide vectors.
@@ -31,44 +37,70 @@ WARM: Options = (*HOT, ("xla_cpu_use_fusion_emitters", False))
 COLD: Options = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 
 
+class Fixed:
+    """Arguments that many calls have in common, flattened once. Leaves but arrays are static.
+
+    Args:
+        reused: Whether the calls are so many that even small arrays should wait on the device.
+    """
+
+    def __init__(self, *arguments: Any, reused: bool = True):
+        with untraced():
+            leaves, tree = jax.tree.flatten(arguments)
+            arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+            if reused or any(array.nbytes > _LARGE_BYTES for array in arrays):
+                arrays = jax.device_put(arrays)
+        static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        self.arguments, self.arrays = arguments, arrays
+        self.form = tree, static, _shapes(arrays)
+
+
+def _shapes(arrays: Sequence[Any]) -> tuple:
+    return tuple((array.shape, jax.dtypes.canonicalize_dtype(array.dtype)) for array in arrays)
+
+
 class Program:
     """`function(*fixed, *arguments)`, compiled on first use for arguments like the `examples`.
 
-    The arrays of `fixed` are arguments of the compiled code too. So all that differ only in those
-    share it, and a call need not look at the rest. It runs on values, under no transformation.
+    The arrays of `fixed` are arguments of the compiled code too, so all calls that differ only in
+    those share it. It runs on values, under no transformation. An `owner` keeps the compiled code
+    for as long as it lives.
     """
 
     def __init__(
-        self, doing: str, function: Callable, fixed: tuple, examples: tuple, options: Options = ()
+        self,
+        doing: str,
+        function: Callable,
+        fixed: Fixed | tuple,
+        examples: tuple,
+        options: Options = (),
+        owner: dict | None = None,
     ):
-        leaves, tree = jax.tree.flatten(fixed)
-        static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        with untraced():
-            self._arrays = jax.device_put([leaf for leaf in leaves if eqx.is_array(leaf)])
-        given, layout = jax.tree.flatten((self._arrays, *examples))
-        shapes = tuple((a.shape, a.dtype) for a in given)
-        self._doing, self._source = doing, (function, (tree, static), (layout, shapes), options)
+        self._fixed = fixed if isinstance(fixed, Fixed) else Fixed(*fixed)
+        leaves, tree = jax.tree.flatten(examples)
+        self._doing, self._owner = doing, {} if owner is None else owner
+        self._source = function, self._fixed.form, (tree, _shapes(leaves)), options
         # The code that is traced depends on these too.
-        self._key = (
-            self._source,
-            devices.is_gpu(),
-            real_dtype(),
-            jax.config.values["jax_default_device"],
-        )
+        settings = devices.is_gpu(), real_dtype(), jax.config.jax_default_device  # pyright: ignore
+        self._key = self._source, settings
 
     @property
-    def is_compiled(self) -> bool:
-        return self._key in _kept
+    def is_started(self) -> bool:
+        """Whether it is compiled, or compiling."""
+        return self._key in self._owner or self._key in _kept
 
     @functools.cached_property
     def _build(self) -> "_Build":
         """Traced in this thread, under its settings, and then compiled in the background."""
-        if (build := _kept.pop(self._key, None)) is None:
-            with waiting(self._doing):
-                build = _start(*self._source)
-        _kept[self._key] = build
-        for oldest in list(_kept)[:-KEPT_PROGRAMS]:
-            _kept.pop(oldest, None)
+        if (build := self._owner.get(self._key)) is not None:
+            return build
+        with _tracing:
+            if (build := _kept.pop(self._key, None)) is None:
+                with waiting(self._doing):
+                    build = _start(*self._source)
+            _kept[self._key] = self._owner[self._key] = build
+            for oldest in list(_kept)[:-KEPT_PROGRAMS]:
+                del _kept[oldest]
         return build
 
     @functools.cached_property
@@ -79,6 +111,7 @@ class Program:
         except Exception:
             # A failure, such as a lack of memory, must not outlast its cause.
             _kept.pop(self._key, None)
+            self._owner.pop(self._key, None)
             vars(self).pop("_build", None)
             raise
 
@@ -90,7 +123,7 @@ class Program:
     @property
     def output(self) -> Any:
         """The shapes and types of the results. They are known before the code is compiled."""
-        return self._build.output
+        return self._build.structure.unflatten(self._build.shapes)
 
     @property
     def memory(self) -> float:
@@ -99,36 +132,47 @@ class Program:
 
     def __call__(self, *arguments: Any) -> Any:
         """The results, as NumPy arrays."""
-        return jax.tree.map(np.asarray, self._code(self._arrays, *arguments))
+        return self.map([arguments])[0]
 
-    def map(self, calls: Sequence[tuple]) -> list:
+    def map(self, calls: Sequence[tuple], threads: int | None = None) -> list:
         """The results of several calls: side by side in threads, or queued on a GPU."""
-        code = functools.partial(self._code, self._arrays)
+        code = functools.partial(self._code, self._fixed.arrays)
+
+        def run(arguments: tuple) -> list[np.ndarray]:
+            return list(map(np.asarray, code(jax.tree.leaves(arguments))))
+
         if devices.is_gpu():
-            return jax.device_get([code(*arguments) for arguments in calls])
-        return in_threads(lambda a: jax.tree.map(np.asarray, code(*a)), calls, free_threads())
+            results = jax.device_get([code(jax.tree.leaves(arguments)) for arguments in calls])
+        else:
+            results = in_threads(run, calls, threads or (free_threads() if calls[1:] else 1))
+        return list(map(self._build.structure.unflatten, results))
 
 
 class _Build(NamedTuple):
-    output: Any
+    structure: Any
+    shapes: list[jax.ShapeDtypeStruct]
     code: Future
 
 
 def _start(function: Callable, fixed: tuple, given: tuple, options: Options) -> _Build:
-    (tree, static), (layout, shapes) = fixed, given
+    (fixed_tree, static, fixed_shapes), (tree, shapes), structures = fixed, given, []
 
-    def call(arrays: list, *arguments: Any) -> Any:
+    def call(arrays: list, arguments: list) -> list:
         rest = iter(arrays)
         leaves = [next(rest) if leaf is None else leaf for leaf in static]
-        return function(*tree.unflatten(leaves), *arguments)
+        results = function(*fixed_tree.unflatten(leaves), *tree.unflatten(arguments))
+        results, structure = jax.tree.flatten(results)
+        structures.append(structure)
+        return results
 
     call.__name__ = function.__name__
     with untraced(), full_precision():
-        examples = layout.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes])
+        examples = ([jax.ShapeDtypeStruct(*a) for a in each] for each in (fixed_shapes, shapes))
         lowered = jax.jit(call).lower(*examples)
-    output = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), lowered.out_info)
+    output = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in lowered.out_info]
     options = options if jax.default_backend() == "cpu" else ()
-    return _Build(output, _submit(functools.partial(_compile, lowered, options), "compile"))
+    code = _submit(functools.partial(_compile, lowered, options), "compile")
+    return _Build(structures[0], output, code)
 
 
 def _compile(lowered: Any, options: Options) -> Any:
@@ -151,15 +195,17 @@ def _pool(job: str, process: int) -> ThreadPoolExecutor:
 
 
 def _submit(work: Callable[[], Any], job: str) -> Future:
-    """Run `work` in another thread, in this one's precision, which may be set for it alone."""
+    """Run `work` in another thread, in this one's context and precision."""
     enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
     double = real_dtype() == np.float64
 
+    errors: Any = np.geterr()
+
     def run() -> Any:
-        with enable_x64(double):
+        with enable_x64(double), np.errstate(**errors):
             return work()
 
-    return _pool(job, os.getpid()).submit(run)
+    return _pool(job, os.getpid()).submit(contextvars.copy_context().run, run)
 
 
 def free_threads(memory: float = 0) -> int:

@@ -1,10 +1,11 @@
-"""What a user's function computes now, as an object by which compiled code can be kept.
+"""What a user's function computes now, as a program and the numbers in it.
 
 In a notebook, a global that a function reads can change while the function stays the same object,
 and a cell that is run again makes a new object of the same function. So functions are compared by
-their traces, and it is the trace that is compiled.
+their traces. It is the trace that is compiled, and its numbers are arguments of the compiled code.
 """
 
+import functools
 import hashlib
 import re
 import uuid
@@ -19,8 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
+from . import jaxprs
 from .checks import concrete, full_precision, real_dtype
-from .jaxprs import contents, evaluate, is_untraced, literal_indices
 
 
 @dataclass(frozen=True)
@@ -29,13 +30,20 @@ class Trace:
 
     digest: str
     owner: tuple[int, int] | None
-    operations: frozenset[str] = field(compare=False)
+    calls_back: bool = field(compare=False)
     jaxpr: Any = field(compare=False)
     function: Any = field(compare=False)  # Keeps the ids in `owner` from being reused.
 
-    @property
-    def calls_back(self) -> bool:
-        return any("callback" in name for name in self.operations)
+    @functools.cached_property
+    def operations(self) -> frozenset[str]:
+        """Those that the user wrote."""
+        return frozenset(jaxprs.users_operations(self.jaxpr))
+
+    @functools.cached_property
+    def split_at_inputs(self) -> tuple[Any, "Trace"]:
+        """For f(x, y, ...): the work on y alone, and the rest, whose constants that work gives."""
+        early, late = jaxprs.split(self.jaxpr, 1)
+        return early, _identified(late, self.function)
 
 
 def trace(name: str, function: Callable[..., Any], *sizes: int) -> tuple[Trace, list[Any]]:
@@ -57,23 +65,43 @@ def trace(name: str, function: Callable[..., Any], *sizes: int) -> tuple[Trace, 
             f"{name} cannot be traced by JAX. Write it with `jax.numpy`, not with `numpy` or "
             "`math`, and with `jnp.where` in place of `if`. Wrap other code in `jax.pure_callback`."
         ) from error
-    parts = _parts(closed)
-    operations = frozenset(part for part in parts[1:] if isinstance(part, str))
+    jaxpr, constants = jaxprs.without_literals(closed)
+    constants = [c if eqx.is_array(c) else np.asarray(c) for c in constants]
+    return _identified(jaxpr, function), constants
+
+
+def _identified(jaxpr: Any, function: Any) -> Trace:
+    """The `Trace` of a program that is all or part of the user's `function`."""
+    parts = _parts(jaxpr)
+    operations = {part for part in parts[1:] if isinstance(part, str)}
     # A trace does not show the Python behind these. It does once a forward rule has been applied.
     hidden = any(re.search("callback|custom_(?!jvp)", operation) for operation in operations)
     if not hidden and any("custom_jvp" in operation for operation in operations):
         try:
-            parts += _parts(jax.make_jaxpr(lambda *a: jax.jvp(inexact, a, a))(*vectors))
+            parts += _parts_of_derivative(jaxpr)
         except Exception:  # The rule is the user's, and may fail in any way until it is needed.
             hidden = True
     # A bound method is a new object at each use.
     owner = id(getattr(function, "__self__", function)), id(getattr(function, "__func__", function))
-    program = Trace(_digest(parts), owner if hidden else None, operations, closed.jaxpr, function)
-    return program, list(closed.consts)
+    calls_back = any("callback" in operation for operation in operations)
+    return Trace(_digest(parts), owner if hidden else None, calls_back, jaxpr, function)
 
 
-def _parts(closed: Any) -> list[Any]:
-    return [re.sub("0x[0-9a-f]+", "", str(closed)), *contents(closed.jaxpr)]
+def _parts(jaxpr: Any) -> list[Any]:
+    return [re.sub("0x[0-9a-f]+", "", str(jaxpr)), *jaxprs.contents(jaxpr)]
+
+
+def _parts_of_derivative(jaxpr: Any) -> list[Any]:
+    def derivative(constants: list[Array], arguments: list[Array]) -> Any:
+        function = functools.partial(jaxprs.evaluate, jaxpr, constants)
+        return jax.jvp(function, arguments, arguments)
+
+    shapes = (
+        [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
+        for variables in (jaxpr.constvars, jaxpr.invars)
+    )
+    closed = jax.make_jaxpr(derivative)(*shapes)
+    return [*_parts(closed.jaxpr), *closed.consts]
 
 
 def _digest(parts: Iterable[Any]) -> str:
@@ -87,17 +115,40 @@ def _digest(parts: Iterable[Any]) -> str:
     return digest.hexdigest()
 
 
-@dataclass(frozen=True)
+@jax.tree_util.register_pytree_node_class
 class Snapshot:
     """A function as it was when it was traced, equal to any other that computes the same.
 
-    `known` are its `constants` without any derivative, or None for one that `jit` or `vmap` traces.
+    As a pytree, its leaves are its `constants`. So functions that differ only in their numbers
+    share compiled code.
+
+    Args:
+        known: The constants without any derivative, or None for one that `jit` or `vmap` traces.
     """
 
-    program: Trace
-    digest: str
-    constants: list[Any] = field(compare=False)
-    known: list[Any] = field(compare=False)
+    def __init__(self, program: Trace, constants: list[Any], known: list[Any] | None = None):
+        self.program, self.constants = program, constants
+        self.known = constants if known is None else known
+
+    def tree_flatten(self) -> tuple[list[Any], Trace]:
+        return self._current_constants(), self.program
+
+    @classmethod
+    def tree_unflatten(cls, program: Trace, constants: Iterable[Any]) -> "Snapshot":
+        return cls(program, list(constants))
+
+    def _current_constants(self) -> list[Any]:
+        return self.known if jaxprs.is_untraced() else self.constants
+
+    @functools.cached_property
+    def _key(self) -> tuple[Trace, str]:
+        return self.program, _digest(self.constants)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Snapshot) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
 
     @property
     def output(self) -> Any:
@@ -110,8 +161,16 @@ class Snapshot:
         return not any(isinstance(constant, jax.core.Tracer) for constant in self.constants)
 
     def __call__(self, *arguments: Array) -> Array:
-        constants = self.known if is_untraced() else self.constants
-        return evaluate(self.program.jaxpr, constants, *arguments)[0]
+        return jaxprs.evaluate(self.program.jaxpr, self._current_constants(), *arguments)[0]
+
+    def at_inputs(self, y: Float[Array, " N"]) -> "Snapshot":
+        """For f(x, y, ...), the function of (x, ...), with all the work on y done now, once.
+
+        XLA does not move work out of loops, so a speed that builds a spline from y would otherwise
+        build it, and transpose that, at every stage of every step.
+        """
+        early, late = self.program.split_at_inputs
+        return Snapshot(late, jaxprs.evaluate(early, self._current_constants(), y))
 
 
 def snapshot(name: str, function: Callable[..., Any], *sizes: int) -> Snapshot:
@@ -119,7 +178,7 @@ def snapshot(name: str, function: Callable[..., Any], *sizes: int) -> Snapshot:
     # The user may change an array in place later.
     constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in constants]
     known = [concrete(c) if isinstance(c, jax.core.Tracer) else c for c in constants]
-    return Snapshot(program, _digest(constants), constants, known)
+    return Snapshot(program, constants, known)
 
 
 class Traced(eqx.Module):
@@ -129,15 +188,16 @@ class Traced(eqx.Module):
     program: Trace = eqx.field(static=True)
 
     def __call__(self, y: Float[Array, " N"]) -> tuple[Inexact[Array, "..."], Int[Array, ""]]:
-        return evaluate(self.program.jaxpr, self.constants, y)[0], jnp.zeros((), jnp.int32)
+        value = jaxprs.evaluate(self.program.jaxpr, self.constants, y)[0]
+        return value, jnp.zeros((), jnp.int32)
 
 
 def as_kernel(f: Callable[..., Any], width: int) -> Traced:
     program, constants = trace("`f`", f, width)
-    for index in literal_indices(program.jaxpr):
+    for index in jaxprs.literal_indices(program.jaxpr):
         if not -width <= index < width:
             raise ValueError(
                 f"`f` reads y[{index}], past the end: y has length {width}, one entry for each "
                 "input. Indices start at 0. Mend the index, or add the missing input."
             )
-    return Traced([c if eqx.is_array(c) else np.asarray(c) for c in constants], program)
+    return Traced(constants, program)

@@ -15,7 +15,7 @@ from ..model.windows import AbstractWindow
 from ..numerics.matrices import AnyArray
 from ..observables.defaults import DEFAULT, chosen
 from ..observables.observable import Observable
-from ..planning.plan import Cost, Plan, Result
+from ..pipeline.plan import Cost, Plan, Result
 from ..runtime.batches import Evaluator
 from ..runtime.checks import as_leaf, explains_tracers, integer, positive
 from ..runtime.store import Identity, StorePath, numbered

@@ -245,7 +245,9 @@ def sum_on_tile(beams: Summand, rows: Array, tile: Tiles, region: Array, sizes: 
 
     It has no capacity to compile for, but no reverse mode either.
     """
-    chosen, count, bandwidth = beams.choose(tile, region, len(rows) + sizes.beams, sizes.separable)
+    chosen, count, bandwidth = beams.choose(
+        tile, region, len(rows) + sizes.beams, sizes.separable or sizes.diagonal
+    )
 
     def step(k: Array, field: Array) -> Array:
         picked = jax.lax.dynamic_slice_in_dim(chosen, k * sizes.beams, sizes.beams)

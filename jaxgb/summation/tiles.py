@@ -1,12 +1,12 @@
 """Points in small groups, so that each group sums only the beams that matter on it."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..numerics.matrices import AnyArray, namespace
 from ..numerics.points import mesh
@@ -14,6 +14,12 @@ from ..runtime.checks import real_dtype
 
 # Scattered points in a tile: about as many as a window's tile has in two dimensions.
 _SCATTERED = 256
+# Tiles come in a few shapes, which nearby jobs share: from 64 points up, by factors of 2² = 4.
+_LEAST_POINTS, _RUNG_BITS = 64, 2
+# A separable tile costs by its sides and not by its points, so a smaller one would gain little.
+_LEAST_SQUARE = 32**2
+# Tiles that are never summed cost only their memory, so there may always be this many points.
+_IDLE_POINTS = 2**17
 
 
 class Tiles(NamedTuple):
@@ -70,7 +76,24 @@ def tile_points(points: Float[AnyArray, "count n"], size: int = _SCATTERED) -> T
     return Tiles(center, (high - low) / 2, tuple(xp.moveaxis(groups - center[:, None], -1, 0)))
 
 
-def tile_coordinates(tiles: Tiles) -> Float[Array, "n tiles ..."]:
+def tile_coordinates(tiles: Tiles) -> Float[AnyArray, "n tiles ..."]:
     """Every point of every tile."""
-    x = jnp.stack(jnp.broadcast_arrays(*tiles.offsets))
-    return x + jnp.expand_dims(tiles.center.T, range(2, x.ndim))
+    xp = namespace(tiles.center)
+    x = xp.stack(xp.broadcast_arrays(*tiles.offsets))
+    return x + xp.expand_dims(tiles.center.T, tuple(range(2, x.ndim)))
+
+
+def shared_shape(points: float, dim: int, separable: bool, *, up: bool) -> tuple[int, ...]:
+    """The shape of a shared tile, near to or at least that many points: a cube, or a plain list."""
+    axes = dim if separable else 1
+    bits = max(_RUNG_BITS // axes, 1)
+    rung = np.log2(max(points, _LEAST_SQUARE if axes == 2 else _LEAST_POINTS)) / (axes * bits)
+    return (2 ** (bits * int(np.ceil(rung - 1e-9) if up else np.round(rung))),) * axes
+
+
+def rounded_shape(shape: tuple[int, ...], separable: bool) -> tuple[int, tuple[int, ...]]:
+    """The number and the shape of shared tiles that hold tiles of `shape` = (count, *points)."""
+    count, *sides = shape
+    points = max(sides) ** len(sides) if separable else math.prod(sides)
+    rounded = shared_shape(points, len(sides), separable, up=True)
+    return max(4 ** math.ceil(math.log2(count) / 2), _IDLE_POINTS // math.prod(rounded)), rounded

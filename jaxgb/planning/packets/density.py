@@ -5,19 +5,21 @@ packets' width w. A node is a row of those 2n integers. The lattice is symmetric
 so that real data gives a real field.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...model.failures import PlanError
+from ...launch.packet_data import Samples
+from ...launch.packet_weights import WaveWeights, packet_energy
+from ...model.failures import Failure, PlanError
 from ...numerics.points import mesh
 from ...numerics.windowed import WindowedTransform, windowed_transform
-from ...runtime.checks import as_leaf
+from ...runtime.checks import as_leaf, real_dtype
 from ...runtime.memory import require_memory
 from ...runtime.programs import WARM, Program
 from ..content import Content
-from .samples import LOWEST, Samples
+from .grid import LOWEST
 
 # The energy density is smooth over a width, so this step finds its sums to about 1%.
 COARSE_STEP = 1.2
@@ -76,11 +78,11 @@ def density_of(
     vectors, found, missed, low, program = vectors.reshape(-1, n), [], 0.0, 0.0, None
     radians = np.linalg.norm(vectors + 0.5, axis=1) * h
     for y in as_leaf(ys):
-        arrays, failure = samples.at(y)
-        if failure:
+        arrays, flags = Program("Compiling the data", Samples.__call__, (samples,), (y,), WARM)(y)
+        if failure := Failure(int(flags)):
             raise PlanError.at(failure, y)
         program = program or Program(
-            "Compiling the data", _energy, (transform,), (arrays[0],), WARM
+            "Compiling the data", packet_energy, (transform,), (arrays[0],), WARM
         )
         energy = np.array(program.map([(array,) for array in arrays]), float)
         whole = np.sum(abs(arrays) ** 2, dtype=float) * samples.spacing.prod() or 1.0
@@ -106,11 +108,6 @@ def density_of(
     return Density(nodes, amplitudes, missed, low)
 
 
-def _energy(transform: WindowedTransform, array: Any) -> np.ndarray:
-    values: Any = transform(array).reshape(len(transform.corners), -1)
-    return values.real**2 + values.imag**2
-
-
 def node_energy(n: int, h: float, width: float) -> float:
     """∫|v|² dx is this times the sum of |a|² over a lattice of step h."""
     return (h**2 / (2 * np.pi) * np.sqrt(4 * np.pi) * width) ** n
@@ -126,3 +123,30 @@ def refined(nodes: Int[np.ndarray, "nodes row"], h: float) -> Int[np.ndarray, "f
         nodes = np.repeat(nodes, counts, 0)
         nodes[:, axis] = np.arange(len(nodes)) + np.repeat(first - counts.cumsum() + counts, counts)
     return nodes
+
+
+def wave_weights(
+    samples: Samples, nodes: Int[np.ndarray, "packets row"], h: float, width: float, missed: float
+) -> WaveWeights:
+    """For the packets at these nodes, which may miss that share of the wave's energy."""
+    n, transforms, start = len(samples.shape), [], 0
+    picks, angles = np.zeros(len(nodes), np.int32), np.zeros(len(nodes))
+    for sign in samples.signs:
+        if not (own := nodes[:, -1] == sign).any():
+            transforms.append(None)
+            continue
+        places, place = np.unique(nodes[own, :n], axis=0, return_inverse=True)
+        vectors, first = nodes[own, n:-1], np.full(places.shape, np.iinfo(int).max)
+        np.minimum.at(first, place, vectors)
+        steps = vectors - first[place]
+        block = steps.max(0) + 1
+        transform, offsets = transform_at(samples, places, first, block, h, width)
+        picks[own] = start + np.ravel_multi_index((place, *steps.T), (len(places), *block))
+        # The phase that the transform leaves out, and the carrier that the samples do.
+        carried = ((nodes[own, :n] + 0.5) * h * width - samples.origin) @ samples.carrier
+        angles[own] = carried - (steps * offsets[place]).sum(1) * h / width
+        transforms.append(transform)
+        start += len(places) * block.prod()
+    phases = np.exp(1j * angles).astype(np.result_type(real_dtype(), np.complex64))
+    scalars = map(as_leaf, (node_energy(n, h, width), 1 - missed))
+    return WaveWeights(samples, tuple(transforms), picks, phases, *scalars)

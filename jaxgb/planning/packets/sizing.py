@@ -6,24 +6,25 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from ...beams.superposition import BeamTransport
+from ...launch.lattice import Lattice
+from ...launch.packet_data import Samples
+from ...launch.packet_weights import PacketWeights
 from ...model.job import Job
-from ...rays.lattice import Lattice
+from ...pipeline.aliasing import packet_aliasing
+from ...pipeline.field import BeamSum
 from ...runtime.checks import as_leaf, warn
 from ...runtime.memory import require_memory
-from ..aliasing import packet_aliasing
-from ..beam_plan import BeamSum
 from ..beam_sum import sum_on_lattice
 from ..content import Content
 from ..pilot_beams import measure
 from ..pilot_rays import PilotRays, shoot_lattice
-from ..plan import tightened
+from ..slack import tightened
 from ..spacing import longest_steps
-from ..superposition import BeamTransport
 from ..validity.beams import ARRIVING
 from ..validity.roughness import warn_if_rough
-from .density import COARSE_STEP, LOW, Density, density_of, refined
-from .samples import LOWEST, Samples, lay_out
-from .weights import PacketWeights, wave_weights
+from .density import COARSE_STEP, LOW, Density, density_of, refined, wave_weights
+from .grid import LOWEST, sampling_grid
 
 # The share of `tol` that the coarse nodes left out may hold of the energy. The fine lattice's rim
 # is ragged, and misses up to five times that. A field feels the root of it.
@@ -69,7 +70,7 @@ def shoot_packets(
 ) -> PilotPackets:
     width, tol = float(transport.width), transport.launch.tol
     tail = tightened(tol * (_TAIL if job.windows else _FIELD_TAIL), slack)
-    samples = [lay_out(job, k, content, tol, width) for k, content in contents.items()]
+    samples = [sampling_grid(job, k, content, tol, width) for k, content in contents.items()]
     densities = [density_of(each, contents[each.index], ys, width, tail) for each in samples]
     lattice = _lattice(np.concatenate([density.nodes for density in densities]), COARSE_STEP, width)
     amplitudes = as_leaf(np.hstack([density.amplitudes for density in densities]))

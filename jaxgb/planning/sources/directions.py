@@ -2,17 +2,16 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import scipy.ndimage
 import scipy.special
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Complex, Float
 
 from ...model.failures import PlanError
 from ...model.source import Source
 from ...numerics.points import sample
 from ...rays.fronts import turned_by
-from ...runtime.tracing import Snapshot
+from ...scene.samplers import pattern_weights
 
 # Angles on which a pattern, and the step that the rays need, are tabulated.
 _ANGLES = 2**14
@@ -37,14 +36,10 @@ class Directions(NamedTuple):
         return Directions(*(part[..., chosen] for part in self))
 
 
-def _pattern(pattern: Snapshot, e: Float[Array, "count n"]) -> Array:
-    return jax.vmap(lambda e: pattern(e).reshape(()).astype(complex))(e)
-
-
 def pattern_of(source: Source, vectors: np.ndarray) -> Complex[np.ndarray, " count"]:
     if source.pattern is None:
         return np.ones(vectors.shape[1], complex)
-    weights = sample(_pattern, (source.pattern,), vectors.T)
+    weights = sample(pattern_weights, (source.pattern,), vectors.T)
     if (bad := ~np.isfinite(weights)).any():
         raise PlanError(f"A source's `pattern` is not finite for e = {vectors.T[bad][0].tolist()}.")
     return weights

@@ -7,21 +7,21 @@ from typing import NamedTuple
 import numpy as np
 import scipy.spatial
 
+from ...launch.point import SourceRays
 from ...model.failures import PlanError
 from ...model.job import Job
 from ...numerics.packing import pad_to, rounded_count
 from ...numerics.points import hull
+from ...pipeline.eigenrays import FRONTS, ORDER_MARGIN, Eigenrays
 from ...rays import fronts
-from ...rays.eigenrays import FRONTS, Eigenrays
-from ...rays.paths import NO_GRAZING
-from ...rays.point import SourceRays
+from ...rays.adaptive_steps import NO_GRAZING
 from ...runtime.checks import as_leaf, real_dtype, warn
 from .directions import Directions, even_fan
-from .pilots import TRIES_MARGIN, Paths, PilotFan, shoot_fans
-from .scene import Scene, survey_scene
+from .domain import Domain, survey_domain
+from .pilots import ATTEMPTS_MARGIN, PilotFan, PilotPaths, shoot_fans
 from .survey import take_offs
 
-# A step's error in position, over the size of the scene. Times then hold eight digits or so, which
+# A step's error in position, over the size of the domain. Times then hold eight digits or so, which
 # their derivatives by differences need.
 _STEP_ERROR = 1e-8
 # Arrivals have no derivatives, and head waves need rays that differ by 1e-8 to part as they should.
@@ -32,12 +32,10 @@ _FRAME_SHARE = 1e-3
 _FAINT = 1e-4
 # Rays in the fan, by dimension; and the most, in shallow water, whose depth two must not be apart.
 _RAYS, _MOST_RAYS, _DEPTH_SHARE = {2: 128, 3: 2000}, 2**14, 0.5
-# A first ray is no longer than this many sizes of the scene.
+# A first ray is no longer than this many sizes of the domain.
 _FIRST_WAY = 3.0
 # Sources times pilots that are shot at first; receivers that are counted for each, and in all.
 _FANS, _RECEIVERS, _COUNTED = 128, 24, 400
-# Guesses whose times are within this share of a step's may be in the wrong order.
-ORDER_MARGIN = 0.1
 # The margins on what the pilots needed, for the values of y between them.
 _TIME_MARGIN, _ROOM_MARGIN, _WANTED_MARGIN, _SPARE = 1.3, 2, 1.25, 16
 # Rays that are added where a fan parts need this share more tries, and head waves this many times
@@ -49,7 +47,7 @@ _NEIGHBOURS = 1.1
 # closes about so many plain gaps.
 _DEEP_ROUNDS, _GAPS_A_ROUND = 12, 4
 # A head wave runs along the top of a layer of constant speed, and no ray in floating point follows
-# it far. With this relative change of speed across the scene, rays dive there and come back. Their
+# it far. With this relative change of speed across the domain, rays dive there and come back. Their
 # paths are then too long by under its square over 24, and are timed in the true medium.
 _LEAN = 4e-3
 # The layer shows by pilot rays that go straight in it, at a smaller sine than this.
@@ -60,7 +58,7 @@ class _Pilot(NamedTuple):
     """One source's fan at one pilot."""
 
     source: int
-    paths: Paths
+    paths: PilotPaths
     sheet: fronts.Sheet
 
 
@@ -112,39 +110,41 @@ def _side_of_head_waves(fans: list[PilotFan], until: float) -> float:
     return float(np.sign(sides))
 
 
-def _require_wet(scene: Scene, receivers: np.ndarray) -> None:
-    if scene.water is None:
+def _require_wet(domain: Domain, receivers: np.ndarray) -> None:
+    if domain.water is None:
         return
-    gaps = np.max([scene.water.gaps(k, receivers.T).min(0) for k in range(len(scene.ys))], 0)
-    if (dry := gaps < -1e-6 * scene.size).any():
+    gaps = np.max([domain.water.gaps(k, receivers.T).min(0) for k in range(len(domain.ys))], 0)
+    if (dry := gaps < -1e-6 * domain.size).any():
         raise PlanError(
             f"Receiver {dry.argmax()}, at x = {receivers[dry][0].tolist()}, is outside the water, "
             "where no ray goes. Depth points down. Move it, or leave it out."
         )
 
 
-def _rays(scene: Scene, first: bool, error: float, frame_share: float = _FRAME_SHARE) -> SourceRays:
+def _rays(
+    domain: Domain, first: bool, error: float, frame_share: float = _FRAME_SHARE
+) -> SourceRays:
     error = max(error, 4 * np.finfo(real_dtype()).eps)
-    rays = scene.rays(np.array([scene.speed / scene.size]), error, _FAINT)
-    length = _FIRST_WAY * scene.size if first else rays.limits.length
-    limits = rays.limits._replace(band=as_leaf(NO_GRAZING), length=as_leaf(length))
-    return dataclasses.replace(rays, limits=limits._replace(frame_share=as_leaf(frame_share)))
+    rays = domain.rays(np.array([domain.speed / domain.size]), error, _FAINT)
+    length = _FIRST_WAY * domain.size if first else rays.limits.max_length
+    limits = rays.limits._replace(band=as_leaf(NO_GRAZING), max_length=as_leaf(length))
+    return dataclasses.replace(rays, limits=limits._replace(frame_weight=as_leaf(frame_share)))
 
 
-def _fans(scene: Scene, slack: float) -> tuple[list[Directions], float]:
+def _fans(domain: Domain, slack: float) -> tuple[list[Directions], float]:
     """Each source's, and the widest gap that may open between two of its rays."""
-    n = scene.problem.dim
-    widest, count = fronts.WIDEST_GAP * scene.size if n == 2 else np.inf, _RAYS[n] * slack
-    if scene.water and scene.water.depth < np.inf:
-        widest = min(widest, _DEPTH_SHARE * scene.water.depth)
-        count = np.clip(2 * np.pi * _TIME_MARGIN * scene.size / widest, count, _MOST_RAYS)
-    return [even_fan(source, n, int(count)) for source in scene.problem.waves], widest
+    n = domain.problem.dim
+    widest, count = fronts.WIDEST_GAP * domain.size if n == 2 else np.inf, _RAYS[n] * slack
+    if domain.water and domain.water.depth < np.inf:
+        widest = min(widest, _DEPTH_SHARE * domain.water.depth)
+        count = np.clip(2 * np.pi * _TIME_MARGIN * domain.size / widest, count, _MOST_RAYS)
+    return [even_fan(source, n, int(count)) for source in domain.problem.waves], widest
 
 
 def _by_source(shot: list[PilotFan], fans: list[Directions]) -> list[_Pilot]:
     found, owners = [], take_offs(fans).source
     for fan, (k, directions) in itertools.product(shot, enumerate(fans)):
-        paths = Paths(*(part[..., owners == k] for part in fan.paths))
+        paths = PilotPaths(*(part[..., owners == k] for part in fan.paths))
         legs = np.cumsum(fan.bounces[:, owners == k], 0)
         sheet = fronts.Sheet(paths.state, paths.time, legs, directions.vectors, directions.step)
         found.append(_Pilot(k, paths, sheet))
@@ -155,23 +155,23 @@ def size_search(
     job: Job, ys: np.ndarray, slack: float, *, first: bool
 ) -> tuple[Eigenrays, int, bool]:
     """The search for the `first` rays or all; a ray's most touches; and whether all have a ray."""
-    scene, receivers = survey_scene(job, ys), np.asarray(job.points)
-    _require_wet(scene, receivers)
-    rays = _rays(scene, first, _STEP_ERROR if first else _ARRIVALS_ERROR)
-    fans, widest = _fans(scene, slack)
+    domain, receivers = survey_domain(job, ys), np.asarray(job.points)
+    _require_wet(domain, receivers)
+    rays = _rays(domain, first, _STEP_ERROR if first else _ARRIVALS_ERROR)
+    fans, widest = _fans(domain, slack)
     order = np.r_[0, 1 + np.random.default_rng(0).permutation(len(ys) - 1)]
     chosen = order[: max(int(_FANS * slack**4) // len(fans), 2)]
-    shot = list(shoot_fans(scene, rays, take_offs(fans), np.inf, chosen))
+    shot = list(shoot_fans(domain, rays, take_offs(fans), np.inf, chosen))
     pilots = _by_source(shot, fans)
 
     # What the receivers need. The furthest have the most rays and the latest, and come first.
     stride = max(len(receivers) * len(pilots) // _COUNTED, len(receivers) // _RECEIVERS, 1)
     needs = []
     for pilot in pilots:
-        ways = np.linalg.norm(receivers - scene.positions[0, :, pilot.source], axis=1)
+        ways = np.linalg.norm(receivers - domain.positions[0, :, pilot.source], axis=1)
         # A transducer's own receiver is the nearest, and needs no ray.
         some = receivers[np.argsort(-ways)[: len(ways) - job.transducers : stride]]
-        needs.append(_needs(pilot.sheet, some, float(rays.stride / rays.speed), first))
+        needs.append(_needs(pilot.sheet, some, float(rays.max_step / rays.speed), first))
     room, wanted, latest = np.max(needs, 0).tolist()
     # A larger slack may be for a receiver that the pilots passed over, and that no ray reaches.
     reached = first and slack == 1 and latest < np.inf
@@ -179,7 +179,7 @@ def size_search(
 
     # Where the fan must be refined.
     times = (np.arange(FRONTS) + 1) / FRONTS * min(until, max(f.paths.time.max() for f in shot))
-    gaps = max(_wide_gaps(pilot, times, hull(receivers), scene.size, widest) for pilot in pilots)
+    gaps = max(_wide_gaps(pilot, times, hull(receivers), domain.size, widest) for pilot in pilots)
     if gaps and job.problem.dim == 3:
         warn(
             "Some rays part so fast that in 3D the fan may miss one between them, such as a head "
@@ -188,18 +188,19 @@ def size_search(
     refines = job.problem.dim == 2 and bool(gaps or slack > 1)
     side = _side_of_head_waves(shot, until) if first and refines else 0
     if side:
-        lean = as_leaf(side * _LEAN / scene.size)
-        rays = dataclasses.replace(_rays(scene, first, _HEAD_WAVE_ERROR, 1), lean=lean)
+        lean = as_leaf(side * _LEAN / domain.size)
+        rays = dataclasses.replace(_rays(domain, first, _HEAD_WAVE_ERROR, 1), lean=lean)
 
     # Rays that part are those that need the most steps and guesses. A new plan compiles again, so
     # the sizes that are cheap grow by a power of the slack.
-    tries = max(np.minimum((f.paths.time < until).sum(0), f.tries).max() for f in shot)
-    tries *= TRIES_MARGIN * slack * (1 + _PARTED_TRIES * refines + _HEAD_WAVE_TRIES * abs(side))
+    tries = max(np.minimum((f.paths.time < until).sum(0), f.attempts).max() for f in shot)
+    tries *= ATTEMPTS_MARGIN * slack * (1 + _PARTED_TRIES * refines + _HEAD_WAVE_TRIES * abs(side))
     room = rounded_count(int((_ROOM_MARGIN * room + _SPARE) * slack**2 * (1 + refines)))
     spare = int((_WANTED_MARGIN - 1) * wanted)
     wanted = int(max(wanted, 1) * slack**2 + (slack > 1) + _PARTED_GUESSES * refines + spare)
     width = max(len(fan.step) for fan in fans)
     search = Eigenrays(
+        problem=job.problem,
         rays=rays,
         receivers=as_leaf(receivers.T),
         directions=as_leaf([pad_to(fan.vectors, (width,), last=True) for fan in fans]),
@@ -212,4 +213,4 @@ def size_search(
         room=room,
         wanted=min(wanted, room),
     )
-    return search, int(TRIES_MARGIN * max(f.touches.max() for f in shot)) + _SPARE, reached
+    return search, int(ATTEMPTS_MARGIN * max(f.touches.max() for f in shot)) + _SPARE, reached

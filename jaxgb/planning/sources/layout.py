@@ -9,15 +9,16 @@ import scipy.ndimage
 import scipy.spatial
 from jaxtyping import Bool, Float
 
+from ...beams.widths import Widths, duration, from_even, to_even
+from ...launch.point import Layout, TakeOff
 from ...model.source import Source
 from ...numerics.packing import pad_to, rounded_count
-from ...rays.point import TakeOff
+from ...pipeline.source_rays import lattice_error
 from ...runtime.memory import require_memory
 from . import directions
+from .band import Band
 from .directions import Directions
-from .lattice import Layout, aliasing
-from .survey import Heard
-from .widths import Band, Widths, duration, from_even, to_even
+from .survey import PilotSamples
 
 # Rays between the pilots stretch a little more.
 _STRETCH_MARGIN = 1.1
@@ -29,10 +30,10 @@ _LEAST_STEP = 1 / 12
 _STEEPEST_SHARE = 0.005
 _BYTES_PER_POINT = 400
 _OF_POINTS = "ray", "time", "duration", "edge"
-_CURE = "Use a lower frequency, a smaller scene, a narrower `pattern` or a larger `tol`."
+_CURE = "Use a lower frequency, a smaller domain, a narrower `pattern` or a larger `tol`."
 
 
-class Wanted(NamedTuple):
+class LatticeSpec(NamedTuple):
     """What all sources share. Each direction has the `offsets`, each of that `offset_measure`."""
 
     widths: Widths
@@ -52,9 +53,9 @@ class Spans(NamedTuple):
     even: Float[np.ndarray, " rays"]
 
 
-def _steps(heard: Heard, near: np.ndarray, wanted: Wanted) -> tuple[np.ndarray, ...]:
+def _steps(heard: PilotSamples, near: np.ndarray, spec: LatticeSpec) -> tuple[np.ndarray, ...]:
     """The step in θ that each pilot ray needs; and for each pilot, its stretch and its energy."""
-    (widths, band), n = wanted[:2], len(heard.directions.vectors)
+    (widths, band), n = spec[:2], len(heard.directions.vectors)
     needs, stretches, energies = [], [], []
     for paths in heard.paths:
         height = paths.strength * heard.height * near
@@ -67,7 +68,7 @@ def _steps(heard: Heard, near: np.ndarray, wanted: Wanted) -> tuple[np.ndarray, 
     need = _STRETCH_MARGIN * np.max(needs, 0)
     usual = np.median(need[need > 0]) if need.any() else 0
     need = np.clip(need, 1 / _WIDEST_STEP, max(usual / _LEAST_STEP, 1 / _WIDEST_STEP))
-    return 1 / need / wanted.slack, np.array(stretches), np.array(energies)
+    return 1 / need / spec.slack, np.array(stretches), np.array(energies)
 
 
 def _fan(source: Source, pilots: Directions, steps: np.ndarray) -> Directions:
@@ -84,32 +85,36 @@ def _fan(source: Source, pilots: Directions, steps: np.ndarray) -> Directions:
     return directions.graded_circle(directions.within_pattern(source, wanted))
 
 
-def _spans(heard: Heard, near: np.ndarray, wanted: Wanted) -> Spans:
+def _spans(heard: PilotSamples, near: np.ndarray, spec: LatticeSpec) -> Spans:
     """Those of the pilot rays. A steep ray's Gaussians are short along it, and need short steps."""
-    n, times, plateaus = len(heard.directions.vectors), heard.times[:, None], wanted.widths.plateau
-    margin = wanted.slack * heard.time_step
+    n, times, plateaus = len(heard.directions.vectors), heard.times[:, None], spec.widths.plateau
+    margin = spec.slack * heard.time_step
     first = np.where(near, times - margin, np.inf).min(0).clip(0)
-    last = np.where(near, times + margin, -np.inf).max(0).clip(None, wanted.until)
+    last = np.where(near, times + margin, -np.inf).max(0).clip(None, spec.until)
     steep = np.max([(p.rows(n).heading[-1] ** 2 * near).max(0) for p in heard.paths], 0)
     plateau = 1 / ((1 - steep) / plateaus[0] + steep / plateaus[-1])
     bending = np.max([(p.gradient * near).sum(0) / near.sum(0).clip(1) for p in heard.paths], 0)
     # In widths for each unit of σ: √(2ω) from the motion, and |∇c|·S times that from the turning.
-    stretch = np.sqrt(2 * wanted.band.highest * (1 + (bending * plateau) ** 2))
-    return Spans(first, last, plateau, wanted.band.step() / (_STRETCH_MARGIN * stretch))
+    stretch = np.sqrt(2 * spec.band.highest * (1 + (bending * plateau) ** 2))
+    return Spans(first, last, plateau, spec.band.step() / (_STRETCH_MARGIN * stretch))
 
 
 def lay_out(
-    index: int, source: Source, heard: Heard, near: Bool[np.ndarray, "times rays"], wanted: Wanted
+    index: int,
+    source: Source,
+    heard: PilotSamples,
+    near: Bool[np.ndarray, "times rays"],
+    spec: LatticeSpec,
 ) -> tuple[Layout, Float[np.ndarray, "times rays"], float]:
     """The layout; how many points each pilot's stands for; and the share of energy unresolved."""
     pilots, n = heard.directions, len(heard.directions.vectors)
-    steps, stretches, energies = _steps(heard, near, wanted)
-    fan, spans = _fan(source, pilots, steps), _spans(heard, near, wanted)
+    steps, stretches, energies = _steps(heard, near, spec)
+    fan, spans = _fan(source, pilots, steps), _spans(heard, near, spec)
     fan = fan.take(directions.pattern_of(source, fan.vectors) != 0)
     fine = fan.step[scipy.spatial.KDTree(fan.vectors.T).query(pilots.vectors.T)[1]]
-    wrong = energies * aliasing(stretches * fine, np) ** 2
+    wrong = energies * lattice_error(stretches * fine) ** 2
     # A pilot's cell holds its measure over that of a ray, and its span over dt = √(2s)·dσ.
-    counts = near * (pilots.measure / fine ** (n - 1)) * wanted.offsets.shape[1]
+    counts = near * (pilots.measure / fine ** (n - 1)) * spec.offsets.shape[1]
     counts *= heard.time_step / (
         spans.even * np.sqrt(2 * duration(spans.plateau, heard.times[:, None]))
     )
@@ -126,14 +131,14 @@ def lay_out(
         kept = ~unused | (np.arange(len(unused)) % stride == 0)
         fan = fan._replace(step=np.where(unused, _WIDEST_STEP / 2, fan.step)).take(kept)
         spans, rim = Spans(*(part[kept] for part in spans)), np.asarray(rim)[kept]
-    layout = _points(index, fan, directions.pattern_of(source, fan.vectors), spans, rim, wanted)
+    layout = _points(index, fan, directions.pattern_of(source, fan.vectors), spans, rim, spec)
     return layout, counts, float(np.max(wrong.sum((1, 2)) / (energies.sum((1, 2)) + 1)))
 
 
 def _points(
-    index: int, fan: Directions, pattern: np.ndarray, spans: Spans, rim: Any, wanted: Wanted
+    index: int, fan: Directions, pattern: np.ndarray, spans: Spans, rim: Any, spec: LatticeSpec
 ) -> Layout:
-    used, copies = spans.first < spans.last, wanted.offsets.shape[1]
+    used, copies = spans.first < spans.last, spec.offsets.shape[1]
     low, high = (to_even(spans.plateau, np.where(used, end, 0)) / spans.even for end in spans[:2])
     low, count = np.floor(low), (np.ceil(high) - np.floor(low)).astype(int)
     size = float(count.sum()) * copies
@@ -141,16 +146,16 @@ def _points(
     ray = np.repeat(np.arange(len(count)), count)
     rank = np.arange(len(ray)) - (np.cumsum(count) - count)[ray]
     time = from_even(spans.plateau[ray], (low[ray] + rank + 0.5) * spans.even[ray])
-    starts_late, ends_early = (low > 0)[ray], (spans.last < wanted.until)[ray]
+    starts_late, ends_early = (low > 0)[ray], (spans.last < spec.until)[ray]
     ends = (rank == 0) & starts_late | (rank == count[ray] - 1) & ends_early
 
     def for_each_offset(values: Any) -> np.ndarray:
         return np.tile(values, copies)
 
-    offsets = np.repeat(wanted.offsets, len(count), 1)
+    offsets = np.repeat(spec.offsets, len(count), 1)
     return Layout(
         take_off=TakeOff(np.full(offsets.shape[1], index), for_each_offset(fan.vectors), offsets),
-        measure=for_each_offset(fan.measure * wanted.offset_measure),
+        measure=for_each_offset(fan.measure * spec.offset_measure),
         pattern=for_each_offset(pattern),
         height=for_each_offset(abs(pattern) / abs(pattern).max()),
         step=for_each_offset(fan.step),

@@ -7,17 +7,20 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ...beams.sources import SourceModel
+from ...beams.widths import Widths
+from ...launch.point import SourceRays
 from ...numerics.packing import rounded_count
 from ...numerics.points import mesh
-from ...rays.point import SourceRays
+from ...pipeline.source_rays import SourceLattice
 from ...runtime.checks import as_leaf, warn
-from ..regions import Regions
-from .lattice import SourceLattice
-from .layout import Wanted, lay_out, stacked
-from .pilots import TRIES_MARGIN, PilotFan, tries_for
-from .scene import Scene
-from .survey import Heard, visited_box
-from .widths import Band, Widths
+from ...scene.geometry import geometry_of
+from ...summation.regions import Regions
+from .band import Band
+from .domain import Domain
+from .layout import LatticeSpec, lay_out, stacked
+from .pilots import ATTEMPTS_MARGIN, PilotFan, attempts_for
+from .survey import PilotSamples, visited_box
 
 # Touches of the walls that a ray has room for, beyond the margin on the pilots'.
 _SPARE_TOUCHES = 4
@@ -29,7 +32,7 @@ _OFFSET_REACH, _LEAST_OFFSET_STEP, _OFFSET_TOL = 3.6, 0.55, 1e-3
 _CHECK_MARGIN, _CHECKED_TOL, _WALL_SHARE = 2, 100, 0.03
 # The share of the energy that may be unresolved, or given up, without a warning.
 _MOST_LOST = 0.05
-# Rays end this share of the scene beyond the furthest that a pilot went before it was last heard.
+# Rays end this share of the domain beyond the furthest that a pilot went before it was last heard.
 _BOX_MARGIN = 0.15
 # A ray was given up if its chords, which fall short of its path, add up to this share of the limit.
 _CHORD_SHARE = 0.98
@@ -46,9 +49,9 @@ class Sized(NamedTuple):
 
 
 def size_lattice(
-    scene: Scene,
+    domain: Domain,
     rays: SourceRays,
-    pilots: tuple[list[Heard], list[PilotFan]],
+    pilots: tuple[list[PilotSamples], list[PilotFan]],
     widths: Widths,
     band: Band,
     slack: float,
@@ -57,10 +60,10 @@ def size_lattice(
     """With a `side` in `rays`, each direction has offsets. Nothing past `until` is wanted."""
     heard, shot = pilots
     cutoff = band.cutoff - np.log(slack)
-    near = [each.near(scene, widths, band.lowest, cutoff, float(rays.side)) for each in heard]
-    until = min(until, given_up(scene, rays, heard, near, shot, until))
-    wanted = Wanted(widths, band, slack, until, *_offsets(rays, heard, near, widths, band))
-    found = [lay_out(k, s, heard[k], near[k], wanted) for k, s in enumerate(scene.problem.waves)]
+    near = [each.near(domain, widths, band.lowest, cutoff, float(rays.side)) for each in heard]
+    until = min(until, given_up(domain, rays, heard, near, shot, until))
+    wanted = LatticeSpec(widths, band, slack, until, *_offsets(rays, heard, near, widths, band))
+    found = [lay_out(k, s, heard[k], near[k], wanted) for k, s in enumerate(domain.problem.waves)]
     layouts, counts, lost = zip(*found, strict=True)
     if max(lost) > _MOST_LOST:
         warn(
@@ -68,47 +71,52 @@ def size_lattice(
             "that arrives is left out. Smooth the medium or the walls, or shorten the range."
         )
     allowed = max(_CHECK_MARGIN**2 * max(lost), (_CHECKED_TOL * band.tol) ** 2)
-    allowed = slack**2 * (allowed + _WALL_SHARE * bool(scene.water))
+    allowed = slack**2 * (allowed + _WALL_SHARE * bool(domain.water))
 
     # The rays need go no further than those that were heard.
-    reach = np.sqrt(-2 * band.cutoff * widths.plateau / band.lowest) * scene.speeds.max()
-    box = visited_box(scene, heard, near) + np.outer(
-        _BOX_MARGIN * slack * scene.size + reach, [-1, 1]
+    reach = np.sqrt(-2 * band.cutoff * widths.plateau / band.lowest) * domain.speeds.max()
+    box = visited_box(domain, heard, near) + np.outer(
+        _BOX_MARGIN * slack * domain.size + reach, [-1, 1]
     )
     box = np.clip(box, *np.asarray(rays.limits.box).T[..., None])
-    touches = int(TRIES_MARGIN * slack * max(fan.touches.max() for fan in shot))
+    touches = int(ATTEMPTS_MARGIN * slack * max(fan.touches.max() for fan in shot))
     lattice = SourceLattice(
         rays=dataclasses.replace(rays, limits=rays.limits._replace(box=as_leaf(box))),
-        widths=jax.tree.map(as_leaf, widths),
-        regions=jax.tree.map(as_leaf, Regions.of(scene.regions)),
+        model=SourceModel(
+            geometry=geometry_of(domain.problem),
+            widths=jax.tree.map(as_leaf, widths),
+            omegas=as_leaf(band[:2]),
+            side=rays.side,
+            loss_frequencies=rays.loss_frequencies,
+        ),
+        regions=jax.tree.map(as_leaf, Regions.of(domain.regions)),
         layouts=stacked(layouts, 1 / band.highest),
-        omegas=as_leaf(band[:2]),
         cutoff=as_leaf(band.cutoff),
         until=as_leaf(until),
-        most_aliased=as_leaf(allowed),
-        tries=rounded_count(tries_for(max(fan.tries.max() for fan in shot), slack)),
-        touches=(touches + _SPARE_TOUCHES) * bool(scene.water),
+        max_aliased=as_leaf(allowed),
+        max_attempts=rounded_count(attempts_for(max(fan.attempts.max() for fan in shot), slack)),
+        max_touches=(touches + _SPARE_TOUCHES) * bool(domain.water),
     )
     return Sized(lattice, near, list(counts))
 
 
 def given_up(
-    scene: Scene,
+    domain: Domain,
     rays: SourceRays,
-    heard: list[Heard],
+    heard: list[PilotSamples],
     near: list,
     shot: list[PilotFan],
     until: float,
 ) -> float:
     """The time at which trapped rays are faded out, or infinity if none is heard at its end."""
-    n, trapped, ends = scene.problem.dim, 0.0, [np.inf]
+    n, trapped, ends = domain.problem.dim, 0.0, [np.inf]
     heights = np.concatenate([each.height for each in heard])
     reaches = np.concatenate([own.any(0) for own in near])
     for fan in shot:
         way = np.linalg.norm(np.diff(fan.paths.state[:n], axis=1), axis=0).sum(0)
-        q, margin = fan.paths.state[:n, -1].T, _BOX_MARGIN * scene.size
-        stays = ((scene.hull[:, 0] - margin <= q) & (q <= scene.hull[:, 1] + margin)).all(1)
-        cut = (way > _CHORD_SHARE * rays.limits.length) & stays
+        q, margin = fan.paths.state[:n, -1].T, _BOX_MARGIN * domain.size
+        stays = ((domain.hull[:, 0] - margin <= q) & (q <= domain.hull[:, 1] + margin)).all(1)
+        cut = (way > _CHORD_SHARE * rays.limits.max_length) & stays
         ends += fan.paths.time[-1, cut & reaches].tolist()
         energy = (fan.paths.strength[-1] * heights) ** 2
         trapped = max(trapped, energy[cut].sum() / max(energy[reaches | cut].sum(), 1))
@@ -122,10 +130,10 @@ def given_up(
 
 
 def _offsets(
-    rays: SourceRays, heard: list[Heard], near: list, widths: Widths, band: Band
+    rays: SourceRays, heard: list[PilotSamples], near: list, widths: Widths, band: Band
 ) -> tuple[Float[np.ndarray, "across count"], float]:
     """The offsets σ, and the measure of each. Their variance is side/(speed·ω)."""
-    n = rays.problem.dim
+    n = len(rays.hull)
     if not rays.side:
         return np.zeros((n - 1, 1)), 1.0
     plateau, stretches = float(rays.side / rays.speed), [np.zeros(1)]

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ...beams.widths import Widths
+from ...launch.point import SourceRays, TakeOff
 from ...numerics.matrices import total
 from ...numerics.points import hull
-from ...rays.point import SourceRays, TakeOff
 from ..water import MOST_IMAGES
 from .directions import Directions, even_fan, pattern_of
-from .pilots import Paths, PilotFan, shoot_fans
-from .scene import Scene
-from .widths import Widths
+from .domain import Domain
+from .pilots import PilotFan, PilotPaths, shoot_fans
 
 # Pilot rays for each source: in free space by dimension, and between walls, where they part faster.
 _RAYS, _SEA_RAYS = {2: 128, 3: 1000}, 512
@@ -20,7 +20,7 @@ _RAYS, _SEA_RAYS = {2: 128, 3: 1000}, 512
 _TIMES = 96
 # Those times are laid out again if the last ray is heard before this share of the last of them.
 _EARLIER = 0.7
-# Until the plateau is known, it is taken to be this share of the time across the scene.
+# Until the plateau is known, it is taken to be this share of the time across the domain.
 GUESSED_SHARE = 0.25
 # At a caustic, or on a grazing ray, a fan counts as spread by at least this share of the way.
 _LEAST_SPREAD = 1e-3
@@ -38,12 +38,12 @@ _LEAST_RADIANS = 6
 _MOST_ASPECT = 4.0
 
 
-class Heard(NamedTuple):
+class PilotSamples(NamedTuple):
     """One source's pilot rays at even times, for each pilot. `height` is the pattern's."""
 
     directions: Directions
     height: Float[np.ndarray, " rays"]
-    paths: list[Paths]
+    paths: list[PilotPaths]
 
     @property
     def times(self) -> Float[np.ndarray, " times"]:
@@ -53,7 +53,7 @@ class Heard(NamedTuple):
     def time_step(self) -> float:
         return float(self.times[1] - self.times[0])
 
-    def cell(self, paths: Paths) -> Float[np.ndarray, "n times rays"]:
+    def cell(self, paths: PilotPaths) -> Float[np.ndarray, "n times rays"]:
         """Half the extent of the cell of rays and times that each point stands for."""
         rows = paths.rows(len(self.directions.vectors))
         across = np.sqrt((rows.spread**2).sum((0, 1))) * self.directions.step / 2
@@ -62,39 +62,39 @@ class Heard(NamedTuple):
         along = paths.speed * self.time_step / 2
         return np.sqrt((rows.normals**2).sum(0)) * across + abs(rows.heading) * along
 
-    def reach(self, paths: Paths, widths: Widths, omega: float, cutoff: float) -> np.ndarray:
+    def reach(self, paths: PilotPaths, widths: Widths, omega: float, cutoff: float) -> np.ndarray:
         """How far each Gaussian stays above the cut-off, on each axis."""
         with np.errstate(divide="ignore"):
             excess = np.maximum(np.log(paths.strength * self.height) - cutoff, 0)
         return paths.speed * np.sqrt(2 * excess * widths.durations(paths.time) / omega)
 
     def near(
-        self, scene: Scene, widths: Widths, omega: float, cutoff: float, side: float = 0
+        self, domain: Domain, widths: Widths, omega: float, cutoff: float, side: float = 0
     ) -> Bool[np.ndarray, "times rays"]:
         """Whether a cell's Gaussians reach a region, at any pilot or between them.
 
         A `side` is that of `SourceRays`: the rays with offsets then count too.
         """
-        n, low, high = scene.problem.dim, np.inf, -np.inf
+        n, low, high = domain.problem.dim, np.inf, -np.inf
         for paths in self.paths:
             loud = paths.strength * self.height > np.exp(cutoff)
             # The offsets' variance, side·c₀/ω, is carried along the ray by ∂q/∂s.
             carried = (paths.rows(n).side_spread ** 2).sum((0, 1))
-            aside = -2 * cutoff * side * scene.speed / omega * carried
+            aside = -2 * cutoff * side * domain.speed / omega * carried
             reach = np.sqrt(self.reach(paths, widths, omega, cutoff) ** 2 + aside)
             half = reach + 2 * self.cell(paths)
             low = np.minimum(low, np.where(loud, paths.state[:n] - half, np.inf))
             high = np.maximum(high, np.where(loud, paths.state[:n] + half, -np.inf))
-        boxes = scene.regions[..., None, None]
+        boxes = domain.regions[..., None, None]
         return np.any([((low <= box[:, 1]) & (box[:, 0] <= high)).all(0) for box in boxes], 0)
 
 
-def visited_box(scene: Scene, heard: list[Heard], near: list) -> Float[np.ndarray, "n 2"]:
-    """The box of the scene, and of all the pilot rays up to the last time that each is heard."""
-    places = [scene.hull.T]
+def visited_box(domain: Domain, heard: list[PilotSamples], near: list) -> Float[np.ndarray, "n 2"]:
+    """The box of the domain, and of all the pilot rays up to the last time that each is heard."""
+    places = [domain.hull.T]
     for each, own in zip(heard, near, strict=True):
         before = np.logical_or.accumulate(own[::-1])[::-1]
-        places += [p.state[: len(scene.hull), before & (p.strength > 0)].T for p in each.paths]
+        places += [p.state[: len(domain.hull), before & (p.strength > 0)].T for p in each.paths]
     return hull(np.concatenate(places))
 
 
@@ -105,34 +105,34 @@ def take_offs(fans: list[Directions]) -> TakeOff:
 
 
 def survey_rays(
-    scene: Scene, rays: SourceRays, omega: float, cutoff: float, until: float, slack: float
-) -> tuple[list[Heard], list[PilotFan]]:
+    domain: Domain, rays: SourceRays, omega: float, cutoff: float, until: float, slack: float
+) -> tuple[list[PilotSamples], list[PilotFan]]:
     """Each source's pilots, up to the last time at which any can be heard; and their knots."""
-    problem, n = scene.problem, scene.problem.dim
+    problem, n = domain.problem, domain.problem.dim
     count = int(slack * (_SEA_RAYS if problem.boundaries else _RAYS[n]))
     fans = [even_fan(source, n, count) for source in problem.waves]
     take_off, heights = take_offs(fans), []
     for source, fan in zip(problem.waves, fans, strict=True):
         size = abs(pattern_of(source, fan.vectors))
         heights.append(size / size.max())
-    shot = list(shoot_fans(scene, rays, take_off, until))
+    shot = list(shoot_fans(domain, rays, take_off, until))
 
-    def until_time(last: float) -> list[Heard]:
+    def until_time(last: float) -> list[PilotSamples]:
         even = [fan.paths.at((np.arange(_TIMES) + 0.5) * last / _TIMES, n) for fan in shot]
         owns = (take_off.source == k for k in range(len(fans)))
-        parts = ([Paths(*(a[..., own] for a in paths)) for paths in even] for own in owns)
-        return list(map(Heard, fans, heights, parts))
+        parts = ([PilotPaths(*(a[..., own] for a in paths)) for paths in even] for own in owns)
+        return list(map(PilotSamples, fans, heights, parts))
 
     last = max(fan.paths.time.max() for fan in shot)
-    heard, widest = until_time(last), Widths(np.full(n, 2 * scene.size / scene.speed))
-    times = [h.times[h.near(scene, widest, omega, cutoff).any(1)].max(initial=0) for h in heard]
+    heard, widest = until_time(last), Widths(np.full(n, 2 * domain.size / domain.speed))
+    times = [h.times[h.near(domain, widest, omega, cutoff).any(1)].max(initial=0) for h in heard]
     if 0 < (latest := max(times) + 2 * last / _TIMES) < _EARLIER * last:
         heard = until_time(latest)
     return heard, shot
 
 
 def choose_widths(
-    scene: Scene, heard: list[Heard], omega: float, cutoff: float
+    domain: Domain, heard: list[PilotSamples], omega: float, cutoff: float
 ) -> tuple[Widths, bool]:
     """The widths, and whether the medium focuses the rays.
 
@@ -142,10 +142,10 @@ def choose_widths(
 
     The mean of the root keeps the few rays by a caustic from ruling it.
     """
-    n, crossing = scene.problem.dim, scene.size / scene.speed
+    n, crossing = domain.problem.dim, domain.size / domain.speed
     sums = np.zeros(6)
     for each in heard:
-        near = each.near(scene, Widths(np.full(n, GUESSED_SHARE * crossing)), omega, cutoff)
+        near = each.near(domain, Widths(np.full(n, GUESSED_SHARE * crossing)), omega, cutoff)
         for paths in each.paths:
             rows, weight = paths.rows(n), near * (paths.strength * each.height) ** 2
             # A beam of the width w spreads as ξ_θ/w, and is focused as η_s·w. Those balance here.
@@ -167,11 +167,11 @@ def choose_widths(
         return Widths(np.full(n, crossing)), False
     root, bending, steepness, time, speed = sums[1:] / sums[0]
     focuses = bool(root**2 * time * _FOCUSING > 1)
-    share = _BENDING_SHARE if focuses or scene.water else _UNFOCUSED_SHARE
+    share = _BENDING_SHARE if focuses or domain.water else _UNFOCUSED_SHARE
     rates = np.array([root**2 / _FOCAL_SHARE, bending / share, 1 / time])
     plateau = max(total(rates**2) ** -0.5, _LEAST_RADIANS / omega)
-    if scene.water is None:
+    if domain.water is None:
         return Widths(np.full(n, plateau)), focuses
-    plateau = min(plateau, omega * (MOST_IMAGES * scene.water.depth / speed) ** 2 / (-2 * cutoff))
+    plateau = min(plateau, omega * (MOST_IMAGES * domain.water.depth / speed) ** 2 / (-2 * cutoff))
     along = min(plateau * np.clip(1 / steepness, 1, _MOST_ASPECT**2), 1 / rates[1:].max())
     return Widths(np.array([max(along, plateau), plateau])), focuses

@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 
+from ...beams.superposition import BeamTransport
 from ...model.job import Job
 from ...runtime.checks import warn
+from ...summation.regions import Regions
 from ..nodes import window_bandwidth
 from ..pilot_beams import Measured
-from ..regions import Regions
-from ..superposition import BeamTransport
 from ..survey import Extent
 from .cuts import warn_of_cuts
 from .roughness import warn_if_rough

@@ -7,10 +7,7 @@ and zero times that is NaN. Such a function is refused only where its derivative
 import contextlib
 from collections.abc import Iterator
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from ...model.failures import PlanError
 from ...model.job import Job
@@ -18,8 +15,9 @@ from ...model.problem import Wave
 from ...numerics.points import fill, hull, sample
 from ...runtime.checks import as_leaf
 from ...runtime.tracing import Snapshot
+from ...scene.samplers import has_bad_gradient
 from .. import regions
-from ..sources.scene import source_places
+from ..sources.domain import source_places
 
 # A function can hide a singular branch only if it has one of these, and one of these.
 _CHOICES = {"select_n", "max", "min", "clamp", "cond"}
@@ -68,19 +66,6 @@ def _suspects(job: Job, ys: np.ndarray) -> Iterator[tuple[str, Snapshot, np.ndar
             yield name, function, box
 
 
-def _spoiled(function: Snapshot, y: Array | None, x: Array) -> tuple[Array, Array]:
-    """Where the value is finite but the gradient is not: in x, and in y."""
-
-    def at(x: Array) -> tuple[Array, Array]:
-        value, pull = jax.vjp(function, *([x] if y is None else [x, y]))
-        bad = [
-            jnp.isfinite(value).all() & ~jnp.isfinite(g).all() for g in pull(jnp.ones_like(value))
-        ]
-        return bad[0], bad[-1] & (y is not None)
-
-    return jax.vmap(at)(x)
-
-
 def require_derivatives(job: Job, ys: np.ndarray, *, in_y: bool, moves: bool = False) -> None:
     """Raise if a derivative that the rays need, or else one `in_y` needs, is not finite.
 
@@ -89,7 +74,7 @@ def require_derivatives(job: Job, ys: np.ndarray, *, in_y: bool, moves: bool = F
     for name, function, box in _suspects(job, ys):
         x, window = fill(box, _POINTS), name.startswith("window")
         for y in [None] if window else as_leaf(ys[:_PILOTS]):
-            by_x, by_y = (part > 0 for part in sample(_spoiled, (function, y), x))
+            by_x, by_y = (part > 0 for part in sample(has_bad_gradient, (function, y), x))
             # The speed is read on rays, which y moves. The data is read at points that stay.
             bad = (
                 (by_x & (moves if window else name == "`speed`") | by_y)

@@ -5,11 +5,11 @@ from typing import Any, NoReturn
 import numpy as np
 from jaxtyping import Float
 
+from ...launch.start import Start
 from ...model.failures import PlanError
 from ...model.job import Job
 from ...model.problem import Problem
 from ...rays.midpoint import paths_now
-from ...rays.start import Start
 from ...runtime.checks import real_dtype
 from ..survey import sample_data
 

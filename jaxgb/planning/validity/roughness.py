@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ...launch.start import Start
 from ...model.job import Job
 from ...model.problem import Problem
 from ...numerics.matrices import any_normal, normals
 from ...numerics.points import spread
 from ...rays.midpoint import paths_now
-from ...rays.start import Start
 from ...runtime.checks import real_dtype, warn
 from ..pilot_rays import PilotRays
 from ..survey import sample_data

@@ -5,9 +5,9 @@ import numpy as np
 from ...model.job import Job
 from ...model.wavelets import Recording
 from ...runtime.checks import real_dtype, warn
-from ..sources.pilots import Paths
-from ..sources.scene import Scene
-from ..sources.survey import Heard
+from ..sources.domain import Domain
+from ..sources.pilots import PilotPaths
+from ..sources.survey import PilotSamples
 from .roughness import judge_roughness, roughness_along
 
 # Water of fewer wavelengths holds only a few modes, which rays place badly.
@@ -23,16 +23,18 @@ _MOST_LOW, _LOW_SHARE = 0.01, 1 / 16
 _MOST_ROUNDING = 0.05
 
 
-def check_sources(job: Job, scene: Scene, heard: list[Heard], near: list, omega: float) -> None:
+def check_sources(
+    job: Job, domain: Domain, heard: list[PilotSamples], near: list, omega: float
+) -> None:
     """`near` says which points of the pilots' rays are heard, for each source."""
-    wavelength = 2 * np.pi * scene.speed / (job.omegas.min() if job.frequencies else omega)
-    if scene.water and scene.water.depth < _LEAST_WAVELENGTHS * wavelength:
+    wavelength = 2 * np.pi * domain.speed / (job.omegas.min() if job.frequencies else omega)
+    if domain.water and domain.water.depth < _LEAST_WAVELENGTHS * wavelength:
         warn(
-            f"The water is only {scene.water.depth / wavelength:.2g} wavelengths deep, too few for "
+            f"The water is only {domain.water.depth / wavelength:.2g} wavelengths deep, too few for "
             "beams. Raise the frequency, or if the sea is level, use `FullWave()`."
         )
     for k, window in enumerate(job.windows):
-        if (window._values(np.moveaxis(scene.positions, 1, -1)) != 0).any():
+        if (window._values(np.moveaxis(domain.positions, 1, -1)) != 0).any():
             warn(
                 f"Window {k} holds a source, where u is infinite, so its Q may be some percent "
                 "off. Move the window, or give it a hole."
@@ -43,18 +45,18 @@ def check_sources(job: Job, scene: Scene, heard: list[Heard], near: list, omega:
         if not weight[-1]:
             continue
         chosen = np.searchsorted(weight, weight[-1] * (np.arange(_RAYS) + 0.5) / _RAYS)
-        paths = Paths(*(part[..., chosen] for part in each.paths[0]))
+        paths = PilotPaths(*(part[..., chosen] for part in each.paths[0]))
         lasts = np.logical_or.accumulate(own[::-1, chosen])[::-1] & (paths.strength > 0)
         step = each.time_step * lasts[..., None]
         q, e = (np.moveaxis(part, 0, -1) for part in paths.rows(n)[:2])
-        found.append(roughness_along(job.problem, scene.ys[0], q, e, step, omega, 0))
+        found.append(roughness_along(job.problem, domain.ys[0], q, e, step, omega, 0))
     if found:
         # Over a long waveguide the phase drifts by radians, while the intensity stays right.
-        judge_roughness(found, None if scene.water else _RADIANS)
+        judge_roughness(found, None if domain.water else _RADIANS)
 
 
 def warn_of_rounding(step_error: float) -> None:
-    """`step_error` is in radians, and no less than the rounding of the scene's phase."""
+    """`step_error` is in radians, and no less than the rounding of the domain's phase."""
     if step_error > _MOST_ROUNDING and real_dtype() == np.float32:
         warn(
             f"float32 rounds the phase of so long a way by {step_error:.2g} radians, which spoils "
@@ -63,12 +65,12 @@ def warn_of_rounding(step_error: float) -> None:
 
 
 def warn_of_low_frequencies(
-    recording: Recording, scene: Scene, receivers: np.ndarray, plateau: float
+    recording: Recording, domain: Domain, receivers: np.ndarray, plateau: float
 ) -> None:
     """Beams need a wavelength that is shorter than the way, and than the medium's own scale."""
     frequencies, sizes = recording.band()
-    energy, way = sizes**2 / np.sum(sizes**2), receivers[..., None] - scene.positions[0]
-    lowest = max(scene.speed / np.linalg.norm(way, axis=1).max(), 1 / (2 * np.pi * plateau))
+    energy, way = sizes**2 / np.sum(sizes**2), receivers[..., None] - domain.positions[0]
+    lowest = max(domain.speed / np.linalg.norm(way, axis=1).max(), 1 / (2 * np.pi * plateau))
     lowest = max(lowest, _LOW_SHARE * frequencies @ energy)
     if (low := energy[frequencies < lowest].sum()) > _MOST_LOW:
         warn(

@@ -13,7 +13,7 @@ from ..tiles import Tiles
 class Readout(eqx.Module):
     """Where the Gaussians are summed, and what becomes of the field there.
 
-    Every array has the tiles on its first axis. `regions` says whose cut-off each tile takes.
+    `regions` says whose cut-off each tile takes.
     """
 
     tiles: Tiles
@@ -27,7 +27,11 @@ class Readout(eqx.Module):
 
     @abc.abstractmethod
     def join(self, parts: Inexact[Array, "tiles ..."]) -> Inexact[Array, "..."]:
-        """The result. It must be linear in the parts, so that threads can share the tiles."""
+        """The result. It is linear, so that threads can share the tiles, and serves NumPy too."""
+
+    @abc.abstractmethod
+    def per_tile(self) -> "Readout":
+        """Only what `on_tiles` needs. All its arrays have the tiles on their first axis."""
 
     def padded(self, count: int, shape: tuple[int, ...]) -> "Readout":
         """The same result from `count` tiles of `shape` points, if that helps to share code."""

@@ -1,5 +1,6 @@
 """∫|u|²ψ for each window."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -14,9 +15,10 @@ from . import Readout
 
 
 class Integrals(Readout):
-    """`weights` include ψ, and each of the `count` windows is a region."""
+    """`weights` include ψ. Each of the `count` windows is a region, and has the box `bounds`."""
 
     weights: Float[AnyArray, "tiles ..."]
+    bounds: Float[AnyArray, "tiles n 2"]
     count: int = eqx.field(static=True)
 
     def on_tiles(
@@ -25,7 +27,12 @@ class Integrals(Readout):
         return (self.weights * share * square(field)).reshape(len(field), -1).sum(1)
 
     def join(self, parts: Float[Array, " tiles"]) -> Float[Array, " windows"]:
+        if isinstance(parts, np.ndarray):
+            return np.bincount(self.regions, parts, self.count).astype(parts.dtype)
         return jnp.zeros(self.count, parts.dtype).at[self.regions].add(parts)
+
+    def per_tile(self) -> "Integrals":
+        return dataclasses.replace(self, count=0)
 
     def padded(self, count: int, shape: tuple[int, ...]) -> "Integrals":
         """A `shape` of one axis makes a plain list of each tile's points."""
@@ -37,6 +44,7 @@ class Integrals(Readout):
         else:
             offsets, sizes = tiles.offsets, np.where(np.eye(len(shape)), shape, 1)
         offsets = tuple(pad_to(a, (count, *s)) for a, s in zip(offsets, sizes, strict=True))
-        center, half, regions = (pad_to(a, (count,)) for a in (*tiles[:2], self.regions))
+        per_tile = *tiles[:2], self.regions, self.bounds
+        center, half, regions, bounds = (pad_to(a, (count,)) for a in per_tile)
         weights = pad_to(weights, (count, *shape), "constant")
-        return Integrals(Tiles(center, half, offsets), regions, weights, self.count)
+        return Integrals(Tiles(center, half, offsets), regions, weights, bounds, self.count)

@@ -21,3 +21,6 @@ class Values(Readout):
     def join(self, parts: Complex[Array, "tiles ..."]) -> Complex[Array, "*shape"]:
         values = from_tiles(parts, self.panels)[tuple(map(slice, self.shape))]
         return values if self.places is None else values[self.places]
+
+    def per_tile(self) -> "Values":
+        return Values(self.tiles, self.regions, (), ())

@@ -1,0 +1,1 @@
+"""Solvers without rays: `spectral` for initial data, and `helmholtz` for sources."""

@@ -1,0 +1,1 @@
+"""How rays start, and on which lattice: from a `phase`, from `packets`, or from a `point` source."""

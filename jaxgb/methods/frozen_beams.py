@@ -1,0 +1,83 @@
+"""Frozen beams: round Gaussians of one width, on the rays of a wave front or of phase space."""
+
+import contextlib
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from ..model.job import Job
+from ..pipeline.plan import Plan
+from ..planning.beam_sum import plan_sum
+from ..planning.front import shoot_front
+from ..planning.packets.field import plan_phase_space
+from ..planning.sources.field import plan_sources
+from ..planning.tolerances import tolerance
+from ..runtime.checks import refuse_traced, warn
+from .base import Method
+from .full_wave import FullWave
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrozenBeams(Method):
+    """Narrow, separable Gaussians on the rays, for any smooth medium and any data.
+
+    While a wave diffracts little, one beam for each point of its front makes Q right to O(ε²).
+    Otherwise, and for a `GriddedWave`, beams start from every position and wave vector that the
+    data holds. That is O(ε) from the wave equation however the wave diffracts, and warns if its
+    own estimate of that error is large. The choice is made in `qoi`, so Q stays smooth in y.
+
+    A `Source`'s beams start in every direction, and in 2D, if the medium focuses, from phase space.
+
+    Widths and lattice come from the problem's own scales, so any consistent units serve.
+
+    Args:
+        tol: The error of discretising the beam integral, relative to the size of Q over the
+            inputs: by default 1e-5 in float64 on a front or in 1D, and otherwise 1e-3. For a
+            source it is relative to the field without bounces: 1e-5 in 2D, 1e-4 in 3D, 1e-3 for
+            traces or for Q in a sea, and 3e-3 for its field.
+        phase_space: True or False makes the choice yourself.
+    """
+
+    tol: float | None = None
+    phase_space: bool | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        refuse_traced(phase_space=self.phase_space)
+        if self.phase_space not in (None, True, False):
+            raise TypeError(f"`phase_space` must be True, False or None, not {self.phase_space!r}.")
+
+    @property
+    def better(self) -> Method:
+        return FullWave()
+
+    def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
+        if job.problem._has_sources:
+            return plan_sources(job, pilots, slack, self.tol, self.phase_space)
+        if job.problem.boundaries and self.phase_space is not None and not self.phase_space:
+            raise ValueError("A wall breaks a wave's front apart. Leave `phase_space` out.")
+        if job.problem.gridded and self.phase_space is not None and not self.phase_space:
+            raise ValueError("A `GriddedWave` has no front to start from. Leave `phase_space` out.")
+        # Packets grow in number as log(1/tol)²ⁿ, and beyond 1D their own error is above 1e-3.
+        tol = tolerance(self.tol, 1e-5 if job.problem.dim == 1 else 1e-3)
+        phase_space = job.choices.get("phase_space", self.phase_space)
+        if job.problem.gridded or job.problem.boundaries or phase_space:
+            job.choices["phase_space"] = True
+            return plan_phase_space(job, pilots, slack, tol)
+        transport, rays = shoot_front(job, pilots, slack, tolerance(self.tol, 1e-5))
+        diffracts = transport.diffracts(rays.fans, rays.lattice)
+        if diffracts and phase_space is None:
+            # Beams from phase space may not fit where those from the front do.
+            with contextlib.suppress(MemoryError):
+                plan = plan_phase_space(job, pilots, slack, tol)
+                job.choices["phase_space"] = True
+                return plan
+        job.choices["phase_space"] = False
+        if diffracts:
+            warn(
+                "The wave diffracts too strongly for frozen beams from its front, so Q may be off "
+                "by tens of percent. Raise the frequency, widen the packet, or use `FullWave()`. "
+                "`FrozenBeams(phase_space=True)` follows it, if that fits in memory."
+            )
+        return plan_sum(job, slack, transport, rays)

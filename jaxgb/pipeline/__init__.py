@@ -1,0 +1,13 @@
+"""Stages joined into plans: functions of y whose sizes are fixed, and which check those sizes.
+
+Every plan of rays goes the same way: launch, step, form Gaussians, sum, read out.
+
+|                | initial data, packets | sources                        |
+|----------------|-----------------------|--------------------------------|
+| launch, step   | `shooting`            | `source_rays`                  |
+| form Gaussians | `field`               | `source_beams`                 |
+| sum, read out  | `field`               | `source_field`, or `traces`    |
+| or else        | `energy`, `paths`     | `energy`, `paths`, `eigenrays` |
+
+Both columns step with `rays/`, sum with `tile_sum`, and run on either of `runtime/engines`.
+"""

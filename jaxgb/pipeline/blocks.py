@@ -1,0 +1,106 @@
+"""A lattice's rays, shot in blocks of one size.
+
+One program then serves the pilots, every ε, every window and every picture, and threads share it.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..beams.transport import Fan, Transport
+from ..launch.lattice import Cells, Lattice
+from ..numerics.packing import Packed, pack
+from ..rays.even_steps import Schedule
+from ..runtime import devices
+from ..runtime.engines import INLINE, HostEngine, on_host, stage
+from ..runtime.programs import Fixed
+from .shooting import shoot
+
+# Rays in a block, by dimension. A CPU's take a millisecond or two, which hides the call, and one
+# block holds most lattices in 1D. A GPU's are as many as it runs at once.
+_CPU_RAYS, _GPU_RAYS = {1: 128, 2: 640, 3: 640}, 8192
+# More than any method carries on a ray to a few times.
+_BYTES_PER_RAY = 20_000
+
+
+# Under `vmap`, a CPU copies all the stages of a step at each stage, and takes twice as long.
+@stage("Compiling the rays", in_turn=True)
+def _shoot_evenly(transport: Transport, y: Array, cells: Cells, steps: Schedule) -> tuple:
+    *arrays, failure = shoot(INLINE, transport, y, cells, steps)
+    return pack(arrays), failure
+
+
+def as_fan(rays: Any, failure: Any) -> Fan:
+    """From a result of `RayBlocks.shoot`."""
+    return Fan._make((*(rays.unpack() if isinstance(rays, Packed) else rays), failure))
+
+
+class RayBlocks:
+    """The rays of a `transport` from a `lattice`, at any known y."""
+
+    def __init__(self, transport: Transport, lattice: Lattice):
+        self._transport, self._fixed = transport, Fixed(transport)
+        blocks, self._columns = _deal(lattice)
+        self._blocks = jax.device_put(blocks)
+
+    @property
+    def at_once(self) -> int:
+        """How many values of y `fans` should be given: a GPU queues all, and waits for none."""
+        return devices.chunk_size(_BYTES_PER_RAY * len(self._columns)) if devices.is_gpu() else 1
+
+    def fans(self, ys: Float[np.ndarray, "count N"], steps: Schedule) -> list[Fan]:
+        shot = on_host(lambda engine: self.shoot(engine, list(ys), for_any_count(steps)))
+        return [
+            as_fan(self.gather(blocks, len(self._columns)), failure) for blocks, failure in shot
+        ]
+
+    def shoot(self, engine: HostEngine, ys: list, steps: Schedule) -> list[tuple[tuple, Any]]:
+        """For each y, the blocks of its `Fan` without the failure, and that failure."""
+        calls = [(y, cells, steps) for y in ys for cells in self._blocks]
+
+        def adaptively(call: tuple) -> tuple:
+            *arrays, failure = shoot(engine, self._transport, *call)
+            return arrays, failure
+
+        if steps.step_error is None:
+            shot = engine.run_all(_shoot_evenly, self._fixed, calls)
+        else:
+            shot = engine.in_threads(adaptively, calls)
+        count = len(self._blocks)
+        groups = (zip(*shot[k : k + count], strict=True) for k in range(0, len(shot), count))
+        return [(blocks, np.bitwise_or.reduce(failures)) for blocks, failures in groups]
+
+    def gather(self, blocks: tuple, size: int) -> Any:
+        """`size` rays in the lattice's order. Those past the lattice's own are not alive."""
+        # The last place among the blocks is always padding.
+        columns = np.append(self._columns, np.full(size - len(self._columns), -1))
+        return jax.tree.map(lambda *rows: np.concatenate(rows, -1).take(columns, -1), *blocks)
+
+
+def for_any_count(steps: Schedule) -> Schedule:
+    """With a count that the compiled code reads."""
+    return dataclasses.replace(steps, count=np.int32(steps.count), derivatives=0)
+
+
+def _deal(lattice: Lattice) -> tuple[list[Cells], np.ndarray]:
+    """The blocks, and the place of each of the lattice's rays among all of theirs.
+
+    Rays are dealt out like cards, so that each block samples the whole support and has a sound ray
+    to stand in for the others.
+    """
+    waves = len(lattice.points)
+    width = 8 * -(-(_GPU_RAYS if devices.is_gpu() else _CPU_RAYS[len(lattice.step)]) // (8 * waves))
+    count = max(z.shape[1] for z in lattice.points) // width + 1
+    places = np.arange(count * width).reshape(width, count).T
+    points, steps, columns = [], [], []
+    for k, (z, step) in enumerate(zip(lattice.points, lattice.split(lattice.step), strict=True)):
+        own = np.arange(z.shape[1])
+        points.append(z[:, places % len(own)])
+        steps.append(step[:, places % len(own)] * (places < len(own)))
+        columns.append((own % count * waves + k) * width + own // count)
+    step = np.concatenate(steps, -1)
+    blocks = [Cells(tuple(z[:, k] for z in points), step[:, k]) for k in range(count)]
+    return blocks, np.concatenate(columns)

@@ -1,0 +1,172 @@
+"""One source's rays at the points (θ, t) of its lattice, and the checks on that lattice."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..beams.sources import FADE_POWER, UNRESOLVED, LatticePoints, SourceModel
+from ..launch.point import Layout, SourceRays
+from ..model.failures import Failure
+from ..numerics.matrices import AnyArray, dot, namespace, total
+from ..numerics.special import smooth_step
+from ..rays.adaptive_steps import Trajectory
+from ..rays.echoes import FreePassage, Passage
+from ..rays.equations import rows_of, state_size
+from ..rays.runge_kutta import flow_bytes
+from ..rays.sampling import sample_rays
+from ..runtime import jets
+from ..runtime.engines import Engine, take
+from ..scene.sources import Scene, Sources
+from ..summation.regions import Regions
+from .checks import SENTINEL_EXCESS
+
+# Rays that are given up fade over this last fraction of their time.
+_FADING_FRACTION = 0.15
+# XLA keeps about this many bytes for each number of a trajectory: its own, and part of a copy.
+_TRAJECTORY_BYTES = 11
+# The same for each row of the state at a lattice's point.
+_SAMPLE_BYTES = 32
+
+
+def lattice_error(spacing: AnyArray) -> AnyArray:
+    """That of a lattice whose `spacing` is in widths, whether by aliasing or by fading."""
+    xp = namespace(spacing)
+    aliasing = 2 * xp.exp(-2 * np.pi**2 / spacing**2)
+    return xp.minimum(aliasing + (spacing / UNRESOLVED) ** FADE_POWER, 1)
+
+
+class SourceSamples(NamedTuple):
+    """`height` is the size of each point's `pattern`, faded like its measure."""
+
+    source: Sources
+    points: LatticePoints
+    gradient: Float[Array, "n points"]
+    height: Float[AnyArray, " points"]
+    passage: Passage | FreePassage
+
+
+class SourceLattice(eqx.Module):
+    """Every array of `layouts` has the sources on a first axis.
+
+    Attributes:
+        regions: The boxes in which the result is wanted.
+        cutoff: The log height below which a Gaussian is left out.
+        until: The time at which the rays that are still near are given up.
+        max_aliased: The fraction of the energy that the lattice may get wrong.
+    """
+
+    rays: SourceRays
+    model: SourceModel
+    regions: Regions
+    layouts: Layout
+    cutoff: Float[AnyArray, ""]
+    until: Float[AnyArray, ""]
+    max_aliased: Float[AnyArray, ""]
+    max_attempts: int = eqx.field(static=True)
+    max_touches: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        """The points of one source."""
+        return self.layouts.ray.shape[1]
+
+    @property
+    def memory(self) -> float:
+        """What the rays of one source need in float64."""
+        count, n = self.layouts.step.shape[1], len(self.rays.hull)
+        rows = state_size(n, frame=True) + len(self.rays.loss_frequencies)
+        stored = (rows + 3 + 6 * bool(self.max_touches)) * self.max_attempts * count
+        # The steps' memory is free again when the points' states are found.
+        stepping = flow_bytes(rows, max(count, self.size))
+        return _TRAJECTORY_BYTES * stored + max(stepping, _SAMPLE_BYTES * rows * self.size)
+
+    def with_losses_at(self, frequencies: Float[np.ndarray, " frequencies"]) -> "SourceLattice":
+        rays = dataclasses.replace(self.rays, loss_frequencies=frequencies)
+        model = dataclasses.replace(self.model, loss_frequencies=frequencies)
+        return dataclasses.replace(self, rays=rays, model=model)
+
+    def sample(
+        self, engine: Engine, scene: Scene, layout: Layout
+    ) -> tuple[SourceSamples, AnyArray]:
+        """Launch and step one source's rays. Also the failures of those and of its lattice."""
+        equations, rays = self.rays.launch(engine, scene, layout.take_off, self.until)
+        trajectory, failure = self.rays.follow(engine, equations, rays, self.max_attempts)
+        ray, time, is_used = layout.ray, layout.time, layout.duration > 0
+        samples = sample_rays(
+            engine,
+            equations,
+            rays.parameters,
+            trajectory,
+            ray,
+            time,
+            blur=namespace(time).where(is_used, layout.duration, 1),
+            max_touches=self.max_touches,
+        )
+        kept = smooth_step((1 - time / self.until) / _FADING_FRACTION) * samples.reached * is_used
+        points = LatticePoints(
+            state=samples.state,
+            turned=samples.turned,
+            gauge=take(rays.parameters.gauge, ray),
+            speed=samples.speed,
+            time=time,
+            measure=layout.measure[ray] * layout.duration * kept,
+            angular_step=layout.step[ray],
+            pattern=layout.pattern[ray],
+            cosine=layout.take_off.direction[0, ray],
+            squared_offset=total(layout.take_off.offset**2)[ray],
+        )
+        source = scene.sources.take(layout.take_off.source[0])
+        found = SourceSamples(
+            source, points, samples.gradient, layout.height[ray] * kept, samples.passage
+        )
+        failure |= Failure.STEPS.unless(samples.touches <= self.max_touches)
+        failure |= self._strays(layout, jets.detached(trajectory))
+        return found, failure | self._coverage(layout, jets.detached(found))
+
+    def _coverage(self, layout: Layout, samples: SourceSamples) -> Int[AnyArray, ""]:
+        """Whether the points at the lattice's edge stayed away, and the rays were close enough."""
+        points, rows = samples.points, rows_of(samples.points.state, len(self.rays.hull))
+        distances = self.regions.least_squared_gap(rows.position, self.model.narrowness(points))
+        energy = samples.height**2 * samples.passage.energy
+        energy *= namespace(energy).exp(-self.model.omegas[0] * distances)
+        threshold = namespace(energy).exp(2 * (self.cutoff + SENTINEL_EXCESS))
+        failure = Failure.REACH.unless(~layout.edge | (energy <= threshold))
+        wrong = energy * points.measure * lattice_error(self.model.spacing(points, rows)) ** 2
+        # In a shadow, the error is weighed against one Gaussian that does arrive.
+        whole = (energy * points.measure).sum() + points.measure.max()
+        failure |= Failure.LATTICE.unless(wrong.sum() <= self.max_aliased * whole)
+        return failure | Failure.MATERIAL.unless(rows.loss >= 0)
+
+    def _strays(self, layout: Layout, trajectory: Trajectory) -> Int[AnyArray, ""]:
+        """Whether no step's chord crosses a region at a time when its ray has no points."""
+        xp, time = namespace(trajectory.time), trajectory.time
+        q = trajectory.state[: len(self.rays.hull)]
+        is_missed = (time[1:] < layout.span[:1]) | (time[:-1] > layout.span[1:])
+        threshold = xp.exp(self.cutoff + SENTINEL_EXCESS)
+        is_missed &= (trajectory.strength[:-1] * layout.height[None] > threshold) & (
+            time[1:] != time[:-1]
+        )
+        # The host looks only at those steps.
+        step, ray = np.nonzero(is_missed) if xp is np else np.indices(is_missed.shape, sparse=True)
+        start = q[:, step, ray] if xp is np else q[:, :-1]
+        chord = (q[:, step + 1, ray] if xp is np else q[:, 1:]) - start
+        # A region is taken to be at least a cell of rays across.
+        cell = xp.sqrt(total((start - q[:, 0, ray]) ** 2)) * layout.step[ray] / 2
+        squared_length = total(chord**2) + xp.finfo(q.dtype).tiny
+
+        def crosses(region: tuple[AnyArray, AnyArray]) -> AnyArray:
+            center, half = (part.reshape(-1, *[1] * cell.ndim) for part in region)
+            nearest = (
+                start + xp.clip(dot(center - start, chord) / squared_length, 0, 1)[None] * chord
+            )
+            is_inside = (abs(nearest - center) <= half + cell[None]).all(0)
+            return (is_inside if xp is np else is_inside & is_missed).any()
+
+        regions = self.regions.center.T, self.regions.half.T
+        if xp is np:
+            return Failure.REACH.unless(not any(map(crosses, zip(*regions, strict=True))))
+        return Failure.REACH.unless(~jax.lax.map(crosses, regions))

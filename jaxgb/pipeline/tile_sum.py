@@ -1,0 +1,131 @@
+"""The driver of every sum of Gaussians: over all tiles in one program, or a share at a time."""
+
+import itertools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from ..beams.sources import SourceGaussians
+from ..numerics.matrices import AnyArray, total
+from ..runtime import jets
+from ..runtime.engines import Engine, HostEngine, Stage, block_size, in_blocks_of, joined, take
+from ..summation import kernel
+from ..summation.readouts import Readout
+from ..summation.tiles import Tiles
+
+Share = Int[AnyArray, "3"]
+"""The tiles that one call takes: the first, the stride, and how many."""
+
+# An exponent's two parts, and one table of values at a time.
+BYTES_PER_TERM = 26
+# The field, its sum so far, and the weights or the speed.
+BYTES_PER_POINT = 48
+# One call from the host sums so many Gaussians on so many neighbouring tiles. Fewer Gaussians would
+# leave each tile's last step half empty more often, and more tiles would share fewer of them.
+GROUP_TILES = 16
+_GROUP_BEAMS = 8192
+
+
+def sum_on_tiles(
+    summand: kernel.Summand,
+    readout: Readout,
+    sizes: kernel.Blocks,
+    share: Share | None,
+    finish: Callable[[Readout, Array], Array] = lambda readout, field: field,
+    derivatives: int = 0,
+) -> kernel.Sum:
+    """`finish` of the sum on each tile, which must have the shape of the readout's `on_tiles`.
+
+    Without a `share`, any transformation applies. With one, each tile takes as many steps as it
+    needs, which reverse mode cannot follow, and the other tiles are left at zero.
+    """
+    readout = readout.per_tile()
+    if share is None:
+        summed = kernel.fast_sum(summand, readout.tiles, readout.regions, sizes, derivatives)
+        return summed._replace(field=finish(readout, summed.field))
+    rows, (count, n) = summand.beams.rows.T, readout.tiles.center.shape
+
+    def on_tile(one: Readout) -> kernel.Sum:
+        tile, region = jax.tree.map(lambda a: a[0], (one.tiles, one.regions))
+        summed = jax.tree.map(
+            lambda a: a[None], kernel.sum_on_tile(summand, rows, tile, region, sizes)
+        )
+        return summed._replace(field=finish(one, summed.field))
+
+    parts = readout.on_tiles(jnp.zeros(readout.tiles.shape, complex))
+    empty = kernel.Sum(parts, jnp.zeros(count, np.int32), jnp.zeros((count, n)))
+    return over_share(
+        on_tile, readout, share, jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), empty)
+    )
+
+
+def over_share(work: Callable[[Any], Any], tiles: Any, share: Share, empty: Any) -> Any:
+    """The `empty` results, with those of `work` on each tile of the share. It keeps that axis."""
+
+    def step(k: Array, results: Any) -> Any:
+        index = share[0] + k * share[1]
+        one = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, index, 1), tiles)
+        return jax.tree.map(
+            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, index, 0),
+            results,
+            work(one),
+        )
+
+    return jax.lax.fori_loop(np.int32(0), share[2], step, empty)
+
+
+def shares(tiles: int, threads: int) -> Int[np.ndarray, "threads 3"]:
+    return np.array([(k, threads, len(range(k, tiles, threads))) for k in range(threads)], np.int32)
+
+
+def shared_blocks(shape: Sequence[int], separable: bool, beams: int) -> kernel.Blocks:
+    """The sizes for a `Share` of tiles of `shape` points, with at most so many `beams` in a step."""
+    return kernel.Blocks(
+        min(kernel.block_of_beams(shape, separable) // 8 * 8, beams), 0, 1, separable
+    )
+
+
+def sum_in_groups(
+    engine: Engine,
+    stage: Stage,
+    shared: tuple,
+    beams: SourceGaussians,
+    tiles: Tiles,
+    sizes: kernel.Blocks,
+    *,
+    omega: Any,
+    cutoff: Any,
+) -> tuple[Any, Int[AnyArray, " tiles"]]:
+    """`stage(*shared, sizes, beams, tiles, share)`, which gives each tile's sum and count of beams.
+
+    The host calls it on groups of one size: a few tiles, and beams that at the frequency `omega`
+    are above the `cutoff` somewhere in their box. So any number of either compiles nothing new.
+    """
+    if not isinstance(engine, HostEngine):
+        return stage(*shared, sizes, beams, tiles, None)
+    count, plain = len(tiles.center), jets.detached(beams)
+    width, size = block_size(GROUP_TILES, count), block_size(_GROUP_BEAMS, len(plain.height))
+    calls, owners = [], []
+    for index, group in enumerate(in_blocks_of(width, tiles, axis=0)):
+        low, high = (group.center - group.half).min(0), (group.center + group.half).max(0)
+        chosen = engine.where(plain.level_in(omega, (low + high) / 2, (high - low) / 2) > cutoff)
+        share = shares(min(width, count - index * width), 1)[0]
+        for first in range(0, max(len(chosen), 1), size):
+            picked = chosen[first : first + size]
+            block = take(beams, np.pad(picked, (0, size - len(picked))))
+            block = block._replace(height=block.height * (np.arange(size) < len(picked)))
+            calls.append((block, group, share))
+            owners.append(index)
+    host_sizes = shared_blocks(tiles.shape[1:], sizes.separable, size)._replace(diagonal=True)
+    results = zip(owners, engine.run_all(stage, (*shared, host_sizes), calls), strict=True)
+    groups = itertools.groupby(results, operator.itemgetter(0))
+    return joined([added([result for _, result in group]) for _, group in groups], count, axis=0)
+
+
+def added(results: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *parts: total(parts), *results)

@@ -1,0 +1,51 @@
+"""Descriptions that compare by value on the host, and whose numbers compiled code takes as data."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import jax
+
+from .checks import as_leaf
+
+Class = TypeVar("Class", bound=type)
+
+
+def numbers_as_data(
+    *, static: tuple[str, ...] = (), host_only: tuple[str, ...] = ()
+) -> Callable[[Class], Class]:
+    """Make a frozen dataclass a pytree. A float, or a tuple of them, is one array among its leaves.
+
+    Args:
+        static: The fields that choose which code is compiled.
+        host_only: The fields that compiled code does not see. There they are None.
+    """
+
+    def register(cls: Class) -> Class:
+        names = [field.name for field in dataclasses.fields(cls)]  # pyright: ignore
+        dynamic = [name for name in names if name not in static + host_only]
+
+        def flatten(self: Any) -> tuple[list, tuple]:
+            children = [_as_child(getattr(self, name)) for name in dynamic]
+            return children, tuple(getattr(self, name) for name in static)
+
+        def unflatten(statics: tuple, children: Iterable) -> Any:
+            self = object.__new__(cls)
+            vars(self).update(dict.fromkeys(host_only))
+            vars(self).update(zip([*static, *dynamic], [*statics, *children], strict=True))
+            return self
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+        return cls
+
+    return register
+
+
+def _as_child(value: Any) -> Any:
+    return as_leaf(value) if _is_numeric(value) else value
+
+
+def _is_numeric(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return bool(value) and _is_numeric(value[0])
+    return isinstance(value, float)

@@ -1,0 +1,119 @@
+"""How a source's wave spreads: from a line, from a point, or from a point on a sea's axis.
+
+Each class has the three formulas that depend on it. Far from caustics a ray's wave is c·a/√det Z,
+where a is the `ray_amplitude`. With x = kR, the sum of a source's Gaussians in a constant medium is
+the `gaussian_field`, whose closed form follows from their variance c²t/ω.
+"""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..model.problem import ProblemSnapshot
+from ..numerics.special import bessel, hankel, smooth_step
+
+# In radians of phase. A point of a map that is closer to a source, a hundredth of a wavelength,
+# gets the value at that distance.
+MIN_SOURCE_PHASE = 0.06
+# Past this many radians of phase, a source is in the far field.
+FAR_FIELD_PHASE = 14.0
+# A ray that comes back to the axis of a cylindrical sea is focused over this fraction of its blur.
+_AXIS_FRACTION = 0.3
+
+Points = Float[Array, "*points"]
+
+
+class Geometry(eqx.Module):
+    """`frequency_power` is the power of ω that `ray_amplitude` leaves out.
+
+    `tube_dimensions` is the number of directions in which neighbouring rays part.
+    """
+
+    frequency_power: ClassVar[float] = 0.0
+    tube_dimensions: ClassVar[int] = 2
+
+    def free_field(self, wavenumber: Points, distance: Points) -> Complex[Array, "*points"]:
+        """u in a constant medium."""
+        return jnp.exp(1j * wavenumber * distance) / (4 * np.pi * distance)
+
+    @abc.abstractmethod
+    def gaussian_field(self, wavenumber: Points, distance: Points) -> Complex[Array, "*points"]: ...
+
+    @abc.abstractmethod
+    def ray_amplitude(
+        self, source_speed: Any, cosine: Points, ranges: Points, spread: Points, blur: Any
+    ) -> Complex[Array, "*points"]:
+        """For the take-off angle's `cosine`, and the `spread` ∂q/∂θ across the ray."""
+
+
+class LineGeometry(Geometry):
+    """Cartesian, in two dimensions."""
+
+    frequency_power: ClassVar[float] = -0.5
+    tube_dimensions: ClassVar[int] = 1
+
+    def free_field(self, wavenumber: Points, distance: Points) -> Complex[Array, "*points"]:
+        return 0.25j * hankel(wavenumber * distance)
+
+    def gaussian_field(self, wavenumber: Points, distance: Points) -> Complex[Array, "*points"]:
+        """(i(1 + i))^(1/2)·I₀((1 + i)x)·exp(−x)/2."""
+        x = _near_phase(wavenumber, distance)
+        return (1j * (1 + 1j)) ** 0.5 * bessel((1 - 1j) * x) * jnp.exp(-x) / 2
+
+    def ray_amplitude(
+        self, source_speed: Any, cosine: Points, ranges: Points, spread: Points, blur: Any
+    ) -> Complex[Array, "*points"]:
+        """exp(iπ/4)/√(8πω)."""
+        return jnp.full(ranges.shape, np.sqrt(1j / (8 * np.pi)), complex)
+
+
+class PointGeometry(Geometry):
+    """Cartesian, in three dimensions."""
+
+    def gaussian_field(self, wavenumber: Points, distance: Points) -> Complex[Array, "*points"]:
+        """exp(ix)·(1 − exp(−2(1 + i)x))/(4πR)."""
+        x = _near_phase(wavenumber, distance)
+        return -jnp.exp(1j * x) * jnp.expm1(-(2 + 2j) * x) / (4 * np.pi * distance)
+
+    def ray_amplitude(
+        self, source_speed: Any, cosine: Points, ranges: Points, spread: Points, blur: Any
+    ) -> Complex[Array, "*points"]:
+        """1/(4π√c₀)."""
+        return jnp.full(ranges.shape, 1 / (4 * np.pi), complex) / jnp.sqrt(source_speed)
+
+
+class CylindricalGeometry(Geometry):
+    """A point on the axis of a medium that is the same at every bearing."""
+
+    def gaussian_field(self, wavenumber: Points, distance: Points) -> Complex[Array, "*points"]:
+        """k·(1 + i)^(1/2)·I₀((1 + i)x)·K₀(x)/(2π), where K₀(x) = (iπ/2)·H₀⁽¹⁾(ix)."""
+        x = _near_phase(wavenumber, distance)
+        return wavenumber * (1 + 1j) ** 0.5 * bessel((1 - 1j) * x) * 0.25j * hankel(1j * x)
+
+    def ray_amplitude(
+        self, source_speed: Any, cosine: Points, ranges: Points, spread: Points, blur: Any
+    ) -> Complex[Array, "*points"]:
+        """√(cos θ/(c₀·r))/(4π)."""
+        # Straight down, r and cos θ both vanish, and their ratio is ∂r/∂θ. Past the axis, it is
+        # negative.
+        is_slanted = abs(cosine) > np.sqrt(jnp.finfo(ranges.dtype).eps)
+        ratio = jnp.where(is_slanted, ranges / jnp.where(is_slanted, cosine, 1), spread)
+        focus = _AXIS_FRACTION * blur
+        crossed = smooth_step((1 - ratio / focus) / 2)
+        size = (source_speed * jnp.hypot(ratio, focus)) ** -0.5 / (4 * np.pi)
+        return size * jnp.exp(-0.5j * np.pi * crossed)
+
+
+def _near_phase(wavenumber: Points, distance: Points) -> Points:
+    """kR, held where the Bessel function does not overflow. Nothing further out is used."""
+    return jnp.minimum(wavenumber * distance, 2 * FAR_FIELD_PHASE)
+
+
+def geometry_of(problem: ProblemSnapshot) -> Geometry:
+    if problem.cylindrical:
+        return CylindricalGeometry()
+    return LineGeometry() if problem.dim == 2 else PointGeometry()
