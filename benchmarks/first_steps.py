@@ -1,11 +1,12 @@
 """The seconds that a newcomer waits, in new processes with no compilation cache.
 
-    python benchmarks/first_steps.py [FOLDER] [RUNS]
+    python benchmarks/first_steps.py [FOLDER] [RUNS] [NAME ...]
 
 FOLDER holds another version, from `pip install --no-deps --target FOLDER`. The two then take turns,
-and each step's ratio is given with its range over the runs.
+and each step's ratio is given with its range over the runs. The NAMEs are those of `STUDIES`.
 """
 
+import functools
 import json
 import os
 import subprocess
@@ -14,29 +15,29 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import timed
+from common import observe, timed
 
 import jaxgb as gb
 
 
-def steps(name: str) -> dict[str, float]:
+def lens_steps(name: str) -> dict[str, float]:
     method, lens, y = getattr(gb, name)(), gb.examples.lens(), jnp.array([0.33, 0.7, 0.85])
     grid, picture = gb.SparseGrid(lens.problem.inputs, 3), gb.Grid([(0, 2), (-1, 1)], 256)
 
-    def observe(window=lens.window, eps=1 / 160):
+    def of_lens(window=lens.window, eps=1 / 160):
         return gb.qoi(lens.problem, window, time=lens.time, eps=eps, method=method)
 
     def field(y):
         return gb.field(lens.problem, y, picture, time=lens.time, eps=1 / 160, method=method)
 
-    made, nearby = timed(observe, 0), (0.95 * y, 1.05 * y)
+    made, nearby = timed(of_lens, 0), (0.95 * y, 1.05 * y)
     Q, seconds = made.result, {"qoi": made.first}
     works = {
         "first value": lambda: Q(y),
         "gradient": lambda: jax.grad(Q)(y),
         "69 points": lambda: gb.collocate(Q, grid, progress=False).mean,
-        "another ε": lambda: observe(eps=1 / 150)(y),
-        "another window": lambda: observe(gb.Bump((0.95, 0.05), 1))(y),
+        "another ε": lambda: of_lens(eps=1 / 150)(y),
+        "another window": lambda: of_lens(gb.Bump((0.95, 0.05), 1))(y),
         "field": lambda: field(y),
         "field at two more y": lambda: [field(other) for other in nearby],
     }
@@ -49,28 +50,101 @@ def steps(name: str) -> dict[str, float]:
     return seconds
 
 
+def small_steps() -> dict[str, float]:
+    """The paper's other examples at ε = 1/80, where the host's own work shows."""
+    seconds = {}
+    for name in ("constant_1d", "variable_1d", "caustic_2d", "two_pulses"):
+        case = getattr(gb.examples, name)()
+        y = jnp.array([law.quantile(0.4) for law in case.problem.inputs.values()])
+        for method in (gb.Beams(), gb.FrozenBeams()):
+            label, made = (
+                f"{name}, {type(method).__name__}",
+                timed(functools.partial(observe, case, 80, method), 0),
+            )
+            value = timed(functools.partial(made.result, y), 40)
+            seconds |= {f"{label}, first": made.first + value.first, f"{label}, warm": value.warm}
+    return seconds
+
+
+def sea(other: bool, warms: bool) -> tuple[gb.Problem, float]:
+    """The README's, or one with another source, cast, bed and frequency. y may warm its surface."""
+    profile = gb.Profile([0, 20, 50, 120], [1515, 1512, 1502, 1498])
+    depth, bed, material, frequency = 40, ([0, 2000], [100, 60]), (1.8, 0.8), 500
+    if other:
+        profile = gb.Profile([0, 15, 40, 70, 125], [1519, 1514, 1503, 1499, 1497])
+        depth, bed, material, frequency = 33, ([0, 900, 2000], [110, 95, 70]), (1.7, 0.6), 620
+
+    def speed(x, y):
+        return profile(x[1]) + ((y[0] - 1600) / 30 * jnp.exp(-x[1] / 20) if warms else 0)
+
+    walls = [gb.Surface(), gb.Seabed(bed, gb.HalfSpace(lambda y: y[0], *material))]
+    source, inputs = gb.Source((0, depth)), [gb.Uniform(1580, 1650)]
+    return gb.Problem(speed, source, inputs, boundaries=walls, geometry="cylindrical"), frequency
+
+
+def map_steps() -> dict[str, float]:
+    def draw(other: bool = False, y: float = 1600):
+        (problem, frequency), grid = sea(other, False), gb.Grid([(0, 2000), (0, 105)], (501, 211))
+        return gb.transmission_loss(problem, [y], grid, frequency=frequency)
+
+    works = {
+        "the first map": draw,
+        "the same again": draw,
+        "at another y": lambda: draw(y=1630),
+        "in another sea": lambda: draw(other=True),
+    }
+    return {step: timed(work, 0).first for step, work in works.items()}
+
+
+def loss_steps(warms: bool) -> dict[str, float]:
+    hydrophones, y = [(r, z) for r in (800, 1500) for z in range(10, 60, 10)], jnp.array([1600.0])
+    made = []
+
+    def study(other: bool):
+        problem, frequency = sea(other, warms)
+        made.append(loss := gb.receiver_loss(problem, hydrophones, frequency=frequency))
+        return loss(y), jax.jacfwd(loss)(y)
+
+    return {
+        "the first loss and its Jacobian": timed(lambda: study(False), 0).first,
+        "those in another sea": timed(lambda: study(True), 0).first,
+        "a warm value": timed(lambda: made[0](y)).warm,
+        "a warm Jacobian": timed(lambda: jax.jacfwd(made[0])(y)).warm,
+    }
+
+
+STUDIES = {
+    "Beams": lambda: lens_steps("Beams"),
+    "FrozenBeams": lambda: lens_steps("FrozenBeams"),
+    "small": small_steps,
+    "map": map_steps,
+    "loss": lambda: loss_steps(warms=False),
+    "warming": lambda: loss_steps(warms=True),
+}
+
+
 def in_new_process(name: str, folder: str | None) -> dict[str, float]:
     environment = os.environ | {"PYTHONPATH": folder} if folder else None
     command = [sys.executable, __file__, "--steps", name]
     return json.loads(subprocess.check_output(command, env=environment))
 
 
-def compare(folder: str | None = None, runs: str = "3") -> None:
-    for name in ("Beams", "FrozenBeams"):
+def compare(folder: str | None = None, runs: str = "3", *names: str) -> None:
+    for name in names or STUDIES:
         versions = [None, folder] if folder else [None]
         found = [[in_new_process(name, each) for each in versions] for _ in range(int(runs))]
         print(f"{name}: seconds" + ", and times faster than the other version" * bool(folder))
         for step in found[0][0]:
             seconds = np.array([[version[step] for version in run] for run in found])
             ratios = seconds[:, -1] / seconds[:, 0]
-            versus = f"{np.median(ratios):7.1f} ({ratios.min():.1f} to {ratios.max():.1f})"
-            print(f"  {step:20} {np.median(seconds[:, 0]):7.3f}", versus * bool(folder), flush=True)
+            versus = f"{np.median(ratios):7.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
+            print(f"  {step:32} {np.median(seconds[:, 0]):8.4f}", versus * bool(folder), flush=True)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     if sys.argv[1:2] == ["--steps"]:
-        print(json.dumps(steps(sys.argv[2])))
+        print(json.dumps(STUDIES[sys.argv[2]]()))
     else:
         compare(*sys.argv[1:])

@@ -90,6 +90,12 @@ def traces_3d() -> None:
     print(f"jaxgb: {ours.warm:.1f} s, peak {peak_bytes() / 1e9:.1f} GB")
 
 
+def compiled_bytes(Q) -> float:
+    """What XLA needs for Q as one program."""
+    y = jnp.zeros(len(Q.problem.inputs))
+    return jax.jit(Q).lower(y).compile().memory_analysis().temp_size_in_bytes
+
+
 def scaling() -> None:
     times = np.arange(0, 35, 0.12)
     cases = {
@@ -99,10 +105,7 @@ def scaling() -> None:
     }
     seconds = in_turns(list(cases.values()), 3)
     for (name, Q), own in zip(cases.items(), seconds, strict=True):
-        memory = (
-            Q._first._code(0).programs[0].memory
-            / cases["32 receivers"]._first._code(0).programs[0].memory
-        )
+        memory = compiled_bytes(Q) / compiled_bytes(cases["32 receivers"])
         print(
             f"{name}: {len(Q._first.plan.omegas)} frequencies, time {own / seconds[0]:.1f}, memory "
             f"{memory:.1f}"

@@ -23,7 +23,9 @@ import numpy as np
 from common import IMAGES, LENS_Y, in_turns, observe, peak_bytes, timed
 
 import jaxgb as gb
+from jaxgb.pipeline.shooting import shoot as shoot_rays
 from jaxgb.runtime.devices import chunk_size, describe
+from jaxgb.runtime.engines import INLINE
 from jaxgb.runtime.memory import device_memory
 from jaxgb.summation.gaussians import envelope, level_in
 
@@ -129,7 +131,9 @@ def scaling() -> None:
 def split() -> None:
     Q, y = lens(160), jnp.array(LENS_Y)
     plan = Q._first.plan
-    shoot = eqx.filter_jit(lambda plan, y: plan.transport.shoot(y, plan.lattice, plan.steps))
+    shoot = eqx.filter_jit(
+        lambda plan, y: shoot_rays(INLINE, plan.transport, y, plan.lattice, plan.steps)
+    )
     tiles = plan.readout.tiles
 
     @eqx.filter_jit

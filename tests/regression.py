@@ -99,7 +99,9 @@ def sea_map(problem, y, bounds, frequency):
 
 def incoherent_intensity():
     grid = gb.Grid([(200, 2000), (5, 55)], (19, 6))
-    loss = gb.transmission_loss(sloping_sea().replace(inputs=[1600]), [1600], grid, frequency=500, coherent=False)
+    loss = gb.transmission_loss(
+        sloping_sea().replace(inputs=[1600]), [1600], grid, frequency=500, coherent=False
+    )
     return [10 ** (-loss / 10)]
 
 

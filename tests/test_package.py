@@ -13,9 +13,14 @@ ROOT = Path(gb.__file__).parent
 # Each part may import only those that it lists.
 BELOW = {"runtime": set(), "numerics": {"runtime"}}
 BELOW["model"] = BELOW["summation"] = {"numerics", "runtime"}
-BELOW["stochastic"] = BELOW["rays"] = {"model", *BELOW["model"]}
-BELOW["planning"] = {"rays", "summation", *BELOW["rays"]}
-BELOW["methods"] = {"planning", *BELOW["planning"]}
+BELOW["stochastic"] = BELOW["scene"] = {"model", *BELOW["model"]}
+BELOW["rays"] = {"scene", *BELOW["scene"]}
+BELOW["launch"] = {"rays", *BELOW["rays"]}
+BELOW["beams"] = {"launch", "summation", *BELOW["launch"]}
+BELOW["pipeline"] = {"beams", *BELOW["beams"]}
+BELOW["planning"] = {"pipeline", *BELOW["pipeline"]}
+BELOW["direct"] = {"planning", *BELOW["planning"]}
+BELOW["methods"] = {"direct", *BELOW["direct"]}
 BELOW["observables"] = {"methods", *BELOW["methods"]}
 BELOW["studies"] = {"observables", "stochastic", *BELOW["observables"]}
 BELOW["formats"] = {"model", *BELOW["model"]}
@@ -42,6 +47,11 @@ def test_imports_run_downward():
     pairs = {(own[1], name[1]) for own, name in imports() if name[0] == "jaxgb"}
     assert ("methods", "model") in pairs
     assert not {(a, b) for a, b in pairs if a != b and b not in BELOW[a]}
+
+
+def test_planning_and_the_methods_hold_no_compiled_code():
+    users = {own for own, name in imports() if name[:2] in {("jax", "numpy"), ("jax", "lax")}}
+    assert users and not {own for own in users if own[1] in ("planning", "methods")}
 
 
 def test_no_private_module_of_a_dependency_is_used():

@@ -1,4 +1,4 @@
-"""The rays of initial data, and the whole linearised flow along them from its part across the ray."""
+"""The rays of initial data, and their whole linearised flow from its part across the ray."""
 
 from typing import Any, NamedTuple
 

@@ -162,7 +162,7 @@ def form_gaussians(
         )
     variance = model.offset_variance(source_speed)
     weight *= model.resolved_measure(points, own) * variance ** (-(n - 1) / 2)
-    weight /= model.widths.along(points.time, heading, model.omegas[1])
+    weight *= 1 / model.widths.along(points.time, heading, model.omegas[1])
 
     # Under a Gaussian of variance s/ω in time, the mean of exp(−ωαt) gains exp(ωα²s/2).
     local = medium.losses(own.position, model.loss_frequencies)
@@ -201,5 +201,5 @@ def _root(
     angle = points.turned + matrices.accretive_angle(quotient)
     # It is scaled, so that float32 can square it whatever the unit of length.
     unit = jax.lax.stop_gradient(metric[-1, -1] * c)
-    root = matrices.root(matrices.determinant(whole / unit[None, None]), angle)
+    root = matrices.root(matrices.determinant(whole * (1 / unit)[None, None]), angle)
     return root * unit ** (len(basis) / 2)

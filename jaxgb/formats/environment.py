@@ -20,7 +20,8 @@ from ..numerics.special import smooth_step
 from ..runtime.checks import warn
 from ..runtime.display import Report, Table
 from . import companions
-from .env_file import EnvFile, parse_env
+from .contents import EnvFile
+from .env_file import parse_env
 from .sides import read_sides
 from .water_column import water_attenuation, water_speed
 

@@ -9,7 +9,7 @@ from ..model.boundaries import Boundary, Curvilinear, Seabed, Surface
 from ..model.materials import ABSORBING, MAX_RELATIVE_DENSITY, HalfSpace, as_segments
 from . import absorption, companions
 from .companions import BoundaryTable
-from .env_file import EnvFile, Side
+from .contents import EnvFile, Side
 from .rows import Row, require_same_unit
 from .water_column import volume_absorption
 

@@ -16,7 +16,7 @@ from ..numerics.special import smooth_step
 from ..runtime.checks import as_leaf
 from ..runtime.jaxprs import library_function
 from . import absorption, companions
-from .env_file import EnvFile, Water
+from .contents import EnvFile, Water
 
 Vector = Float[np.ndarray, " rows"]
 
@@ -95,7 +95,8 @@ def _pchip(depths: Vector, speeds: Vector) -> RoundedCubic:
     The spline's end slopes are those of SciPy's PCHIP, from three points.
     """
     ends = PchipInterpolator(depths, speeds)(depths[[0, -1]], 1)
-    slopes = CubicSpline(depths, speeds, bc_type=((1, ends[0]), (1, ends[1])))(depths, 1)
+    clamped: Any = (1, ends[0]), (1, ends[1])
+    slopes = CubicSpline(depths, speeds, bc_type=clamped)(depths, 1)
     secants = np.diff(speeds) / np.diff(depths)
     above, below = secants[:-1], secants[1:]
     # A cubic is monotone if the slopes at its ends are between 0 and three times its secant.
@@ -114,8 +115,8 @@ def _by_range(ranges: Vector, depths: Vector, table: np.ndarray) -> PointFunctio
     rounding = _COLUMN_ROUNDING * np.minimum(np.diff(ranges)[:-1], np.diff(ranges)[1:])
     midpoints = padded_edges((ranges[1:-2] + ranges[2:-1]) / 2)
     columns = padded_rows(np.column_stack([ranges[:-2], ranges[1:-1], ranges[2:], rounding]))
-    arrays = jax.tree.map(as_leaf, (stacked, midpoints, columns))
-    return lambda x, y: _between_columns(*arrays, x)
+    stacked, midpoints, columns = jax.tree.map(as_leaf, (stacked, midpoints, columns))
+    return lambda x, y: _between_columns(stacked, midpoints, columns, x)
 
 
 @library_function

@@ -1,1 +1,1 @@
-"""How rays start, and on which lattice: from a `phase`, from `packets`, or from a `point` source."""
+"""How rays start, and on which lattice: from a `phase`, `packets` or a `point` source."""

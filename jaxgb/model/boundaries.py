@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..numerics.intervals import padded_edges, padded_rows, row_at
+from ..numerics.matrices import AnyArray
 from ..runtime.checks import as_leaf, is_traced, number, real_dtype
 from ..runtime.jaxprs import arguments_read, library_function, untraced
 from ..runtime.pytrees import numbers_as_data
@@ -51,7 +52,8 @@ class Boundary:
         with untraced():
             examples = np.zeros(1, real_dtype()), np.zeros(inputs, real_dtype())
             flat = not arguments_read(lambda r, y: function(r[0], y), *examples)[0]
-        material = current_material(*vars(self)["_segments"], inputs)
+        changes, materials = vars(self)["_segments"]
+        material = current_material(changes, materials, inputs)
         slope = None
         if interpolated_normals and isinstance(self.depth, Curvilinear):
             slope = check_function(name, lambda r, y: self.depth.slope(r[0]), 1, inputs)
@@ -191,7 +193,7 @@ def _polyline(edges: np.ndarray, segments: np.ndarray, r: Array, y: Any) -> Floa
 
 
 @library_function
-def _rounded_polyline(edges: Array, segments: Array, r: Float[Array, ""]) -> Float[Array, ""]:
+def _rounded_polyline(edges: AnyArray, segments: AnyArray, r: Float[Array, ""]) -> Float[Array, ""]:
     start, slope, *corners = segments[row_at(edges, r)]
     depth = start + slope * (r - corners[0])
     for (place, bend, width), side in (corners[:3], 1), (corners[3:], -1):

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from ..numerics.matrices import AnyArray
+
 
 class Failure(enum.IntFlag):
     """Why an evaluation has no value. A plan returns the sum of those that apply."""
@@ -22,7 +24,7 @@ class Failure(enum.IntFlag):
     MATERIAL = enum.auto()
     SERIES = enum.auto()
 
-    def unless(self, held: Bool[ArrayLike, "..."]) -> Int[Array, ""]:
+    def unless(self, held: Bool[ArrayLike, "..."]) -> Int[AnyArray, ""]:
         """This flag, or zero if all of `held` is true. A comparison with NaN does not hold."""
         xp = jnp if isinstance(held, Array) else np
         return xp.where(xp.all(held), 0, int(self)).astype(np.int32)

@@ -202,7 +202,7 @@ class _WaveSnapshot(Wave):
 class ProblemSnapshot(Problem):
     """A problem as data. Any two that differ only in their numbers share compiled code."""
 
-    speed: Snapshot  # pyright: ignore[reportIncompatibleVariableOverride]
+    speed: Snapshot  # pyright: ignore[reportIncompatibleMethodOverride]
     inputs: Inputs = field(compare=False)
     original: Problem = field(compare=False)
 

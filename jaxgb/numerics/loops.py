@@ -141,7 +141,11 @@ def last_at_most(table: AnyArray, columns: AnyArray, values: AnyArray) -> Int[An
 def least_from_here(table: AnyArray) -> AnyArray:
     """In each row, the minimum over that row and all later ones."""
     if namespace(table) is np:
-        return np.minimum.accumulate(table[::-1])[::-1]
+        # Several times as quick as `np.minimum.accumulate`, which would go column by column.
+        least = np.array(table)
+        for row in range(len(least) - 2, -1, -1):
+            np.minimum(least[row], least[row + 1], out=least[row])
+        return least
     return jax.lax.cummin(table, reverse=True)
 
 

@@ -126,3 +126,12 @@ def root(value: AnyArray, angle: AnyArray) -> AnyArray:
     half = own / 2 + jnp.pi * jnp.round(jax.lax.stop_gradient(angle - own) / (2 * jnp.pi))
     size = jnp.sqrt(modulus(value))
     return jax.lax.complex(size * jnp.cos(half), size * jnp.sin(half))
+
+
+def principal_root(value: AnyArray) -> AnyArray:
+    """The square root of a complex number that is not zero, in real arithmetic."""
+    is_right = value.real >= 0
+    larger = jnp.sqrt((modulus(value) + jnp.where(is_right, value.real, -value.real)) / 2)
+    smaller, sign = value.imag / (2 * larger), jnp.where(value.imag < 0, -1, 1)
+    real = jnp.where(is_right, larger, sign * smaller)
+    return jax.lax.complex(real, jnp.where(is_right, smaller, sign * larger))

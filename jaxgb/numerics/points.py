@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..runtime.checks import real_dtype
-from ..runtime.programs import WARM, Program
+from ..runtime.programs import WARM, Fixed, Program
 
 Vector = Float[np.ndarray, " n"]
 Bounds = Float[np.ndarray, "n 2"]
@@ -76,7 +76,9 @@ def sample(function: Callable, fixed: tuple, points: Float[np.ndarray, "*points 
     """
     shape, count = points.shape[:-1], math.prod(points.shape[:-1])
     blocks = np.resize(points.astype(real_dtype()), (-(-count // _BLOCK), _BLOCK, points.shape[-1]))
-    program = Program("Compiling the data", function, fixed, (blocks[0],), WARM)
+    program = Program(
+        "Compiling the data", function, Fixed(*fixed, reused=False), (blocks[0],), WARM
+    )
 
     def join(*parts: np.ndarray) -> np.ndarray:
         whole = np.concatenate(parts, dtype=np.result_type(parts[0], np.float64))

@@ -2,7 +2,7 @@
 
 | y is | Route |
 |---|---|
-| a value, or under an eager derivative in a few inputs | its stages on the host, which other jobs share |
+| a value, or under an eager derivative in a few inputs | its stages, which other jobs share |
 | traced by `jit` or `vmap`, or the plan has no stages | the whole plan, in one program |
 """
 

@@ -36,8 +36,8 @@ def field(
 ) -> Inexact[Array, "..."]:
     """The field u(time, x, y), or the sources'. It is complex, unless all data is real arrays.
 
-    Compiled code is kept, so a call at another y is quick. A point of a map that falls on a source gets
-    the value a hundredth of a wavelength away.
+    Compiled code is kept, so a call at another y is quick. A point of a map that falls on a source
+    gets the value a hundredth of a wavelength away.
 
     Args:
         problem: The medium, the waves and the inputs.

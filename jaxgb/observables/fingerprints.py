@@ -71,7 +71,7 @@ def _digest(boxes: Sequence[Inexact[np.ndarray, "rows ..."]]) -> Float[np.ndarra
     scales = (abs(values[np.isfinite(values)]).max(initial=0) for values in boxes)
     scale = next((each for each in scales if each), 1.0)
     rows = np.concatenate([values.reshape(len(values), -1) for values in boxes])
-    rows = np.concatenate([rows.real, rows.imag], 1) if np.iscomplexobj(rows) else rows
+    rows = np.concatenate([np.real(rows), np.imag(rows)], 1) if np.iscomplexobj(rows) else rows
     with np.errstate(over="ignore"):
         compressed = np.arcsinh(rows / scale).clip(-_MAX_LOG_RATIO, _MAX_LOG_RATIO)
     # The scale enters as one more row, so that its own rounding is weighed like the others'.

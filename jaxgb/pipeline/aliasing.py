@@ -1,7 +1,7 @@
 """The error of a sum over the lattice, in place of the integral over z.
 
-By Poisson's formula it is the integrand's spectrum at the wavenumber 2π/step. `spacing` chooses
-the step by this bound, and `checks` repeats the bound for every y.
+By Poisson's formula it is the integrand's spectrum at the wavenumber 2π/step. The planner
+chooses the step by this bound, and `checks` repeats the bound for every y.
 """
 
 from typing import NamedTuple

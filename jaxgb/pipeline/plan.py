@@ -5,6 +5,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
 from ..numerics.matrices import AnyArray, namespace
@@ -73,7 +75,9 @@ class StagedPlan(Plan):
         return True
 
     def __call__(self, y: Float[Array, " N"]) -> Result:
-        return self.evaluate(y, INLINE)
+        # The indexing between the stages takes NumPy arrays for a sign that it is on the host.
+        plan = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, self)
+        return plan.evaluate(y, INLINE)
 
 
 class Transformed(StagedPlan):

@@ -65,7 +65,7 @@ class SourceBeams(eqx.Module):
         samples, failure = lattice.sample(engine, scene, layout)
         images = self._images(engine, medium, layout, samples)
         height = samples.height[None] * modulus(jets.detached(images.gain))
-        reaches = self._reaches_a_region(*jets.detached((samples, images)), height)
+        reaches = self._reaches_a_region(jets.detached(samples), jets.detached(images), height)
         chosen, count = first_true(reaches.ravel(), self.capacity)
         image, point = chosen // lattice.size, chosen % lattice.size
         is_used = namespace(chosen).arange(len(chosen)) < count

@@ -4,9 +4,8 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..beams.sources import FADE_POWER, UNRESOLVED, LatticePoints, SourceModel
 from ..launch.point import Layout, SourceRays
@@ -124,7 +123,7 @@ class SourceLattice(eqx.Module):
             source, points, samples.gradient, layout.height[ray] * kept, samples.passage
         )
         failure |= Failure.STEPS.unless(samples.touches <= self.max_touches)
-        failure |= self._strays(layout, jets.detached(trajectory))
+        failure |= self._strays(engine, layout, jets.detached(trajectory))
         return found, failure | self._coverage(layout, jets.detached(found))
 
     def _coverage(self, layout: Layout, samples: SourceSamples) -> Int[AnyArray, ""]:
@@ -141,32 +140,25 @@ class SourceLattice(eqx.Module):
         failure |= Failure.LATTICE.unless(wrong.sum() <= self.max_aliased * whole)
         return failure | Failure.MATERIAL.unless(rows.loss >= 0)
 
-    def _strays(self, layout: Layout, trajectory: Trajectory) -> Int[AnyArray, ""]:
+    def _strays(self, engine: Engine, layout: Layout, trajectory: Trajectory) -> Int[AnyArray, ""]:
         """Whether no step's chord crosses a region at a time when its ray has no points."""
-        xp, time = namespace(trajectory.time), trajectory.time
-        q = trajectory.state[: len(self.rays.hull)]
-        is_missed = (time[1:] < layout.span[:1]) | (time[:-1] > layout.span[1:])
-        threshold = xp.exp(self.cutoff + SENTINEL_EXCESS)
-        is_missed &= (trajectory.strength[:-1] * layout.height[None] > threshold) & (
-            time[1:] != time[:-1]
-        )
-        # The host looks only at those steps.
-        step, ray = np.nonzero(is_missed) if xp is np else np.indices(is_missed.shape, sparse=True)
-        start = q[:, step, ray] if xp is np else q[:, :-1]
-        chord = (q[:, step + 1, ray] if xp is np else q[:, 1:]) - start
+        xp, time, n = namespace(trajectory.time), trajectory.time, len(self.rays.hull)
+        height = trajectory.strength[:-1] * layout.height[None]
+        has_no_points = (time[1:] < layout.span[:1]) | (time[:-1] > layout.span[1:])
+        is_missed = has_no_points & (height > xp.exp(self.cutoff + SENTINEL_EXCESS))
+        is_missed = (is_missed & (time[1:] != time[:-1])).ravel()
+        steps = np.flatnonzero(is_missed) if engine.is_on_host else slice(None)
+        q, ray = trajectory.state[:n], xp.tile(xp.arange(time.shape[1]), len(time) - 1)[steps]
+        start, end = (part.reshape(n, -1)[:, steps] for part in (q[:, :-1], q[:, 1:]))
+        chord, squared_length = end - start, total((end - start) ** 2) + xp.finfo(q.dtype).tiny
         # A region is taken to be at least a cell of rays across.
         cell = xp.sqrt(total((start - q[:, 0, ray]) ** 2)) * layout.step[ray] / 2
-        squared_length = total(chord**2) + xp.finfo(q.dtype).tiny
 
-        def crosses(region: tuple[AnyArray, AnyArray]) -> AnyArray:
-            center, half = (part.reshape(-1, *[1] * cell.ndim) for part in region)
-            nearest = (
-                start + xp.clip(dot(center - start, chord) / squared_length, 0, 1)[None] * chord
-            )
-            is_inside = (abs(nearest - center) <= half + cell[None]).all(0)
-            return (is_inside if xp is np else is_inside & is_missed).any()
+        def crosses(region: tuple[AnyArray, AnyArray]) -> Bool[AnyArray, ""]:
+            center, half = (part[:, None] for part in region)
+            along = xp.clip(dot(center - start, chord) / squared_length, 0, 1)
+            is_inside = (abs(start + along[None] * chord - center) <= half + cell[None]).all(0)
+            return (is_inside & is_missed[steps]).any()
 
         regions = self.regions.center.T, self.regions.half.T
-        if xp is np:
-            return Failure.REACH.unless(not any(map(crosses, zip(*regions, strict=True))))
-        return Failure.REACH.unless(~jax.lax.map(crosses, regions))
+        return Failure.REACH.unless(~engine.each(crosses, regions))

@@ -84,7 +84,7 @@ def shares(tiles: int, threads: int) -> Int[np.ndarray, "threads 3"]:
 
 
 def shared_blocks(shape: Sequence[int], separable: bool, beams: int) -> kernel.Blocks:
-    """The sizes for a `Share` of tiles of `shape` points, with at most so many `beams` in a step."""
+    """The sizes for a `Share` of tiles of `shape` points, with up to so many `beams` a step."""
     return kernel.Blocks(
         min(kernel.block_of_beams(shape, separable) // 8 * 8, beams), 0, 1, separable
     )

@@ -9,15 +9,18 @@ Read in this order:
    `pilot_beams`  their Gaussians, and how large u usually is in each of the `regions`
 2. How that becomes each size.
    `time_steps`   the rays' steps
-   `spacing`      the lattice's step, from the estimate in `aliasing`, and which rays are traced
+   `spacing`      the lattice's step, from a bound on its aliasing, and which rays are traced
    `tiling`       the tiles, and how many beams each must hold
    `nodes`        the quadrature under a window, in space and in time
-   `beam_sum`     those in turn, for a method that offers a `superposition` of Gaussians
+   `beam_sum`     those in turn, for a method that sums Gaussians
    `energy_sum`   the same for the limit ε → 0
+   `front`        the widths of frozen beams from a wave front
    `packets/`     the lattice in phase space, which has a spacing of its own
    `sources/`     the lattice of a point source, and the search for its eigenrays
-   `water`        where the walls are, and how many images they need; `water_share` is its mask
-3. How the compiled code checks it: `checks`, which `plan` and `beam_plan` call. `stages` runs them.
+   `paths`        fans of rays for pictures
+   `water`        where the boundaries are, and how many images they need
+
+This is host code. What it sizes, and the checks of those sizes at every y, are in `pipeline/`.
 
 Each margin is a constant at the top of the file that uses it. A size errs on the large side, and
 its check on the lenient side, so that a y between the pilots passes. A failed check costs a new

@@ -78,7 +78,7 @@ def shoot_to_range(job: Job, angles: Float[np.ndarray, " rays"], reach: float) -
     )
     rays = dataclasses.replace(rays, max_step=as_leaf(min(rays.max_step, reach / _MIN_CHORDS)))
     take_off = TakeOff(np.zeros(len(angles)), on_circle(angles), np.zeros((1, len(angles))))
-    return next(shoot_fans(domain, rays, take_off, np.inf)).paths
+    return shoot_fans(domain, rays, take_off, np.inf)[0].paths
 
 
 def _exact_rays(domain: Domain, **limits: Any) -> SourceRays:

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..runtime.display import Axes
 from ..model.functions import as_bounds
 from ..model.job import as_windows
 from ..model.problem import Problem, as_y, speed_on
 from ..model.windows import AbstractWindow, Box, Bump
 from ..numerics.points import mesh
+from ..runtime.display import Axes
 from ..scene.medium import medium_at
 from ..scene.sources import positions
 

@@ -5,13 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ..runtime.display import Axes
 from ..model.problem import Problem
 from ..model.windows import Grid, tensor_axes
 from ..numerics.points import hull
 from ..observables.loss import transmission_loss as loss_of
 from ..runtime.checks import explains_tracers
-from ..runtime.display import axes
+from ..runtime.display import Axes, axes
 from .frames import contours, frame, plane, speed_over
 
 if TYPE_CHECKING:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.display import Axes
 from ..methods.base import Method
 from ..methods.beams import Beams
 from ..model.job import make_job
@@ -16,7 +15,7 @@ from ..observables import field as fields
 from ..observables.defaults import chosen
 from ..observables.rays import trace_rays
 from ..runtime.checks import AccuracyWarning, explains_tracers, positive
-from ..runtime.display import axes, show_eps
+from ..runtime.display import Axes, axes, show_eps
 from .frames import Windows, contours, frame, listed, outline, plane, sources_at, speed_over
 
 _QUICK = Beams(tol=1e-3)

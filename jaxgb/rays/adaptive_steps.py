@@ -326,8 +326,7 @@ def _reflect(
         medium.boundaries, touch.bounce_wall, touch.sine, touch.speed, touch.footprint
     )
     strength = stepped.strength * modulus(jax.lax.stop_gradient(coefficient))
-    is_absorbed = (strength < limits.min_amplitude) & (stepped.strength > _ABSORBED * limits.min_amplitude)
-    is_last_leg = stepped.is_last_leg | is_absorbed & limits.finishes_leg
+    is_last_leg = stepped.is_last_leg | is_absorbed(limits, stepped.strength, strength)
     strength = jnp.where(is_last_leg, stepped.strength, strength)
     bounced = stepped._replace(
         state=state,
@@ -336,3 +335,9 @@ def _reflect(
         is_last_leg=is_last_leg,
     )
     return bounced, touch, went_through, is_outside
+
+
+def is_absorbed(limits: Limits, before: AnyArray, after: AnyArray) -> Bool[AnyArray, "..."]:
+    """Whether a bounce with these strengths is followed by one last leg."""
+    was_strong = before > _ABSORBED * limits.min_amplitude
+    return limits.finishes_leg & was_strong & (after < limits.min_amplitude)

@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ..numerics.loops import last_at_most
-from ..numerics.matrices import AnyArray, namespace, square
+from ..numerics.matrices import AnyArray, namespace, reciprocal, square
 from ..numerics.special import airy_wave, smooth_step
 from ..runtime import jets
 from ..runtime.engines import Engine, Stage, stage, take
@@ -43,7 +43,7 @@ _BLOCK = 2048
 
 def quotient(top: Array, bottom: Array) -> Array:
     """Of two reflection coefficients."""
-    return (top * bottom.conj() + _TINY_REFLECTION) / (square(bottom) + _TINY_REFLECTION)
+    return (top * bottom.conj() + _TINY_REFLECTION) * (1 / (square(bottom) + _TINY_REFLECTION))
 
 
 class Echo(NamedTuple):
@@ -134,7 +134,8 @@ class Passage(NamedTuple):
         """The last touch, or one so many before it."""
         touches = self.history.touches
         tables = jets.detached(touches).bounce_wall, touches.footprint, self.history.reflection
-        return Echo(*self._at(tables, -back), self._at(self.history.gain, -back - 1))
+        wall, footprint, reflection = self._at(tables, -back)
+        return Echo(wall, footprint, reflection, self._at(self.history.gain, -back - 1))
 
     def grazing(self, engine: Engine, medium: Medium, omega: Any) -> Complex[Array, " points"]:
         """The factor for the rays that have grazed a boundary, or are about to.
@@ -217,8 +218,8 @@ def _airy_factors(boundaries: tuple[Boundary, ...], items: tuple[Touch, Array]) 
     plain = reflection_of(boundaries, touches.wall, sine, touches.speed, touches.footprint)
     angle, slope = airy_wave(near)
     down, up = ((1 + plain) * s - 1j * m * (1 - plain) for s in (slope.conj(), slope))
-    exact = jnp.exp(-2j * angle) * down / up
-    ratio = jnp.where(bounces, quotient(exact * jnp.exp(4j / 3 * m**3) / 1j, plain), exact)
+    exact = jnp.exp(-2j * angle) * down * reciprocal(up)
+    ratio = jnp.where(bounces, quotient(-1j * exact * jnp.exp(4j / 3 * m**3), plain), exact)
     # Each end of the fitted range joins on to 1.
     share = (_STEEPEST / jnp.minimum(x, _STEEPEST)) ** 1.5 * smooth_step(GRAZING_LENGTHS - x)
     return jnp.where(grazes, (1 + (ratio - 1) * share) * -jnp.expm1(-((near / _FADE) ** 2)), 1)

@@ -84,9 +84,9 @@ def sample_rays(
     )
     shared = (equations.with_fixed_materials(),)
     if trajectory.touch is None or not max_touches:
-        *values, _ = engine.map(_step_to, shared, step)
+        state, turned, speed, gradient, _ = engine.map(_step_to, shared, step)
         passage = FreePassage(namespace(reached).ones(reached.shape, real_dtype()))
-        return RaySamples(*values, reached, passage, 0)
+        return RaySamples(state, turned, speed, gradient, reached, passage, 0)
 
     counts = (jets.detached(trajectory.touch.wall) >= 0).cumsum(0, dtype=np.int32)
     room = min(max_touches, int(counts.max())) if engine.is_on_host else max_touches
@@ -96,8 +96,11 @@ def sample_rays(
     following = at_touch(jets.detached(history.touches), ray, last + 1)
     last += (following.wall >= 0) & ~following.bounces & (following.time < jets.detached(time))
     touches = at_touch(history.touches, ray, last), at_touch(history.touches, ray, last + 1)
-    *values, blend = engine.map(_step_to, shared, step._replace(touches=touches))
-    return RaySamples(*values, reached, Passage(history, ray, last, blend), counts[-1].max())
+    state, turned, speed, gradient, blend = engine.map(
+        _step_to, shared, step._replace(touches=touches)
+    )
+    passage = Passage(history, ray, last, blend)
+    return RaySamples(state, turned, speed, gradient, reached, passage, counts[-1].max())
 
 
 def _stored_step(

@@ -19,7 +19,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import ArrayLike, Bool, Int
 
 from . import devices, jets
 from .jaxprs import untraced
@@ -187,7 +187,7 @@ class HostEngine(Engine):
                 extras.append(extra)
         return total, _stacked(extras)
 
-    def where(self, mask: Bool[np.ndarray, " items"]) -> Int[np.ndarray, " chosen"]:
+    def where(self, mask: Bool[ArrayLike, " items"]) -> Int[np.ndarray, " chosen"]:
         return np.flatnonzero(mask)
 
 
@@ -209,7 +209,7 @@ class _Rehearsal(HostEngine):
     def in_threads(self, work: Callable[[Any], T], items: Sequence) -> list[T]:
         return [work(items[0])] * len(items)
 
-    def where(self, mask: Bool[np.ndarray, " items"]) -> Int[np.ndarray, " chosen"]:
+    def where(self, mask: Bool[ArrayLike, " items"]) -> Int[np.ndarray, " chosen"]:
         """One item, whatever the zeros have made of the mask."""
         return np.zeros(1, int)
 

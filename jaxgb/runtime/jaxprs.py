@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 from jaxtyping import Array
@@ -58,10 +59,11 @@ def without_literals(closed: Any) -> tuple[Any, list[Any]]:
     jaxpr, variables, values = closed.jaxpr, [], []
 
     def lifted(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or not jax.dtypes.issubdtype(atom.aval.dtype, np.inexact):
+        aval = atom.aval
+        if not isinstance(atom, Literal) or not jnp.issubdtype(aval.dtype, np.inexact):
             return atom
-        variables.append(Var(atom.aval))
-        values.append(np.asarray(atom.val, atom.aval.dtype))
+        variables.append(Var(aval))
+        values.append(np.asarray(atom.val, aval.dtype))
         return variables[-1]
 
     def rewritten(equation: Any) -> Any:

@@ -23,8 +23,8 @@ from .progress import waiting
 # of a sea twenty, of 2 to 50 MB each.
 KEPT_PROGRAMS = 64
 _kept: dict[tuple, "_Build"] = {}
-# Two threads must not trace the same program.
-_tracing = threading.RLock()
+# A lock for each of those, so that two threads do not both trace it.
+_locks: dict[tuple, Any] = {}
 # Arrays of this many bytes are copied to the device once, and not at each call.
 _LARGE_BYTES = 2**16
 
@@ -92,15 +92,8 @@ class Program:
     @functools.cached_property
     def _build(self) -> "_Build":
         """Traced in this thread, under its settings, and then compiled in the background."""
-        if (build := self._owner.get(self._key)) is not None:
-            return build
-        with _tracing:
-            if (build := _kept.pop(self._key, None)) is None:
-                with waiting(self._doing):
-                    build = _start(*self._source)
-            _kept[self._key] = self._owner[self._key] = build
-            for oldest in list(_kept)[:-KEPT_PROGRAMS]:
-                del _kept[oldest]
+        if (build := self._owner.get(self._key)) is None:
+            build = self._owner[self._key] = _kept_build(self._key, self._doing)
         return build
 
     @functools.cached_property
@@ -152,6 +145,19 @@ class _Build(NamedTuple):
     structure: Any
     shapes: list[jax.ShapeDtypeStruct]
     code: Future
+
+
+def _kept_build(key: tuple, doing: str) -> _Build:
+    """The one that is kept, or else a new one. Either is then the last to be dropped."""
+    with _locks.setdefault(key, threading.Lock()):
+        if (build := _kept.pop(key, None)) is None:
+            with waiting(doing):
+                build = _start(*key[0])
+        _kept[key] = build
+    for oldest in list(_kept)[:-KEPT_PROGRAMS]:
+        _kept.pop(oldest, None)
+        _locks.pop(oldest, None)
+    return build
 
 
 def _start(function: Callable, fixed: tuple, given: tuple, options: Options) -> _Build:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..model.attenuation import DECIBELS
 from ..model.materials import HalfSpaces, Material, MaterialsByRange, Mirror, ReflectionTable
 from ..numerics.intervals import padded_edges, padded_rows, row_at
+from ..numerics.matrices import principal_root, reciprocal
 from ..numerics.special import smooth_step
 
 # At a critical angle a lossless coefficient has an infinite slope, which would show as spikes in
@@ -54,22 +55,27 @@ class HalfSpaceReflector(Reflector):
 
             Y = p/(density·((1 − 2s²)² + 4s²·shear_speed²·p·p_s)).
         """
-        speed, density, loss, shear, shear_loss = self.values
-        speed, shear = speed / (1 + 1j * loss / DECIBELS), shear / (1 + 1j * shear_loss / DECIBELS)
-        normal, s2 = _cosine(along * speed**2) / speed, along * shear**2
-        return normal / (density * ((1 - 2 * s2) ** 2 + 4 * s2 * shear * normal * _cosine(s2)))
+        speed, density, loss, shear, shear_loss = jnp.asarray(self.values)
+        speed, shear = _damped(speed, loss), _damped(shear, shear_loss)
+        normal, s2 = _cosine(along * speed**2) * reciprocal(speed), along * shear**2
+        stiffness = (1 - 2 * s2) ** 2 + 4 * s2 * shear * normal * _cosine(s2)
+        return normal * reciprocal(density * stiffness)
 
     def __call__(self, sine: Array, speed: Array, footprint: Any = None) -> Complex[Array, "*rays"]:
-        admittance = self.admittance((1 - sine**2) / speed**2)
-        return (sine / speed - admittance) / (sine / speed + admittance)
+        relative = speed * self.admittance((1 - sine**2) / speed**2)
+        return (sine - relative) * reciprocal(sine + relative)
+
+
+def _damped(speed: Array, decibels_per_wavelength: Array) -> Complex[Array, "..."]:
+    return speed * reciprocal(1 + 1j * (decibels_per_wavelength / DECIBELS))
 
 
 def _cosine(squared_sine: Complex[Array, "..."]) -> Complex[Array, "..."]:
     """√(1 − sin²), of a wave that leaves the boundary or decays away from it."""
     square = 1 - squared_sine
-    square += 1j * _ROUNDING / (1 + (square.real / _ROUNDING) ** 2)
+    square += 1j * (_ROUNDING / (1 + (square.real / _ROUNDING) ** 2))
     # The cut is turned to the negative imaginary axis, which no passive medium reaches.
-    return np.sqrt(1j) * jnp.sqrt(-1j * square)
+    return np.sqrt(1j) * principal_root(-1j * square)
 
 
 class TabulatedReflector(Reflector):

@@ -82,11 +82,11 @@ class Medium(eqx.Module):
 
 
 def medium_at(problem: ProblemSnapshot, y: Float[Array, " N"]) -> Medium:
-    attenuation = problem.attenuation
+    loss = problem.attenuation
     return Medium(
         speed=problem.speed.at_inputs(y),
         boundaries=tuple(boundary_at(wall, y) for wall in problem.boundaries),
-        attenuation=attenuation.at_inputs(y) if callable(attenuation) else jnp.asarray(attenuation),
+        attenuation=loss.at_inputs(y) if isinstance(loss, Snapshot) else jnp.asarray(loss),
     )
 
 

@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ..model.failures import Failure
 from ..model.problem import ProblemSnapshot
 from ..numerics.matrices import AnyArray, namespace
 from ..runtime import jets
-from ..runtime.engines import stage
+from ..runtime.engines import on_host, stage
 from ..runtime.programs import COLD
 from ..runtime.tracing import Snapshot
 from .medium import EDGE_ROUNDINGS, Medium, material_failures, medium_at
@@ -63,6 +64,10 @@ def scene_at(problem: ProblemSnapshot, y: Float[Array, " N"]) -> Scene:
     for boundary in jax.lax.stop_gradient(medium).boundaries:
         failure |= Failure.PLACE.unless(boundary.plane(x).gap >= -_rounding(x))
     return Scene(medium, sources, failure | material_failures(problem, y))
+
+
+def scene_on_host(problem: ProblemSnapshot, y: Float[np.ndarray, " N"]) -> Scene:
+    return on_host(lambda engine: engine.run(scene_at, problem, y))
 
 
 Patterns = tuple[Snapshot | None, ...]

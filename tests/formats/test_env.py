@@ -15,6 +15,7 @@ from measurements import error, pekeris
 import jaxgb as gb
 from jaxgb.cli import main
 from jaxgb.formats.env_file import parse_env
+from jaxgb.scene.materials import reflector_at
 
 NONE = jnp.zeros(0)
 
@@ -114,7 +115,7 @@ def test_the_companion_files_shape_the_sea(read):
         [2, 80], abs=0.01
     )
     assert float(problem.speed(jnp.array([1000.0, 70]), NONE)) == pytest.approx(1515)
-    assert complex(bed.material.reflection(NONE, jnp.ones(()), 1500)) == pytest.approx(
+    assert complex(reflector_at(bed.material, NONE)(jnp.ones(()), 1500)) == pytest.approx(
         -0.5j, abs=1e-6
     )
     assert float(problem.waves[0].pattern(jnp.array([1.0, 0]))) == pytest.approx(0.55)

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,8 @@ from measurements import distance, error, line_source, munk_speed, pekeris, poin
 import jaxgb as gb
 from jaxgb.model.job import Job
 from jaxgb.observables.identity import identity
-from jaxgb.runtime import devices
+from jaxgb.runtime import devices, programs
+from jaxgb.scene.materials import reflector_at
 
 
 @pytest.mark.parametrize(
@@ -193,7 +193,7 @@ def test_a_store_knows_all_the_water():
 @given(st.floats(1400, 5000), st.floats(0.5, 4), st.floats(0, 0.6), st.floats(0, 2))
 def test_no_half_space_gives_energy(speed, density, shear, loss):
     material = gb.HalfSpace(speed, density, loss, shear * speed, loss)._current(0)
-    factor = material.reflection(jnp.zeros(0), jnp.linspace(1e-3, 1, 50), jnp.full(50, 1500.0))
+    factor = reflector_at(material, jnp.zeros(0))(jnp.linspace(1e-3, 1, 50), jnp.full(50, 1500.0))
     assert (abs(factor) < 1.001).all()
     ratio = density * speed / 1500
     assert complex(factor[-1]) == pytest.approx((ratio - 1) / (ratio + 1), abs=0.02)
@@ -298,6 +298,12 @@ def test_threads_share_a_maps_tiles(monkeypatch):
     problem = gb.Problem(lambda x, y: 1500.0, gb.Source((0, 42)), **walls)
     grid = gb.Grid([(100, 2000), (0, 1000)], (701, 401))
     direct, ghost = (point_source(np.pi, distance(grid.points, (0, z))) for z in (42, -42))
+    handed_out, in_threads = [], programs.in_threads
+
+    def counted(work, items, threads):
+        handed_out.append(min(threads, len(items)))
+        return in_threads(work, items, threads)
+
+    monkeypatch.setattr(programs, "in_threads", counted)
     assert error(gb.field(problem, (), grid, frequency=750), direct - ghost) < 0.005
-    u, _ = next(reversed(sys.modules["jaxgb.observables.field"]._kept.values()))
-    assert len(u._first._code(0).programs) > 1
+    assert max(handed_out) == 3

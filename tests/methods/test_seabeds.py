@@ -9,10 +9,9 @@ from measurements import distance, error, line_source, pekeris, point_source
 
 import jaxgb as gb
 from jaxgb.model.problem import as_y
+from jaxgb.pipeline.water_mask import water_fraction
 from jaxgb.planning import tiling
-from jaxgb.planning.regions import Regions
-from jaxgb.planning.water_share import water_share
-from jaxgb.rays.medium import medium_at
+from jaxgb.scene.medium import medium_at
 
 
 def ridge(r, y):
@@ -29,11 +28,10 @@ def with_bed(depth, material="rigid", inputs=()):
 def test_the_mask_integrates_the_water_wherever_a_ridge_stands(window):
     problem = with_bed(ridge, inputs=[400, 30])._current()
     readout = tiling.integrals((window,), np.array([[4, 2]]), np.array([[8.0, 12]]), 1e-4)[0]
-    regions = Regions.of(np.array([window.bounds]))
 
     @jax.jit
     def wet_integral(y):
-        return jnp.sum(readout.weights * water_share(medium_at(problem, y), readout, regions))
+        return jnp.sum(readout.weights * water_fraction(medium_at(problem, y), readout))
 
     r, fraction = np.linspace(0, 800, 4001), np.linspace(0, 1, 201)
     whole = float(np.sum(readout.weights))
@@ -54,7 +52,7 @@ def test_q_is_the_integral_of_the_field_over_the_water_round_a_ridge():
     near = gb.Window(lambda x: window(x) * gb.Bump((425, 80), (45, 1e3))(x), window.bounds)
     u = gb.field(problem, y, grid, frequency=300)
     value = gb.qoi(problem, near, frequency=300)(y)
-    assert value == pytest.approx(np.sum(abs(u) ** 2 * near(grid.points)) / 16, rel=0.02)
+    assert value == pytest.approx(float(np.sum(abs(u) ** 2 * near(grid.points))) / 16, rel=0.02)
 
 
 def patchy(materials, inputs=()):

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxgb as gb
-from jaxgb.model.problem import at_inputs
+from jaxgb.runtime.tracing import snapshot
 
 # White noise is the hardest table for the spline, and it does ring.
 pytestmark = pytest.mark.filterwarnings("ignore:The spline rings")
@@ -105,12 +105,15 @@ def test_work_on_y_is_done_before_x_is_known():
     def speed(x, y):
         return rough(y.reshape(9, 7))(x) + y[0]
 
+    def at_inputs(function):
+        return snapshot("", function, 2, len(y)).at_inputs(y)
+
     y = jnp.asarray(ROUGH.ravel(), float)
-    staged = at_inputs(speed, y, 2)
+    staged = at_inputs(speed)
     assert staged(POINTS[0]) == pytest.approx(float(speed(POINTS[0], y)))
     assert "log" not in str(jax.make_jaxpr(staged)(POINTS[0]))
-    assert at_inputs(lambda x, y: 2.0, y, 2)(POINTS[0]) == 2
-    assert at_inputs(lambda x, y: y[3], y, 2)(POINTS[0]) == y[3]
+    assert at_inputs(lambda x, y: 2.0)(POINTS[0]) == 2
+    assert at_inputs(lambda x, y: y[3])(POINTS[0]) == y[3]
 
 
 @pytest.mark.parametrize(

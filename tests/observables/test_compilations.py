@@ -46,7 +46,7 @@ def test_nearby_jobs_batches_and_studies_share_the_first_values_programs(method,
     assert not compilations
 
 
-def test_a_gridded_problem_that_is_built_again_compiles_nothing(compilations):
+def test_a_gridded_problem_that_is_built_again_or_with_other_values_compiles_nothing(compilations):
     def value(top):
         speed = gb.GriddedSpeed(np.linspace(1, top, 30), spacing=0.3, origin=-4)
         return float(gb.qoi(packet(speed=speed), WINDOW, time=1, eps=EPS)(Y))
@@ -54,7 +54,22 @@ def test_a_gridded_problem_that_is_built_again_compiles_nothing(compilations):
     first = value(1.3)
     compilations.clear()
     assert value(1.3) == first and not compilations
-    assert abs(value(1.4) / first - 1) > 1e-3
+    assert abs(value(1.4) / first - 1) > 1e-3 and not compilations
+
+
+def test_the_numbers_that_a_function_closes_over_compile_nothing(compilations):
+    def value(factor, centre):
+        def amplitude(x, y):
+            return jnp.exp(-5 * (x[0] - centre) ** 2)
+
+        support = centre - 2, centre + 2
+        problem = packet(speed=lambda x, y: factor * y[0], amplitude=amplitude, support=support)
+        return float(gb.qoi(problem, WINDOW, time=1, eps=EPS)(Y))
+
+    value(1.0, 0.0)
+    expected = integral(WINDOW, lambda x: blurred_pulse(x[:, 0] - 1.18, EPS) ** 2, 400)
+    compilations.clear()
+    assert value(0.9, 0.1) == pytest.approx(expected, rel=2e-6) and not compilations
 
 
 def test_a_q_keeps_the_values_that_its_functions_read_when_it_was_made():
@@ -135,7 +150,7 @@ def test_a_larger_program_that_is_at_hand_is_used_and_gives_the_same_value(compi
         return gb.qoi(packet(), WINDOW, time=1, eps=eps)
 
     def rays_read(Q):
-        return Q._first._code(0)._size
+        return Q._first._kept[0, False]["reader"][0]
 
     programs._kept.clear()
     fresh = observe(1 / 500)

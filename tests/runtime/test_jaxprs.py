@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxgb.runtime import jaxprs
+from jaxgb.runtime.tracing import snapshot
 
 pytestmark = pytest.mark.core
 
@@ -29,9 +30,35 @@ def test_hoisted_constants_can_be_replaced_and_differentiated():
 
 
 def test_binding_leaves_only_the_work_on_the_first_argument():
-    bound = jaxprs.bind_second(lambda x, y: x * jnp.sin(y), jnp.ones(()), jnp.array(0.5))
-    assert bound(2.0) == pytest.approx(2 * np.sin(0.5))
-    assert "sin" not in str(jax.make_jaxpr(bound)(2.0))
+    bound = snapshot("", lambda x, y: x * jnp.sin(y), 1, 1).at_inputs(jnp.array([0.5]))
+    assert bound(jnp.array([2.0])).item() == pytest.approx(2 * np.sin(0.5))
+    assert bound.program.operations == {"mul"}
+
+
+def gaussian(height, width, centre, power=2.0):
+    return snapshot("", lambda x: height * jnp.exp(-(abs(x - centre) ** power) / width), 1)
+
+
+def test_functions_that_differ_only_in_their_numbers_are_one_program_with_other_leaves():
+    one, other = gaussian(1.0, 3, np.array([0.5])), gaussian(-2.5, 7, np.array([0.0]))
+    assert jax.tree.structure(one) == jax.tree.structure(other) and one != other
+    assert one == gaussian(1.0, 3, np.array([0.5]))
+    rebuilt = jax.tree.structure(one).unflatten(jax.tree.leaves(other))
+    assert rebuilt(jnp.ones(1)).item() == pytest.approx(-2.5 * np.exp(-1 / 7))
+
+
+def test_an_exponent_is_data_unless_the_compiler_can_simplify_it():
+    def program(power):
+        return gaussian(1.0, 1, 0.0, power).program
+
+    assert program(1.3) == program(1.7) != program(2.0) != program(0.5)
+
+
+def test_the_numbers_in_a_users_own_jit_still_tell_functions_apart():
+    def scaled(factor):
+        return snapshot("", jax.jit(lambda x: factor * x), 1)
+
+    assert scaled(2.0) != scaled(3.0) and scaled(2.0) == scaled(2.0)
 
 
 def test_arguments_that_do_not_reach_the_value_are_found():

@@ -69,8 +69,8 @@ def _box(domain: Domain, omega: float, slack: float) -> Float[np.ndarray, "n 2"]
     """Round the rays that are heard. Where no ray can be traced, round the domain alone."""
     n = domain.problem.dim
     try:
-        _, heard, _, near = rough_survey(domain, omega, _CUTOFF, 0.0)
-        box = visited_box(domain, heard, near)
+        _, samples, _, near = rough_survey(domain, omega, _CUTOFF, 0.0)
+        box = visited_box(domain, samples, near)
     except PlanError:
         box = domain.hull + _BLIND_MARGIN * domain.size * np.array([-1, 1])
     fresnel = np.sqrt(domain.size * domain.speeds.max() / omega)

@@ -12,6 +12,7 @@ from ...numerics.points import fill, sample
 from ...planning.sources.domain import Domain, survey_domain
 from ...runtime.checks import as_leaf, as_leaves
 from ...scene.samplers import losses_at
+from ...summation.regions import Regions
 from ...summation.tiles import tile_coordinates
 from .targets import frequencies_of, least_size, targets_of
 from .wavenumbers import BLOCK, LAG, REPEAT, WIDTHS, Wavenumbers
@@ -91,7 +92,7 @@ def plan_layered(job: Job, ys: np.ndarray, slack: float, tol: float) -> Wavenumb
 
     # Only points near a source need the wavenumbers far past k, which die out away from it.
     sources = np.concatenate(domain.positions, 1)
-    nearest = min(targets.regions.distances(x).min() for x in sources.T) / slack
+    nearest = min(Regions.of(domain.regions).distances(x).min() for x in sources.T) / slack
     width = _DISTURBED / max(nearest, _NEAREST / highest)
     furthest = abs(domain.hull[0, :, None] - sources[0]).max()
     furthest = slack * max(furthest, _LEAST_RANGE * np.ptp(span))

@@ -50,19 +50,19 @@ def _last_echo(job: Job, domain: Domain) -> float:
     if len(job.problem.boundaries) < 2:
         return direct
     omega, cutoff = 1 / job.eps, np.log(_HEARD)
-    rays, heard, shot, near = rough_survey(domain, omega, cutoff, _HEARD)
+    rays, samples, pilot_fans, near = rough_survey(domain, omega, cutoff, _HEARD)
     # For its warning, if the echoes outlast the rays.
-    given_up(domain, rays, heard, near, shot, np.inf)
-    times = [each.times[own.any(1)].max(initial=0) for each, own in zip(heard, near, strict=True)]
+    given_up(domain, rays, samples, near, pilot_fans, np.inf)
+    times = [each.times[own.any(1)].max(initial=0) for each, own in zip(samples, near, strict=True)]
     return max(direct, *times)
 
 
 def rough_survey(domain: Domain, omega: float, cutoff: float, faint: float) -> tuple:
     """Rays that only size a direct solve: their limits, survey and knots, and which are heard."""
     rays = domain.rays(np.array([omega]), _ROUGH_ERROR, faint)
-    heard, shot = survey_rays(domain, rays, omega, cutoff, np.inf, 1.0)
+    samples, pilot_fans = survey_rays(domain, rays, omega, cutoff, np.inf, 1.0)
     widths = Widths(np.full(domain.problem.dim, GUESSED_SHARE * domain.size / domain.speed))
-    return rays, heard, shot, [each.near(domain, widths, omega, cutoff) for each in heard]
+    return rays, samples, pilot_fans, [each.near(domain, widths, omega, cutoff) for each in samples]
 
 
 def frequencies_of(

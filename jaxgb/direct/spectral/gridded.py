@@ -1,5 +1,7 @@
 """Data that comes as arrays: where its waves can go, and its values on the periodic grid."""
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -36,7 +38,7 @@ class Interpolant(eqx.Module):
         kept: The least share of each array's energy that must arrive on the grid.
     """
 
-    wave: GriddedSnapshot = eqx.field(static=True)
+    wave: GriddedSnapshot
     cutoff: Float[np.ndarray, " n"]
     softness: Float[np.ndarray, " n"]
     kept: Float[np.ndarray, ""]
@@ -59,7 +61,7 @@ class Interpolant(eqx.Module):
         """Whether this y leaves the data within the box, and within the band."""
         arrays = self.wave.arrays(y).reshape(-1, np.prod(self.wave.shape))
         arrived = square(self(grid, 0.0, y)).sum(1) * (np.prod(grid.lengths) / grid.size)
-        return arrived >= self.kept * square(arrays).sum(1) * np.prod(self.wave.spacing)
+        return arrived >= self.kept * square(arrays).sum(1) * math.prod(self.wave.spacing)
 
 
 def interpolant(job: Job, k: int, content: Content, ys: np.ndarray, tol: float) -> Interpolant:

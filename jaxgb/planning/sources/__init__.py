@@ -1,10 +1,11 @@
-"""How the rays of point sources are sized.
+"""How the rays of point sources are sized. `field.plan_sources` takes these steps in turn.
 
-`domain` bounds where they go, and `pilots` follows a coarse fan there. `survey` finds which of its
-rays reach a window or a receiver, which are said to be *heard*, and chooses the Gaussians'
-`widths`. `layout` and `sizing` lay the `lattice` of take-off `directions` and travel times, `tiles`
-the points on which it is summed, and `attenuation` the frequencies at which the rays carry their
-loss.
+1. `domain`    the box of the sources and the receivers, and the checks on them
+2. `pilots`    a coarse fan of rays at each pilot
+3. `survey`    which of those reach a window or a receiver, and so the Gaussians' widths
+4. `sizing`    each source's `layout` of take-off `directions` and times, for the job's `band`
+5. `capacity`  how many Gaussians reach a tile, and how fast their sum oscillates
 
-`energy` sizes the limit of Q on the same lattice, and `eigenrays` the search for receivers.
+`attenuation` chooses the frequencies at which the rays carry their loss. `energy` sizes the limit
+of Q on the same lattice, and `eigenrays` the search for receivers.
 """

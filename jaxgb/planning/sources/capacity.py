@@ -34,7 +34,7 @@ _SPAN_MARGIN, _LEAST_SPAN = 1.15, 0.1
 _BLUR = 0.6
 
 
-class HeardCells(NamedTuple):
+class PilotCells(NamedTuple):
     """A sample of one pilot's heard cells. Each holds so many `gaussians`, with their images."""
 
     position: Float[np.ndarray, "n cells"]
@@ -57,14 +57,14 @@ class HeardCells(NamedTuple):
         return shares @ self.gaussians
 
 
-def heard_cells(
-    domain: Domain, heard: list[PilotSamples], sized: Sized, band: Band, images: int
-) -> list[HeardCells]:
+def pilot_cells(
+    domain: Domain, samples: list[PilotSamples], sized: Sized, band: Band, images: int
+) -> list[PilotCells]:
     """For a few pilots of each source."""
     found, n, random = [], domain.problem.dim, np.random.default_rng(0)
     # Sources sample the medium as pilots do, so with many of them each needs only one pilot.
-    probed = max(_PROBED_PILOTS**2 // (_PROBED_PILOTS - 1 + len(heard)), 1)
-    for each, counts in zip(heard, sized.counts, strict=True):
+    probed = max(_PROBED_PILOTS**2 // (_PROBED_PILOTS - 1 + len(samples)), 1)
+    for each, counts in zip(samples, sized.counts, strict=True):
         for k in random.permutation(len(each.paths))[:probed]:
             paths = each.paths[k]
             reach = each.reach(paths, sized.lattice.model.widths, band.lowest, band.cutoff)
@@ -83,11 +83,11 @@ def heard_cells(
                 gaps = domain.water.gaps(k, q).clip(0)
                 rows = (reach[1] - gaps).clip(-1) / np.minimum(gaps.sum(0), 1e30).clip(1e-30)
                 count *= 1 + np.ceil(rows).clip(0, images).sum(0)
-            found.append(HeardCells(q, p, cell, reach, count))
+            found.append(PilotCells(q, p, cell, reach, count))
     return found
 
 
-def demand(found: list[HeardCells], tiles: Tiles, domain: Domain, slack: float) -> int:
+def demand(found: list[PilotCells], tiles: Tiles, domain: Domain, slack: float) -> int:
     """The most Gaussians that a tile may want."""
     center, half = np.asarray(tiles.center, float), np.asarray(tiles.half, float)
     gaps = (abs(center[..., None] - domain.positions[0]) - half[..., None]).clip(0)
@@ -101,7 +101,7 @@ def with_margin(count: float, slack: float) -> int:
     return rounded_count(int(slack**2 * (_CAPACITY_MARGIN * count + _SPARE_BEAMS)))
 
 
-def _usual(found: list[HeardCells], domain: Domain) -> tuple[np.ndarray, float]:
+def _usual(found: list[PilotCells], domain: Domain) -> tuple[np.ndarray, float]:
     """A Gaussian's reach on each axis, and how many there are."""
     if not found:
         return np.full(domain.problem.dim, domain.size), 1.0
@@ -110,7 +110,7 @@ def _usual(found: list[HeardCells], domain: Domain) -> tuple[np.ndarray, float]:
     return reach, weights.sum() / len(found)
 
 
-def slowness_span(job: Job, found: list[HeardCells], domain: Domain, slack: float) -> np.ndarray:
+def slowness_span(job: Job, found: list[PilotCells], domain: Domain, slack: float) -> np.ndarray:
     """The range of each component of the slowness, among the Gaussians that reach a window."""
     p = np.concatenate(
         [cells.slowness for cells in found] or [np.zeros((domain.problem.dim, 1))], 1
@@ -126,7 +126,7 @@ def slowness_span(job: Job, found: list[HeardCells], domain: Domain, slack: floa
 
 
 def bandwidths(
-    job: Job, found: list[HeardCells], domain: Domain, band: Band, span: np.ndarray
+    job: Job, found: list[PilotCells], domain: Domain, band: Band, span: np.ndarray
 ) -> Float[np.ndarray, "windows n"]:
     """That of |u|² in each window, for the `slowness_span`."""
     ripple = (
@@ -135,8 +135,8 @@ def bandwidths(
     return np.tile(band.highest * span + ripple, (len(job.windows), 1))
 
 
-def points_per_tile(points: np.ndarray, found: list[HeardCells], domain: Domain) -> int:
-    """For scattered points. Each tile chooses among all the Gaussians, and sums those on any point."""
+def points_per_tile(points: np.ndarray, found: list[PilotCells], domain: Domain) -> int:
+    """For scattered points. A tile chooses among all Gaussians, and sums those on any point."""
     if len(points) <= _FEW_POINTS:
         return 1
     size, count = _MOST_SCATTERED, _usual(found, domain)[1]

@@ -1,4 +1,4 @@
-"""The sources and what listens to them, checked at every pilot before a ray is shot."""
+"""The box of the sources and the receivers, checked at every pilot before a ray is shot."""
 
 from typing import NamedTuple
 
@@ -15,8 +15,7 @@ from ...model.windows import tensor_axes
 from ...numerics.points import compact_order, hull
 from ...rays.adaptive_steps import Limits
 from ...runtime.checks import as_leaf, real_dtype, warn
-from ...runtime.engines import on_host
-from ...scene.sources import scene_at
+from ...scene.sources import scene_on_host
 from ..regions import boxes
 from ..validity.precision import is_far_from_origin, require_precision
 from ..water import Water, survey_water
@@ -94,7 +93,7 @@ class Domain(NamedTuple):
 
 def _at_pilots(problem: ProblemSnapshot, ys: np.ndarray) -> list[np.ndarray]:
     """The sources' positions, the speeds there, and the failures."""
-    scenes = on_host(lambda engine: [engine.run(scene_at, problem, y) for y in ys])
+    scenes = (scene_on_host(problem, y) for y in ys)
     rows = [(scene.sources.position, scene.sources.speed, scene.failure) for scene in scenes]
     return [np.array(column) for column in zip(*rows, strict=True)]
 
@@ -156,7 +155,7 @@ def _require_precision(
         rounding = np.finfo(real_dtype()).eps * abs(box).max()
         shortest = np.min(distances, where=distances > rounding, initial=np.inf)
     has_phase = job.coherent and bool(job.frequencies or job.recording)
-    require_precision(box, wavenumber=has_phase / (job.eps * speed), shortest=shortest)
+    require_precision(box, wavenumber=has_phase / (job.eps * speed), shortest=float(shortest))
 
 
 def _warn_of_silence(job: Job, places: np.ndarray, water: Water, size: float) -> None:

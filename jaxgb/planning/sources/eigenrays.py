@@ -141,9 +141,9 @@ def _fans(domain: Domain, slack: float) -> tuple[list[Directions], float]:
     return [even_fan(source, n, int(count)) for source in domain.problem.waves], widest
 
 
-def _by_source(shot: list[PilotFan], fans: list[Directions]) -> list[_Pilot]:
+def _by_source(pilot_fans: list[PilotFan], fans: list[Directions]) -> list[_Pilot]:
     found, owners = [], take_offs(fans).source
-    for fan, (k, directions) in itertools.product(shot, enumerate(fans)):
+    for fan, (k, directions) in itertools.product(pilot_fans, enumerate(fans)):
         paths = PilotPaths(*(part[..., owners == k] for part in fan.paths))
         legs = np.cumsum(fan.bounces[:, owners == k], 0)
         sheet = fronts.Sheet(paths.state, paths.time, legs, directions.vectors, directions.step)
@@ -161,8 +161,8 @@ def size_search(
     fans, widest = _fans(domain, slack)
     order = np.r_[0, 1 + np.random.default_rng(0).permutation(len(ys) - 1)]
     chosen = order[: max(int(_FANS * slack**4) // len(fans), 2)]
-    shot = list(shoot_fans(domain, rays, take_offs(fans), np.inf, chosen))
-    pilots = _by_source(shot, fans)
+    pilot_fans = shoot_fans(domain, rays, take_offs(fans), np.inf, chosen)
+    pilots = _by_source(pilot_fans, fans)
 
     # What the receivers need. The furthest have the most rays and the latest, and come first.
     stride = max(len(receivers) * len(pilots) // _COUNTED, len(receivers) // _RECEIVERS, 1)
@@ -178,7 +178,9 @@ def size_search(
     until = _TIME_MARGIN * latest if reached else np.inf
 
     # Where the fan must be refined.
-    times = (np.arange(FRONTS) + 1) / FRONTS * min(until, max(f.paths.time.max() for f in shot))
+    times = (
+        (np.arange(FRONTS) + 1) / FRONTS * min(until, max(f.paths.time.max() for f in pilot_fans))
+    )
     gaps = max(_wide_gaps(pilot, times, hull(receivers), domain.size, widest) for pilot in pilots)
     if gaps and job.problem.dim == 3:
         warn(
@@ -186,14 +188,14 @@ def size_search(
             "wave. Smooth the medium, or if it is layered, work in a vertical plane."
         )
     refines = job.problem.dim == 2 and bool(gaps or slack > 1)
-    side = _side_of_head_waves(shot, until) if first and refines else 0
+    side = _side_of_head_waves(pilot_fans, until) if first and refines else 0
     if side:
         lean = as_leaf(side * _LEAN / domain.size)
         rays = dataclasses.replace(_rays(domain, first, _HEAD_WAVE_ERROR, 1), lean=lean)
 
     # Rays that part are those that need the most steps and guesses. A new plan compiles again, so
     # the sizes that are cheap grow by a power of the slack.
-    tries = max(np.minimum((f.paths.time < until).sum(0), f.attempts).max() for f in shot)
+    tries = max(np.minimum((f.paths.time < until).sum(0), f.attempts).max() for f in pilot_fans)
     tries *= ATTEMPTS_MARGIN * slack * (1 + _PARTED_TRIES * refines + _HEAD_WAVE_TRIES * abs(side))
     room = rounded_count(int((_ROOM_MARGIN * room + _SPARE) * slack**2 * (1 + refines)))
     spare = int((_WANTED_MARGIN - 1) * wanted)
@@ -213,4 +215,4 @@ def size_search(
         room=room,
         wanted=min(wanted, room),
     )
-    return search, int(ATTEMPTS_MARGIN * max(f.touches.max() for f in shot)) + _SPARE, reached
+    return search, int(ATTEMPTS_MARGIN * max(f.touches.max() for f in pilot_fans)) + _SPARE, reached

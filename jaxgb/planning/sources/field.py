@@ -22,7 +22,7 @@ from ..validity.sources import check_sources, warn_of_low_frequencies, warn_of_r
 from ..water import image_count
 from .attenuation import loss_nodes
 from .band import Band
-from .capacity import bandwidths, demand, heard_cells, points_per_tile, slowness_span, with_margin
+from .capacity import bandwidths, demand, pilot_cells, points_per_tile, slowness_span, with_margin
 from .domain import survey_domain
 from .sizing import size_lattice
 from .survey import choose_widths, survey_rays
@@ -94,11 +94,11 @@ def plan_sources(
         if recording
         else np.inf
     )
-    heard, _ = pilots = survey_rays(domain, rays, band.lowest, band.cutoff, until, slack)
+    samples, _ = pilots = survey_rays(domain, rays, band.lowest, band.cutoff, until, slack)
 
     def choose_model() -> tuple[Widths, float]:
         """The Gaussians' widths, and the length that weighs the rays' offsets."""
-        widths, focuses = choose_widths(domain, heard, band.lowest, band.cutoff)
+        widths, focuses = choose_widths(domain, samples, band.lowest, band.cutoff)
         # In 3D, or over a wavelet's band, offsets would cost thirty times as much.
         affordable = free and job.coherent and problem.dim == 2 and not recording
         has_offsets = affordable and focuses if offsets is None else offsets
@@ -108,14 +108,16 @@ def plan_sources(
     sized = size_lattice(
         domain, dataclasses.replace(rays, side=as_leaf(side)), pilots, widths, band, slack, until
     )
-    check_sources(job, domain, heard, sized.near, np.sqrt(band.lowest * band.highest))
+    check_sources(job, domain, samples, sized.near, np.sqrt(band.lowest * band.highest))
 
     # The Gaussians that are heard, and where they are summed.
     reach = np.sqrt(-2 * band.cutoff * widths.plateau[-1] / band.lowest) * domain.speeds.max()
     images = image_count(domain.water, reach)
-    cells = heard_cells(domain, heard, sized, band, images)
+    cells = pilot_cells(domain, samples, sized, band, images)
     lattice, most = sized.lattice, sized.lattice.size * (1 + images * len(problem.boundaries))
-    heard_count = min(most, with_margin(max((c.gaussians.sum() for c in cells), default=0), slack))
+    beam_capacity = min(
+        most, with_margin(max((c.gaussians.sum() for c in cells), default=0), slack)
+    )
     if recording is not None:
         warn_of_low_frequencies(
             recording, domain, np.asarray(job.points), float(widths.plateau[-1])
@@ -130,7 +132,7 @@ def plan_sources(
         lattice=lattice.with_losses_at(nodes),
         patterns=patterns_of(problem),
         images=images,
-        capacity=heard_count,
+        capacity=beam_capacity,
         coherent=job.coherent,
         has_offsets=bool(side),
         has_near_field=near,
@@ -138,7 +140,7 @@ def plan_sources(
     spectrum = as_leaf(2 * np.pi * frequencies), basis
     if synthesis is not None:
         receivers = as_leaf(job.points)
-        capacity = min(heard_count, demand(cells, tile_points(receivers, 1), domain, slack))
+        capacity = min(beam_capacity, demand(cells, tile_points(receivers, 1), domain, slack))
         record = receivers.T, Synthesis.of(synthesis), capacity, job.transducers
         return SourceTraces(problem, beams, *spectrum, *record)
     span = slowness_span(job, cells, domain, slack)
@@ -149,7 +151,7 @@ def plan_sources(
         bandwidth=bandwidths(job, cells, domain, band, span),
         points_per_tile=lambda points: points_per_tile(points, cells, domain),
     )
-    capacity = min(heard_count, demand(cells, readout.tiles, domain, slack))
+    capacity = min(beam_capacity, demand(cells, readout.tiles, domain, slack))
     sizes = kernel.blocks(capacity, readout.tiles.shape, 1, separable)._replace(diagonal=True)
     max_span = as_leaf(span) if job.windows else None
     return SourceField(problem, beams, *spectrum, readout, max_span, sizes)

@@ -53,12 +53,12 @@ class Spans(NamedTuple):
     even: Float[np.ndarray, " rays"]
 
 
-def _steps(heard: PilotSamples, near: np.ndarray, spec: LatticeSpec) -> tuple[np.ndarray, ...]:
+def _steps(samples: PilotSamples, near: np.ndarray, spec: LatticeSpec) -> tuple[np.ndarray, ...]:
     """The step in θ that each pilot ray needs; and for each pilot, its stretch and its energy."""
-    (widths, band), n = spec[:2], len(heard.directions.vectors)
+    (widths, band), n = spec[:2], len(samples.directions.vectors)
     needs, stretches, energies = [], [], []
-    for paths in heard.paths:
-        height = paths.strength * heard.height * near
+    for paths in samples.paths:
+        height = paths.strength * samples.height * near
         stretch = np.sqrt(band.highest) * widths.stretch(paths.time, paths.speed, paths.rows(n))
         need = np.where(height > 0, stretch / band.step(height), 0).max(0)
         # A lone ray that stretches far more than both its neighbours has grazed something.
@@ -85,15 +85,19 @@ def _fan(source: Source, pilots: Directions, steps: np.ndarray) -> Directions:
     return directions.graded_circle(directions.within_pattern(source, wanted))
 
 
-def _spans(heard: PilotSamples, near: np.ndarray, spec: LatticeSpec) -> Spans:
+def _spans(samples: PilotSamples, near: np.ndarray, spec: LatticeSpec) -> Spans:
     """Those of the pilot rays. A steep ray's Gaussians are short along it, and need short steps."""
-    n, times, plateaus = len(heard.directions.vectors), heard.times[:, None], spec.widths.plateau
-    margin = spec.slack * heard.time_step
+    n, times, plateaus = (
+        len(samples.directions.vectors),
+        samples.times[:, None],
+        spec.widths.plateau,
+    )
+    margin = spec.slack * samples.time_step
     first = np.where(near, times - margin, np.inf).min(0).clip(0)
     last = np.where(near, times + margin, -np.inf).max(0).clip(None, spec.until)
-    steep = np.max([(p.rows(n).heading[-1] ** 2 * near).max(0) for p in heard.paths], 0)
+    steep = np.max([(p.rows(n).heading[-1] ** 2 * near).max(0) for p in samples.paths], 0)
     plateau = 1 / ((1 - steep) / plateaus[0] + steep / plateaus[-1])
-    bending = np.max([(p.gradient * near).sum(0) / near.sum(0).clip(1) for p in heard.paths], 0)
+    bending = np.max([(p.gradient * near).sum(0) / near.sum(0).clip(1) for p in samples.paths], 0)
     # In widths for each unit of σ: √(2ω) from the motion, and |∇c|·S times that from the turning.
     stretch = np.sqrt(2 * spec.band.highest * (1 + (bending * plateau) ** 2))
     return Spans(first, last, plateau, spec.band.step() / (_STRETCH_MARGIN * stretch))
@@ -102,21 +106,21 @@ def _spans(heard: PilotSamples, near: np.ndarray, spec: LatticeSpec) -> Spans:
 def lay_out(
     index: int,
     source: Source,
-    heard: PilotSamples,
+    samples: PilotSamples,
     near: Bool[np.ndarray, "times rays"],
     spec: LatticeSpec,
 ) -> tuple[Layout, Float[np.ndarray, "times rays"], float]:
     """The layout; how many points each pilot's stands for; and the share of energy unresolved."""
-    pilots, n = heard.directions, len(heard.directions.vectors)
-    steps, stretches, energies = _steps(heard, near, spec)
-    fan, spans = _fan(source, pilots, steps), _spans(heard, near, spec)
+    pilots, n = samples.directions, len(samples.directions.vectors)
+    steps, stretches, energies = _steps(samples, near, spec)
+    fan, spans = _fan(source, pilots, steps), _spans(samples, near, spec)
     fan = fan.take(directions.pattern_of(source, fan.vectors) != 0)
     fine = fan.step[scipy.spatial.KDTree(fan.vectors.T).query(pilots.vectors.T)[1]]
     wrong = energies * lattice_error(stretches * fine) ** 2
     # A pilot's cell holds its measure over that of a ray, and its span over dt = √(2s)·dσ.
     counts = near * (pilots.measure / fine ** (n - 1)) * spec.offsets.shape[1]
-    counts *= heard.time_step / (
-        spans.even * np.sqrt(2 * duration(spans.plateau, heard.times[:, None]))
+    counts *= samples.time_step / (
+        spans.even * np.sqrt(2 * duration(spans.plateau, samples.times[:, None]))
     )
 
     # Each ray takes the most of its nearest pilots. It is on the rim if just the last is heard.

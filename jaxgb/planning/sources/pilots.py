@@ -11,23 +11,25 @@ from jaxtyping import Bool, Float, Int
 from ...launch.point import SourceRays, TakeOff
 from ...model.failures import Failure, PlanError
 from ...model.problem import ProblemSnapshot
+from ...numerics.loops import last_at_most, least_from_here
 from ...rays.adaptive_steps import Progress, Trajectory, trace
 from ...rays.equations import Rows, rows_of
 from ...rays.reflection import Touch
+from ...rays.shared_paths import SharedPaths, trace_once
 from ...runtime.checks import as_leaf
 from ...runtime.engines import HostEngine, on_host
 from ...runtime.programs import free_threads, in_threads
-from ...scene.sources import scene_at
+from ...scene.sources import Scene, scene_on_host
 from ..survey import sample_data
 from ..validity.kinks import KINK_POINTS, kink_on, refuse_kink
 from .domain import Domain
 
 # No ray of a smooth medium needs more tries, nor do its bounces leave it any strength by then.
-_MOST_TRIES = 20_000
+_MAX_ATTEMPTS = 20_000
 # The speed is searched for kinks if this share of the tries had to be redone. Rays are sampled.
 _REDONE, _KINK_RAYS = 0.1, 32
 # Rays between the pilots may need more tries, and touch the walls more often.
-ATTEMPTS_MARGIN, _SPARE_TRIES = 1.3, 16
+ATTEMPTS_MARGIN, _SPARE_ATTEMPTS = 1.3, 16
 
 
 class PilotPaths(NamedTuple):
@@ -44,12 +46,9 @@ class PilotPaths(NamedTuple):
 
     def at(self, times: Float[np.ndarray, "times *rays"], n: int) -> "PilotPaths":
         """Along the chords. A ray that has ended stays where it is, and has no strength."""
-        own, rays = np.minimum.accumulate(self.time[::-1])[::-1], np.arange(self.time.shape[1])
+        own, rays = least_from_here(self.time), np.arange(self.time.shape[1])
         times = np.broadcast_to(times.reshape(len(times), -1), (len(times), len(rays)))
-        # One search for all rays, each moved on to a span of its own.
-        shift = 2 * max(own.max(), times.max()) * rays
-        after = np.searchsorted((own + shift).T.ravel(), times + shift, "right") - len(own) * rays
-        after = np.clip(after, 1, len(own) - 1)
+        after = np.clip(last_at_most(own, rays, times) + 1, 1, len(own) - 1)
         gap = own[after, rays] - own[after - 1, rays]
         share = np.clip((times - own[after - 1, rays]) / np.where(gap > 0, gap, 1), 0, 1)
 
@@ -76,38 +75,60 @@ class PilotFan(NamedTuple):
 
 def attempts_for(count: float, slack: float) -> int:
     """Room for the attempts of any ray, if the pilots' rays needed `count`."""
-    return int(ATTEMPTS_MARGIN * slack * count) + _SPARE_TRIES
+    return int(ATTEMPTS_MARGIN * slack * count) + _SPARE_ATTEMPTS
 
 
 def shoot_fans(
     domain: Domain, rays: SourceRays, take_off: TakeOff, until: float, pilots: Any = None
-) -> Iterator[PilotFan]:
-    """The fan of each pilot in turn, or of these `pilots`."""
+) -> list[PilotFan]:
+    """The fan of each pilot, or of these `pilots`."""
     take_off = TakeOff(take_off.source.astype(np.int32), *map(as_leaf, take_off[1:]))
     ys = domain.ys if pilots is None else domain.ys[pilots]
 
-    def follow(engine: HostEngine, y: np.ndarray) -> tuple[Progress, Trajectory]:
-        scene = engine.run(scene_at, domain.problem, y)
+    scene_of = functools.partial(scene_on_host, domain.problem)
+
+    def follow(engine: HostEngine, scene: Scene) -> tuple[Progress, Trajectory]:
         equations, start = rays.launch(engine, scene, take_off, as_leaf(until))
-        return trace(engine, equations, start, rays.limits, _MOST_TRIES)
+        return trace(engine, equations, start, rays.limits, _MAX_ATTEMPTS)
 
-    def fan_at(y: np.ndarray) -> PilotFan:
-        progress, trajectory = on_host(functools.partial(follow, y=y))
-        if not progress.is_done.all():
-            _refuse_endless(y)
-        return _pilot_fan(domain.problem, y, trajectory, progress.is_lost)
+    def follow_all(engine: HostEngine) -> SharedPaths | None:
+        _, start = rays.launch(engine, scene_of(ys[0]), take_off, as_leaf(until))
+        media = [rays.equations(scene_of(y).medium) for y in ys]
+        return trace_once(engine, media, start, rays.limits, _MAX_ATTEMPTS)
 
-    threads = free_threads()
-    for first in range(0, len(ys), threads):
-        batch = ys[first : first + threads]
-        for y, fan in zip(batch, in_threads(fan_at, list(batch), threads), strict=True):
+    may_share = len(ys) > 1 and domain.water and _differ_only_in_materials(map(scene_of, ys))
+    shared = on_host(follow_all) if may_share else None
+
+    def fan_of(pilot: int) -> PilotFan:
+        y = ys[pilot]
+        if shared is None:
+            progress, trajectory = on_host(functools.partial(follow, scene=scene_of(y)))
+            if not progress.is_done.all():
+                _refuse_endless(y)
+            lost = np.asarray(progress.is_lost)
+        else:
+            trajectory, lost = shared.in_medium(pilot), np.zeros(len(take_off.source), bool)
+        fan = _pilot_fan(domain.problem, y, trajectory, lost)
+        if shared is None or pilot == 0:
             _check(domain, fan, y)
-            yield fan
+        return fan
+
+    return in_threads(fan_of, range(len(ys)), free_threads())
+
+
+def _differ_only_in_materials(scenes: Iterator[Scene]) -> bool:
+    def what_bends_rays(scene: Scene) -> list[np.ndarray]:
+        medium = scene.medium
+        shapes = [(each.depth, each.mirror_slope) for each in medium.boundaries]
+        return jax.tree.leaves((scene.sources.position, medium.speed, medium.attenuation, shapes))
+
+    first = what_bends_rays(next(scenes))
+    return all(all(map(np.array_equal, first, what_bends_rays(scene))) for scene in scenes)
 
 
 def _refuse_endless(y: np.ndarray) -> NoReturn:
     raise PlanError(
-        f"Some rays need over {_MOST_TRIES:,} steps, at y = {y.tolist()}. Smooth the speed or "
+        f"Some rays need over {_MAX_ATTEMPTS:,} steps, at y = {y.tolist()}. Smooth the speed or "
         "the walls, move the source off a wall, or give it a `pattern` without steep rays."
     )
 
@@ -130,7 +151,7 @@ def _pilot_fan(
     paths = PilotPaths(
         *(np.asarray(part, float) for part in (time, state, speed, gradient, strength))
     )
-    touch = touch or Touch.none(time)
+    touch: Any = touch or Touch.none(time)
     return PilotFan(paths, attempts, (touch.wall >= 0).sum(0), touch.bounces, lost)
 
 

@@ -58,12 +58,12 @@ def size_lattice(
     until: float = np.inf,
 ) -> Sized:
     """With a `side` in `rays`, each direction has offsets. Nothing past `until` is wanted."""
-    heard, shot = pilots
+    samples, pilot_fans = pilots
     cutoff = band.cutoff - np.log(slack)
-    near = [each.near(domain, widths, band.lowest, cutoff, float(rays.side)) for each in heard]
-    until = min(until, given_up(domain, rays, heard, near, shot, until))
-    wanted = LatticeSpec(widths, band, slack, until, *_offsets(rays, heard, near, widths, band))
-    found = [lay_out(k, s, heard[k], near[k], wanted) for k, s in enumerate(domain.problem.waves)]
+    near = [each.near(domain, widths, band.lowest, cutoff, float(rays.side)) for each in samples]
+    until = min(until, given_up(domain, rays, samples, near, pilot_fans, until))
+    wanted = LatticeSpec(widths, band, slack, until, *_offsets(rays, samples, near, widths, band))
+    found = [lay_out(k, s, samples[k], near[k], wanted) for k, s in enumerate(domain.problem.waves)]
     layouts, counts, lost = zip(*found, strict=True)
     if max(lost) > _MOST_LOST:
         warn(
@@ -75,11 +75,11 @@ def size_lattice(
 
     # The rays need go no further than those that were heard.
     reach = np.sqrt(-2 * band.cutoff * widths.plateau / band.lowest) * domain.speeds.max()
-    box = visited_box(domain, heard, near) + np.outer(
+    box = visited_box(domain, samples, near) + np.outer(
         _BOX_MARGIN * slack * domain.size + reach, [-1, 1]
     )
     box = np.clip(box, *np.asarray(rays.limits.box).T[..., None])
-    touches = int(ATTEMPTS_MARGIN * slack * max(fan.touches.max() for fan in shot))
+    touches = int(ATTEMPTS_MARGIN * slack * max(fan.touches.max() for fan in pilot_fans))
     lattice = SourceLattice(
         rays=dataclasses.replace(rays, limits=rays.limits._replace(box=as_leaf(box))),
         model=SourceModel(
@@ -94,7 +94,9 @@ def size_lattice(
         cutoff=as_leaf(band.cutoff),
         until=as_leaf(until),
         max_aliased=as_leaf(allowed),
-        max_attempts=rounded_count(attempts_for(max(fan.attempts.max() for fan in shot), slack)),
+        max_attempts=rounded_count(
+            attempts_for(max(fan.attempts.max() for fan in pilot_fans), slack)
+        ),
         max_touches=(touches + _SPARE_TOUCHES) * bool(domain.water),
     )
     return Sized(lattice, near, list(counts))
@@ -103,16 +105,16 @@ def size_lattice(
 def given_up(
     domain: Domain,
     rays: SourceRays,
-    heard: list[PilotSamples],
+    samples: list[PilotSamples],
     near: list,
-    shot: list[PilotFan],
+    pilot_fans: list[PilotFan],
     until: float,
 ) -> float:
     """The time at which trapped rays are faded out, or infinity if none is heard at its end."""
     n, trapped, ends = domain.problem.dim, 0.0, [np.inf]
-    heights = np.concatenate([each.height for each in heard])
+    heights = np.concatenate([each.height for each in samples])
     reaches = np.concatenate([own.any(0) for own in near])
-    for fan in shot:
+    for fan in pilot_fans:
         way = np.linalg.norm(np.diff(fan.paths.state[:n], axis=1), axis=0).sum(0)
         q, margin = fan.paths.state[:n, -1].T, _BOX_MARGIN * domain.size
         stays = ((domain.hull[:, 0] - margin <= q) & (q <= domain.hull[:, 1] + margin)).all(1)
@@ -130,14 +132,14 @@ def given_up(
 
 
 def _offsets(
-    rays: SourceRays, heard: list[PilotSamples], near: list, widths: Widths, band: Band
+    rays: SourceRays, samples: list[PilotSamples], near: list, widths: Widths, band: Band
 ) -> tuple[Float[np.ndarray, "across count"], float]:
     """The offsets σ, and the measure of each. Their variance is side/(speed·ω)."""
     n = len(rays.hull)
     if not rays.side:
         return np.zeros((n - 1, 1)), 1.0
     plateau, stretches = float(rays.side / rays.speed), [np.zeros(1)]
-    for each, own in zip(heard, near, strict=True):
+    for each, own in zip(samples, near, strict=True):
         for paths in each.paths:
             stretch = widths.stretch(paths.time, paths.speed, paths.rows(n), side=True)
             stretches.append((stretch * rays.speed)[own & (paths.time > plateau)])

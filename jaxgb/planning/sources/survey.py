@@ -9,6 +9,7 @@ from ...beams.widths import Widths
 from ...launch.point import SourceRays, TakeOff
 from ...numerics.matrices import total
 from ...numerics.points import hull
+from ...runtime.programs import free_threads, in_threads
 from ..water import MOST_IMAGES
 from .directions import Directions, even_fan, pattern_of
 from .domain import Domain
@@ -89,10 +90,12 @@ class PilotSamples(NamedTuple):
         return np.any([((low <= box[:, 1]) & (box[:, 0] <= high)).all(0) for box in boxes], 0)
 
 
-def visited_box(domain: Domain, heard: list[PilotSamples], near: list) -> Float[np.ndarray, "n 2"]:
+def visited_box(
+    domain: Domain, samples: list[PilotSamples], near: list
+) -> Float[np.ndarray, "n 2"]:
     """The box of the domain, and of all the pilot rays up to the last time that each is heard."""
     places = [domain.hull.T]
-    for each, own in zip(heard, near, strict=True):
+    for each, own in zip(samples, near, strict=True):
         before = np.logical_or.accumulate(own[::-1])[::-1]
         places += [p.state[: len(domain.hull), before & (p.strength > 0)].T for p in each.paths]
     return hull(np.concatenate(places))
@@ -115,24 +118,25 @@ def survey_rays(
     for source, fan in zip(problem.waves, fans, strict=True):
         size = abs(pattern_of(source, fan.vectors))
         heights.append(size / size.max())
-    shot = list(shoot_fans(domain, rays, take_off, until))
+    pilot_fans = shoot_fans(domain, rays, take_off, until)
 
     def until_time(last: float) -> list[PilotSamples]:
-        even = [fan.paths.at((np.arange(_TIMES) + 0.5) * last / _TIMES, n) for fan in shot]
+        times = (np.arange(_TIMES) + 0.5) * last / _TIMES
+        even = in_threads(lambda fan: fan.paths.at(times, n), pilot_fans, free_threads())
         owns = (take_off.source == k for k in range(len(fans)))
         parts = ([PilotPaths(*(a[..., own] for a in paths)) for paths in even] for own in owns)
         return list(map(PilotSamples, fans, heights, parts))
 
-    last = max(fan.paths.time.max() for fan in shot)
-    heard, widest = until_time(last), Widths(np.full(n, 2 * domain.size / domain.speed))
-    times = [h.times[h.near(domain, widest, omega, cutoff).any(1)].max(initial=0) for h in heard]
+    last = max(fan.paths.time.max() for fan in pilot_fans)
+    samples, widest = until_time(last), Widths(np.full(n, 2 * domain.size / domain.speed))
+    times = [h.times[h.near(domain, widest, omega, cutoff).any(1)].max(initial=0) for h in samples]
     if 0 < (latest := max(times) + 2 * last / _TIMES) < _EARLIER * last:
-        heard = until_time(latest)
-    return heard, shot
+        samples = until_time(latest)
+    return samples, pilot_fans
 
 
 def choose_widths(
-    domain: Domain, heard: list[PilotSamples], omega: float, cutoff: float
+    domain: Domain, samples: list[PilotSamples], omega: float, cutoff: float
 ) -> tuple[Widths, bool]:
     """The widths, and whether the medium focuses the rays.
 
@@ -144,7 +148,7 @@ def choose_widths(
     """
     n, crossing = domain.problem.dim, domain.size / domain.speed
     sums = np.zeros(6)
-    for each in heard:
+    for each in samples:
         near = each.near(domain, Widths(np.full(n, GUESSED_SHARE * crossing)), omega, cutoff)
         for paths in each.paths:
             rows, weight = paths.rows(n), near * (paths.strength * each.height) ** 2

@@ -24,14 +24,14 @@ _MOST_ROUNDING = 0.05
 
 
 def check_sources(
-    job: Job, domain: Domain, heard: list[PilotSamples], near: list, omega: float
+    job: Job, domain: Domain, samples: list[PilotSamples], near: list, omega: float
 ) -> None:
     """`near` says which points of the pilots' rays are heard, for each source."""
     wavelength = 2 * np.pi * domain.speed / (job.omegas.min() if job.frequencies else omega)
     if domain.water and domain.water.depth < _LEAST_WAVELENGTHS * wavelength:
         warn(
-            f"The water is only {domain.water.depth / wavelength:.2g} wavelengths deep, too few for "
-            "beams. Raise the frequency, or if the sea is level, use `FullWave()`."
+            f"The water is only {domain.water.depth / wavelength:.2g} wavelengths deep, too few "
+            "for beams. Raise the frequency, or if the sea is level, use `FullWave()`."
         )
     for k, window in enumerate(job.windows):
         if (window._values(np.moveaxis(domain.positions, 1, -1)) != 0).any():
@@ -40,7 +40,7 @@ def check_sources(
                 "off. Move the window, or give it a hole."
             )
     found, n = [], job.problem.dim
-    for each, own in list(zip(heard, near, strict=True))[:_SOURCES]:
+    for each, own in list(zip(samples, near, strict=True))[:_SOURCES]:
         weight = np.cumsum((own * (each.paths[0].strength * each.height) ** 2).max(0))
         if not weight[-1]:
             continue

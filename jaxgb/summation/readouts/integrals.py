@@ -26,7 +26,7 @@ class Integrals(Readout):
     ) -> Float[Array, " tiles"]:
         return (self.weights * share * square(field)).reshape(len(field), -1).sum(1)
 
-    def join(self, parts: Float[Array, " tiles"]) -> Float[Array, " windows"]:
+    def join(self, parts: Float[AnyArray, " tiles"]) -> Float[AnyArray, " windows"]:
         if isinstance(parts, np.ndarray):
             return np.bincount(self.regions, parts, self.count).astype(parts.dtype)
         return jnp.zeros(self.count, parts.dtype).at[self.regions].add(parts)
