@@ -24,6 +24,7 @@ from ..numerics.special import smooth_step
 from ..runtime import devices, jets
 from ..runtime.engines import Engine, HostEngine, assign, stage, take
 from ..runtime.programs import COLD
+from ..runtime.pytrees import Module
 from ..scene.geometry import FAR_FIELD_PHASE, MIN_SOURCE_PHASE, Geometry
 from ..scene.materials import Footprint
 from ..scene.medium import Medium
@@ -46,7 +47,7 @@ class FieldPoints(NamedTuple):
     basis: Float[AnyArray, "frequencies points"]
 
 
-class NearField(eqx.Module):
+class NearField(Module):
     """That of the `source` of this `index`, at unit strength."""
 
     geometry: Geometry

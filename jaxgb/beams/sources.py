@@ -11,7 +11,6 @@ Without interference, |u|² is the same sum of |a|²c² times Gaussians of unit 
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,7 @@ from ..numerics import matrices
 from ..numerics.matrices import AnyArray, dot, namespace, square, total
 from ..rays.equations import Gauge, Rows, State, rows_of
 from ..runtime.engines import stage
+from ..runtime.pytrees import Module
 from ..scene.geometry import Geometry
 from ..scene.medium import Medium
 from ..summation.gaussians import Gaussians
@@ -94,7 +94,7 @@ class SourceGaussians(NamedTuple):
         )
 
 
-class SourceModel(eqx.Module):
+class SourceModel(Module):
     """How a source's rays become Gaussians.
 
     Attributes:

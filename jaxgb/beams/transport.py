@@ -3,7 +3,6 @@
 import abc
 from typing import Any, NamedTuple
 
-import equinox as eqx
 from jaxtyping import Array, Complex, Float, Int
 
 from ..launch.lattice import Cells
@@ -12,6 +11,7 @@ from ..numerics.matrices import AnyArray
 from ..rays.adaptive_steps import Limits
 from ..rays.equations import Equations, Rays, state_size
 from ..rays.even_steps import Schedule
+from ..runtime.pytrees import Module
 from ..scene.medium import Medium, medium_at
 from .frames import Bundle, RaysAtTimes
 
@@ -32,7 +32,7 @@ class Fan(NamedTuple):
         return self._replace(start=self.start._replace(amplitude=amplitude))
 
 
-class Transport(eqx.Module):
+class Transport(Module):
     """What a method carries along the rays of a `launch`.
 
     Each ray is followed by itself, so any set of cells can be shot apart from the rest.

@@ -10,11 +10,11 @@ It is so chosen that even steps in σ = √(t(t + 4S)/2S) are steps in t of √(
 
 from typing import Any
 
-import equinox as eqx
 from jaxtyping import Float
 
 from ..numerics.matrices import AnyArray, dot, namespace, total
 from ..rays.equations import Rows
+from ..runtime.pytrees import Module
 
 
 def duration(plateau: Any, time: AnyArray) -> AnyArray:
@@ -32,7 +32,7 @@ def from_even(plateau: Any, sigma: AnyArray) -> AnyArray:
     return sigma**2 / (1 + (1 + sigma**2 / (2 * plateau)) ** 0.5)
 
 
-class Widths(eqx.Module):
+class Widths(Module):
     plateau: Float[AnyArray, " n"]
 
     def durations(self, time: Float[AnyArray, "*points"]) -> Float[AnyArray, "n *points"]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import equinox as eqx
 import numpy as np
 import scipy.ndimage
 import scipy.spatial
@@ -12,13 +11,14 @@ from ..numerics.matrices import AnyArray, namespace, square
 from ..numerics.packing import pad_to
 from ..numerics.points import cell_centres
 from ..runtime.checks import as_leaf, real_dtype
+from ..runtime.pytrees import Module
 
 # Of the points that are left out, every so many along each axis stays, as a sentinel. A beam
 # reaches five widths each way, and a step is at most 1.3, so no region fits between two sentinels.
 SENTINEL_STRIDE = 5
 
 
-class Cells(eqx.Module):
+class Cells(Module):
     """Cell centres for each one-way wave. Other arrays run over all the waves' points in turn.
 
     A point has the coordinates that its `Launch` reads: n for a phase, and 2n + 1 for packets,

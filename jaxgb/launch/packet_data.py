@@ -14,6 +14,7 @@ from ..model.failures import Failure
 from ..model.problem import ProblemSnapshot, Wave, scalar, speed_on
 from ..numerics.matrices import AnyArray, square
 from ..numerics.points import spread
+from ..runtime.pytrees import Module
 
 # The grid's sides are multiples of this, so that a nearby ε usually has the same grid.
 SIDE_MULTIPLE = 16
@@ -23,7 +24,7 @@ _WATCHES = 4096
 BYTES_PER_SAMPLE = 160
 
 
-class Samples(eqx.Module):
+class Samples(Module):
     """Wave `index`, times exp(−i·carrier·(x − origin)), on `shape` points from `origin`.
 
     Attributes:

@@ -4,7 +4,6 @@ import functools
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +12,12 @@ from jaxtyping import Array, Complex, Float, Int
 from ..model.failures import Failure
 from ..numerics.matrices import AnyArray, square
 from ..numerics.windowed import WindowedTransform
+from ..runtime.pytrees import Module
 from .packet_data import BYTES_PER_SAMPLE, Samples
 from .start import Weights
 
 
-class WaveWeights(eqx.Module):
+class WaveWeights(Module):
     """One wave's weights are the `picks` of its transforms, each times a phase."""
 
     samples: Samples

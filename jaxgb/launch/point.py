@@ -8,7 +8,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
@@ -21,6 +20,7 @@ from ..rays.equations import Equations, Gauge, InitialFrame, Rays, Rows, start_r
 from ..runtime import jets
 from ..runtime.engines import Engine, stage
 from ..runtime.programs import COLD
+from ..runtime.pytrees import Module
 from ..scene.medium import Medium
 from ..scene.sources import Scene, scene_at
 from .lattice import Cells
@@ -63,7 +63,7 @@ class Layout(NamedTuple):
     edge: Bool[AnyArray, " points"]
 
 
-class _LeaningSpeed(eqx.Module):
+class _LeaningSpeed(Module):
     speed: Callable[[Array], Array]
     lean: Float[AnyArray, ""]
     top: Float[AnyArray, ""]
@@ -72,7 +72,7 @@ class _LeaningSpeed(eqx.Module):
         return self.speed(x) * (1 + self.lean * (x[-1] - self.top))
 
 
-class SourceRays(eqx.Module):
+class SourceRays(Module):
     """How the rays of sources start and stop.
 
     Attributes:

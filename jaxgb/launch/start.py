@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..model.problem import ProblemSnapshot
 from ..numerics.matrices import AnyArray, dot, namespace
+from ..runtime.pytrees import Module
 from .lattice import Cells
 
 
@@ -29,7 +30,7 @@ class Start(NamedTuple):
         return self.speed * namespace(self.speed).sqrt(dot(self.slowness, self.slowness))
 
 
-class Launch(eqx.Module):
+class Launch(Module):
     """A way to start rays. `tol` is relative to `peak`, the largest amplitude over the inputs."""
 
     problem: ProblemSnapshot
@@ -41,7 +42,7 @@ class Launch(eqx.Module):
         """One ray for each cell, and the `Failure`s of the data."""
 
 
-class Weights(eqx.Module):
+class Weights(Module):
     """A factor on each ray's amplitude that needs the data as a whole, and the data's failures."""
 
     @abc.abstractmethod

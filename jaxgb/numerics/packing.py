@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ..runtime.pytrees import Module
 from .matrices import AnyArray, namespace
 
 
-class Packed(eqx.Module):
+class Packed(Module):
     """Picking some of the columns is then one copy, and handing them over one argument."""
 
     rows: Float[AnyArray, "rows columns"]

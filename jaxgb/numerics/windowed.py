@@ -11,13 +11,13 @@ share, and a phase in j alone, on each axis.
 
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ..runtime.checks import real_dtype
+from ..runtime.pytrees import Module
 from .loops import map_in_batches
 from .matrices import AnyArray
 from .points import Vector
@@ -26,7 +26,7 @@ from .points import Vector
 _BATCH_SAMPLES = 2**17
 
 
-class WindowedTransform(eqx.Module):
+class WindowedTransform(Module):
     """It leaves out the phase exp(−i·j·step·d₀), for which `offsets` has d₀."""
 
     corners: Int[AnyArray, "positions n"]

@@ -96,7 +96,8 @@ class Evaluation:
 
     def _in_one_stage(self, y: Any, engine: HostEngine) -> Result:
         fixed = engine.once("plan", lambda: Fixed(self.plan))
-        return engine.run_all(Stage(_whole, "Compiling", self.plan.options), fixed, [(y,)])[0]
+        whole = Stage(_whole, "Compiling", self.plan.options)
+        return engine.run_all(whole, fixed, [(y,)], name="whole")[0]
 
     def _on_host(self, order: int, y: Float[np.ndarray, " N"]) -> tuple:
         engine = self._engine(jet := jets.seed(y, order), order)
@@ -114,8 +115,8 @@ class Evaluation:
         with waiting("Evaluating"):
             if isinstance(y, jax.core.Tracer) or not self._fixed:
                 return jax.block_until_ready(_traced(self.kernel, order, y))
+            values, failure = self._on_host(order, np.asarray(y))
             with untraced():
-                values, failure = self._on_host(order, np.asarray(y))
                 return jax.device_put(values), failure
 
     def _with_rule(self, order: int, y: Float[Array, " N"]) -> tuple:

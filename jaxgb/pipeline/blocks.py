@@ -4,6 +4,8 @@ One program then serves the pilots, every ε, every window and every picture, an
 """
 
 import dataclasses
+import functools
+import operator
 from typing import Any
 
 import jax
@@ -28,7 +30,7 @@ _BYTES_PER_RAY = 20_000
 
 # Under `vmap`, a CPU copies all the stages of a step at each stage, and takes twice as long.
 @stage("Compiling the rays", in_turn=True)
-def _shoot_evenly(transport: Transport, y: Array, cells: Cells, steps: Schedule) -> tuple:
+def _shoot_evenly(transport: Transport, steps: Schedule, y: Array, cells: Cells) -> tuple:
     *arrays, failure = shoot(INLINE, transport, y, cells, steps)
     return pack(arrays), failure
 
@@ -42,9 +44,8 @@ class RayBlocks:
     """The rays of a `transport` from a `lattice`, at any known y."""
 
     def __init__(self, transport: Transport, lattice: Lattice):
-        self._transport, self._fixed = transport, Fixed(transport)
         blocks, self._columns = _deal(lattice)
-        self._blocks = jax.device_put(blocks)
+        self._transport, self._blocks = transport, jax.device_put(blocks)
 
     @property
     def at_once(self) -> int:
@@ -52,37 +53,44 @@ class RayBlocks:
         return devices.chunk_size(_BYTES_PER_RAY * len(self._columns)) if devices.is_gpu() else 1
 
     def fans(self, ys: Float[np.ndarray, "count N"], steps: Schedule) -> list[Fan]:
-        shot = on_host(lambda engine: self.shoot(engine, list(ys), for_any_count(steps)))
+        fixed = self.with_steps(steps, reused=False)
+        shot = on_host(lambda engine: self.shoot(engine, fixed, list(ys)))
         return [
             as_fan(self.gather(blocks, len(self._columns)), failure) for blocks, failure in shot
         ]
 
-    def shoot(self, engine: HostEngine, ys: list, steps: Schedule) -> list[tuple[tuple, Any]]:
+    def with_steps(self, steps: Schedule, *, reused: bool = True) -> Fixed:
+        """The transport, and the steps with a count that the compiled code reads."""
+        steps = dataclasses.replace(steps, count=np.int32(steps.count), derivatives=0)
+        return Fixed(self._transport, steps, reused=reused)
+
+    def shoot(self, engine: HostEngine, fixed: Fixed, ys: list) -> list[tuple[tuple, Any]]:
         """For each y, the blocks of its `Fan` without the failure, and that failure."""
-        calls = [(y, cells, steps) for y in ys for cells in self._blocks]
+        transport, steps = fixed.arguments
+        calls = [(y, cells) for y in ys for cells in self._blocks]
 
         def adaptively(call: tuple) -> tuple:
-            *arrays, failure = shoot(engine, self._transport, *call)
+            *arrays, failure = shoot(engine, transport, call[0], call[1], steps)
             return arrays, failure
 
         if steps.step_error is None:
-            shot = engine.run_all(_shoot_evenly, self._fixed, calls)
+            shot = engine.run_all(_shoot_evenly, fixed, calls, name="shooting")
         else:
             shot = engine.in_threads(adaptively, calls)
         count = len(self._blocks)
         groups = (zip(*shot[k : k + count], strict=True) for k in range(0, len(shot), count))
-        return [(blocks, np.bitwise_or.reduce(failures)) for blocks, failures in groups]
+        return [(blocks, functools.reduce(operator.or_, failures)) for blocks, failures in groups]
 
     def gather(self, blocks: tuple, size: int) -> Any:
         """`size` rays in the lattice's order. Those past the lattice's own are not alive."""
         # The last place among the blocks is always padding.
-        columns = np.append(self._columns, np.full(size - len(self._columns), -1))
-        return jax.tree.map(lambda *rows: np.concatenate(rows, -1).take(columns, -1), *blocks)
+        columns = np.full(size, -1)
+        columns[: len(self._columns)] = self._columns
 
+        def gathered(*rows: np.ndarray) -> np.ndarray:
+            return (np.concatenate(rows, -1) if rows[1:] else rows[0]).take(columns, -1)
 
-def for_any_count(steps: Schedule) -> Schedule:
-    """With a count that the compiled code reads."""
-    return dataclasses.replace(steps, count=np.int32(steps.count), derivatives=0)
+        return jax.tree.map(gathered, *blocks)
 
 
 def _deal(lattice: Lattice) -> tuple[list[Cells], np.ndarray]:

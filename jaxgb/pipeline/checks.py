@@ -1,6 +1,5 @@
 """What the compiled code checks at every y, to know that the planned sizes held."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from ..launch.start import Launch, Start
 from ..model.failures import Failure
 from ..numerics.matrices import AnyArray, modulus, namespace, square, total
 from ..runtime.checks import real_dtype
+from ..runtime.pytrees import Module
 from ..summation.gaussians import envelope
 from ..summation.regions import Regions
 from .aliasing import beam_aliasing, packet_aliasing
@@ -69,7 +69,7 @@ def frequency_range(start: Start, used: AnyArray) -> AnyArray:
     return xp.max(signed, where=used, initial=-np.inf) - xp.min(signed, where=used, initial=np.inf)
 
 
-class BeamChecks(eqx.Module):
+class BeamChecks(Module):
     """The limits that a sum of beams was planned for. Those that are None do not apply.
 
     Attributes:

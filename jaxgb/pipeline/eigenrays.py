@@ -18,6 +18,7 @@ from ..rays.equations import Equations, RayParameters, rows_of
 from ..rays.fronts import Front, Guess, Sheet, distinct, excess_gaps, guesses, paraxial, turned_by
 from ..rays.sampling import RaySamples, sample_rays
 from ..runtime.engines import INLINE
+from ..runtime.pytrees import Module
 from ..scene.sources import scene_at
 from .traces import receivers_at_once
 
@@ -50,7 +51,7 @@ class Aimed(NamedTuple):
     later: Float[Array, " receivers"]
 
 
-class Eigenrays(eqx.Module):
+class Eigenrays(Module):
     """The search, for a fan of `directions` and `cells` whose first axis is that of the sources.
 
     Attributes:

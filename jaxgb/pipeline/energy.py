@@ -21,6 +21,7 @@ from ..rays.equations import rows_of
 from ..runtime.checks import real_dtype
 from ..runtime.engines import Engine, stage
 from ..runtime.memory import in_precision
+from ..runtime.pytrees import Module
 from ..scene.medium import Medium
 from ..scene.sources import Sources, scene_at
 from .aliasing import aliased_share
@@ -34,7 +35,7 @@ from .tile_sum import Share
 _BLOCK = 4096
 
 
-class WindowIntegrals(eqx.Module):
+class WindowIntegrals(Module):
     windows: tuple[AbstractWindow, ...] = eqx.field(static=True)
 
     def terms(
@@ -49,7 +50,7 @@ def energy_bytes_per_ray(dim: int, windows: int, times: int) -> int:
     return 20 * dim * (times * (windows + 1) + 6)
 
 
-class WindowBoxes(eqx.Module):
+class WindowBoxes(Module):
     """The windows' boxes, and their bandwidths over log(1/tol)."""
 
     center: Float[AnyArray, "n windows 1 1"]

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from ..numerics.matrices import AnyArray, namespace
 from ..runtime.engines import INLINE, Engine, stage
 from ..runtime.programs import COLD, WARM, Options
+from ..runtime.pytrees import Module
 
 Result = tuple[Inexact[Array, "..."], Int[Array, ""]]
 """A value, and the sum of the `Failure`s that spoil it."""
@@ -33,7 +34,7 @@ class Cost(NamedTuple):
     sweeps: float = 0
 
 
-class Plan(eqx.Module):
+class Plan(Module):
     """A function of y. Its arrays are leaves, so plans of equal sizes share compiled code."""
 
     @abc.abstractmethod

@@ -6,6 +6,8 @@ blocks, and then the tiles.
 """
 
 import abc
+import functools
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -22,7 +24,7 @@ from ..rays.runge_kutta import flow_bytes
 from ..runtime.engines import Engine, HostEngine, stage
 from ..runtime.memory import in_precision
 from ..runtime.programs import HOT, Fixed
-from .blocks import RayBlocks, as_fan, for_any_count
+from .blocks import RayBlocks, as_fan
 from .checks import ray_failures
 from .plan import Cost, Result, StagedPlan
 from .shooting import shoot
@@ -80,19 +82,19 @@ class RayPlan(StagedPlan):
 
     def _on_host(self, y: Any, engine: HostEngine) -> Result:
         blocks = engine.once("blocks", lambda: RayBlocks(self.transport, self.lattice))
-        steps = engine.once("steps", lambda: for_any_count(self.steps))
-        [(shot, failure)], weights = blocks.shoot(engine, [y], steps), None
+        steps = engine.once("steps", lambda: blocks.with_steps(self.steps))
+        [(shot, failure)], weights = blocks.shoot(engine, steps, [y]), None
         if self.weights is not None:
             fixed = engine.once("weights", lambda: Fixed(self.weights))
-            [(weights, unsound)] = engine.run_all(_weigh, fixed, [(y,)])
+            [(weights, unsound)] = engine.run_all(_weigh, fixed, [(y,)], name="weighing")
             failure |= unsound
         size, fixed = engine.once("reader", lambda: self._reader(engine, y, shot[0], weights))
         rays = blocks.gather(shot, size)
         weights = jax.tree.map(lambda a: pad_to(a, (size,), "constant", last=True), weights)
         threads = max(min(engine.threads, self.tile_count // _TILES_PER_THREAD), 1)
         calls = [(y, rays, weights, share) for share in shares(self.tile_count, threads)]
-        values, failures = zip(*engine.run_all(_read, fixed, calls), strict=True)
-        return added(values), failure | np.bitwise_or.reduce(failures)
+        values, failures = zip(*engine.run_all(_read, fixed, calls, name="reading"), strict=True)
+        return added(values), functools.reduce(operator.or_, failures, failure)
 
     def _reader(self, engine: HostEngine, y: Any, rays: Any, weights: Any) -> tuple[int, Fixed]:
         """The number of rays that are read, and the plan that reads them."""

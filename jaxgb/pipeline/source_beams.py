@@ -17,6 +17,7 @@ from ..numerics.matrices import AnyArray, modulus, namespace, total
 from ..rays.echoes import FreePassage, Passage
 from ..runtime import jets
 from ..runtime.engines import Engine, take
+from ..runtime.pytrees import Module
 from ..scene.geometry import FAR_FIELD_PHASE
 from ..scene.medium import Medium
 from ..scene.sources import Patterns, Scene, Sources
@@ -37,7 +38,7 @@ class FormedBeams(NamedTuple):
     passage: Passage | FreePassage
 
 
-class SourceBeams(eqx.Module):
+class SourceBeams(Module):
     """How Gaussians are formed on a lattice.
 
     Attributes:

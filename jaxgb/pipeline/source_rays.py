@@ -19,6 +19,7 @@ from ..rays.runge_kutta import flow_bytes
 from ..rays.sampling import sample_rays
 from ..runtime import jets
 from ..runtime.engines import Engine, take
+from ..runtime.pytrees import Module
 from ..scene.sources import Scene, Sources
 from ..summation.regions import Regions
 from .checks import SENTINEL_EXCESS
@@ -48,7 +49,7 @@ class SourceSamples(NamedTuple):
     passage: Passage | FreePassage
 
 
-class SourceLattice(eqx.Module):
+class SourceLattice(Module):
     """Every array of `layouts` has the sources on a first axis.
 
     Attributes:

@@ -29,6 +29,8 @@ BYTES_PER_POINT = 48
 # leave each tile's last step half empty more often, and more tiles would share fewer of them.
 GROUP_TILES = 16
 _GROUP_BEAMS = 8192
+# A step takes at most one in so many of those Gaussians, since a small tile wants few of them.
+_MIN_STEPS = 16
 
 
 def sum_on_tiles(
@@ -121,11 +123,13 @@ def sum_in_groups(
             block = block._replace(height=block.height * (np.arange(size) < len(picked)))
             calls.append((block, group, share))
             owners.append(index)
-    host_sizes = shared_blocks(tiles.shape[1:], sizes.separable, size)._replace(diagonal=True)
+    host_sizes = shared_blocks(tiles.shape[1:], sizes.separable, size // _MIN_STEPS)._replace(
+        diagonal=True
+    )
     results = zip(owners, engine.run_all(stage, (*shared, host_sizes), calls), strict=True)
     groups = itertools.groupby(results, operator.itemgetter(0))
     return joined([added([result for _, result in group]) for _, group in groups], count, axis=0)
 
 
 def added(results: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *parts: total(parts), *results)
+    return jax.tree.map(lambda *parts: total(parts), *results) if results[1:] else results[0]

@@ -124,26 +124,38 @@ def _spectra(
 ) -> tuple[Complex[Array, "receivers frequencies"], Int[Array, " receivers"]]:
     widest = beams.at_frequency(lowest, beams.weight, coherent=True)
     summand = kernel.summand(widest, cutoff[None], jnp.zeros((1, 2, len(beams.center), 1)))
-    capacity = sizes.capacity if share is None else len(beams.time)
 
-    @jax.checkpoint
-    def at_receiver(x: Float[Array, " n"]) -> tuple[Array, Array]:
-        chosen, count, _ = summand.choose(
-            Tiles(x, 0 * x, ()), jnp.int32(0), capacity, diagonal=True
-        )
+    def choose(x: Float[Array, " n"], capacity: int) -> tuple[Array, Array]:
+        return summand.choose(Tiles(x, 0 * x, ()), jnp.int32(0), capacity, diagonal=True)[:2]
+
+    def spectrum(x: Float[Array, " n"], chosen: Array, count: Array) -> Array:
         own = take(beams, chosen)
         d = x[:, None] - own.center
         decay = dot(d * d, own.narrowness) / 2 + own.offset
         delays = (own.time + dot(own.slowness, d) + 1j * decay)[None] + 1j * own.loss
-        return kernel.spectral_sum(own.weight, delays, basis, count), count
+        return kernel.spectral_sum(own.weight, delays, basis, count)
+
+    @jax.checkpoint
+    def within_capacity(x: Float[Array, " n"]) -> tuple[Array, Array]:
+        chosen, count = choose(x, sizes.capacity)
+        return spectrum(x, chosen, count), count
+
+    def in_as_many_steps_as_needed(one: Float[Array, "1 n"]) -> tuple[Array, Array]:
+        size = min(kernel.block_of_beams(basis.shape[1:], False), sizes.beams)
+        chosen, count = choose(one[0], len(beams.time) + size)
+
+        def step(k: Array, total: Array) -> Array:
+            picked = jax.lax.dynamic_slice_in_dim(chosen, k * size, size)
+            return total + spectrum(one[0], picked, count - k * size)[None]
+
+        zero = jnp.zeros((1, basis.shape[1]), complex)
+        return jax.lax.fori_loop(np.int32(0), -(-count // size), step, zero), count[None]
 
     if share is None:
-        return map_in_batches(at_receiver, receivers.center, sizes.tiles)
+        return map_in_batches(within_capacity, receivers.center, sizes.tiles)
     count = len(receivers.center)
     empty = jnp.zeros((count, basis.shape[1]), complex), jnp.zeros(count, np.int32)
-    return over_share(
-        lambda x: jax.tree.map(lambda a: a[None], at_receiver(x[0])), receivers.center, share, empty
-    )
+    return over_share(in_as_many_steps_as_needed, receivers.center, share, empty)
 
 
 @stage("Compiling the sum")

@@ -4,6 +4,7 @@ The state is stored after every attempt at a step, accepted or not, so the shape
 steps depend on y, so a result is smooth in y only to within their error.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -39,9 +40,9 @@ _MIN_STEP = 1e-11
 # image of any fainter ray is itself within the tolerance.
 _ABSORBED = 10.0
 # The host advances so many rays by so many attempts in one call. That hides the call's own cost,
-# yet wastes little on rays that end early.
-_BLOCK_RAYS = 64
-_BLOCK_ATTEMPTS = 64
+# yet wastes little on rays that end early. Between boundaries, a few rays take far more steps.
+_FREE_BLOCK = 192, 32
+_BOUNDED_BLOCK = 64, 64
 # The `band` of rays that carry no wave, and so ignore a boundary that they only come close to.
 NO_GRAZING = 1e10
 
@@ -128,25 +129,27 @@ def _trace_on_host(
     progress = jets.as_jets(progress, example=(equations, progress))
     first, progress = _at_rest(equations, progress), jax.tree.map(np.array, progress)
     limits, rounds, shared = jax.tree.map(np.asarray, limits), [], {}
-    for attempts in range(max_attempts, 0, -_BLOCK_ATTEMPTS):
+    width, per_round = _BOUNDED_BLOCK if equations.medium.boundaries else _FREE_BLOCK
+    advance = dataclasses.replace(_advance, block=width)
+    for attempts in range(max_attempts, 0, -per_round):
         if not len(live := engine.where(~progress.is_done)):
             break
-        count = np.int32(min(attempts, _BLOCK_ATTEMPTS))
+        count = np.int32(min(attempts, per_round))
         if count not in shared:
-            shared[count] = Fixed(equations, limits, _BLOCK_ATTEMPTS, count)
-        advanced, steps = engine.map(_advance, shared[count], take((progress, parameters), live))
+            shared[count] = Fixed(equations, limits, per_round, count)
+        advanced, steps = engine.map(advance, shared[count], take((progress, parameters), live))
         assign(progress, (..., live), advanced)
         rounds.append((live, steps))
         if engine.is_rehearsal:
             break
 
-    last, rows = _at_rest(equations, progress), 1 + _BLOCK_ATTEMPTS * len(rounds)
+    last, rows = _at_rest(equations, progress), 1 + per_round * len(rounds)
     last = jets.as_jets(last, example=progress)
     trajectory = jax.tree.map(lambda row: np.repeat(row, rows, -2), last)
     assign(trajectory, (..., slice(1), slice(None)), first)
     for index, (live, steps) in enumerate(rounds):
-        start = 1 + _BLOCK_ATTEMPTS * index
-        assign(trajectory, (..., slice(start, start + _BLOCK_ATTEMPTS), live), steps)
+        start = 1 + per_round * index
+        assign(trajectory, (..., slice(start, start + per_round), live), steps)
     return progress, trajectory
 
 
@@ -180,7 +183,7 @@ def _at_rest(equations: Equations, progress: Progress) -> Trajectory:
 
 
 # Under `vmap`, a CPU copies all the stages of a step at each stage, and takes twice as long.
-@stage("Compiling the rays", block=_BLOCK_RAYS, in_turn=True)
+@stage("Compiling the rays", in_turn=True)
 def _advance(
     equations: Equations, limits: Limits, rows: int, count: Any, items: tuple
 ) -> tuple[Progress, Trajectory]:

@@ -25,6 +25,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..numerics import matrices
 from ..numerics.matrices import AnyArray, total
+from ..runtime.pytrees import Module
 from ..scene.medium import Medium
 
 State = Float[Array, "size rays"]
@@ -90,7 +91,7 @@ class Gauge(NamedTuple):
         return spread + 1j * jnp.broadcast_to(self.tilt_weight, tilt.shape) * tilt
 
 
-class Equations(eqx.Module):
+class Equations(Module):
     """The rate of a state, for a ray that moves along its heading.
 
     With `loss_frequencies`, the attenuation at each of them is integrated too.

@@ -15,11 +15,12 @@ from ..numerics.loops import Series, map_blocks, on_line
 from ..numerics.matrices import AnyArray, namespace
 from ..runtime.checks import as_leaf
 from ..runtime.memory import KEPT_BYTES
+from ..runtime.pytrees import Module
 from .equations import Equations, PerRay, RayParameters, Rays, State
 from .runge_kutta import LARGEST_TURN, VectorField, block_shape, chosen_step, hoisted_rate
 
 
-class Schedule(eqx.Module):
+class Schedule(Module):
     """Steps that land on each wanted time. `ends[k]` steps lead to the k-th earliest.
 
     `count` is static in Q, as reverse mode needs, and an array on the host, which then tries

@@ -15,6 +15,7 @@ from ..numerics.loops import Series, lift, map_blocks
 from ..runtime import devices
 from ..runtime.checks import real_dtype
 from ..runtime.jaxprs import hoist
+from ..runtime.pytrees import Module
 from .equations import Equations, State
 
 ERROR_ORDER = 7
@@ -24,7 +25,7 @@ _CPU_BLOCK = 2560
 LARGEST_TURN = 2.6
 
 
-class VectorField(eqx.Module):
+class VectorField(Module):
     """The rate of a state and of its derivatives along a line, which follow it as further rows."""
 
     rates: Series

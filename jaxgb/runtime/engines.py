@@ -149,13 +149,21 @@ class HostEngine(Engine):
         return Program(stage.doing, function, fixed, examples, options, self._kept)
 
     def run_all(
-        self, stage: Stage[..., T], fixed: Fixed | tuple, calls: Sequence[tuple]
+        self, stage: Stage[..., T], fixed: Fixed | tuple, calls: Sequence[tuple], *, name: str = ""
     ) -> list[T]:
-        """`stage(*fixed, *arguments)` for each of the calls, which have equal shapes."""
-        program = self.program(stage, fixed, calls[0])
-        if not (self._has_rehearsed or program.is_started):
-            self.rehearse()
-        program, began = program.ready(), time.perf_counter()
+        """`stage(*fixed, *arguments)` for each of the calls, which have equal shapes.
+
+        A `name` says that every run has the same `fixed` and the same shapes, which saves a small
+        Q a tenth of its time.
+        """
+        if (program := self._kept.get(name)) is None:
+            program = self.program(stage, fixed, calls[0])
+            if not (self._has_rehearsed or program.is_started):
+                self.rehearse()
+            program.ready()
+            if name:
+                self._kept[name] = program
+        began = time.perf_counter()
         results = program.map(calls, self.threads if len(calls) > 1 else 1)
         self.running_seconds += time.perf_counter() - began
         return results
@@ -201,7 +209,7 @@ class _Rehearsal(HostEngine):
         return 1
 
     def run_all(
-        self, stage: Stage[..., T], fixed: Fixed | tuple, calls: Sequence[tuple]
+        self, stage: Stage[..., T], fixed: Fixed | tuple, calls: Sequence[tuple], *, name: str = ""
     ) -> list[T]:
         output = self.program(stage, fixed, calls[0]).output
         return [jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), output)] * len(calls)

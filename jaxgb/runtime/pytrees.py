@@ -1,14 +1,24 @@
-"""Descriptions that compare by value on the host, and whose numbers compiled code takes as data."""
+"""The two kinds of pytree that compiled code takes: modules, and descriptions of a problem."""
 
 import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 
 from .checks import as_leaf
 
 Class = TypeVar("Class", bound=type)
+
+
+class Module(eqx.Module):
+    """Its bound methods are plain ones.
+
+    Equinox would make a pytree of each at every use, which takes a third of a small Q's time.
+    """
+
+    __getattribute__ = object.__getattribute__  # pyright: ignore[reportAssignmentType]
 
 
 def numbers_as_data(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ..model.boundaries import Wall
+from ..runtime.pytrees import Module
 from ..runtime.tracing import Snapshot
 from .materials import Footprint, Reflector, reflector_at
 
@@ -27,7 +28,7 @@ class Plane(NamedTuple):
     curvature: Float[Array, "*points"]
 
 
-class Boundary(eqx.Module):
+class Boundary(Module):
     """The water is where side·(depth − z) ≥ 0. `depth` and `mirror_slope` take a range."""
 
     side: int = eqx.field(static=True)

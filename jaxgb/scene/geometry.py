@@ -8,13 +8,13 @@ the `gaussian_field`, whose closed form follows from their variance c²t/ω.
 import abc
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..model.problem import ProblemSnapshot
 from ..numerics.special import bessel, hankel, smooth_step
+from ..runtime.pytrees import Module
 
 # In radians of phase. A point of a map that is closer to a source, a hundredth of a wavelength,
 # gets the value at that distance.
@@ -27,7 +27,7 @@ _AXIS_FRACTION = 0.3
 Points = Float[Array, "*points"]
 
 
-class Geometry(eqx.Module):
+class Geometry(Module):
     """`frequency_power` is the power of ω that `ray_amplitude` leaves out.
 
     `tube_dimensions` is the number of directions in which neighbouring rays part.

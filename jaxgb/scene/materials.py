@@ -13,6 +13,7 @@ from ..model.materials import HalfSpaces, Material, MaterialsByRange, Mirror, Re
 from ..numerics.intervals import padded_edges, padded_rows, row_at
 from ..numerics.matrices import principal_root, reciprocal
 from ..numerics.special import smooth_step
+from ..runtime.pytrees import Module
 
 # At a critical angle a lossless coefficient has an infinite slope, which would show as spikes in
 # Q's derivatives. It is rounded over this much of cos², a hundredth of a degree or so.
@@ -26,7 +27,7 @@ class Footprint(NamedTuple):
     half_length: Float[Array, "*rays"]
 
 
-class Reflector(eqx.Module):
+class Reflector(Module):
     """A material at one y."""
 
     @abc.abstractmethod

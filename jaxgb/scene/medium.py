@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -12,6 +11,7 @@ from ..model.attenuation import DECIBELS
 from ..model.failures import Failure
 from ..model.problem import ProblemSnapshot
 from ..runtime import jets
+from ..runtime.pytrees import Module
 from ..runtime.tracing import Snapshot
 from .boundaries import Boundary, boundary_at
 from .materials import is_physical
@@ -20,7 +20,7 @@ from .materials import is_physical
 EDGE_ROUNDINGS = 16
 
 
-class Medium(eqx.Module):
+class Medium(Module):
     """Called at one point, it gives the speed.
 
     Attributes:

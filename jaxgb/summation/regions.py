@@ -2,16 +2,16 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from ..numerics.matrices import AnyArray, namespace, total
+from ..runtime.pytrees import Module
 from ..summation.gaussians import Envelope, level_in
 
 
-class Regions(eqx.Module):
+class Regions(Module):
     """Boxes round the windows or points, and the log of the usual |u| in each."""
 
     center: Float[AnyArray, "n regions"]

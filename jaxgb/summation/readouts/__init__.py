@@ -3,14 +3,14 @@
 import abc
 from typing import Any
 
-import equinox as eqx
 from jaxtyping import Array, Complex, Inexact, Int
 
 from ...numerics.matrices import AnyArray
+from ...runtime.pytrees import Module
 from ..tiles import Tiles
 
 
-class Readout(eqx.Module):
+class Readout(Module):
     """Where the Gaussians are summed, and what becomes of the field there.
 
     `regions` says whose cut-off each tile takes.
