@@ -48,7 +48,7 @@ class FieldPoints(NamedTuple):
 
 
 class NearField(Module):
-    """That of the `source` of this `index`, at unit strength."""
+    """That of the source of this `index`, which is at `origin`, for a unit strength."""
 
     geometry: Geometry
     medium: Medium

@@ -7,7 +7,11 @@ Every plan of rays goes the same way: launch, step, form Gaussians, sum, read ou
 | launch, step   | `shooting`            | `source_rays`                  |
 | form Gaussians | `field`               | `source_beams`                 |
 | sum, read out  | `field`               | `source_field`, or `traces`    |
-| or else        | `energy`, `paths`     | `energy`, `paths`, `eigenrays` |
+| or else        | `energy`, `paths`     | `energy`, `paths`              |
 
-Both columns step with `rays/`, sum with `tile_sum`, and run on either of `runtime/engines`.
+Both columns step with `rays/`, sum with `tile_sum`, keep to the `water_mask`, and run on either of
+`runtime/engines`. `plan` has the base classes. Initial data's plans are `ray_plan`s, which the host
+shoots in `blocks`, and whose `checks` include a bound on the lattice's `aliasing`.
+
+`first_times` and `arrivals` search for `eigenrays`, each in one program.
 """

@@ -76,6 +76,7 @@ class SourceTraces(StagedPlan):
             namespace(layout.time),
         )
         (lowest, highest), x, count = model.omegas, self.receivers, len(self.omegas)
+        # The factor for grazing rays is that of the band's middle, so that one table serves it all.
         gaussians = self.beams.at_frequency(engine, scene.medium, beams, xp.sqrt(lowest * highest))
         padding = -count % _FREQUENCY_MULTIPLE if engine.is_on_host else 0
         basis = xp.pad((self.omegas[:, None] * self.basis).T, [(0, 0), (0, padding)])

@@ -3,6 +3,7 @@
 Read in this order:
 
 1. What the pilots measure.
+   `tolerances`   the `tol` in force, and `slack` the safety factor
    `pilots`       which values of y stand for the inputs' range
    `survey`       where the data lies, and how fast it varies; `content` adds its wave vectors
    `pilot_rays`   a coarse fan of rays for each pilot

@@ -61,7 +61,7 @@ def stage(
 
 
 class Engine:
-    """The inline engine. Its methods define what the host's do."""
+    """The inline engine. A `HostEngine` gives the same results for these methods, and has more."""
 
     is_on_host = False
     is_rehearsal = False
@@ -139,7 +139,8 @@ class HostEngine(Engine):
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:
         if key not in self._kept:
-            self._kept[key] = make()
+            # If two threads both make it, both must use the same one.
+            self._kept.setdefault(key, make())
         return self._kept[key]
 
     def program(self, stage: Stage, fixed: Fixed | tuple, examples: tuple) -> Program:
@@ -172,6 +173,7 @@ class HostEngine(Engine):
         return self.run_all(stage, arguments, [()])[0]
 
     def map(self, stage: Stage[..., T], shared: Any, items: Any) -> T:
+        assert stage.block, "A stage that is mapped needs a `block`."
         count = jax.tree.leaves(items)[0].shape[stage.axis]
         calls = [
             (block,) for block in in_blocks_of(block_size(stage.block, count), items, stage.axis)

@@ -55,6 +55,9 @@ class Jet:
     def __sub__(self, other: Any) -> "Jet":
         return jax.tree.map(np.subtract, *alike([self, other]))
 
+    def __rsub__(self, other: Any) -> "Jet":
+        return jax.tree.map(np.subtract, *alike([other, self]))
+
     __radd__ = __add__
     __rmul__ = __mul__
 

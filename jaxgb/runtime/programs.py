@@ -83,29 +83,32 @@ class Program:
         # The code that is traced depends on these too.
         settings = devices.is_gpu(), real_dtype(), jax.config.jax_default_device  # pyright: ignore
         self._key = self._source, settings
+        self._found: _Build | None = None
 
     @property
     def is_started(self) -> bool:
         """Whether it is compiled, or compiling."""
         return self._key in self._owner or self._key in _kept
 
-    @functools.cached_property
+    @property
     def _build(self) -> "_Build":
         """Traced in this thread, under its settings, and then compiled in the background."""
-        if (build := self._owner.get(self._key)) is None:
-            build = self._owner[self._key] = _kept_build(self._key, self._doing)
-        return build
+        if self._found is None:
+            self._found = self._owner.get(self._key) or _kept_build(self._key, self._doing)
+            self._owner[self._key] = self._found
+        return self._found
 
-    @functools.cached_property
+    @property
     def _code(self) -> Any:
+        code = self._build.code
         try:
-            with contextlib.nullcontext() if self._build.code.done() else waiting(self._doing):
-                return self._build.code.result()
+            with contextlib.nullcontext() if code.done() else waiting(self._doing):
+                return code.result()
         except Exception:
             # A failure, such as a lack of memory, must not outlast its cause.
             _kept.pop(self._key, None)
             self._owner.pop(self._key, None)
-            vars(self).pop("_build", None)
+            self._found = None
             raise
 
     def ready(self) -> "Program":
@@ -225,9 +228,15 @@ def in_threads(work: Callable[[Any], Any], items: Sequence, threads: int) -> lis
         return [work(item) for item in items]
     results, places, stop = [None] * len(items), iter(range(len(items))), threading.Event()
 
+    errors: dict[int, Exception] = {}
+
     def serve() -> None:
         while not stop.is_set() and (k := next(places, None)) is not None:
-            results[k] = work(items[k])
+            try:
+                results[k] = work(items[k])
+            except Exception as error:
+                errors[k] = error
+                stop.set()
 
     futures = [_submit(serve, "run") for _ in range(min(threads, len(items)))]
     try:
@@ -235,4 +244,7 @@ def in_threads(work: Callable[[Any], Any], items: Sequence, threads: int) -> lis
             future.result()
     finally:
         stop.set()
+    if errors:
+        # That of the first item, whichever thread was quicker.
+        raise errors[min(errors)]
     return results

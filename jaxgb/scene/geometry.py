@@ -51,7 +51,7 @@ class Geometry(Module):
 
 
 class LineGeometry(Geometry):
-    """Cartesian, in two dimensions."""
+    """A point in a Cartesian plane, which is an infinite line in three dimensions."""
 
     frequency_power: ClassVar[float] = -0.5
     tube_dimensions: ClassVar[int] = 1

@@ -1,5 +1,7 @@
 """Stages on the host, against the same functions called and differentiated inline."""
 
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from hypothesis import strategies as st
 from jaxgb.numerics import intervals
 from jaxgb.runtime import jets
 from jaxgb.runtime.engines import INLINE, HostEngine, on_host, stage
+from jaxgb.runtime.programs import in_threads
 
 pytestmark = pytest.mark.core
 
@@ -79,3 +82,17 @@ def test_a_padded_table_has_the_rows_of_a_sorted_search(count):
     x = np.r_[edges[:50], np.linspace(-5, 5, 101)]
     found = jax.jit(intervals.row_at)(intervals.padded_edges(edges), x)
     np.testing.assert_array_equal(found, np.searchsorted(edges, x, "right"))
+
+
+def test_threads_stop_at_an_error_and_raise_that_of_the_first_item():
+    done = []
+
+    def work(k):
+        time.sleep(0.05 * (k == 2))
+        if k in (2, 3):
+            raise ValueError(f"item {k}")
+        done.append(k)
+
+    with pytest.raises(ValueError, match="item 2"):
+        in_threads(work, range(1000), 2)
+    assert len(done) < 100

@@ -6,6 +6,7 @@
 4. `sizing`    each source's `layout` of take-off `directions` and times, for the job's `band`
 5. `capacity`  how many Gaussians reach a tile, and how fast their sum oscillates
 
-`attenuation` chooses the frequencies at which the rays carry their loss. `energy` sizes the limit
-of Q on the same lattice, and `eigenrays` the search for receivers.
+`regimes` has the numbers that differ between free space and a sea. `attenuation` chooses the
+frequencies at which the rays carry their loss. `energy` sizes the limit of Q on the same lattice,
+and `eigenrays` the search for receivers.
 """

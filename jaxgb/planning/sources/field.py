@@ -24,13 +24,12 @@ from .attenuation import loss_nodes
 from .band import Band
 from .capacity import bandwidths, demand, pilot_cells, points_per_tile, slowness_span, with_margin
 from .domain import survey_domain
+from .regimes import regime_of
 from .sizing import size_lattice
 from .survey import choose_widths, survey_rays
 
-# A step of a ray may have this share of `tol` as its error in phase. The estimate errs high, and in
-# a sea's layers by far: there, steps ten times as exact change u by 0.1%.
-# A map for one y, which need not be smooth in it, is as good with five times that.
-_STEP_SHARE, _SEA_STEP_SHARE, _MAP_STEP_SHARE = 0.3, 3.0, 15.0
+# The default `tol` of traces.
+_TRACES_TOL = 1e-3
 # If the medium focuses, rays get offsets, whose plateau is this many times the Gaussians' own.
 # Behind lenses the error is least, and flat, from 1 to 2.
 _SIDE_SHARE = 1.3
@@ -56,18 +55,16 @@ def _band(job: Job, tol: float) -> Band:
 
 
 def _default_tol(job: Job) -> float:
-    """Far below the beams' own error, which is a percent or more in a sea."""
     if job.recording is not None:
-        return 1e-3
-    if job.problem.boundaries:
-        return 1e-3 if job.windows else 3e-3
-    return 1e-5 if job.problem.dim == 2 else 1e-4
+        return _TRACES_TOL
+    regime = regime_of(job.problem)
+    return regime.q_tol if job.windows else regime.field_tol
 
 
 def _step_error(job: Job, tol: float, pilots: int) -> float:
-    if not job.problem.boundaries:
-        return _STEP_SHARE * tol
-    return (_MAP_STEP_SHARE if job.is_map and pilots == 1 else _SEA_STEP_SHARE) * min(tol, 1e-3)
+    regime = regime_of(job.problem)
+    fraction = regime.map_step_fraction if job.is_map and pilots == 1 else regime.step_fraction
+    return fraction * min(tol, regime.max_step_tol)
 
 
 def plan_sources(

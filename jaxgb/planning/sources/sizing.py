@@ -20,6 +20,7 @@ from .band import Band
 from .domain import Domain
 from .layout import LatticeSpec, lay_out, stacked
 from .pilots import ATTEMPTS_MARGIN, PilotFan, attempts_for
+from .regimes import regime_of
 from .survey import PilotSamples, visited_box
 
 # Touches of the walls that a ray has room for, beyond the margin on the pilots'.
@@ -28,8 +29,8 @@ _SPARE_TOUCHES = 4
 # They serve a model that is some percent off, so no smaller `tol` than this spaces them.
 _OFFSET_REACH, _LEAST_OFFSET_STEP, _OFFSET_TOL = 3.6, 0.55, 1e-3
 # The check allows this many times what the pilots alias, or this share of `tol`, in amplitude.
-# Between walls, grazing rays and corners always leave up to this share of the energy unresolved.
-_CHECK_MARGIN, _CHECKED_TOL, _WALL_SHARE = 2, 100, 0.03
+_CHECK_MARGIN = 2
+_CHECKED_TOL = 100
 # The share of the energy that may be unresolved, or given up, without a warning.
 _MOST_LOST = 0.05
 # Rays end this share of the domain beyond the furthest that a pilot went before it was last heard.
@@ -71,7 +72,7 @@ def size_lattice(
             "that arrives is left out. Smooth the medium or the walls, or shorten the range."
         )
     allowed = max(_CHECK_MARGIN**2 * max(lost), (_CHECKED_TOL * band.tol) ** 2)
-    allowed = slack**2 * (allowed + _WALL_SHARE * bool(domain.water))
+    allowed = slack**2 * (allowed + regime_of(domain.problem).unresolved_energy)
 
     # The rays need go no further than those that were heard.
     reach = np.sqrt(-2 * band.cutoff * widths.plateau / band.lowest) * domain.speeds.max()

@@ -14,9 +14,8 @@ from ..water import MOST_IMAGES
 from .directions import Directions, even_fan, pattern_of
 from .domain import Domain
 from .pilots import PilotFan, PilotPaths, shoot_fans
+from .regimes import BENDING_FRACTION, regime_of
 
-# Pilot rays for each source: in free space by dimension, and between walls, where they part faster.
-_RAYS, _SEA_RAYS = {2: 128, 3: 1000}, 512
 # Times at which they are looked at. The cell between two is counted with each.
 _TIMES = 96
 # Those times are laid out again if the last ray is heard before this share of the last of them.
@@ -30,10 +29,7 @@ _LEAST_SPREAD = 1e-3
 _FOCAL_SHARE = 1.0
 # The medium focuses if it does so within this many times the rays' travel time.
 _FOCUSING = 3.0
-# The plateau is also at most a share of 1/|∇c|, in which a ray turns by a radian: a small one where
-# nothing focuses, so that geometrical optics is all but exact,
-_BENDING_SHARE, _UNFOCUSED_SHARE = 0.7, 0.12
-# and at least so many radians of phase, below which a Gaussian has no direction.
+# The plateau is at least so many radians of phase, below which a Gaussian has no direction.
 _LEAST_RADIANS = 6
 # In a sea the rays are nearly level, and Gaussians may be up to this many times as long as deep.
 _MOST_ASPECT = 4.0
@@ -112,7 +108,7 @@ def survey_rays(
 ) -> tuple[list[PilotSamples], list[PilotFan]]:
     """Each source's pilots, up to the last time at which any can be heard; and their knots."""
     problem, n = domain.problem, domain.problem.dim
-    count = int(slack * (_SEA_RAYS if problem.boundaries else _RAYS[n]))
+    count = int(slack * regime_of(problem).pilot_rays)
     fans = [even_fan(source, n, count) for source in problem.waves]
     take_off, heights = take_offs(fans), []
     for source, fan in zip(problem.waves, fans, strict=True):
@@ -171,7 +167,7 @@ def choose_widths(
         return Widths(np.full(n, crossing)), False
     root, bending, steepness, time, speed = sums[1:] / sums[0]
     focuses = bool(root**2 * time * _FOCUSING > 1)
-    share = _BENDING_SHARE if focuses or domain.water else _UNFOCUSED_SHARE
+    share = BENDING_FRACTION if focuses else regime_of(domain.problem).unfocused_bending
     rates = np.array([root**2 / _FOCAL_SHARE, bending / share, 1 / time])
     plateau = max(total(rates**2) ** -0.5, _LEAST_RADIANS / omega)
     if domain.water is None:

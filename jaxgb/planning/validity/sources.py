@@ -7,6 +7,7 @@ from ...model.wavelets import Recording
 from ...runtime.checks import real_dtype, warn
 from ..sources.domain import Domain
 from ..sources.pilots import PilotPaths
+from ..sources.regimes import regime_of
 from ..sources.survey import PilotSamples
 from .roughness import judge_roughness, roughness_along
 
@@ -14,8 +15,6 @@ from .roughness import judge_roughness, roughness_along
 _LEAST_WAVELENGTHS = 5
 # Rays, and sources, along which the medium's roughness is weighed.
 _RAYS, _SOURCES = 16, 2
-# The error of the phase, from what rays miss of the medium, at which u is off by some ten percent.
-_RADIANS = 0.5
 # The share of a wavelet's energy that may lie at frequencies too low for beams. Those include all
 # below this share of its mean frequency, which its lattice does not serve.
 _MOST_LOW, _LOW_SHARE = 0.01, 1 / 16
@@ -51,8 +50,7 @@ def check_sources(
         q, e = (np.moveaxis(part, 0, -1) for part in paths.rows(n)[:2])
         found.append(roughness_along(job.problem, domain.ys[0], q, e, step, omega, 0))
     if found:
-        # Over a long waveguide the phase drifts by radians, while the intensity stays right.
-        judge_roughness(found, None if domain.water else _RADIANS)
+        judge_roughness(found, regime_of(job.problem).max_phase_error)
 
 
 def warn_of_rounding(step_error: float) -> None:
