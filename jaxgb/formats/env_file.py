@@ -6,10 +6,9 @@ from typing import NoReturn
 
 import numpy as np
 
-from ..beams.transport import Fan
 from . import absorption
 from .absorption import FishLayer, PowerLaw
-from .contents import EnvFile, Side, Water
+from .contents import EnvFile, Fan, Side, Water
 from .fortran import MOST_COUNT, FormatError, Records
 from .rows import FIRST_ROW, KILOMETRE, ROW_VALUES, Row, checked_half_space
 

@@ -64,7 +64,7 @@ class Curvilinear(NamedTuple):
     """A table of depths whose normal turns evenly from row to row, as in Bellhop's files.
 
     That normal is not the polyline's own, so rays that reflect about it form no wave front. It
-    applies only where their phases play no part: in pictures of rays, and in the incoherent loss.
+    applies only where their phases play no part: in the command's rays, and the incoherent loss.
     """
 
     ranges: Float[np.ndarray, " rows"]
