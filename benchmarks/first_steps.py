@@ -1,6 +1,7 @@
 """The seconds that a newcomer waits, in new processes with no compilation cache.
 
     python benchmarks/first_steps.py [FOLDER] [RUNS] [NAME ...]
+    python benchmarks/first_steps.py memory
 
 FOLDER holds another version, from `pip install --no-deps --target FOLDER`. The two then take turns,
 and each step's ratio is given with its range over the runs. The NAMEs are those of `STUDIES`.
@@ -15,6 +16,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import psutil
 from common import observe, timed
 
 import jaxgb as gb
@@ -123,6 +125,21 @@ STUDIES = {
 }
 
 
+def memory(count: int = 200) -> None:
+    """The process's memory over maps of so many random seas."""
+    random, grid = np.random.default_rng(0), gb.Grid([(0, 300), (0, 80)], (101, 41))
+    for k in range(1, count + 1):
+        depths = np.linspace(0, 100, random.integers(3, 9))
+        profile = gb.Profile(depths, 1510 - np.cumsum(random.uniform(0, 1, len(depths))))
+        sand = gb.HalfSpace(random.uniform(1560, 1650), 1.5, 0.8)
+        walls = [gb.Surface(), gb.Seabed(([0, 300], [80, random.uniform(70, 79)]), sand)]
+        source = gb.Source((0, random.uniform(20, 50)))
+        problem = gb.Problem(lambda x, y, c=profile: c(x[1]), source, boundaries=walls)
+        gb.transmission_loss(problem, (), grid, frequency=random.uniform(250, 400))
+        if k % (count // 10) == 0:
+            print(f"after {k} seas: {psutil.Process().memory_info().rss / 1e6:.0f} MB", flush=True)
+
+
 def in_new_process(name: str, folder: str | None) -> dict[str, float]:
     environment = os.environ | {"PYTHONPATH": folder} if folder else None
     command = [sys.executable, __file__, "--steps", name]
@@ -146,5 +163,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_compilation_cache", False)
     if sys.argv[1:2] == ["--steps"]:
         print(json.dumps(STUDIES[sys.argv[2]]()))
+    elif sys.argv[1:] == ["memory"]:
+        memory()
     else:
         compare(*sys.argv[1:])

@@ -14,16 +14,22 @@ import numpy as np
 
 import jaxgb as gb
 
-HYDROPHONES = [(600, 15), (1000, 50), (1500, 40), (1900, 25)]
+HYDROPHONES = [(300, 15), (600, 50), (900, 40)]
 RING = [(0.9, 0.3), (0.2, 1.1), (-0.8, 0.4)]
 
 
-def sloping_sea(depth=40):
-    profile = gb.Profile([0, 20, 50, 120], [1515, 1512, 1502, 1498])
+def sloping_sea():
+    """The README's, with a smooth cast.
+
+    Over a table's corners rays take a thousand steps, whose lengths depend on the rounding. The
+    release itself then differs by a percent from one compiler's options to another's.
+    """
+    depths = np.linspace(-20, 140, 17)
+    profile = gb.Profile(depths, 1498 + 17 * np.exp(-depths / 60), interpolation="spline")
     sand = gb.HalfSpace(speed=lambda y: y[0], density=1.8, attenuation=0.8)
     return gb.Problem(
         speed=lambda x, y: profile(x[1]),
-        waves=[gb.Source((0, depth))],
+        waves=[gb.Source((0, 40))],
         inputs={"sand": gb.Uniform(1580, 1650)},
         boundaries=[gb.Surface(), gb.Seabed(([0, 2000], [100, 60]), sand)],
         geometry="cylindrical",
@@ -94,11 +100,14 @@ def example(name, method, eps=1 / 40):
 
 def sea_map(problem, y, bounds, frequency):
     """The inputs are fixed at y, so that a release sizes the map for this y alone."""
-    return [gb.field(problem.replace(inputs=y), y, gb.Grid(bounds, (41, 21)), frequency=frequency)]
+    grid, source = gb.Grid(bounds, (41, 21)), np.array(problem.waves[0].position)
+    u = gb.field(problem.replace(inputs=y), y, grid, frequency=frequency)
+    # Without its spreading, so that the source does not drown the far field.
+    return [u * np.linalg.norm(grid.points - source, axis=-1) ** 0.5]
 
 
 def incoherent_intensity():
-    grid = gb.Grid([(200, 2000), (5, 55)], (19, 6))
+    grid = gb.Grid([(100, 1000), (5, 55)], (19, 6))
     loss = gb.transmission_loss(
         sloping_sea().replace(inputs=[1600]), [1600], grid, frequency=500, coherent=False
     )
@@ -125,7 +134,7 @@ def between_walls(method):
 CASES = {
     "sloping sea, map": (
         3e-3,
-        lambda: sea_map(sloping_sea(), [1600], [(0, 2000), (0, 105)], 500),
+        lambda: sea_map(sloping_sea(), [1600], [(0, 1000), (0, 105)], 500),
     ),
     "sloping sea, incoherent": (3e-3, incoherent_intensity),
     "sloping sea, hydrophones": (
@@ -135,13 +144,13 @@ CASES = {
     "sloping sea, Q": (
         1e-3,
         lambda: with_jacobian(
-            gb.qoi(sloping_sea(), gb.Bump((900, 35), (100, 20)), frequency=250), [1620]
+            gb.qoi(sloping_sea(), gb.Bump((600, 35), (100, 20)), frequency=250), [1620]
         ),
     ),
     "sloping sea, limit": (
         1e-4,
         lambda: with_jacobian(
-            gb.qoi(sloping_sea(), gb.Bump((900, 35), (100, 20)), frequency=250, method=gb.Rays()),
+            gb.qoi(sloping_sea(), gb.Bump((600, 35), (100, 20)), frequency=250, method=gb.Rays()),
             [1620],
         ),
     ),

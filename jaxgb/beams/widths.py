@@ -12,7 +12,7 @@ from typing import Any
 
 from jaxtyping import Float
 
-from ..numerics.matrices import AnyArray, dot, namespace, total
+from ..numerics.matrices import AnyArray, dot, greatest, namespace, total
 from ..rays.equations import Rows
 from ..runtime.pytrees import Module
 
@@ -60,4 +60,4 @@ class Widths(Module):
             )
             for a, b in zip(spread.swapaxes(0, 1), tilt.swapaxes(0, 1), strict=True)
         ]
-        return namespace(time).stack(squares).max(0) ** 0.5
+        return greatest(squares) ** 0.5

@@ -31,6 +31,15 @@ def total(terms: Iterable[AnyArray]) -> AnyArray:
     return functools.reduce(operator.add, terms)
 
 
+def greatest(terms: Iterable[AnyArray]) -> AnyArray:
+    """The maximum over a short leading axis, for values that are differentiated.
+
+    The derivative of `max` looks for the term that equals it. XLA may round that term otherwise
+    when it computes it again, and then none does, which gives NaN.
+    """
+    return functools.reduce(lambda a, b: namespace(a).where(b > a, b, a), terms)
+
+
 def square(value: AnyArray) -> AnyArray:
     """|value|². XLA's complex modulus, quotient and root are slow to compile."""
     return value.real**2 + value.imag**2 if np.iscomplexobj(value) else value**2

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..numerics.loops import largest
-from ..numerics.matrices import AnyArray, dot, modulus, namespace
+from ..numerics.matrices import AnyArray, dot, greatest, modulus, namespace
 from ..runtime import devices, jets
 from ..runtime.engines import Engine, HostEngine, assign, stage, take
 from ..runtime.programs import Fixed
@@ -223,7 +223,7 @@ def _attempt(
     duration, before = jnp.minimum(old.step, parameters.end_time - old.time), None
     if equations.medium.boundaries:
         before = approach(equations.medium, old.state, parameters.sign)
-        duration = jnp.maximum(jnp.minimum(duration, before.time_to_wall.min(0)), -old.step)
+        duration = jnp.maximum(jnp.minimum(duration, -greatest(-before.time_to_wall)), -old.step)
     duration = jnp.where(moves, duration, 0)
     state, local_error = step(old.state, parameters.sign * duration)
 

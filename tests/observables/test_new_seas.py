@@ -9,7 +9,6 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
 import pytest
 from measurements import distance, error, line_source
 
@@ -109,16 +108,18 @@ def test_a_moved_source_has_its_own_field_from_the_same_code(compilations):
     assert error(u, line_source(2 * np.pi * 6 / 1.25, distance(x, (0.5, 0.3)))) < 0.005
 
 
-def test_memory_stays_level_over_two_hundred_seas():
+def test_what_is_kept_stays_level_from_sea_to_sea():
+    """`benchmarks/first_steps.py` follows the process's memory over two hundred."""
+
     def after(seeds):
         for seed in seeds:
             sea, frequency = random_sea(seed)
             gb.field(sea, Y, [(60, 30)], frequency=frequency)
         gc.collect()
-        return psutil.Process().memory_info().rss, len(jax.live_arrays()), len(programs._kept)
+        return len(gc.get_objects()), len(jax.live_arrays()), len(programs._kept)
 
-    early, late = after(range(100, 140)), after(range(140, 300))
-    assert late[0] - early[0] < 100e6 and late[1] <= early[1] and late[2] == early[2]
+    early, late = after(range(100, 110)), after(range(110, 120))
+    assert late[0] < 1.01 * early[0] and late[1] <= early[1] and late[2] == early[2]
 
 
 ENV = """'A sea'

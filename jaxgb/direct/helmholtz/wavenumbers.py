@@ -237,7 +237,7 @@ class Wavenumbers(DirectSolve):
     @property
     def cost(self) -> Cost:
         tiles, solves = self.targets.readout.tiles.shape, len(self.omegas) * len(self.problem.waves)
-        tables = 12 * BLOCK * (len(self.depths) + max(tiles[1:]))
+        tables = 8 * BLOCK * (len(self.depths) + max(tiles[1:]))
         memory = 16 * (tables + (8 + solves) * math.prod(tiles))
         sweeps = 4 * solves * self.count * (len(self.depths) + tiles[0] * tiles[1])
         return Cost(in_precision(memory), 0, sweeps)
