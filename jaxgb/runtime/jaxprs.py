@@ -1,7 +1,7 @@
 """All that jaxgb does with JAX's traced programs, whose interface changes between versions."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
@@ -35,17 +35,28 @@ def is_untraced() -> bool:
 
 
 def evaluate(jaxpr: Any, constants: list[Any], *arguments: Any) -> list[Array]:
-    """Run a traced program on its constants, or on others of their shapes."""
-    return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*arguments)
+    """Run a program of this module on its constants, or on others of their shapes."""
+    return jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(*constants, *arguments)
+
+
+def _rebuilt(
+    jaxpr: Any, inputs: Sequence, equations: Sequence, outputs: Sequence, **more: Any
+) -> Any:
+    """A program that takes its constants as its first arguments. Versions differ on any others."""
+    # The names of the arguments and results no longer apply.
+    anonymous = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    parts = {"invars": list(inputs), "eqns": list(equations), "outvars": list(outputs)}
+    return jaxpr.replace(constvars=[], debug_info=anonymous, **parts, **more)
 
 
 def hoist(function: Callable[[Any], Any], example: Any) -> tuple[Callable[..., Any], list[Array]]:
     """`function` as a function of (constants, argument), and the arrays that it closes over."""
     closed, shape = jax.make_jaxpr(function, return_shape=True)(example)
-    tree = jax.tree.structure(shape)
+    tree, jaxpr = jax.tree.structure(shape), closed.jaxpr
+    jaxpr = _rebuilt(jaxpr, [*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
 
     def converted(constants: list[Array], argument: Any) -> Any:
-        return tree.unflatten(evaluate(closed.jaxpr, constants, *jax.tree.leaves(argument)))
+        return tree.unflatten(evaluate(jaxpr, constants, *jax.tree.leaves(argument)))
 
     return converted, list(closed.consts)
 
@@ -75,9 +86,7 @@ def without_literals(closed: Any) -> tuple[Any, list[Any]]:
         )
 
     equations, outputs = list(map(rewritten, jaxpr.eqns)), list(map(lifted, jaxpr.outvars))
-    program = jaxpr.replace(
-        constvars=[*jaxpr.constvars, *variables], eqns=equations, outvars=outputs
-    )
+    program = _rebuilt(jaxpr, [*jaxpr.constvars, *variables, *jaxpr.invars], equations, outputs)
     return program, [*closed.consts, *values]
 
 
@@ -85,13 +94,13 @@ def _is_half_integer(atom: Any) -> bool:
     return isinstance(atom, Literal) and bool(np.all(np.real(2 * np.asarray(atom.val)) % 1 == 0))
 
 
-def split(jaxpr: Any, index: int) -> tuple[Any, Any]:
-    """A program as two: the work that reads only the constants and argument `index`, and the rest.
+def split(jaxpr: Any, constants: int) -> tuple[Any, Any]:
+    """f(x, y, ...) as two programs: the work that reads only its `constants` and y, and the rest.
 
-    The first takes that argument. Its results are the constants of the second, which takes the
-    other arguments.
+    The results of the first are the constants of the second, which takes (x, ...).
     """
-    others = [variable for k, variable in enumerate(jaxpr.invars) if k != index]
+    x, y, *others = jaxpr.invars[constants:]
+    others = [x, *others]
     moving, early, late = set(others), [], []
     for equation in jaxpr.eqns:
         if equation.effects or not moving.isdisjoint(_variables(equation.invars)):
@@ -101,16 +110,8 @@ def split(jaxpr: Any, index: int) -> tuple[Any, Any]:
             early.append(equation)
     read = _variables([v for equation in late for v in equation.invars] + list(jaxpr.outvars))
     shared = [variable for variable in dict.fromkeys(read) if variable not in moving]
-    # The names of the arguments and results no longer apply.
-    anonymous = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-    first = jaxpr.replace(
-        invars=[jaxpr.invars[index]],
-        eqns=early,
-        outvars=shared,
-        effects=frozenset(),
-        debug_info=anonymous,
-    )
-    return first, jaxpr.replace(constvars=shared, invars=others, eqns=late, debug_info=anonymous)
+    first = _rebuilt(jaxpr, [*jaxpr.invars[:constants], y], early, shared, effects=frozenset())
+    return first, _rebuilt(jaxpr, [*shared, *others], late, jaxpr.outvars)
 
 
 def library_function(function: Function) -> Function:
@@ -142,7 +143,7 @@ def arguments_read(function: Callable[..., Any], *arguments: Any) -> tuple[bool,
 
 
 def literal_indices(jaxpr: Any) -> list[int]:
-    """The k of each y[k] for the first argument y, which JAX would clamp without a word."""
+    """The k of each y[k] for the last argument y, which JAX would clamp without a word."""
     numbers, found = {}, []
     for equation in jaxpr.eqns:
         name, arguments = equation.primitive.name, equation.invars
@@ -150,7 +151,7 @@ def literal_indices(jaxpr: Any) -> list[int]:
         # An index is wrapped round if it is negative, and some versions make an array of it.
         if name in ("select_n", "broadcast_in_dim", "convert_element_type"):
             numbers[equation.outvars[0]] = values[name == "select_n"]
-        elif name in ("dynamic_slice", "gather") and arguments[0] is jaxpr.invars[0]:
+        elif name in ("dynamic_slice", "gather") and arguments[0] is jaxpr.invars[-1]:
             found += [] if values[1] is None else np.ravel(values[1]).tolist()
     return found
 

@@ -25,8 +25,8 @@ KEPT_PROGRAMS = 64
 _kept: dict[tuple, "_Build"] = {}
 # A lock for each of those, so that two threads do not both trace it.
 _locks: dict[tuple, Any] = {}
-# Arrays of this many bytes are copied to the device once, and not at each call.
-_LARGE_BYTES = 2**16
+# Arrays of this many numbers are copied to the device once, and not at each call.
+_LARGE_SIZE = 2**13
 
 # XLA's options for a CPU, by what a program is for. Its older code generator takes a third less
 # time, and its code is as quick except in long elementwise loops. Those gain from wide vectors.
@@ -48,7 +48,7 @@ class Fixed:
         with untraced():
             leaves, tree = jax.tree.flatten(arguments)
             arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-            if reused or any(array.nbytes > _LARGE_BYTES for array in arrays):
+            if reused or any(array.size > _LARGE_SIZE for array in arrays):
                 arrays = jax.device_put(arrays)
         static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         self.arguments, self.arrays = arguments, arrays

@@ -26,10 +26,11 @@ from .checks import concrete, full_precision, real_dtype
 
 @dataclass(frozen=True)
 class Trace:
-    """A trace without its constants. `owner` tells apart functions that a trace does not show."""
+    """A trace that takes so many `constants`. `owner` tells apart functions that it hides."""
 
     digest: str
     owner: tuple[int, int] | None
+    constants: int
     calls_back: bool = field(compare=False)
     jaxpr: Any = field(compare=False)
     function: Any = field(compare=False)  # Keeps the ids in `owner` from being reused.
@@ -42,8 +43,8 @@ class Trace:
     @functools.cached_property
     def split_at_inputs(self) -> tuple[Any, "Trace"]:
         """For f(x, y, ...): the work on y alone, and the rest, whose constants that work gives."""
-        early, late = jaxprs.split(self.jaxpr, 1)
-        return early, _identified(late, self.function)
+        early, late = jaxprs.split(self.jaxpr, self.constants)
+        return early, _identified(late, len(early.outvars), self.function)
 
 
 def trace(name: str, function: Callable[..., Any], *sizes: int) -> tuple[Trace, list[Any]]:
@@ -66,11 +67,11 @@ def trace(name: str, function: Callable[..., Any], *sizes: int) -> tuple[Trace, 
             "`math`, and with `jnp.where` in place of `if`. Wrap other code in `jax.pure_callback`."
         ) from error
     jaxpr, constants = jaxprs.without_literals(closed)
-    constants = [c if eqx.is_array(c) else np.asarray(c) for c in constants]
-    return _identified(jaxpr, function), constants
+    constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in constants]
+    return _identified(jaxpr, len(constants), function), constants
 
 
-def _identified(jaxpr: Any, function: Any) -> Trace:
+def _identified(jaxpr: Any, constants: int, function: Any) -> Trace:
     """The `Trace` of a program that is all or part of the user's `function`."""
     parts = _parts(jaxpr)
     operations = {part for part in parts[1:] if isinstance(part, str)}
@@ -78,29 +79,26 @@ def _identified(jaxpr: Any, function: Any) -> Trace:
     hidden = any(re.search("callback|custom_(?!jvp)", operation) for operation in operations)
     if not hidden and any("custom_jvp" in operation for operation in operations):
         try:
-            parts += _parts_of_derivative(jaxpr)
+            parts += _parts_of_derivative(jaxpr, constants)
         except Exception:  # The rule is the user's, and may fail in any way until it is needed.
             hidden = True
     # A bound method is a new object at each use.
     owner = id(getattr(function, "__self__", function)), id(getattr(function, "__func__", function))
     calls_back = any("callback" in operation for operation in operations)
-    return Trace(_digest(parts), owner if hidden else None, calls_back, jaxpr, function)
+    return Trace(_digest(parts), owner if hidden else None, constants, calls_back, jaxpr, function)
 
 
 def _parts(jaxpr: Any) -> list[Any]:
     return [re.sub("0x[0-9a-f]+", "", str(jaxpr)), *jaxprs.contents(jaxpr)]
 
 
-def _parts_of_derivative(jaxpr: Any) -> list[Any]:
+def _parts_of_derivative(jaxpr: Any, constants: int) -> list[Any]:
     def derivative(constants: list[Array], arguments: list[Array]) -> Any:
         function = functools.partial(jaxprs.evaluate, jaxpr, constants)
         return jax.jvp(function, arguments, arguments)
 
-    shapes = (
-        [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
-        for variables in (jaxpr.constvars, jaxpr.invars)
-    )
-    closed = jax.make_jaxpr(derivative)(*shapes)
+    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.invars]
+    closed = jax.make_jaxpr(derivative)(shapes[:constants], shapes[constants:])
     return [*_parts(closed.jaxpr), *closed.consts]
 
 

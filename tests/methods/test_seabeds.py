@@ -1,5 +1,7 @@
 """Windows that a seabed cuts, and seabeds whose material varies with range."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ import jaxgb as gb
 from jaxgb.model.problem import as_y
 from jaxgb.pipeline.water_mask import water_fraction
 from jaxgb.planning import tiling
+from jaxgb.runtime.engines import on_host
 from jaxgb.scene.medium import medium_at
 
 
@@ -47,12 +50,16 @@ def test_the_mask_integrates_the_water_wherever_a_ridge_stands(window):
 @pytest.mark.slow
 def test_q_is_the_integral_of_the_field_over_the_water_round_a_ridge():
     problem, y = with_bed(ridge, gb.HalfSpace(1700, 1.8, 0.5), [425, 40]), [425, 40]
-    window, grid = gb.Bump((400, 80), (400, 15)), gb.Grid([(380, 470), (65, 95)], (361, 121))
-    # The same window, about the ridge alone.
-    near = gb.Window(lambda x: window(x) * gb.Bump((425, 80), (45, 1e3))(x), window.bounds)
-    u = gb.field(problem, y, grid, frequency=300)
-    value = gb.qoi(problem, near, frequency=300)(y)
-    assert value == pytest.approx(float(np.sum(abs(u) ** 2 * near(grid.points))) / 16, rel=0.02)
+    window = gb.Bump((425, 80), (45, 15))
+    grid, Q = gb.Grid(window.bounds, (361, 121)), gb.qoi(problem, window, frequency=300)
+    value = Q(y)
+    # Rays off so sharp a ridge depend on the lattice by some percent, so the field takes Q's own.
+    readout = tiling.grid_values(grid.axes, np.array([32, 32]))
+    plan = dataclasses.replace((Q._wider or Q._first).plan, readout=readout, max_span=None)
+    [u], _ = on_host(lambda engine: plan.evaluate(np.array(y, float), engine))
+    weights = np.asarray(window(grid.points))
+    assert np.average(u == 0, weights=weights) > 0.15
+    assert value == pytest.approx(np.sum(abs(u) ** 2 * weights) / 16, rel=0.003)
 
 
 def patchy(materials, inputs=()):

@@ -61,6 +61,13 @@ def test_the_numbers_in_a_users_own_jit_still_tell_functions_apart():
     assert scaled(2.0) != scaled(3.0) and scaled(2.0) == scaled(2.0)
 
 
+def test_a_function_with_arrays_and_numbers_is_split_too():
+    table = np.array([1.0, 4.0])
+    function = snapshot("", lambda x, y, f: jnp.sum(table * x) * (y[0] + 2.5) / f[0], 2, 1, 1)
+    bound = jax.jit(lambda function, y: function.at_inputs(y))(function, jnp.array([0.5]))
+    assert bound(jnp.ones(2), jnp.array([2.0])) == 7.5
+
+
 def test_arguments_that_do_not_reach_the_value_are_found():
     assert jaxprs.arguments_read(lambda x, y: (jnp.sin(x), 2 * y)[1], 1.0, 1.0) == (False, True)
 
