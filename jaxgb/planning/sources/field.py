@@ -1,17 +1,21 @@
 """How the field of point sources is sized: frozen beams on a lattice of directions and times."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
 from ...beams.widths import Widths
 from ...model.job import Job
 from ...model.wavelets import Synthesis
+from ...model.windows import tensor_axes
 from ...pipeline.plan import Plan
 from ...pipeline.source_beams import SourceBeams
 from ...pipeline.source_field import SourceField
+from ...pipeline.source_rays import SourceLattice
 from ...pipeline.traces import SourceTraces
 from ...runtime.checks import as_leaf
+from ...runtime.engines import HostEngine
 from ...scene.geometry import FAR_FIELD_PHASE
 from ...scene.sources import patterns_of
 from ...summation import kernel
@@ -22,10 +26,18 @@ from ..validity.sources import check_sources, warn_of_low_frequencies, warn_of_r
 from ..water import image_count
 from .attenuation import loss_nodes
 from .band import Band
-from .capacity import bandwidths, demand, pilot_cells, points_per_tile, slowness_span, with_margin
-from .domain import survey_domain
+from .capacity import (
+    PilotCells,
+    bandwidths,
+    demand,
+    pilot_cells,
+    points_per_tile,
+    slowness_span,
+    with_margin,
+)
+from .domain import Domain, survey_domain
 from .regimes import regime_of
-from .sizing import size_lattice
+from .sizing import size_lattice, stand_in_lattice
 from .survey import choose_widths, survey_rays
 
 # The default `tol` of traces.
@@ -91,6 +103,10 @@ def plan_sources(
         if recording
         else np.inf
     )
+    # A map of a sea at one y is evaluated at once, by stages whose shapes are known already.
+    if len(ys) == 1 and job.is_map and job.fixed and domain.water and tensor_axes(job.points):
+        stand_in = _plan_on(job, domain, stand_in_lattice(domain, rays, band), band, [], 1, slack)
+        HostEngine(functools.partial(stand_in.evaluate, domain.ys[0])).rehearse()
     samples, _ = pilots = survey_rays(domain, rays, band.lowest, band.cutoff, until, slack)
 
     def choose_model() -> tuple[Widths, float]:
@@ -107,21 +123,30 @@ def plan_sources(
     )
     check_sources(job, domain, samples, sized.near, np.sqrt(band.lowest * band.highest))
 
-    # The Gaussians that are heard, and where they are summed.
     reach = np.sqrt(-2 * band.cutoff * widths.plateau[-1] / band.lowest) * domain.speeds.max()
     images = image_count(domain.water, reach)
     cells = pilot_cells(domain, samples, sized, band, images)
-    lattice, most = sized.lattice, sized.lattice.size * (1 + images * len(problem.boundaries))
-    beam_capacity = min(
-        most, with_margin(max((c.gaussians.sum() for c in cells), default=0), slack)
-    )
     if recording is not None:
-        warn_of_low_frequencies(
-            recording, domain, np.asarray(job.points), float(widths.plateau[-1])
-        )
-        frequencies, synthesis = recording.synthesis(float(lattice.layouts.time.max()))
-    else:
-        frequencies, synthesis = np.array(job.frequencies), None
+        plateau = float(widths.plateau[-1])
+        warn_of_low_frequencies(recording, domain, np.asarray(job.points), plateau)
+    return _plan_on(job, domain, sized.lattice, band, cells, images, slack)
+
+
+def _plan_on(
+    job: Job,
+    domain: Domain,
+    lattice: SourceLattice,
+    band: Band,
+    cells: list[PilotCells],
+    images: int,
+    slack: float,
+) -> Plan:
+    """The Gaussians that reach a region, and where they are summed."""
+    problem, frequencies, synthesis = job.problem, np.array(job.frequencies), None
+    if job.recording is not None:
+        frequencies, synthesis = job.recording.synthesis(float(lattice.layouts.time.max()))
+    wanted = with_margin(max((each.gaussians.sum() for each in cells), default=0), slack)
+    beam_capacity = min(wanted, lattice.size * (1 + images * len(problem.boundaries)))
     nodes, basis = loss_nodes(problem, frequencies)
     way = min(lattice.regions.distances(x).min() for x in np.concatenate(domain.positions, 1).T)
     near = bool(way * band.lowest < _NEAR_MARGIN * slack * FAR_FIELD_PHASE * domain.speeds.max())
@@ -131,7 +156,7 @@ def plan_sources(
         images=images,
         capacity=beam_capacity,
         coherent=job.coherent,
-        has_offsets=bool(side),
+        has_offsets=bool(lattice.rays.side),
         has_near_field=near,
     )
     spectrum = as_leaf(2 * np.pi * frequencies), basis

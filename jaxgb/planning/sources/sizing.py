@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from ...beams.sources import SourceModel
 from ...beams.widths import Widths
-from ...launch.point import SourceRays
+from ...launch.point import Layout, SourceRays, TakeOff
 from ...numerics.packing import rounded_count
 from ...numerics.points import mesh
 from ...pipeline.source_rays import SourceLattice
@@ -83,13 +83,7 @@ def size_lattice(
     touches = int(ATTEMPTS_MARGIN * slack * max(fan.touches.max() for fan in pilot_fans))
     lattice = SourceLattice(
         rays=dataclasses.replace(rays, limits=rays.limits._replace(box=as_leaf(box))),
-        model=SourceModel(
-            geometry=geometry_of(domain.problem),
-            widths=jax.tree.map(as_leaf, widths),
-            omegas=as_leaf(band[:2]),
-            side=rays.side,
-            loss_frequencies=rays.loss_frequencies,
-        ),
+        model=_model(domain, rays, widths, band),
         regions=jax.tree.map(as_leaf, Regions.of(domain.regions)),
         layouts=stacked(layouts, 1 / band.highest),
         cutoff=as_leaf(band.cutoff),
@@ -101,6 +95,44 @@ def size_lattice(
         max_touches=(touches + _SPARE_TOUCHES) * bool(domain.water),
     )
     return Sized(lattice, near, list(counts))
+
+
+def _model(domain: Domain, rays: SourceRays, widths: Widths, band: Band) -> SourceModel:
+    return SourceModel(
+        geometry=geometry_of(domain.problem),
+        widths=jax.tree.map(as_leaf, widths),
+        omegas=as_leaf(band[:2]),
+        side=rays.side,
+        loss_frequencies=rays.loss_frequencies,
+    )
+
+
+def stand_in_lattice(domain: Domain, rays: SourceRays, band: Band) -> SourceLattice:
+    """One ray with one point. A rehearsal on it compiles the sum while the real rays are found."""
+    n, one, index = domain.problem.dim, np.ones(1), np.zeros(1, int)
+    layout = Layout(
+        take_off=TakeOff(index, np.eye(n)[:, :1], np.zeros((n - 1, 1))),
+        measure=one,
+        pattern=one + 0j,
+        height=one,
+        step=one,
+        span=np.ones((2, 1)),
+        ray=index,
+        time=one,
+        duration=one,
+        edge=one < 0,
+    )
+    return SourceLattice(
+        rays=rays,
+        model=_model(domain, rays, Widths(np.ones(n)), band),
+        regions=jax.tree.map(as_leaf, Regions.of(domain.regions)),
+        layouts=stacked([layout], 1),
+        cutoff=as_leaf(band.cutoff),
+        until=as_leaf(np.inf),
+        max_aliased=as_leaf(1),
+        max_attempts=1,
+        max_touches=1,
+    )
 
 
 def given_up(
