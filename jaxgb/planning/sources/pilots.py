@@ -24,22 +24,26 @@ from ..survey import sample_data
 from ..validity.kinks import KINK_POINTS, kink_on, refuse_kink
 from .domain import Domain
 
-# No ray of a smooth medium needs more tries, nor do its bounces leave it any strength by then.
+# No ray of a smooth medium needs more attempts, nor do its bounces leave it any strength by then.
 _MAX_ATTEMPTS = 20_000
-# The speed is searched for kinks if this share of the tries had to be redone. Rays are sampled.
-_REDONE, _KINK_RAYS = 0.1, 32
-# Rays between the pilots may need more tries, and touch the walls more often.
-ATTEMPTS_MARGIN, _SPARE_ATTEMPTS = 1.3, 16
+# The speed is searched for kinks if this fraction of a ray's attempts were rejected,
+_REDONE = 0.1
+# along so many of the rays.
+_KINK_RAYS = 32
+# Rays between the pilots may need more attempts, and touch the boundaries more often.
+ATTEMPTS_MARGIN = 1.3
+# Short rays, which that margin hardly helps, get so many attempts more.
+_SPARE_ATTEMPTS = 16
 
 
 class PilotPaths(NamedTuple):
-    """The knots of some rays, or those rays at other times. The rays are on the last axis."""
+    """Some rays after each step, or at other times. The rays are on the last axis."""
 
-    time: Float[np.ndarray, "knots rays"]
-    state: Float[np.ndarray, "size knots rays"]
-    speed: Float[np.ndarray, "knots rays"]
-    gradient: Float[np.ndarray, "knots rays"]
-    strength: Float[np.ndarray, "knots rays"]
+    time: Float[np.ndarray, "steps rays"]
+    state: Float[np.ndarray, "size steps rays"]
+    speed: Float[np.ndarray, "steps rays"]
+    gradient: Float[np.ndarray, "steps rays"]
+    strength: Float[np.ndarray, "steps rays"]
 
     def rows(self, n: int) -> Rows:
         return rows_of(self.state, n)
@@ -56,7 +60,7 @@ class PilotPaths(NamedTuple):
             first = values[..., after - 1, rays]
             return first + share * (values[..., after, rays] - first)
 
-        # The heading and the frame jump at a bounce, whose knot holds what follows it.
+        # The heading and the frame jump at a bounce, whose stored state is the one after it.
         state = between(self.state)
         state[n : 2 * n] = self.state[n : 2 * n, after - 1, rays]
         strength = self.strength[after - 1, rays] * (times <= own[-1])
