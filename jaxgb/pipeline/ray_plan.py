@@ -87,7 +87,7 @@ class RayPlan(StagedPlan):
         if self.weights is not None:
             fixed = engine.once("weights", lambda: Fixed(self.weights))
             [(weights, unsound)] = engine.run_all(_weigh, fixed, [(y,)], name="weighing")
-            failure |= unsound
+            failure = failure | unsound
         size, fixed = engine.once("reader", lambda: self._reader(engine, y, shot[0], weights))
         rays = blocks.gather(shot, size)
         weights = jax.tree.map(lambda a: pad_to(a, (size,), "constant", last=True), weights)
