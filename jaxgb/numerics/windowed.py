@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from ..runtime.checks import real_dtype
+from ..runtime.checks import complex_dtype
 from ..runtime.pytrees import Module
 from .loops import map_in_batches
 from .matrices import AnyArray
@@ -60,7 +60,7 @@ def windowed_transform(
     grid: tuple[tuple[int, ...], Vector],
 ) -> tuple[WindowedTransform, Float[np.ndarray, "positions n"]]:
     """The transform and its offsets d₀, for a `grid` of (shape, spacing) that starts at 0."""
-    (shape, spacing), kind = grid, np.result_type(real_dtype(), np.complex64)
+    (shape, spacing), kind = grid, complex_dtype()
     patch = np.minimum(patch, shape)
     corners = np.clip(np.round(positions / spacing - (patch - 1) / 2), 0, shape - patch)
     offsets, windows, matrices = corners * spacing - positions, [], []

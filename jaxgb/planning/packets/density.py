@@ -15,7 +15,7 @@ from ...launch.packet_weights import WaveWeights, packet_energy
 from ...model.failures import Failure, PlanError
 from ...numerics.points import mesh
 from ...numerics.windowed import WindowedTransform, windowed_transform
-from ...runtime.checks import as_leaf, real_dtype
+from ...runtime.checks import as_leaf, complex_dtype
 from ...runtime.memory import require_memory
 from ...runtime.programs import WARM, Program
 from ..content import Content
@@ -147,6 +147,6 @@ def wave_weights(
         angles[own] = carried - (steps * offsets[place]).sum(1) * h / width
         transforms.append(transform)
         start += len(places) * block.prod()
-    phases = np.exp(1j * angles).astype(np.result_type(real_dtype(), np.complex64))
+    phases = np.exp(1j * angles).astype(complex_dtype())
     scalars = map(as_leaf, (node_energy(n, h, width), 1 - missed))
     return WaveWeights(samples, tuple(transforms), picks, phases, *scalars)
