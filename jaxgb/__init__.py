@@ -2,6 +2,7 @@
 
 from . import examples, plot
 from .formats.environment import read_env
+from .formats.picks import read_picks
 from .methods.beams import Beams
 from .methods.frozen_beams import FrozenBeams
 from .methods.full_wave import FullWave
@@ -11,6 +12,7 @@ from .model.distributions import Beta, LogNormal, Normal, Uniform
 from .model.gridded_wave import GriddedWave
 from .model.materials import HalfSpace
 from .model.media import GriddedSpeed
+from .model.picks import Picks
 from .model.problem import Problem, Wave
 from .model.profile import Profile
 from .model.random_field import RandomField
@@ -37,6 +39,7 @@ from .studies.convergence import convergence
 from .studies.derivatives import derivatives
 from .studies.model_error import model_error
 from .studies.regularity import regularity
+from .studies.tomography import tomography
 
 __all__ = [
     "AccuracyWarning",
@@ -53,6 +56,7 @@ __all__ = [
     "HalfSpace",
     "LogNormal",
     "Normal",
+    "Picks",
     "Problem",
     "Profile",
     "RandomField",
@@ -82,9 +86,11 @@ __all__ = [
     "plot",
     "qoi",
     "read_env",
+    "read_picks",
     "receiver_loss",
     "regularity",
     "start_distributed",
+    "tomography",
     "trace_rays",
     "traces",
     "transmission_loss",

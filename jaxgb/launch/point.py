@@ -4,8 +4,6 @@ A ray may also start to the side of the source, by the `offset` σ times the spe
 (ξ, η) across the ray is integrated for both changes: of θ, and of that side step s.
 """
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -63,15 +61,6 @@ class Layout(NamedTuple):
     edge: Bool[AnyArray, " points"]
 
 
-class _LeaningSpeed(Module):
-    speed: Callable[[Array], Array]
-    lean: Float[AnyArray, ""]
-    top: Float[AnyArray, ""]
-
-    def __call__(self, x: Float[Array, " n"]) -> Array:
-        return self.speed(x) * (1 + self.lean * (x[-1] - self.top))
-
-
 class SourceRays(Module):
     """How the rays of sources start and stop.
 
@@ -83,7 +72,6 @@ class SourceRays(Module):
         side: The length that weighs ∂/∂s beside ∂/∂θ, or 0 if no ray has an offset.
         loss_frequencies: Those at which the attenuation is integrated.
         hull: The box of the domain.
-        lean: A slight relative gradient along the last axis, which turns head waves into rays.
     """
 
     size: Float[AnyArray, ""]
@@ -94,17 +82,9 @@ class SourceRays(Module):
     loss_frequencies: Float[AnyArray, " frequencies"]
     hull: Float[AnyArray, "n 2"]
     limits: Limits
-    lean: Float[AnyArray, ""] | None = None
-
-    def leaning(self, depth: AnyArray) -> AnyArray:
-        """The factor on the speed."""
-        return 1 + self.lean * (depth - self.hull[-1, 0])
 
     def equations(self, medium: Medium, *, frame: bool = True) -> Equations:
         """Without a `frame`, the state is only q, e and in 3D a normal."""
-        if self.lean is not None:
-            speed = _LeaningSpeed(medium.speed, self.lean, self.hull[-1, 0])
-            medium = dataclasses.replace(medium, speed=speed)
         # A uniform attenuation needs no row of the state.
         frequencies = self.loss_frequencies if frame and not medium.has_uniform_loss else None
         return Equations(medium, len(self.hull), frame, frequencies)

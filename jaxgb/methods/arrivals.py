@@ -19,7 +19,7 @@ def find_arrivals(job: Job, y: Float[np.ndarray, " N"], frequency: float) -> lis
     """Those of each source, as NumPy arrays."""
 
     def attempt(slack: float) -> tuple[list[Arrivals], Failure]:
-        search, touches, _ = size_search(job, y[None], slack, first=False)
+        search, touches = size_search(job, y[None], slack)
         rays = dataclasses.replace(search.rays, loss_frequencies=as_leaf([frequency]))
         search = dataclasses.replace(search, rays=rays)
         size = in_precision(search.memory)

@@ -1,5 +1,6 @@
 """The surface and the bed of a sea in two dimensions: x = (range, depth), with depth downward."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,6 +25,8 @@ from .tables import as_coordinates
 _CORNER_SHARE, _END_SHARE = 2e-3, 1e-5
 # A corner of half-width ρ, where the slope changes by Δ, moves by this times ρ·Δ.
 _CORNER_DEPTH = 0.15
+# The columns of `_segments`, but for the two that hold the corners' bends.
+_IS_NO_BEND = np.array([1, 1, 1, 0, 1, 1, 0, 1])
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -58,6 +61,18 @@ class Boundary:
         if interpolated_normals and isinstance(self.depth, Curvilinear):
             slope = check_function(name, lambda r, y: self.depth.slope(r[0]), 1, inputs)
         return Wall(self._side, depth, material, flat, slope)
+
+    def _with_corners(self, wall: "Wall", inputs: int) -> "Wall":
+        """This boundary's `wall`, but if it is a table, the polyline through its very rows."""
+        function = vars(self)["_function"]
+        if getattr(function, "func", None) is not _polyline:
+            return wall
+        edges, segments = function.args
+        straight = segments * _IS_NO_BEND
+        depth = check_function(
+            "`depth`", lambda r, y: _polyline(edges, straight, r[0], y), 1, inputs
+        )
+        return dataclasses.replace(wall, depth=depth)
 
 
 class Curvilinear(NamedTuple):

@@ -23,6 +23,7 @@ class Failure(enum.IntFlag):
     PLACE = enum.auto()
     MATERIAL = enum.auto()
     SERIES = enum.auto()
+    SPANS = enum.auto()
 
     def unless(self, held: Bool[ArrayLike, "..."]) -> Int[AnyArray, ""]:
         """This flag, or zero if all of `held` is true. A comparison with NaN does not hold."""
@@ -50,6 +51,8 @@ _REASONS = {
     "function, or shrink the support.",
     Failure.STEPS: "The rays need more time steps than were planned. If the speed has jumps or "
     "kinks, smooth it: `Profile` does that for a table of depths.",
+    Failure.SPANS: "A first arrival did not reach its tolerance on the planned number of spans. "
+    "Smooth the medium, or give `travel_times` a larger `tol`.",
     Failure.LATTICE: "The rays need a finer lattice than was planned.",
     Failure.REACH: "The waves go where the plan did not expect them.",
     Failure.CAPACITY: "More beams gather in one place than was planned.",

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.core
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..runtime.checks import number, positive, refuse_traced
 from ..runtime.tracing import Snapshot
@@ -47,7 +47,9 @@ class Job:
         allows_source_points: Whether a point may lie on a source, as one of any map may.
         recording: In place of frequencies. The result is the traces at the points, of shape
             (sources, points, times).
-        transducers: Whether point k is source k itself, which does not listen while it sends.
+        transducers: Whether the points are the sources themselves, which do not listen while they
+            send.
+        pairs: The source's index and the point's, for each result. By default all are wanted.
         choices: Those of the observable that plans this job.
     """
 
@@ -64,6 +66,7 @@ class Job:
     allows_source_points: bool = False
     recording: Recording | None = None
     transducers: bool = False
+    pairs: Int[np.ndarray, "results 2"] | None = None
     choices: Choices = field(default_factory=Choices)
 
     @property
@@ -80,6 +83,16 @@ class Job:
     def rows(self) -> int:
         """The length of the result's first axis."""
         return len(self.times or self.frequencies) or 1
+
+    @property
+    def listened(self) -> Int[np.ndarray, "sources most"]:
+        """The points that each source is paired with, ascending. The last fills the row."""
+        sources, points = len(self.problem.waves), len(np.asarray(self.points))
+        if self.pairs is None:
+            return np.tile(np.arange(points), (sources, 1))
+        rows = [np.unique(self.pairs[self.pairs[:, 0] == k, 1]) for k in range(sources)]
+        most = max(map(len, rows))
+        return np.array([np.pad(row, (0, most - len(row)), "edge") for row in rows])
 
     @property
     def omegas(self) -> Float[np.ndarray, " frequencies"]:
@@ -196,6 +209,26 @@ def at_receivers(problem: Problem, receivers: Any) -> dict[str, Any]:
             "more, whose positions are plain numbers."
         )
     return {"points": np.array(places), "transducers": True}
+
+
+def as_pairs(pairs: Any, sources: int, receivers: int) -> Int[np.ndarray, "results 2"]:
+    refuse_traced(pairs=pairs)
+    array = np.asarray(pairs)
+    if array.ndim != 2 or array.shape[1] != 2 or not len(array):
+        raise ValueError(
+            "`pairs` must have the shape (count, 2), with a row (source index, receiver index) for "
+            f"each result, but it has the shape {array.shape}."
+        )
+    if array.dtype.kind not in "iuf" or (array != np.round(array)).any():
+        raise TypeError(f"`pairs` must hold whole numbers, but its first row is {array[0]}.")
+    if (is_bad := (array < 0) | (array >= np.array([[sources, receivers]]))).any():
+        row, column = np.argwhere(is_bad)[0]
+        name, count = [("source", sources), ("receiver", receivers)][column]
+        raise ValueError(
+            f"Row {row} of `pairs` names {name} {array[row, column]:g}, but the {name}s are "
+            f"numbered from 0 to {count - 1}."
+        )
+    return array.astype(int)
 
 
 def as_windows(problem: Problem, window: Any) -> tuple[tuple[AbstractWindow, ...], tuple[int, ...]]:

@@ -1,7 +1,7 @@
 """The wave equation u_tt = c(x, y)² Δu, with its data and its random inputs."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import jax
@@ -210,6 +210,12 @@ class ProblemSnapshot(Problem):
     def gridded(self) -> list[int]:
         """The places of the `GriddedWave`s among the waves."""
         return [k for k, wave in enumerate(self.waves) if isinstance(wave, GriddedWave)]
+
+    def with_corners(self) -> "ProblemSnapshot":
+        """The boundaries' tables are not rounded, for a method that needs no smoothness."""
+        walls = zip(self.original.boundaries, self.boundaries, strict=False)
+        cornered = tuple(each._with_corners(wall, len(self.inputs)) for each, wall in walls)
+        return replace(self, boundaries=cornered) if cornered else self
 
     @property
     def cylindrical(self) -> bool:

@@ -1,18 +1,29 @@
 """A random speed, by a truncated Karhunen-Loève expansion of its logarithm."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..runtime.checks import integer, positive, real_dtype, warn
+from ..numerics.karhunen_loeve import (
+    ROUGH_KERNELS,
+    GaussianExpansion,
+    GridExpansion,
+    times_matrices,
+)
+from ..numerics import splines
+from ..numerics.points import mesh
+from ..runtime.checks import choose, integer, positive, warn
 from ..runtime.display import Report, Table
 from .distributions import Inputs, Normal
 from .functions import Bounds, as_bounds, check_function
 from .tables import as_positions, per_axis
+
+Covariance = Literal["gaussian", "matern32", "exponential"]
 
 _MOST_LENGTHS = 500
 _ENOUGH_VARIANCE = 0.8
@@ -21,9 +32,14 @@ _ENOUGH_VARIANCE = 0.8
 class RandomField(Report):
     """The speed c(x, y) = background(x)·exp(Σ √λₖ φₖ(x) yₖ), which is positive for every y.
 
-    (λₖ, φₖ) are the leading eigenpairs, on a box, of the covariance std²·exp(−|x − x'|²/(2ℓ²)).
-    Outside the box the perturbation fades over a few ℓ. Use it as
+    (λₖ, φₖ) are the leading eigenpairs, on a box, of the covariance std²·ρ(|x − x'|/ℓ). Use it as
     `Problem(field, waves, field.inputs)`.
+
+    | `covariance` | ρ(r) | Outside the box, the perturbation |
+    |---|---|---|
+    | "gaussian" | exp(−r²/2) | fades over a few ℓ |
+    | "matern32" | (1 + √3·r)·exp(−√3·r) | keeps its value on the edge |
+    | "exponential" | exp(−r) | keeps its value on the edge |
 
     Args:
         background: The median speed: a number, or a function of x such as a `GriddedSpeed`.
@@ -31,6 +47,8 @@ class RandomField(Report):
         std: The standard deviation of log c: 0.01 for about 1%.
         correlation_length: ℓ, as one number or one per axis.
         terms: The number of inputs.
+        covariance: The last two are rough. They take hundreds or thousands of terms, and cost no
+            more at a point for that.
 
     Attributes:
         inputs: The standard normal yₖ, named "mode0", "mode1", ...
@@ -51,6 +69,7 @@ class RandomField(Report):
         std: float,
         correlation_length: Any,
         terms: int,
+        covariance: Covariance = "gaussian",
     ):
         self.bounds, terms = as_bounds("bounds", bounds), integer("terms", terms, 1)
         dim, self._std = len(self.bounds), positive("std", std)
@@ -69,15 +88,16 @@ class RandomField(Report):
                 f"The box is {spans.max():,.0f} correlation lengths wide, which no short expansion "
                 "describes. Give `correlation_length` in the units of `bounds`, or shrink the box."
             )
-        # The covariance is a product over the axes, and so are its eigenfunctions.
-        self._nodes, shares, modes = zip(*(_axis(span, terms) for span in spans), strict=True)
-        products = functools.reduce(np.multiply.outer, shares)
-        # Rounding must not decide the order of equal eigenvalues, as on a square.
-        order = np.argsort(-np.log(products + 1e-300).round(6), axis=None, kind="stable")[:terms]
-        self._picks = np.unravel_index(order, products.shape)
-        self._modes = [m[:, : k.max() + 1] for m, k in zip(modes, self._picks, strict=True)]
-        self.captured = min(float(products.flat[order].sum()), 1.0)
-        self.eigenvalues = self._std**2 * np.ptp(self.bounds, axis=1).prod() * products.flat[order]
+        self._covariance = choose("covariance", covariance, Covariance)
+        self._expansion = (
+            GaussianExpansion(spans, terms)
+            if covariance == "gaussian"
+            else GridExpansion(ROUGH_KERNELS[covariance], spans, terms)
+        )
+        fractions = self._expansion.fractions
+        self.captured = min(float(fractions.sum()), 1.0)
+        self.eigenvalues = self._std**2 * np.ptp(self.bounds, axis=1).prod() * fractions
+        self._log_median: np.ndarray | None = None
         self.inputs = {f"mode{k}": Normal(0, 1) for k in range(terms)}
         if self.captured < _ENOUGH_VARIANCE:
             warn(
@@ -93,26 +113,56 @@ class RandomField(Report):
                 f"This field has {len(self.inputs)} terms, but y has shape {y.shape}. Among other "
                 f"inputs, pass its own slice, as in `field(x, y[:{len(self.inputs)}])`."
             )
-        # A gather, with a zero for the products that are left out, is cheaper than a scatter.
-        slots = np.full([modes.shape[1] for modes in self._modes], len(y))
-        slots[self._picks] = np.arange(len(y))
-        core = jnp.append(y, 0)[slots]
+        coefficients = self._std * self._expansion.coefficients(y)
+        if self._log_median is not None:
+            coefficients += self._log_median.astype(y.dtype)
+        corner = np.array(self.bounds)[:, 0]
 
         def at(x: Float[Array, " n"]) -> Float[Array, ""]:
-            total = core
-            for j, (nodes, modes) in enumerate(zip(self._nodes, self._modes, strict=True)):
-                distance = (x[j] - self.bounds[j][0]) / self._lengths[j] - nodes.astype(x.dtype)
-                kernel = jnp.exp(-(distance**2) / 2)
-                factors = jnp.dot(kernel, modes.astype(x.dtype), precision="highest")
-                total = jnp.tensordot(factors, total, 1, precision="highest")
+            scaled = (x - corner.astype(x.dtype)) / np.array(self._lengths, x.dtype)
+            total = self._expansion.at(coefficients, scaled)
             median = self._background(x) if callable(self._background) else self._background
-            return jnp.reshape(median, ()) * jnp.exp(self._std * total)
+            return jnp.reshape(median, ()) * jnp.exp(total)
 
         return jnp.vectorize(at, signature="(n)->()")(as_positions(x, len(self.bounds)))
+
+    def _with_median(self, median: Callable[[np.ndarray], np.ndarray]) -> "RandomField":
+        """A rough field whose own spline holds the background, which then costs nothing.
+
+        `median` is a NumPy function of many points.
+        """
+        assert isinstance(self._expansion, GridExpansion)
+        values = median(self._expansion.nodes * self._lengths + np.array(self.bounds)[:, 0])
+        other = copy.copy(self)
+        # A small logarithm keeps its digits in float32.
+        other._background = float(np.median(values))
+        logarithms = np.log(values / other._background)
+        other._log_median = splines.along_axes([splines.prefilter] * values.ndim, logarithms)
+        return other
+
+    def _scaled(self, axes: Sequence[np.ndarray]) -> list[np.ndarray]:
+        sides = zip(axes, self.bounds, self._lengths, strict=True)
+        return [(x - low) / length for x, (low, _), length in sides]
+
+    def _log_change(
+        self, ys: Float[np.ndarray, "terms count"], axes: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """Σ √λₖ φₖ yₖ on a grid in the box, with a last axis for the columns of `ys`."""
+        return self._std * self._expansion.on_grid(ys, self._scaled(axes))
+
+    def _median(self, axes: Sequence[np.ndarray]) -> np.ndarray:
+        """The speed at y = 0, on a grid in the box."""
+        if callable(self._background):
+            return speeds_at(self._background, mesh(axes))
+        if self._log_median is None:
+            return np.full([len(x) for x in axes], self._background)
+        matrices = cast(GridExpansion, self._expansion).spline_matrices(self._scaled(axes))
+        return self._background * np.exp(times_matrices(matrices, self._log_median))
 
     def _table(self) -> Table:
         rows = [
             ("box", str(list(self.bounds))),
+            ("covariance", self._covariance),
             ("std of log c", f"{self._std:g}"),
             ("correlation length", ", ".join(f"{length:g}" for length in self._lengths)),
             ("variance captured", f"{self.captured:.1%}"),
@@ -120,22 +170,7 @@ class RandomField(Report):
         return Table(f"Random speed with {len(self.inputs)} Karhunen-Loève terms", rows)
 
 
-def _axis(span: float, terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Nyström's method for exp(−(s − s')²/2) on [0, span].
-
-    Returns:
-        The nodes; each mode's share of the variance; and the matrix that takes the kernel between
-        a point and the nodes to √λ·φ at that point, which is thus analytic.
-    """
-    nodes, weights = np.polynomial.legendre.leggauss(int(2.5 * span) + 10)
-    nodes, roots = (nodes + 1) * span / 2, np.sqrt(weights * span / 2)
-    kernel = np.exp(-(np.subtract.outer(nodes, nodes) ** 2) / 2)
-    values, vectors = np.linalg.eigh(roots[:, None] * kernel * roots[None])
-    values, vectors = values[::-1][:terms], vectors[:, ::-1][:, :terms]
-    # The sign that LAPACK picks differs between machines.
-    vectors = vectors * np.where(vectors[:1] < 0, -1, 1)
-    # Dividing by a smaller root would make rounding errors larger than the mode.
-    real = values > 30 * np.finfo(real_dtype()).eps * values[0]
-    modes = roots[:, None] * vectors * (real / np.sqrt(np.where(real, values, 1)))[None]
-    missing = (0, terms - len(values))
-    return nodes, np.pad(real * values / span, missing), np.pad(modes, [(0, 0), missing])
+def speeds_at(function: Callable[..., Any], x: Float[np.ndarray, "*points n"]) -> np.ndarray:
+    """A JAX function of one point, at many."""
+    values = jax.jit(jax.vmap(lambda x: function(x)))(x.reshape(-1, x.shape[-1]))
+    return np.asarray(values, float).reshape(x.shape[:-1])

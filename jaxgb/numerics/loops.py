@@ -168,3 +168,24 @@ def map_blocks(work: Callable, items: Any, blocks: int, width: int) -> Any:
         return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1)[..., :count]
 
     return jax.tree.map(join, jax.lax.map(work, jax.tree.map(split, items)))
+
+
+def in_blocks(work: Callable, items: Any, most: int) -> Any:
+    """The same on equal blocks, each at `most` so wide."""
+    count = jax.tree.leaves(items)[0].shape[-1]
+    blocks = -(-count // most)
+    return map_blocks(work, items, blocks, -(-count // blocks))
+
+
+def repeat_while(goes_on: Callable, step: Callable, state: Any, most: int) -> Any:
+    """`step(turn, state)`, at `most` so often. It must change nothing once `goes_on` is false.
+
+    A GPU takes every turn, since in a loop of unknown length it would wait for the host at each.
+    """
+    if devices.is_gpu():
+        return jax.lax.fori_loop(np.int32(0), np.int32(most), step, state)
+    return jax.lax.while_loop(
+        lambda carry: (carry[0] < most) & goes_on(carry[1]),
+        lambda carry: (carry[0] + 1, step(*carry)),
+        (np.int32(0), state),
+    )[1]

@@ -106,6 +106,14 @@ def between(coefficients: np.ndarray, cells: Cells | None, t: float) -> np.ndarr
     )
 
 
+def design_matrix(
+    index: Float[np.ndarray, " places"], count: int
+) -> Float[np.ndarray, "places wide"]:
+    """From the coefficients of `count` even values to the spline at these fractional indices."""
+    knots = np.arange(-MARGIN - 3, count + MARGIN + 3.0)
+    return interpolate.BSpline.design_matrix(index, knots, _WIDTH - 1).toarray()
+
+
 def at_knots(coefficients: Float[np.ndarray, "wide ..."], cells: Cells | None) -> np.ndarray:
     """The inverse of `prefilter`."""
     return np.concatenate([between(coefficients, cells, 0), between(coefficients, cells, 1)[-1:]])

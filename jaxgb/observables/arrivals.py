@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from ..methods.arrivals import find_arrivals
 from ..model.job import Job, as_receivers, with_sources
@@ -14,11 +14,12 @@ from ..rays.fronts import Guess
 from ..runtime.checks import explains_tracers, positive, warn
 from ..runtime.jaxprs import untraced
 from ..runtime.progress import waiting
-from .receivers import unreached
 
 if TYPE_CHECKING:
     import xarray
 
+# Receivers that a warning names.
+_MOST_NAMED = 8
 # Two guesses have found one ray if they leave within this share of a cell, and arrive together.
 _SAME_ANGLE, _SAME_TIME = 0.02, 1e-5
 
@@ -51,6 +52,16 @@ def _columns(found: Arrivals, pattern: np.ndarray) -> dict[str, Any]:
         "caustics": found.caustics,
         "path": np.moveaxis(found.path, -1, 0),
     }
+
+
+def _unreached(missing: Bool[np.ndarray, "sources receivers"]) -> str:
+    pairs = np.argwhere(missing)
+    names = [f"receiver {r} from source {s}" for s, r in pairs[:_MOST_NAMED]]
+    more = f", and {len(pairs) - _MOST_NAMED:,} more" * (len(pairs) > _MOST_NAMED)
+    return (
+        f"No ray reaches {', '.join(names)}{more}. Such a receiver lies in a shadow, and its "
+        "delays are NaN. `travel_times` has the time of the wave that creeps there."
+    )
 
 
 @explains_tracers
@@ -92,7 +103,7 @@ def arrivals(
         row[: len(order)] = order
     index = index.reshape(len(shot), len(points), -1)
     if (index[..., 0] < 0).any():
-        warn(unreached(index[..., 0] < 0))
+        warn(_unreached(index[..., 0] < 0))
 
     def variable(name: str) -> tuple:
         values = np.array([each[name][rows] for each, rows in zip(columns, index, strict=True)])

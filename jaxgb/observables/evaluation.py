@@ -67,12 +67,25 @@ class Evaluation:
         self._staged, self._memory = fixed and plan.has_stages, plan.cost.memory
         self._kept: dict[tuple[int, bool], dict] = collections.defaultdict(dict)
         self._hessian_seconds = 0.0
+        self._linearised: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     def __call__(self, y: Float[Array, " N"]) -> Result:
         eager = isinstance(y, jax.core.Tracer) and concrete(y) is not None
         if eager and self._staged and 0 < self._width <= _FEW_INPUTS:
             return self._with_rule(0, y)
         return self._derivatives(0, y)
+
+    def linearise(self, y: Float[np.ndarray, " N"]) -> tuple[np.ndarray, np.ndarray]:
+        """The flat value and its Jacobian, for a plan that `has_jacobian`. NaN if it failed."""
+        # A fit asks again for the point where its last stage ended.
+        if self._linearised is None or (self._linearised[0] != y).any():
+            work = functools.partial(self.plan.linearise, y.astype(real_dtype()))
+            *found, failure = HostEngine(work, self._kept[1, False], memory=self._memory).result()
+            value, jacobian = (
+                np.asarray(each, float) * (np.nan if failure else 1) for each in found
+            )
+            self._linearised = y.copy(), value, jacobian
+        return self._linearised[1:]
 
     def runner(self, count: float) -> Runner:
         """For about `count` points on each device."""

@@ -5,6 +5,7 @@ and the method's launch. A store is always compared by the version that it was w
 """
 
 import dataclasses
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -158,4 +159,6 @@ def identity(job: Job, method: Method, shape: tuple[int, ...]) -> Identity:
         probes[f"window {k}"] = sample_window(window, _inside(np.array(window.bounds)))
     if isinstance(job.points, np.ndarray):
         probes["points"] = job.points
+    if job.pairs is not None:
+        description["pairs"] = hashlib.sha256(job.pairs.astype("<i8").tobytes()).hexdigest()
     return Identity(description, probes)

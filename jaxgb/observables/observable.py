@@ -206,6 +206,10 @@ class Observable(Batched, Report):
             )
         return self._first
 
+    def _linearise(self, y: Float[np.ndarray, " N"]) -> tuple[np.ndarray, np.ndarray]:
+        """See `Evaluation.linearise`. It is by the widest plan so far."""
+        return (self._wider or self._evaluation()).linearise(y)
+
     def _memory(self) -> float:
         return self._first.plan.cost.memory
 

@@ -32,8 +32,6 @@ FRONTS = 24
 _CLOSE, _FOUND, _MOST_STEPS = 3e-4, 1e-3, 12
 # Between walls a ray is followed this far past its guess, to find a bounce by the receiver.
 _FURTHER = 1.03
-# Guesses whose times are within this share of a step's may be in the wrong order.
-ORDER_MARGIN = 0.1
 # A gap of more cells than this is one that the source's pattern leaves dark.
 _DARK_CELLS = 1.5
 
@@ -55,7 +53,6 @@ class Eigenrays(Module):
     """The search, for a fan of `directions` and `cells` whose first axis is that of the sources.
 
     Attributes:
-        until: The fan is followed for this long.
         fronts: The times at which it is compared with itself.
         widest: The widest gap that it may have.
         rounds: Of refinement, at most. They are for two dimensions.
@@ -67,7 +64,6 @@ class Eigenrays(Module):
     receivers: Float[AnyArray, "n receivers"]
     directions: Float[AnyArray, "sources n rays"]
     cells: Float[AnyArray, "sources rays"]
-    until: Float[AnyArray, ""]
     fronts: Float[AnyArray, " times"]
     widest: Float[AnyArray, ""]
     tries: int = eqx.field(static=True)
@@ -97,7 +93,7 @@ class Eigenrays(Module):
     def _sheet(
         self, y: Array, source: Array, direction: Array, cell: Array
     ) -> tuple[Sheet, Front, Array]:
-        _, knots, failure = self.follow(y, source, direction, jnp.where(cell > 0, self.until, 0))
+        _, knots, failure = self.follow(y, source, direction, jnp.where(cell > 0, np.inf, 0))
         state, n = knots.state, len(direction)
         legs = 0 * knots.time if knots.touch is None else jnp.cumsum(knots.touch.bounces, 0, float)
         times, ray = jnp.broadcast_arrays(self.fronts[:, None], np.arange(len(cell))[None])

@@ -1,111 +1,182 @@
-"""The time of the first ray from each source to each receiver."""
+"""The time of the first arrival, for each listed pair of a source and a receiver."""
 
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..model.failures import Failure
-from ..numerics import matrices
-from ..numerics.loops import map_in_batches
-from ..rays.fronts import Guess, turned_by
-from ..runtime import devices
-from ..runtime.jaxprs import hoist
+from ..model.problem import ProblemSnapshot
+from ..numerics.loops import in_blocks
+from ..numerics.matrices import AnyArray
+from ..rays.least_time.contest import Accuracy, FirstPaths, quickest
+from ..rays.least_time.fermat import Rays, least_time, time_along
+from ..rays.least_time.search import Routes, SearchSize, find_routes
+from ..rays.least_time.spans import DEGREE
+from ..runtime import devices, jets
+from ..runtime.engines import Engine, HostEngine, stage, take
 from ..runtime.memory import in_precision
-from ..scene.sources import scene_at
-from .eigenrays import ORDER_MARGIN, Eigenrays
-from .plan import Cost, Plan, Result
+from ..runtime.programs import COLD, MILD
+from ..scene.medium import Medium, material_failures, medium_at
+from ..scene.sources import positions
+from .plan import Cost, Result, StagedPlan
 
-# Sources are taken together until they have so many rays, which hide the cost of a step's calls.
-_CPU_RAYS, _GPU_RAYS = 256, 2**14
+# Pairs that a CPU takes at once: in the search, whose lattices then fit its cache; in the contest,
+# which then has enough routes to fill its batches; and in the integrals along the rays.
+_SEARCH_PAIRS, _CONTEST_PAIRS, _TIME_PAIRS = 8, 64, 64
+# A GPU takes as many pairs as fit in so many bytes.
+_GPU_BYTES = 2**29
+# The work on one node of a lattice, and on one point of a path.
+_BYTES_PER_NODE, _BYTES_PER_POINT = 100, 700
 
 
-class FirstTimes(Plan):
-    """NaN where no ray is found. If the pilots `reached` every receiver, that is a failure."""
+class Stations(NamedTuple):
+    """Where the pairs are.
 
-    search: Eigenrays
-    reached: bool = eqx.field(static=True)
-    transducers: bool = eqx.field(static=True)
+    Attributes:
+        sources: Their places, or None if the problem's sources must be asked, as they move with y.
+        probes: Points at which the highest speed is sought.
+        allowance: How far a station may be outside the water.
+    """
+
+    sources: Float[AnyArray, "n sources"] | None
+    receivers: Float[AnyArray, "n receivers"]
+    probes: Float[AnyArray, "n probes"]
+    allowance: Float[AnyArray, ""]
+
+    def sources_at(self, problem: ProblemSnapshot, y: Array) -> Float[Array, "n sources"]:
+        return positions(problem, y) if self.sources is None else jnp.asarray(self.sources)
+
+
+class Survey(NamedTuple):
+    """The problem at one y. For each source and then each receiver, `speeds` has the medium's, and
+    `heights` says how far it is below the water, or with a minus sign above it."""
+
+    medium: Medium
+    sources: Float[AnyArray, "n sources"]
+    speeds: Float[AnyArray, " stations"]
+    heights: Float[AnyArray, " stations"]
+    max_speed: Float[AnyArray, ""]
+    failure: Int[AnyArray, ""]
+
+
+class FirstTimes(StagedPlan):
+    """
+    Attributes:
+        pairs: The source's index and the receiver's, for each distinct path.
+        order: The path of each result.
+        lattice_tol: The relative difference that the search's time may have from the ray's.
+    """
+
+    problem: ProblemSnapshot
+    stations: Stations
+    pairs: Int[AnyArray, "2 paths"]
+    order: Int[AnyArray, " results"]
+    accuracy: Accuracy
+    lattice_tol: Float[AnyArray, ""]
+    search: SearchSize = eqx.field(static=True)
+    spans: int = eqx.field(static=True)
+
+    def evaluate(self, y: Any, engine: Engine) -> Result:
+        survey = engine.run(survey_at, self.problem, self.stations, y)
+        paths, failure = self.paths(engine, survey)
+        rays = take(survey.sources, self.pairs[0]), Rays(paths.points, paths.contact)
+        return engine.map(_times, (survey.medium,), rays)[self.order], failure
+
+    def paths(self, engine: Engine, survey: Survey) -> tuple[FirstPaths, Int[AnyArray, ""]]:
+        """They have no derivatives."""
+        medium, sources, _, _, max_speed, failure = jets.detached(survey)
+        ends = sources[:, self.pairs[0]], self.stations.receivers[:, self.pairs[1]]
+        routes = engine.map(_routes, (medium, self.search, max_speed), ends)
+        paths = engine.map(_contest, (medium, self.spans, self.accuracy), routes)
+        failure = failure | Failure.SPEED.unless(paths.time < np.inf)
+        failure |= Failure.SPANS.unless(paths.error <= self.accuracy.tol * paths.time)
+        gap = abs(paths.lattice_time - paths.time)
+        return paths, failure | Failure.LATTICE.unless(gap <= self.lattice_tol * paths.time)
 
     @property
-    def _at_once(self) -> int:
-        rays = self.search.receivers.shape[1] * self.search.wanted
-        sources, fan = self.search.cells.shape
-        wanted = (_GPU_RAYS if devices.is_gpu() else _CPU_RAYS) // max(rays, fan)
-        return int(np.clip(wanted, 1, sources))
+    def has_jacobian(self) -> bool:
+        return True
 
-    def __call__(self, y: Float[Array, " N"]) -> Result:
-        search, sources = self.search, jnp.arange(len(self.search.cells), dtype=np.int32)
-        # The search has no derivative, in y or in anything that the speed closes over.
-        first, constants = hoist(lambda given: self._first(*given), (y, sources[0]))
-        fixed, constants = jax.lax.stop_gradient((y, constants))
-        rays, found, failures = map_in_batches(
-            lambda k: first(constants, (fixed, k)), sources, self._at_once
-        )
-        # All sources' rays at once: JAX drops the rule of a root that it differentiates in a loop.
-        rays = rays._replace(direction=rays.direction.swapaxes(0, 1))
-        rays = jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1), rays)
-        owners = jnp.repeat(sources, found.shape[1])
-        times = self._time(y, owners, rays, found.ravel()).reshape(found.shape)
-        if search.rays.lean is not None:
-            times *= jax.lax.stop_gradient(self._mean_lean(fixed, owners, rays)).reshape(
-                found.shape
-            )
-        if self.transducers:
-            own = np.eye(len(sources), dtype=bool)
-            times, found = jnp.where(own, 0, times), found | own
-        scene = scene_at(search.problem, fixed)
-        failure = scene.failure
-        if not self.transducers:
-            failure |= scene.receiver_failure(search.receivers)
-        failure |= Failure.REACH.unless(found | (not self.reached))
-        return jnp.where(found, times, np.nan), failure | jnp.bitwise_or.reduce(failures)
-
-    def _first(self, y: Array, source: Array) -> tuple[Guess, Array, Array]:
-        (rays, found, later), failure = self.search.aim(y, source)
-        times = jnp.where(found, rays.time, np.inf)
-        best = np.arange(len(times)), times.argmin(1)
-        margin = ORDER_MARGIN * self.search.rays.max_step / self.search.rays.speed
-        failure |= Failure.CAPACITY.unless(jnp.isinf(later) | (later > times[best] + margin))
-        return jax.tree.map(lambda a: a[..., *best], rays), found[best], failure
-
-    def _mean_lean(self, y: Array, source: Array, rays: Guess) -> Float[Array, " rays"]:
-        """The true time along each ray's path, over the time in the leaning medium."""
-        knots = self.search.follow(y, source, rays.direction, rays.time, frame=False)[1]
-        factors = self.search.rays.leaning(knots.state[1])
-        return jnp.trapezoid(factors, knots.time, axis=0) / jnp.where(rays.time > 0, rays.time, 1)
-
-    def _time(
-        self, y: Array, source: Array, rays: Guess, found: Array
-    ) -> Float[Array, " receivers"]:
-        """The rays' own times, with the derivatives that keep them on their receivers."""
-        n = len(rays.direction)
-
-        def miss(root: Float[Array, "n receivers"]) -> Array:
-            moved = rays._replace(direction=turned_by(rays.direction, root[1:]), time=root[0])
-            end = self.search.reach(y, source, moved, frame=False)[0].state[:n]
-            return jnp.where(
-                found[None], end - jnp.tile(self.search.receivers, len(self.search.cells)), root
-            )
-
-        def solve_linear(linear: Callable, change: Array) -> Array:
-            units = jnp.eye(n)[..., None] + jnp.zeros_like(change)[None]
-            jacobian = jax.lax.map(linear, units).swapaxes(0, 1)
-            return matrices.apply(matrices.inverse(jacobian), change)
-
-        root = jnp.concatenate([rays.time[None], 0 * rays.direction[1:]])
-
-        def solve(_: Callable, root: Array) -> Array:
-            # Should a user's loop drop that rule, this fails loudly, as `nextafter` has none.
-            return root + 0 * jax.lax.nextafter(y.sum(), 0 * y.sum())
-
-        return jax.lax.custom_root(miss, root, solve, solve_linear)[0]
+    def linearise(self, y: Float[np.ndarray, " N"], engine: HostEngine) -> tuple[Any, Any, Any]:
+        paths, failure = self.paths(engine, engine.run(survey_at, self.problem, self.stations, y))
+        items = self.pairs[0], Rays(paths.points, paths.contact)
+        times, gradients = engine.map(_gradients, (self.problem, self.stations, y), items)
+        return times[self.order], gradients.T[self.order], failure
 
     @property
     def cost(self) -> Cost:
-        search, n = self.search, len(self.search.receivers)
-        knots = 40 * n * search.tries * len(search.cells) * search.receivers.shape[1]
-        return Cost(in_precision(max(self._at_once * search.memory, knots)), search.cells.size)
+        (n, _), count, routes = (
+            self.stations.receivers.shape,
+            self.pairs.shape[1],
+            self.search.routes,
+        )
+        points = DEGREE * self.spans + 1
+        kept = 8 * count * (n * routes * (self.search.columns + 1) + 2 * (n + 1) * points)
+        searching, bending = _search_bytes(self.search), _contest_bytes(n, routes, self.spans)
+        work = max(
+            min(_at_once(_SEARCH_PAIRS, searching), count) * searching,
+            min(_at_once(_CONTEST_PAIRS, bending), count) * bending,
+        )
+        return Cost(in_precision(kept + work), count)
+
+
+def _search_bytes(size: SearchSize) -> int:
+    return _BYTES_PER_NODE * size.nodes
+
+
+def _contest_bytes(n: int, routes: int, spans: int) -> int:
+    """A CPU bends few of the routes at once."""
+    return _BYTES_PER_POINT * (n - 1) ** 2 * DEGREE * spans * (routes if devices.is_gpu() else 1)
+
+
+def _at_once(cpu_pairs: int, pair_bytes: int) -> int:
+    return max(_GPU_BYTES // pair_bytes, 1) if devices.is_gpu() else cpu_pairs
+
+
+@stage("Compiling the survey", COLD)
+def survey_at(problem: ProblemSnapshot, stations: Stations, y: Float[Array, " N"]) -> Survey:
+    medium, sources = medium_at(problem, y), stations.sources_at(problem, y)
+    fixed, x = jets.detached((medium, jnp.concatenate([sources, stations.receivers], 1)))
+    count = x.shape[1]
+    wet = fixed.into_water(jnp.concatenate([x, stations.probes], 1))
+    speeds, heights = fixed.speeds(wet), x[-1] - wet[-1, :count]
+    is_physical = (speeds > 0) & (speeds < np.inf)
+    is_off_axis = problem.cylindrical & sources[0].any()
+    failure = Failure.PLACE.unless((abs(heights) <= stations.allowance) & ~is_off_axis)
+    failure |= Failure.SPEED.unless(is_physical[:count]) | material_failures(problem, y)
+    max_speed = jnp.where(is_physical, speeds, 0).max()
+    return Survey(medium, sources, speeds[:count], heights, max_speed, failure)
+
+
+@stage("Compiling the search", block=_SEARCH_PAIRS)
+def _routes(medium: Medium, size: SearchSize, max_speed: Array, ends: tuple) -> Routes:
+    width = _at_once(_SEARCH_PAIRS, _search_bytes(size))
+    return in_blocks(lambda ends: find_routes(medium, size, max_speed, *ends), ends, width)
+
+
+@stage("Compiling the rays", MILD, block=_CONTEST_PAIRS)
+def _contest(medium: Medium, spans: int, accuracy: Accuracy, routes: Routes) -> FirstPaths:
+    width = _at_once(_CONTEST_PAIRS, _contest_bytes(len(routes.corners), len(routes.delay), spans))
+    return in_blocks(lambda routes: quickest(medium, spans, accuracy, routes), routes, width)
+
+
+@stage("Compiling the times", MILD, block=_TIME_PAIRS)
+def _times(medium: Medium, items: tuple[Array, Rays]) -> Float[Array, " pairs"]:
+    return least_time((medium, items[0]), items[1])
+
+
+@stage("Compiling the derivatives", MILD, block=_TIME_PAIRS)
+def _gradients(
+    problem: ProblemSnapshot, stations: Stations, y: Array, items: tuple[Array, Rays]
+) -> tuple[Float[Array, " pairs"], Float[Array, "N pairs"]]:
+    """Reverse mode along each ray by itself, so that a row costs one ray, whatever N is."""
+
+    def time_of(y: Array, source: Array, ray: Rays) -> Array:
+        place, rays = stations.sources_at(problem, y)[:, source], take(ray, None)
+        return time_along(medium_at(problem, y), place[:, None], rays)[0]
+
+    return jax.vmap(jax.value_and_grad(time_of), (None, 0, -1), -1)(y, *items)

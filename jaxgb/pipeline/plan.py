@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
 from ..numerics.matrices import AnyArray, namespace
-from ..runtime.engines import INLINE, Engine, stage
+from ..runtime.engines import INLINE, Engine, HostEngine, stage
 from ..runtime.programs import COLD, WARM, Options
 from ..runtime.pytrees import Module
 
@@ -52,6 +52,15 @@ class Plan(Module):
 
     def evaluate(self, y: Any, engine: Engine) -> Result:
         return self(y)
+
+    @property
+    def has_jacobian(self) -> bool:
+        """Whether `linearise` gives every derivative for about the price of the value."""
+        return False
+
+    def linearise(self, y: Any, engine: HostEngine) -> tuple[Any, Any, Any]:
+        """The flat value, its Jacobian in y, and the failures."""
+        raise NotImplementedError
 
     @property
     def options(self) -> Options:

@@ -48,13 +48,16 @@ def receivers_at_once() -> int:
 
 
 class SourceTraces(StagedPlan):
-    """Up to `capacity` Gaussians reach a receiver. `transducers` may lie on the sources."""
+    """Each source has its own receivers, which up to `capacity` Gaussians reach.
+
+    `transducers` may lie on the sources.
+    """
 
     problem: ProblemSnapshot
     beams: SourceBeams
     omegas: Float[AnyArray, " frequencies"]
     basis: Float[AnyArray, "frequencies nodes"]
-    receivers: Float[AnyArray, "n receivers"]
+    receivers: Float[AnyArray, "sources n receivers"]
     synthesis: Synthesis
     capacity: int = eqx.field(static=True)
     transducers: bool = eqx.field(static=True)
@@ -62,20 +65,21 @@ class SourceTraces(StagedPlan):
     def evaluate(self, y: Any, engine: Engine) -> Result:
         scene = engine.run(scene_at, self.problem, y)
         of_source = functools.partial(self._of_source, engine, scene)
-        traces, failures = engine.each(of_source, self.beams.lattice.layouts)
-        failure = scene.failure | any_failure(failures)
-        return traces, failure if self.transducers else failure | scene.receiver_failure(
-            self.receivers
-        )
+        traces, failures = engine.each(of_source, (self.beams.lattice.layouts, self.receivers))
+        return traces, scene.failure | any_failure(failures)
 
-    def _of_source(self, engine: Engine, scene: Scene, layout: Layout) -> Result:
+    def _of_source(self, engine: Engine, scene: Scene, item: tuple[Layout, AnyArray]) -> Result:
+        layout, x = item
         beams, failure = self.beams.form(engine, scene, layout)
         model, cutoff, xp = (
             self.beams.lattice.model,
             self.beams.lattice.cutoff,
             namespace(layout.time),
         )
-        (lowest, highest), x, count = model.omegas, self.receivers, len(self.omegas)
+        (lowest, highest), count = model.omegas, len(self.omegas)
+        if not self.transducers:
+            own = jax.tree.map(lambda values: values[..., None], beams.source)
+            failure = failure | scene._replace(sources=own).receiver_failure(x)
         # The factor for grazing rays is that of the band's middle, so that one table serves it all.
         gaussians = self.beams.at_frequency(engine, scene.medium, beams, xp.sqrt(lowest * highest))
         padding = -count % _FREQUENCY_MULTIPLE if engine.is_on_host else 0
@@ -105,11 +109,11 @@ class SourceTraces(StagedPlan):
     def cost(self) -> Cost:
         layouts, (frequencies, times) = self.beams.lattice.layouts, self.synthesis.real.shape
         traces = 8 * len(layouts.ray) * times + _BYTES_PER_FREQUENCY * frequencies
-        at_once = min(receivers_at_once(), self.receivers.shape[1])
+        at_once = min(receivers_at_once(), self.receivers.shape[2])
         terms = min(self.capacity, kernel.block_of_beams((frequencies,), False)) * frequencies
         summing = at_once * (_BYTES_PER_LOOK * self.beams.capacity + BYTES_PER_TERM * terms)
         memory = max(self.beams.memory(len(self.problem.boundaries)), summing)
-        memory += traces * self.receivers.shape[1] + 16 * frequencies * times
+        memory += traces * self.receivers.shape[2] + 16 * frequencies * times
         return Cost(in_precision(memory), layouts.ray.size)
 
 

@@ -34,6 +34,8 @@ _LARGE_SIZE = 2**13
 Options = tuple[tuple[str, Any], ...]
 HOT: Options = (("xla_cpu_prefer_vector_width", 512),)
 WARM: Options = (*HOT, ("xla_cpu_use_fusion_emitters", False))
+# For a program of hundreds of short loops: it compiles in half the time again, and runs as fast.
+MILD: Options = (*WARM, ("xla_backend_optimization_level", 1))
 COLD: Options = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 
 

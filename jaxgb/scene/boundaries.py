@@ -39,6 +39,10 @@ class Boundary(Module):
     def depths(self, ranges: Float[Array, "*points"]) -> Float[Array, "*points"]:
         return _at_ranges(self.depth, ranges)
 
+    def depths_under(self, x: Float[Array, "n *points"]) -> Float[Array, "*points"]:
+        """At the points' horizontal coordinates, of which the ground of a 3D survey takes two."""
+        return jax.vmap(self.depth, 1)(x[:-1].reshape(len(x) - 1, -1)).reshape(x.shape[1:])
+
     def plane(self, q: Float[Array, "2 *points"]) -> Plane:
         def with_slope(r: Array) -> tuple[Array, Array]:
             return jax.jvp(self.depths, (r,), (jnp.ones_like(r),))

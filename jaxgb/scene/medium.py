@@ -72,6 +72,29 @@ class Medium(Module):
             is_wet &= each.side * (each.depths(x[0]) - x[1]) >= -tolerance
         return is_wet
 
+    def into_water(self, x: Float[Array, "n *points"]) -> Float[Array, "n *points"]:
+        """Points beyond a boundary are moved vertically onto it."""
+        for each in self.boundaries:
+            nearest = jnp.minimum if each.side > 0 else jnp.maximum
+            x = x.at[-1].set(nearest(x[-1], each.depths_under(x)))
+        return x
+
+    def clearance(self, x: Float[Array, "n *points"]) -> tuple[Array, Int[Array, "*points"]]:
+        """The vertical distance to the nearest boundary, and that boundary's `side`."""
+        gap, side = jnp.full(x.shape[1:], jnp.inf, x.dtype), jnp.zeros(x.shape[1:], jnp.int32)
+        for each in self.boundaries:
+            own = each.side * (each.depths_under(x) - x[-1])
+            gap, side = jnp.where(own < gap, own, gap), jnp.where(own < gap, each.side, side)
+        return gap, side
+
+    def onto_boundaries(
+        self, x: Float[Array, "n *points"], contact: Int[Array, "*points"]
+    ) -> Float[Array, "n *points"]:
+        """Each point is moved vertically onto the boundary whose `side` is its `contact`."""
+        for each in self.boundaries:
+            x = x.at[-1].set(jnp.where(contact == each.side, each.depths_under(x), x[-1]))
+        return x
+
     def with_fixed_materials(self) -> "Medium":
         """Without the materials' derivatives, on which the rays' paths do not depend."""
         boundaries = tuple(

@@ -58,3 +58,12 @@ def losses_at(
     problem: ProblemSnapshot, y: Array, frequencies: Array, x: Float[Array, "points n"]
 ) -> Float[Array, "points frequencies"]:
     return medium_at(problem, y).losses(x.T, frequencies).T
+
+
+def in_water(
+    problem: ProblemSnapshot, y: Array, x: Float[Array, "points n"]
+) -> tuple[Array, Array]:
+    """The points, with those beyond a boundary moved onto it, and the speeds there."""
+    medium = medium_at(problem, y)
+    wet = medium.into_water(x.T)
+    return wet.T, medium.speeds(wet)

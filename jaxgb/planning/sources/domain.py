@@ -173,14 +173,17 @@ def _warn_of_silence(job: Job, places: np.ndarray, water: Water, size: float) ->
 def _require_apart(job: Job, places: np.ndarray, ys: np.ndarray, least: float) -> None:
     points = np.asarray(job.points)
     for y, sources in zip(ys, places, strict=True):
-        for source, x in enumerate(sources.T):
-            own = job.transducers & (np.arange(len(points)) == source)
-            if (on := (abs(points - x).max(1) <= least) & ~own).any():
+        for source, (x, listened) in enumerate(zip(sources.T, job.listened, strict=True)):
+            on = listened[abs(points[listened] - x).max(1) <= least]
+            # A transducer is on itself.
+            if len(on := np.setdiff1d(on, source) if job.transducers else on):
+                named = f"Receiver {on[0]} is on source {source}"
                 raise PlanError(
-                    f"Receiver {on.argmax()} is on source {source}, at x = {x.tolist()}"
+                    (named if job.pairs is None else "A pair's receiver is on its source")
+                    + f", at x = {x.tolist()}"
                     + f" for y = {y.tolist()}" * bool(len(y))
                     + ", where the field is infinite. Move it. For a ring whose sources all "
-                    "listen, leave out `receivers` in `travel_times` or `traces`."
+                    "listen, leave out `receivers` in `traces`."
                 )
 
 

@@ -12,7 +12,7 @@ from ...model.failures import PlanError
 from ...model.job import Job
 from ...numerics.packing import pad_to, rounded_count
 from ...numerics.points import hull
-from ...pipeline.eigenrays import FRONTS, ORDER_MARGIN, Eigenrays
+from ...pipeline.eigenrays import FRONTS, Eigenrays
 from ...rays import fronts
 from ...rays.adaptive_steps import NO_GRAZING
 from ...runtime.checks import as_leaf, real_dtype, warn
@@ -21,37 +21,26 @@ from .domain import Domain, survey_domain
 from .pilots import ATTEMPTS_MARGIN, PilotFan, PilotPaths, shoot_fans
 from .survey import take_offs
 
-# A step's error in position, over the size of the domain. Times then hold eight digits or so, which
-# their derivatives by differences need.
-_STEP_ERROR = 1e-8
-# Arrivals have no derivatives, and head waves need rays that differ by 1e-8 to part as they should.
-_ARRIVALS_ERROR, _HEAD_WAVE_ERROR = 2e-7, 3e-11
+# A step's error in position, over the size of the domain.
+_STEP_ERROR = 2e-7
 # The frame only steers Newton's method and gives amplitudes, so its error counts this much.
 _FRAME_SHARE = 1e-3
 # A ray that its bounces have left with less of its amplitude is no longer followed.
 _FAINT = 1e-4
 # Rays in the fan, by dimension; and the most, in shallow water, whose depth two must not be apart.
 _RAYS, _MOST_RAYS, _DEPTH_SHARE = {2: 128, 3: 2000}, 2**14, 0.5
-# A first ray is no longer than this many sizes of the domain.
-_FIRST_WAY = 3.0
 # Sources times pilots that are shot at first; receivers that are counted for each, and in all.
 _FANS, _RECEIVERS, _COUNTED = 128, 24, 400
 # The margins on what the pilots needed, for the values of y between them.
 _TIME_MARGIN, _ROOM_MARGIN, _WANTED_MARGIN, _SPARE = 1.3, 2, 1.25, 16
-# Rays that are added where a fan parts need this share more tries, and head waves this many times
-# more. They give a receiver twice the guesses, and so many more distinct ones.
-_PARTED_TRIES, _HEAD_WAVE_TRIES, _PARTED_GUESSES = 0.5, 3, 2
+# Rays that are added where a fan parts need this share more tries. They give a receiver
+# twice the guesses, and so many more distinct ones.
+_PARTED_TRIES, _PARTED_GUESSES = 0.5, 2
 # Two rays of an even fan are neighbours within this many steps.
 _NEIGHBOURS = 1.1
 # A gap between a head wave and its neighbour closes in about so many rounds. Each round also
 # closes about so many plain gaps.
 _DEEP_ROUNDS, _GAPS_A_ROUND = 12, 4
-# A head wave runs along the top of a layer of constant speed, and no ray in floating point follows
-# it far. With this relative change of speed across the domain, rays dive there and come back. Their
-# paths are then too long by under its square over 24, and are timed in the true medium.
-_LEAN = 4e-3
-# The layer shows by pilot rays that go straight in it, at a smaller sine than this.
-_GLANCING = 0.4
 
 
 class _Pilot(NamedTuple):
@@ -62,27 +51,17 @@ class _Pilot(NamedTuple):
     sheet: fronts.Sheet
 
 
-class _Needs(NamedTuple):
-    """The most guesses and distinct ones for a receiver, and the latest of their first times."""
-
-    room: int
-    wanted: int
-    latest: float
-
-
 @np.errstate(all="ignore")
-def _needs(sheet: fronts.Sheet, receivers: np.ndarray, step: float, first: bool) -> _Needs:
+def _needs(sheet: fronts.Sheet, receivers: np.ndarray, step: float) -> tuple[int, int]:
+    """The most guesses for a receiver, and the most distinct ones."""
     needs, (start, end) = [], sheet.chords()
     for x in receivers:
         found, cells = fronts.guesses(start, end, x[:, None, None])
         used = np.isfinite(cells)
         found = fronts.Guess(*(part[..., used] for part in found))
-        times = found.time[fronts.distinct(found, cells[used], step)]
-        earliest = times.min(initial=np.inf)
-        wanted = np.sum(times <= earliest + 2 * ORDER_MARGIN * step) if first else len(times)
-        needs.append((used.sum(), wanted, earliest))
-    room, wanted, latest = np.max(needs, 0)
-    return _Needs(int(room), int(wanted), float(latest))
+        needs.append((used.sum(), fronts.distinct(found, cells[used], step).sum()))
+    room, wanted = np.max(needs, 0)
+    return int(room), int(wanted)
 
 
 def _wide_gaps(
@@ -100,16 +79,6 @@ def _wide_gaps(
     return int(np.count_nonzero(fronts.excess_gaps(one, other, step[pairs[0]], box, size, widest)))
 
 
-def _side_of_head_waves(fans: list[PilotFan], until: float) -> float:
-    """+1 if they run below the sources, −1 if above, and 0 if there are none."""
-    sides = 0.0
-    for paths in (fan.paths for fan in fans):
-        straight = (paths.gradient == 0) & (paths.speed > paths.speed[:1]) & (paths.time < until)
-        downward = paths.rows(2).heading[1]
-        sides += np.sum(downward, where=straight & (abs(downward) < _GLANCING))
-    return float(np.sign(sides))
-
-
 def _require_wet(domain: Domain, receivers: np.ndarray) -> None:
     if domain.water is None:
         return
@@ -121,14 +90,11 @@ def _require_wet(domain: Domain, receivers: np.ndarray) -> None:
         )
 
 
-def _rays(
-    domain: Domain, first: bool, error: float, frame_share: float = _FRAME_SHARE
-) -> SourceRays:
-    error = max(error, 4 * np.finfo(real_dtype()).eps)
+def _rays(domain: Domain) -> SourceRays:
+    error = max(_STEP_ERROR, 4 * np.finfo(real_dtype()).eps)
     rays = domain.rays(np.array([domain.speed / domain.size]), error, _FAINT)
-    length = _FIRST_WAY * domain.size if first else rays.limits.max_length
-    limits = rays.limits._replace(band=as_leaf(NO_GRAZING), max_length=as_leaf(length))
-    return dataclasses.replace(rays, limits=limits._replace(frame_weight=as_leaf(frame_share)))
+    limits = rays.limits._replace(band=as_leaf(NO_GRAZING), frame_weight=as_leaf(_FRAME_SHARE))
+    return dataclasses.replace(rays, limits=limits)
 
 
 def _fans(domain: Domain, slack: float) -> tuple[list[Directions], float]:
@@ -151,13 +117,11 @@ def _by_source(pilot_fans: list[PilotFan], fans: list[Directions]) -> list[_Pilo
     return found
 
 
-def size_search(
-    job: Job, ys: np.ndarray, slack: float, *, first: bool
-) -> tuple[Eigenrays, int, bool]:
-    """The search for the `first` rays or all; a ray's most touches; and whether all have a ray."""
+def size_search(job: Job, ys: np.ndarray, slack: float) -> tuple[Eigenrays, int]:
+    """The search, and a ray's most touches."""
     domain, receivers = survey_domain(job, ys), np.asarray(job.points)
     _require_wet(domain, receivers)
-    rays = _rays(domain, first, _STEP_ERROR if first else _ARRIVALS_ERROR)
+    rays = _rays(domain)
     fans, widest = _fans(domain, slack)
     order = np.r_[0, 1 + np.random.default_rng(0).permutation(len(ys) - 1)]
     chosen = order[: max(int(_FANS * slack**4) // len(fans), 2)]
@@ -169,18 +133,12 @@ def size_search(
     needs = []
     for pilot in pilots:
         ways = np.linalg.norm(receivers - domain.positions[0, :, pilot.source], axis=1)
-        # A transducer's own receiver is the nearest, and needs no ray.
-        some = receivers[np.argsort(-ways)[: len(ways) - job.transducers : stride]]
-        needs.append(_needs(pilot.sheet, some, float(rays.max_step / rays.speed), first))
-    room, wanted, latest = np.max(needs, 0).tolist()
-    # A larger slack may be for a receiver that the pilots passed over, and that no ray reaches.
-    reached = first and slack == 1 and latest < np.inf
-    until = _TIME_MARGIN * latest if reached else np.inf
+        some = receivers[np.argsort(-ways)[::stride]]
+        needs.append(_needs(pilot.sheet, some, float(rays.max_step / rays.speed)))
+    room, wanted = np.max(needs, 0).tolist()
 
     # Where the fan must be refined.
-    times = (
-        (np.arange(FRONTS) + 1) / FRONTS * min(until, max(f.paths.time.max() for f in pilot_fans))
-    )
+    times = (np.arange(FRONTS) + 1) / FRONTS * max(f.paths.time.max() for f in pilot_fans)
     gaps = max(_wide_gaps(pilot, times, hull(receivers), domain.size, widest) for pilot in pilots)
     if gaps and job.problem.dim == 3:
         warn(
@@ -188,15 +146,11 @@ def size_search(
             "wave. Smooth the medium, or if it is layered, work in a vertical plane."
         )
     refines = job.problem.dim == 2 and bool(gaps or slack > 1)
-    side = _side_of_head_waves(pilot_fans, until) if first and refines else 0
-    if side:
-        lean = as_leaf(side * _LEAN / domain.size)
-        rays = dataclasses.replace(_rays(domain, first, _HEAD_WAVE_ERROR, 1), lean=lean)
 
     # Rays that part are those that need the most steps and guesses. A new plan compiles again, so
     # the sizes that are cheap grow by a power of the slack.
-    tries = max(np.minimum((f.paths.time < until).sum(0), f.attempts).max() for f in pilot_fans)
-    tries *= ATTEMPTS_MARGIN * slack * (1 + _PARTED_TRIES * refines + _HEAD_WAVE_TRIES * abs(side))
+    tries = max(np.minimum(np.isfinite(f.paths.time).sum(0), f.attempts).max() for f in pilot_fans)
+    tries *= ATTEMPTS_MARGIN * slack * (1 + _PARTED_TRIES * refines)
     room = rounded_count(int((_ROOM_MARGIN * room + _SPARE) * slack**2 * (1 + refines)))
     spare = int((_WANTED_MARGIN - 1) * wanted)
     wanted = int(max(wanted, 1) * slack**2 + (slack > 1) + _PARTED_GUESSES * refines + spare)
@@ -207,12 +161,11 @@ def size_search(
         receivers=as_leaf(receivers.T),
         directions=as_leaf([pad_to(fan.vectors, (width,), last=True) for fan in fans]),
         cells=as_leaf([pad_to(fan.step, (width,), "constant") for fan in fans]),
-        until=as_leaf(until),
         fronts=as_leaf(times),
         widest=as_leaf(widest),
         tries=rounded_count(int(tries) + _SPARE // 2),
-        rounds=int((_DEEP_ROUNDS * (1 + abs(side)) + gaps / _GAPS_A_ROUND) * slack**3) * refines,
+        rounds=int((_DEEP_ROUNDS + gaps / _GAPS_A_ROUND) * slack**3) * refines,
         room=room,
         wanted=min(wanted, room),
     )
-    return search, int(ATTEMPTS_MARGIN * max(f.touches.max() for f in pilot_fans)) + _SPARE, reached
+    return search, int(ATTEMPTS_MARGIN * max(f.touches.max() for f in pilot_fans)) + _SPARE

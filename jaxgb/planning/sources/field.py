@@ -163,7 +163,12 @@ def _plan_on(
     if synthesis is not None:
         receivers = as_leaf(job.points)
         capacity = min(beam_capacity, demand(cells, tile_points(receivers, 1), domain, slack))
-        record = receivers.T, Synthesis.of(synthesis), capacity, job.transducers
+        record = (
+            receivers[job.listened].swapaxes(1, 2),
+            Synthesis.of(synthesis),
+            capacity,
+            job.transducers,
+        )
         return SourceTraces(problem, beams, *spectrum, *record)
     span = slowness_span(job, cells, domain, slack)
     readout, separable = tiling.lay_out_tiles(

@@ -21,7 +21,7 @@ from .objective import Objective, Point, Vector
 
 # The distance to the optimum, in posterior deviations: what is sought, and what still passes if
 # the search can get no further.
-_CLOSE, _CLOSE_ENOUGH = 1e-3, 0.2
+CLOSE, CLOSE_ENOUGH = 1e-3, 0.2
 _ROUND = 10
 
 
@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
     trouble: str
 
 
-class _Quadratic(NamedTuple):
+class Quadratic(NamedTuple):
     """The Gauss-Newton model of the loss at a point."""
 
     point: Point
@@ -64,6 +64,8 @@ class _Quadratic(NamedTuple):
             room = np.where(move > 0, high, low)[move != 0] - step[move != 0]
             first = np.min(room / move[move != 0], initial=1) * (1 + 1e-12)
             trials = [np.clip(step + t * move, low, high) for t in (first, *0.5 ** np.arange(8))]
+            if first >= 1 and loose.all():
+                return step + move
             best = max(trials, key=self.gain)
             if self.gain(best) <= self.gain(step) * (1 + 1e-12):
                 break
@@ -76,7 +78,7 @@ def _loose(gradient: Vector, low: Vector, high: Vector) -> np.ndarray:
     return ~(((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0)))
 
 
-def _expand(objective: Objective, point: Point) -> Task[_Quadratic]:
+def expand(objective: Objective, point: Point) -> Task[Quadratic]:
     point = yield from objective.linearise(point)
     variance = objective.variance(point)
     hessian = point.hessian(variance)
@@ -86,15 +88,15 @@ def _expand(objective: Objective, point: Point) -> Task[_Quadratic]:
     )
     hessian = hessian + np.diag(ridge + (1e-6 if objective.has_prior else 1e-100))
     rounding = objective.rounding(point, variance)
-    return _Quadratic(point, variance, point.gradient(variance), hessian, rounding)
+    return Quadratic(point, variance, point.gradient(variance), hessian, rounding)
 
 
-def _within(objective: Objective, local: _Quadratic, distance: float) -> bool:
+def _within(objective: Objective, local: Quadratic, distance: float) -> bool:
     return local.negligible(local.gain(local.best_step(*objective.room(local.point))), distance)
 
 
-def _finish(objective: Objective, local: _Quadratic, history: list[float], why: str) -> Outcome:
-    settled = _within(objective, local, _CLOSE_ENOUGH)
+def finish(objective: Objective, local: Quadratic, history: list[float], why: str) -> Outcome:
+    settled = _within(objective, local, CLOSE_ENOUGH)
     if not (settled or objective.known):
         # Exact data has no noise against which to measure the distance.
         exact = local.point.misfit < 1e-6 * len(objective.rows)
@@ -102,15 +104,15 @@ def _finish(objective: Objective, local: _Quadratic, history: list[float], why: 
     return Outcome(local.point, local.variance, history, "" if settled else why)
 
 
-_NO_START = "Q or its gradient is not finite at the start. Give another `start`."
-_BLOCKED = "Q or its gradient is NaN where the search must go. Narrow the inputs' range."
-_STALLED = (
+NO_START = "Q or its gradient is not finite at the start. Give another `start`."
+BLOCKED = "Q or its gradient is NaN where the search must go. Narrow the inputs' range."
+STALLED = (
     "No step lowers the misfit as the gradient promises: Q has kinks, or errors larger than the "
     "noise. Give the true `noise`, lower the method's `tol`, or try more `starts`."
 )
 
 
-def _exhausted(steps: int) -> str:
+def exhausted(steps: int) -> str:
     return f"It reached max_steps={steps}. Raise that, or go on with `start=fit.y`."
 
 
@@ -124,17 +126,17 @@ def quasi_newton(objective: Objective, start: Vector, steps: int) -> Task[Outcom
     point = yield from objective.at(start)
     history, radius = [point.misfit], 1.5
     if not point.finite:
-        return Outcome(point, 1.0, history, _NO_START)
+        return Outcome(point, 1.0, history, NO_START)
     free_jacobian = point.jacobian is not None
     while True:
-        local = yield from _expand(objective, point)
-        if len(history) > steps or _within(objective, local, _CLOSE):
-            return _finish(objective, local, history, _exhausted(steps))
+        local = yield from expand(objective, point)
+        if len(history) > steps or _within(objective, local, CLOSE):
+            return finish(objective, local, history, exhausted(steps))
         (low, high), before, blocked = objective.room(point), point, False
         while True:
             step = local.best_step(np.maximum(low, -radius), np.minimum(high, radius))
-            if local.negligible(promised := local.gain(step), _CLOSE / 10):
-                return _finish(objective, local, history, _BLOCKED if blocked else _STALLED)
+            if local.negligible(promised := local.gain(step), CLOSE / 10):
+                return finish(objective, local, history, BLOCKED if blocked else STALLED)
             point = yield from objective.step(before, step)
             gain = before.loss(local.variance) - point.loss(local.variance)
             if gain < 0.25 * promised:
@@ -161,7 +163,7 @@ def _lbfgs_rule() -> tuple[Callable[..., Any], Callable[..., Any]]:
 
 def _lbfgs(
     objective: Objective,
-    local: _Quadratic,
+    local: Quadratic,
     point: Point,
     radius: float,
     count: int,
@@ -190,7 +192,7 @@ def _lbfgs(
         step *= radius / max(abs(step).max(), radius)
         inside = np.clip(step, *objective.room(point))
         promised = -point.gradient(variance) @ inside
-        if local.negligible(promised, _CLOSE / 2):
+        if local.negligible(promised, CLOSE / 2):
             break
         for length in 1, 0.25:
             trial = yield from objective.step(point, length * inside)
@@ -244,20 +246,20 @@ def follow(
     best = point = yield from objective.at(start)
     history, origin, dtype = [point.misfit], point.y, real_dtype()
     if not point.finite:
-        return Outcome(point, 1.0, history, _NO_START)
+        return Outcome(point, 1.0, history, NO_START)
     interval = 1 if point.jacobian is not None else max(_ROUND, len(objective.rows))
-    local = yield from _expand(objective, point)
+    local = yield from expand(objective, point)
     size = max(np.linalg.eigvalsh(local.hessian)[-1] * local.variance, 1e-30)
     names = "free", "scale", "low", "high", "rows", "data", "noise"
     arrays = {name: jnp.asarray(getattr(objective, name)) for name in names}
     arrays |= {"y": jnp.asarray(objective.whole(origin)), "size": np.asarray(size, dtype)}
-    state, why = optimizer.init(jnp.zeros(len(origin), dtype)), _exhausted(steps)
+    state, why = optimizer.init(jnp.zeros(len(origin), dtype)), exhausted(steps)
     # A weak type in the first state would compile the update twice.
     state = jax.tree.map(lambda a: np.asarray(a) if getattr(a, "weak_type", 0) else a, state)
     for k in range(steps):
         if k % interval == 0 and best is point:
-            local = local if k == 0 else (yield from _expand(objective, point))
-            if _within(objective, local, 10 * _CLOSE):
+            local = local if k == 0 else (yield from expand(objective, point))
+            if _within(objective, local, 10 * CLOSE):
                 break
         variance, gradient = local.variance, point.gradient(local.variance)
         gradient = gradient * _loose(gradient, *objective.room(point)) * variance / size
@@ -272,10 +274,10 @@ def follow(
             if (trial := (yield from objective.step(point, length * step))).finite:
                 break
         else:
-            why = _BLOCKED
+            why = BLOCKED
             break
         point = trial
         best = point if point.loss(variance) <= best.loss(variance) else best
         history.append(point.misfit)
-    local = local if best.y is local.point.y else (yield from _expand(objective, best))
-    return _finish(objective, local, history, why)
+    local = local if best.y is local.point.y else (yield from expand(objective, best))
+    return finish(objective, local, history, why)

@@ -9,10 +9,12 @@ from jaxtyping import Float
 from ...observables.observable import Observable
 from ..model_error import ModelError, affordable_error
 from .descent import Outcome
-from .laplace import Direction, Laplace
+from .laplace import WIDE, Direction, Laplace
 from .objective import Objective, Point
 
 _MOST_NAMED = 3
+# Weak directions among more inputs than this are counted, and not named.
+_FEW_INPUTS = 12
 # The better method costs more than the fit, so its verdict serves all fits that end with values
 # of Q this close together.
 _SAME_VALUES = 0.05
@@ -21,7 +23,25 @@ _verdicts: weakref.WeakKeyDictionary[Observable, tuple[np.ndarray, ModelError | 
 )
 
 
-def describe_weak(directions: Sequence[Direction], names: Sequence[str], prior: bool) -> list[str]:
+def describe_weak(
+    posterior: Laplace, objective: Objective, names: Sequence[str]
+) -> tuple[list[str], list[str]]:
+    """The inputs that are weakly determined, and remarks on them."""
+    if len(names) <= _FEW_INPUTS or not objective.has_prior:
+        leading = [names[abs(direction.shares).argmax()] for direction in posterior.weak]
+        return leading, _name_directions(posterior.weak, names, objective.has_prior)
+    # Among many inputs, a direction that is wider than the best one may still be narrow.
+    widths = np.linalg.norm(posterior.root, axis=1) / objective.scale
+    weak = [name for name, width in zip(names, widths, strict=True) if width > WIDE]
+    note = f"The data determines about {posterior.fitted:,.0f} combinations of the {len(names):,} inputs."
+    return weak, [
+        note + f" {len(weak):,} inputs keep over half of their prior deviation." * bool(weak)
+    ]
+
+
+def _name_directions(
+    directions: Sequence[Direction], names: Sequence[str], prior: bool
+) -> list[str]:
     notes = []
     for direction in directions[:_MOST_NAMED]:
         order = np.argsort(-abs(direction.shares))

@@ -1,7 +1,8 @@
 """`calibrate`: from measurements of Q to the inputs, with error bars."""
 
+import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import numpy as np
@@ -9,16 +10,22 @@ from scipy import special
 
 from ...model.inputs import as_inputs
 from ...observables.observable import Observable
-from ...runtime.checks import explains_tracers, integer, warn
+from ...runtime.checks import choose, explains_tracers, integer, warn
 from ...runtime.progress import progress_bar, showing
 from . import diagnosis
 from .arguments import as_data, as_noise, as_starts
 from .descent import Outcome, follow, quasi_newton
 from .laplace import laplace
-from .model import Model, flat_values
-from .objective import Objective
+from .marquardt import levenberg_marquardt
+from .model import Model, Task, flat_values
+from .objective import Objective, Vector
+from .outliers import are_outliers, huber_fit
 from .result import Calibration
 
+Loss = Literal["squared", "huber"]
+
+# The steps of the default optimizer between two renewals of Huber's weights.
+_STEPS_BETWEEN_WEIGHTS = 2
 # One right model in this many is wrongly said not to fit.
 _FALSE_ALARMS = 10_000
 
@@ -30,6 +37,7 @@ def calibrate(
     *,
     noise: Any = None,
     start: Any = None,
+    loss: Loss = "squared",
     optimizer: Any = None,
     inputs: Any = None,
     fixed: Mapping[str, float] | None = None,
@@ -50,8 +58,11 @@ def calibrate(
             residuals.
         start: A first guess: a vector, a dict of some inputs, or one row for each of several
             starts. By default, the inputs' means.
+        loss: "huber" is for data with wild values. It finds them by a fit under Huber's loss, and
+            then fits the rest. `outliers`, in the result, marks them.
         optimizer: Any optax optimizer. Its steps are in the inputs' standard deviations. The
-            default is L-BFGS, scaled by the Gauss-Newton Hessian.
+            default is L-BFGS, scaled by the Gauss-Newton Hessian, and for travel times
+            Levenberg-Marquardt.
         inputs: The distributions that give the bounds and the priors: by default the problem's.
             A plain function without them needs a `start`, and is fitted with neither.
         fixed: Values, by name, of inputs that are not fitted.
@@ -65,6 +76,7 @@ def calibrate(
         raise TypeError(f"`Q` must be an observable from `qoi`, or a function of y, not {Q!r}.")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"`optimizer` must be like `optax.adam(0.05)`, but it is {optimizer!r}.")
+    choose("loss", loss, Loss)
     own = Q.problem.inputs if isinstance(Q, Observable) else getattr(Q, "inputs", None)
     priors = (
         None if inputs is None and own is None else as_inputs(own if inputs is None else inputs)
@@ -80,19 +92,26 @@ def calibrate(
     deviations = None if noise is None else as_noise(noise, data, measured).ravel()
     objective = Objective(measured.ravel(), deviations, priors, points, free)
 
-    values = eqx.Partial(flat_values, model.kernel)
-    tasks = [
-        quasi_newton(objective, y, steps)
-        if optimizer is None
-        else follow(optimizer, values, objective, y, steps)
-        for y in points[:, free]
-    ]
+    if optimizer is not None:
+        descend = functools.partial(follow, optimizer, eqx.Partial(flat_values, model.kernel))
+    else:
+        descend = levenberg_marquardt if model.has_cheap_jacobian else quasi_newton
+
+    def improve(weighted: Objective, y: Vector) -> Task[Outcome]:
+        return descend(weighted, y, _STEPS_BETWEEN_WEIGHTS if optimizer is None else steps)
+
     with showing(progress), progress_bar(progress, desc="Calibrating", unit=" evaluations") as bar:
-        outcomes = model.serve(tasks, bar.update)
+        whole, firsts = objective, list(points[:, free])
+        if loss == "huber":
+            fits = model.serve([huber_fit(objective, y, improve) for y in firsts], bar.update)
+            kept, firsts = measured.ravel().copy(), [fit.y for fit in fits]
+            kept[objective.rows[min(fits, key=lambda fit: fit.spread).is_outlier]] = np.nan
+            objective = Objective(kept, deviations, priors, points, free)
+        outcomes = model.serve([descend(objective, y, steps) for y in firsts], bar.update)
     if not (sound := [outcome for outcome in outcomes if outcome.point.finite]):
         raise ValueError(f"{outcomes[0].trouble} It was y = {points[0]}. {model.cause}".strip())
     judged = Q if check_model and isinstance(Q, Observable) else None
-    return _conclude(judged, model, objective, sound, names)
+    return _conclude(judged, model, objective, whole, sound, names)
 
 
 def _in_order(priors: dict[str, Any], names: list[str], named: bool) -> dict[str, Any]:
@@ -106,9 +125,11 @@ def _conclude(
     Q: Observable | None,
     model: Model,
     objective: Objective,
+    whole: Objective,
     outcomes: list[Outcome],
     names: list[str],
 ) -> Calibration:
+    """The `whole` objective also has the outliers that were left out."""
     variance = min(outcome.variance for outcome in outcomes)
     # Between starts that end in the same place, prefer one that converged.
     best = min(outcomes, key=lambda o: o.point.loss(variance) + 0.1 * bool(o.trouble))
@@ -140,10 +161,20 @@ def _conclude(
             f"beside {len(free)} inputs. Give `noise`."
         )
 
+    residuals = whole.data - point.values[whole.rows]
+    noise = whole.noise if objective.known else np.full(len(residuals), objective.noise[0])
+    is_outlier = is_left_out = ~np.isin(whole.rows, objective.rows)
+    if whole is objective:
+        is_outlier = are_outliers(residuals / noise, objective.least_deviation)
+    if is_outlier.any():
+        cure = (
+            '. `loss="huber"` would leave them out' if whole is objective else ", and are left out"
+        )
+        notes.append(f"{is_outlier.sum():,} measurements are `outliers`{cure}.")
+
     remarks = dict.fromkeys(names, "fixed") | dict.fromkeys(free_names, "")
-    for direction in posterior.weak:
-        remarks[free_names[abs(direction.shares).argmax()]] = "weakly determined"
-    notes += diagnosis.describe_weak(posterior.weak, free_names, objective.has_prior)
+    weak_names, weak_notes = diagnosis.describe_weak(posterior, objective, free_names)
+    remarks, notes = remarks | dict.fromkeys(weak_names, "weakly determined"), notes + weak_notes
     gaps = np.minimum(*map(abs, objective.room(point)))
     at_bounds = [name for name, gap in zip(free_names, gaps, strict=True) if gap < 1e-6]
     for name in at_bounds:
@@ -161,9 +192,9 @@ def _conclude(
     for alarm in alarms:
         warn(alarm)
 
-    def per_measurement(values: np.ndarray) -> np.ndarray:
-        full = np.full(len(point.values), np.nan)
-        full[objective.rows] = values
+    def per_measurement(values: np.ndarray, missing: float = np.nan) -> np.ndarray:
+        full = np.full(len(point.values), missing)
+        full[whole.rows] = values
         return full.reshape(model.shape)
 
     root, weak = np.zeros((len(names), len(free))), np.zeros((len(posterior.weak), len(names)))
@@ -175,13 +206,15 @@ def _conclude(
         converged=not best.trouble,
         history=np.array(best.history) / variance,
         values=point.values.reshape(model.shape),
-        residuals=per_measurement(-point.residuals * objective.noise),
-        noise=per_measurement(objective.noise * (np.sqrt(variance) if scaled else np.nan)),
+        residuals=per_measurement(residuals),
+        noise=per_measurement(noise * (np.sqrt(variance) if scaled else np.nan)),
         chi_square=chi_square if scaled else np.nan,
         p_value=p_value,
         weak_directions=weak,
         at_bounds=tuple(at_bounds),
         evaluations=model.evaluations,
+        outliers=per_measurement(is_outlier, False),
+        _is_used=per_measurement(~is_left_out, False),
         _remarks=remarks,
         _notes=(*notes, *alarms),
         _root=root,

@@ -12,11 +12,13 @@ from .objective import Objective, Point
 
 # A direction is weak if the data alone leaves it this wide, in prior deviations, or this many
 # times wider than the best one: then even a small model error moves it far.
-_WIDE, _CONTRAST = 0.5, 30
+WIDE, _CONTRAST = 0.5, 30
 # Half the range of a uniform prior. An estimate that the data does not decide may lie at one end,
 # and its 95% interval must still reach the other.
 _WIDEST = np.sqrt(3)
 _MOST_DRAWS = 2**24
+# With more inputs, singular values cost too much. A prior then makes up for the digits lost.
+_MOST_FOR_SVD = 200
 
 
 class Direction(NamedTuple):
@@ -55,20 +57,36 @@ def laplace(objective: Objective, point: Point, variance: float) -> Laplace:
         prior = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
         # k inputs that move together are up to √k deviations wide along that direction.
         widest = max(widest, np.sqrt(np.any(point.coupling, 0).sum()))
-    # The singular values keep the digits that forming the Hessian would lose.
-    _, precision, axes = np.linalg.svd(np.concatenate([jacobian, prior]), full_matrices=False)
+    (precision, axes), (seen, seen_axes) = _spectra(jacobian, prior, objective.has_prior)
     root = axes.T / np.maximum(precision, 1 / widest)
-    _, seen, axes = np.linalg.svd(np.concatenate([jacobian, 0 * prior]), full_matrices=False)
     widths = 1 / np.maximum(seen, 1e-100)
-    weak = widths > _WIDE
+    weak = widths > WIDE
     if objective.has_prior:
         weak |= widths > _CONTRAST * widths[0]
     directions = []
-    for axis, width in zip(axes[weak][::-1], widths[weak][::-1], strict=True):
+    for axis, width in zip(seen_axes[weak][::-1], widths[weak][::-1], strict=True):
         axis = axis * np.sign(axis[abs(axis).argmax()])
         vector = axis * scale / np.linalg.norm(axis * scale)
         directions.append(Direction(vector, axis, width, width / widths[0]))
     return Laplace(scale[:, None] * root, float(np.sum((jacobian @ root) ** 2)), directions)
+
+
+def _spectra(jacobian: np.ndarray, prior: np.ndarray, has_prior: bool) -> tuple[tuple, tuple]:
+    """The singular values and axes of the Jacobian with the prior's root, and without it."""
+    if not has_prior or len(prior) <= _MOST_FOR_SVD:
+        # These keep the digits that forming the Hessian would lose.
+        stacks = (np.concatenate([jacobian, rows]) for rows in (prior, 0 * prior))
+        both, alone = (np.linalg.svd(stack, full_matrices=False)[1:] for stack in stacks)
+        return both, alone
+
+    def roots(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, vectors = np.linalg.eigh(hessian)
+        return np.sqrt(np.maximum(values[::-1], 0)), vectors.T[::-1]
+
+    seen, axes = roots(hessian := jacobian.T @ jacobian)
+    if np.allclose(prior, np.eye(len(prior))):
+        return (np.hypot(seen, 1), axes), (seen, axes)
+    return roots(hessian + prior.T @ prior), (seen, axes)
 
 
 def truncated_samples(

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Generator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from ...observables.observable import Observable
 from ...runtime import devices
 from ...runtime.batches import TRACED_FUNCTION
 from ...runtime.checks import is_traced, nan_on_failure, real_dtype
+from ...runtime.memory import require_memory
 from ...runtime.runner import ChunkRunner, Kernel
 from ...runtime.tracing import as_kernel
 
@@ -24,6 +25,8 @@ T = TypeVar("T")
 _TANGENTS = 8
 # A new plan compiles again, so a step that merely overshoots the old one is shortened instead.
 _FAILURES_BEFORE_PLANNING = 3
+# A fit holds about so many copies of its Jacobian and of its Hessian.
+_JACOBIANS = 7
 
 
 class Request(NamedTuple):
@@ -74,6 +77,7 @@ class Model:
 
     Attributes:
         forward: Whether each reply holds the Jacobian. Few inputs get it for a gradient's price.
+        has_cheap_jacobian: Whether Q's plan gives that itself, for any number of inputs.
         cause: Why Q last had no value, if it said.
     """
 
@@ -90,6 +94,17 @@ class Model:
                 raise TypeError("`Q` must be real. Stack its real and imaginary parts.")
             self.shape, memory = output.shape, 0.0
         size, self._starts = int(np.prod(self.shape)), starts
+        self.evaluations, self._failures, self.cause = 0, 0, ""
+        self.has_cheap_jacobian = isinstance(Q, Observable) and Q._evaluation().plan.has_jacobian
+        if self.has_cheap_jacobian:
+            require_memory(
+                8.0 * _JACOBIANS * starts * (size + width) * width,
+                f"A fit of {width:,} inputs to {size:,} measurements",
+                "Use fewer of either.",
+                host=True,
+            )
+            self.forward = True
+            return
         chunk = min(-(-starts // jax.local_device_count()), devices.chunk_size(memory))
 
         def runner(forward: bool) -> tuple[bool, ChunkRunner]:
@@ -101,7 +116,6 @@ class Model:
         except (TypeError, ValueError):
             # A `custom_vjp` has only reverse mode, and a `while_loop` only forward mode.
             self.forward, self._run = runner(len(free) > max(4, size))
-        self.evaluations, self._failures, self.cause = 0, 0, ""
 
     def serve(self, tasks: Sequence[Task[T]], tick: Callable[[int], Any]) -> list[T]:
         """Run the tasks side by side, evaluating their requests in batches."""
@@ -121,10 +135,18 @@ class Model:
 
     def _answer(self, requests: list[Request]) -> list[Reply]:
         self.evaluations += len(requests)
+        if self.has_cheap_jacobian:
+            return [self._recover(request, self._linearised(request)) for request in requests]
         rows = self._run(np.array([np.concatenate(request) for request in requests]))[0]
         values, derivatives = np.split(rows.astype(np.float64), [len(requests[0].weight)], 1)
         derivatives = derivatives.reshape(*values.shape, -1) if self.forward else derivatives
         return list(map(self._recover, requests, map(Reply, values, derivatives)))
+
+    def _linearised(self, request: Request) -> Reply:
+        values, jacobian = cast(Observable, self._Q)._linearise(request.y)
+        return Reply(
+            values, jacobian if len(self._free) == len(request.y) else jacobian[:, self._free]
+        )
 
     def _recover(self, request: Request, reply: Reply) -> Reply:
         """Where compiled code gives NaN, a direct call plans again, or says what is wrong."""
@@ -141,6 +163,8 @@ class Model:
         try:
             if jnp.isnan(values := direct(y)).all():
                 return reply
+            if self.has_cheap_jacobian:
+                return self._linearised(request)
             if self.forward:
                 derivative = jax.jacfwd(direct)(y)[:, self._free]
             else:

@@ -1,5 +1,6 @@
 """The negative logarithm of the posterior, in inputs that are scaled by their prior deviations."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -69,12 +70,8 @@ class Objective:
         self.data, self.free, self._start = data[self.rows], free, starts[0]
         # Residuals of order one keep float32 from overflowing.
         typical = np.sqrt(np.mean(self.data**2)) or 1.0
-        self.noise = np.full(len(self.rows), typical) if noise is None else noise[self.rows]
-        self._weight, self._offset = np.zeros((2, len(data)))
-        self._weight[self.rows], self._offset[self.rows] = (
-            self.noise**-2,
-            -self.data / self.noise**2,
-        )
+        self._count = len(data)
+        self._set_noise(np.full(len(self.rows), typical) if noise is None else noise[self.rows])
         self.has_prior, self.prior = priors is not None, Prior(priors, starts[0], free)
         self.scale = np.where((size := abs(starts[:, free]).max(0)) > 0, size, 1.0)
         self.low, self.high = np.full(len(free), -np.inf), np.full(len(free), np.inf)
@@ -84,6 +81,19 @@ class Objective:
             self.low, self.high = np.array([_inner_bounds(law) for law in laws]).T
         coupling = self.prior.coupling
         self._coupling = 0.0 if coupling is None else coupling * np.outer(self.scale, self.scale)
+
+    def _set_noise(self, noise: Float[np.ndarray, " rows"]) -> None:
+        self.noise, (self._weight, self._offset) = noise, np.zeros((2, self._count))
+        self._weight[self.rows], self._offset[self.rows] = noise**-2, -self.data / noise**2
+
+    def with_noise(self, noise: Float[np.ndarray, " rows"]) -> "Objective":
+        (other := copy.copy(self))._set_noise(noise)
+        return other
+
+    @property
+    def least_deviation(self) -> float:
+        """Of the residuals. With unknown noise, it is that of Q's own rounding and errors."""
+        return 1.0 if self.known else max(1e-6, 1e3 * float(np.finfo(real_dtype()).eps))
 
     def whole(self, y: Vector) -> Float[np.ndarray, " N"]:
         """y with the fixed inputs put back."""
@@ -134,8 +144,7 @@ class Objective:
             return 1e-6
         step = np.linalg.lstsq(point.jacobian, point.residuals)[0]
         rest = point.residuals - point.jacobian @ step
-        least = max(1e-6, 1e3 * float(np.finfo(real_dtype()).eps))
-        return max(float(rest @ rest) / spare, least**2)
+        return max(float(rest @ rest) / spare, self.least_deviation**2)
 
     def rounding(self, point: Point, variance: float) -> float:
         """Changes of the loss below this may be rounding errors of Q or of y."""

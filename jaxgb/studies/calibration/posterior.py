@@ -36,7 +36,7 @@ def log_posterior(Q: Observable, fit: Calibration) -> Callable[[Array], Float[Ar
     """
     if not (isinstance(Q, Observable) and isinstance(fit, Calibration)):
         raise TypeError("Give the `Q` from `qoi`, and the result of `calibrate(Q, data)`.")
-    inputs, used = Q.problem.inputs, ~np.isnan(fit.residuals)
+    inputs, used = Q.problem.inputs, fit._is_used
     if (len(inputs), Q._shape) != (len(fit.y), fit.values.shape):
         raise ValueError("`fit` is not a fit of this Q: their inputs or their shapes differ.")
     if np.isnan(fit._root).any():

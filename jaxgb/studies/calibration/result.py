@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Bool, Float, Inexact
 
 from ...model.distributions import as_probability
 from ...runtime.batches import Evaluator
@@ -15,7 +15,8 @@ from ...stochastic.evaluations import StorePath, widen
 from ...stochastic.sampling import generator
 from .laplace import truncated_samples
 
-_MOST_ROWS = 20
+# A fit of more inputs prints only the first few.
+_MOST_ROWS, _FIRST_ROWS = 12, 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,6 +61,8 @@ class Calibration(Report):
         weak_directions: Unit vectors in y, one per row, along which the data says little.
         at_bounds: The names of the inputs that end on a bound.
         evaluations: How many times Q was evaluated with its derivatives, over all starts.
+        outliers: The measurements whose residuals are over four standard deviations. Under
+            `loss="huber"` they are left out of the fit and of χ².
     """
 
     y: Float[np.ndarray, " N"]
@@ -74,6 +77,8 @@ class Calibration(Report):
     weak_directions: Float[np.ndarray, "weak N"]
     at_bounds: tuple[str, ...]
     evaluations: int
+    outliers: Bool[np.ndarray, "*shape"]
+    _is_used: Bool[np.ndarray, "*shape"]
     _remarks: dict[str, str]
     _notes: tuple[str, ...]
     _root: Float[np.ndarray, "N free"]
@@ -135,10 +140,7 @@ class Calibration(Report):
         columns = zip(self._remarks.items(), self.y, self.std, strict=True)
         rows = [(name, f"{y:.6g}", f"{std:.2g}", remark) for (name, remark), y, std in columns]
         if len(rows) > _MOST_ROWS:
-            rows = [
-                *rows[: _MOST_ROWS - 1],
-                (f"and {len(rows) - _MOST_ROWS + 1:,} more", "", "", ""),
-            ]
+            rows = [*rows[:_FIRST_ROWS], (f"and {len(rows) - _FIRST_ROWS:,} more", "", "", "")]
         state = "converged" if self.converged else "NOT converged"
         title = f"Calibration: {state} after {self.evaluations:,} evaluations"
         return Table(title, rows, ("input", "estimate", "std", ""), self._notes)
