@@ -21,6 +21,7 @@ from ..runtime.display import Table, as_text
 from ..runtime.processes import start_distributed
 from . import commands
 from .cache import keep_compiled_code
+from .picks import SUFFIXES, run_picks
 from .sea import run_env
 from .study import describe_examples, load
 
@@ -78,7 +79,10 @@ def _parser() -> argparse.ArgumentParser:
     def verb(name: str, summary: str) -> Any:
         sub = verbs.add_parser(name, help=summary, description=summary)
         add = sub.add_argument
-        add("study", help="an example, a Python file that defines a study, or a Bellhop .env file")
+        add(
+            "study",
+            help="an example, a Python file of a study, picks (.sgt, .csv) or a Bellhop .env file",
+        )
         usual = "default: the study's, or beams for a Wave in free space, and else frozen"
         add("--method", type=_method, choices=commands.METHODS, help=usual)
         add("--json", action="store_true", help="print the result as JSON")
@@ -96,13 +100,21 @@ def _parser() -> argparse.ArgumentParser:
             add("--level", type=int, default=3, help="of the sparse grid; default: 3")
         return add
 
-    add = verb("run", "the mean and the spread of Q, a fit to data, or what an .env file asks for")
+    add = verb(
+        "run", "the mean and the spread of Q, a speed map from picks, or what an .env file asks for"
+    )
     add(
         "--output",
         type=Path,
         metavar="FILE",
-        help="an .env file's data; default: its name, with .nc",
+        help="the data from picks or an .env file; default: its name, with .nc",
     )
+    add(
+        "--noise",
+        type=_number,
+        help="of picks, in their unit of time; default: their errors, or an estimate",
+    )
+    add("--loss", choices=["squared", "huber"], help="huber leaves out wild picks")
     add("--no-model-error", dest="model_error", action="store_false", help="skip its estimate")
     add = verb("regularity", "whether Q's derivatives in y stay bounded as eps shrinks")
     halved = "two or more; default: the study's, or 1/40, with its half and its quarter"
@@ -164,11 +176,18 @@ def _work(options: argparse.Namespace) -> None:
     with _chatter_to_stderr():
         if options.distributed:
             start_distributed(*layout)
-        if options.study.lower().endswith(".env"):
+        if options.study.lower().endswith(SUFFIXES):
+            table, data, draw = run_picks(options)
+            _check_picture(Path(str(options.plot)))
+        elif any(getattr(options, name, None) is not None for name in ("noise", "loss")):
+            raise ValueError("--noise and --loss are for a file of picks.")
+        elif options.study.lower().endswith(".env"):
             table, data, draw = run_env(options)
             _check_picture(Path(str(options.plot)))
         elif getattr(options, "output", None):
-            raise ValueError("--output is for an .env file. For a study's numbers, use --json.")
+            raise ValueError(
+                "--output is for picks or an .env file. For a study's numbers, use --json."
+            )
         else:
             table, data, draw = getattr(commands, options.command)(load(options.study), options)
     if jax.process_index() > 0:

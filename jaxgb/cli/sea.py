@@ -1,8 +1,6 @@
 """`jaxgb run FILE.env`: what the file's run type asks for, as data and as a picture."""
 
 import argparse
-import os
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -22,6 +20,7 @@ from ..plot.frames import frame, plane
 from ..runtime.display import Table
 from ..scene.medium import medium_at
 from .commands import METHODS, Outcome
+from .files import choose_outputs, save_netcdf
 
 if TYPE_CHECKING:
     import xarray
@@ -197,7 +196,6 @@ def _joined(env: Environment, parts: list) -> "xarray.Dataset":
 
 
 def run_env(options: argparse.Namespace) -> Outcome:
-    """It sets `options.plot`, if that is not given, since such a run always draws its picture."""
     if options.command != "run":
         raise ValueError(
             f"An .env file has no uncertain inputs for `{options.command}`. Use `jaxgb run`."
@@ -207,22 +205,12 @@ def run_env(options: argparse.Namespace) -> Outcome:
             "An .env file gives its own frequency, and has one evaluation: leave out --eps and "
             "--store."
         )
-    env, stem = read_env(options.study), Path(options.study).stem
-    output, options.plot = options.output or Path(f"{stem}.nc"), options.plot or Path(f"{stem}.png")
-    for path in (output, options.plot):
-        if path.is_dir() or not os.access(path.parent, os.W_OK):
-            raise ValueError(
-                f"Cannot write {path}. Name a file in a folder that exists, with --output or "
-                "--plot."
-            )
+    env, output = read_env(options.study), choose_outputs(options)
     work = {"rays": _rays, "eigenrays": _arrivals, "arrivals": _arrivals}.get(env.run)
     if options.method and work:
         raise ValueError(f"A run for {env.run} traces rays, and takes no --method.")
     parts, draw_one = work(env) if work else _loss(env, METHODS.get(options.method, FOR_SOURCES))
-    # The file appears whole or not at all.
-    partial = output.with_name(f".{output.name}.{os.getpid()}")
-    _joined(env, parts).to_netcdf(partial, engine="scipy")
-    partial.replace(output)
+    save_netcdf(_joined(env, parts), output)
 
     def draw() -> Any:
         import matplotlib.pyplot as plt

@@ -50,6 +50,8 @@ class Job:
         transducers: Whether the points are the sources themselves, which do not listen while they
             send.
         pairs: The source's index and the point's, for each result. By default all are wanted.
+        origins: For first arrivals, the sources' positions, in place of the problem's sources.
+            A survey has hundreds, and a `Source` is traced.
         choices: Those of the observable that plans this job.
     """
 
@@ -67,6 +69,7 @@ class Job:
     recording: Recording | None = None
     transducers: bool = False
     pairs: Int[np.ndarray, "results 2"] | None = None
+    origins: Float[np.ndarray, "sources n"] | None = None
     choices: Choices = field(default_factory=Choices)
 
     @property

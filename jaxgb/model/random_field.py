@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..numerics import splines
 from ..numerics.karhunen_loeve import (
     ROUGH_KERNELS,
     GaussianExpansion,
     GridExpansion,
     times_matrices,
 )
-from ..numerics import splines
 from ..numerics.points import mesh
 from ..runtime.checks import choose, integer, positive, warn
 from ..runtime.display import Report, Table

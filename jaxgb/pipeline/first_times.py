@@ -95,7 +95,7 @@ class FirstTimes(StagedPlan):
         failure = failure | Failure.SPEED.unless(paths.time < np.inf)
         failure |= Failure.SPANS.unless(paths.error <= self.accuracy.tol * paths.time)
         gap = abs(paths.lattice_time - paths.time)
-        return paths, failure | Failure.LATTICE.unless(gap <= self.lattice_tol * paths.time)
+        return paths, failure | Failure.LATTICE.unless(gap / self.lattice_tol <= paths.time)
 
     @property
     def has_jacobian(self) -> bool:

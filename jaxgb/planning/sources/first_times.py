@@ -85,6 +85,7 @@ def unsized_plan(job: Job, ys: np.ndarray, tol: float) -> tuple[FirstTimes, list
     """With checked stations and the smallest sizes, and the survey at each pilot."""
     problem, receivers = job.problem, np.asarray(job.points)
     given = [source.position for source in problem.original.waves]
+    given = given if job.origins is None else list(map(tuple, job.origins))
     fixed = np.array(given) if all(isinstance(place, tuple) for place in given) else None
     places = source_places(problem, ys) if fixed is None else fixed
     if not np.isfinite(places).all():

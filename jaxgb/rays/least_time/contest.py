@@ -25,8 +25,8 @@ _MAX_ROUNDS = 10
 _GOOD_ENOUGH = 0.1
 # What a route can gain is up to this many times its estimated error.
 _SAFETY = 2
-# Paths that a CPU bends at once. They all wait for the slowest.
-_CPU_PATHS = 16
+# Paths that a CPU bends at once. They all wait for the slowest, so 16 would take twice as long.
+_CPU_PATHS = 4
 
 
 class Accuracy(NamedTuple):

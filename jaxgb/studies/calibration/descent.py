@@ -49,8 +49,16 @@ class Quadratic(NamedTuple):
     def negligible(self, gain: float, distance: float) -> bool:
         return gain <= distance**2 / 2 + self.rounding
 
+    def newton_step(self) -> Vector:
+        # NumPy's, since SciPy has other threads, and the two sets would fight for the cores.
+        lower = np.linalg.cholesky(self.hessian)
+        return -scipy.linalg.cho_solve((lower, True), self.gradient, check_finite=False)
+
     def best_step(self, low: Vector, high: Vector) -> Vector:
         """The minimum on a box, by projected Newton steps."""
+        step = self.newton_step()
+        if ((low <= step) & (step <= high)).all():
+            return step
         step = np.zeros_like(low)
         for _ in range(min(2 * len(low) + 4, 60)):
             slope = self.gradient + self.hessian @ step
@@ -64,8 +72,6 @@ class Quadratic(NamedTuple):
             room = np.where(move > 0, high, low)[move != 0] - step[move != 0]
             first = np.min(room / move[move != 0], initial=1) * (1 + 1e-12)
             trials = [np.clip(step + t * move, low, high) for t in (first, *0.5 ** np.arange(8))]
-            if first >= 1 and loose.all():
-                return step + move
             best = max(trials, key=self.gain)
             if self.gain(best) <= self.gain(step) * (1 + 1e-12):
                 break

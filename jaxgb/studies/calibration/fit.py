@@ -170,7 +170,9 @@ def _conclude(
         cure = (
             '. `loss="huber"` would leave them out' if whole is objective else ", and are left out"
         )
-        notes.append(f"{is_outlier.sum():,} measurements are `outliers`{cure}.")
+        notes.append(
+            f"The `outliers` are {is_outlier.sum():,} of {len(residuals):,} measurements{cure}."
+        )
 
     remarks = dict.fromkeys(names, "fixed") | dict.fromkeys(free_names, "")
     weak_names, weak_notes = diagnosis.describe_weak(posterior, objective, free_names)

@@ -16,7 +16,7 @@ from .ground import Ground
 # the second fraction of it.
 _MARGIN, _THINNEST = 0.04, 0.15
 # Under a ground it reaches this fraction of the longest offset down. Few first arrivals go deeper.
-_DEPTH_PER_OFFSET = 0.3
+_DEPTH_PER_OFFSET = 1 / 3
 # The correlation length, as a fraction of the box's shortest side. The picks determine little but
 # the ratio of the variance to this length, and the variance is then estimated.
 _CORRELATION_FRACTION = 0.25

@@ -1,7 +1,8 @@
 """The prior's strength and the noise under which the picks are the most likely.
 
 Near a fit the picks are linear in the inputs: d = J·y + e, with y ~ N(0, a²) and e ~ N(0, s²). So
-d has the covariance a²·JJᵀ + s², which is diagonal on J's singular vectors.
+d has the covariance a²·JJᵀ + s², which is diagonal on J's singular vectors. Beforehand, all values of
+a² and s² are taken as equally likely. So picks that are too few to tell give wide error bars.
 """
 
 import numpy as np
@@ -21,6 +22,9 @@ def most_likely_scales(
     noise: Range,
 ) -> tuple[float, float]:
     """a and s, each within its range. A range of one value holds it there."""
+    # A pick at its own source says nothing, not even of the noise.
+    is_informative = jacobian.any(1)
+    jacobian, data = jacobian[is_informative], data[is_informative]
     if len(data) <= jacobian.shape[1]:
         values, vectors = np.linalg.eigh(jacobian @ jacobian.T)
         values, squares, rest = np.maximum(values, 0), (data @ vectors) ** 2, 0.0
@@ -32,11 +36,13 @@ def most_likely_scales(
         rest = max(data @ data - squares.sum(), 0)
 
     def deviance(logarithms: np.ndarray) -> float:
-        """−2·log of the likelihood. What no input can explain has the variance s² alone."""
+        """−2·log of the density of (log a, log s). What no input can explain has the variance s² alone."""
         a2, s2 = np.exp(2 * logarithms)
         variances = a2 * values + s2
         unexplained = (len(data) - len(values)) * np.log(s2) + rest / s2
-        return float(np.sum(np.log(variances) + squares / variances) + unexplained)
+        return float(
+            np.sum(np.log(variances) + squares / variances) + unexplained - 4 * logarithms.sum()
+        )
 
     limits = np.log([prior, noise])
     trials = np.stack(np.meshgrid(*(np.unique(np.linspace(*side, _TRIALS)) for side in limits)), -1)

@@ -37,6 +37,8 @@ _NOISE_RANGE, _USUAL_NOISE = (1e-4, 1.0), 0.02
 # change by less than this factor.
 _STEPS_BETWEEN, _MAX_ESTIMATES, _SETTLED = 2, 5, 1.15
 _MAX_STEPS = 60
+# If the noise is under this fraction of the usual, the rays are planned again for it.
+_MUCH_QUIETER = 0.3
 
 
 def tomography(
@@ -114,6 +116,8 @@ def tomography(
     ranges = std_range, _NOISE_RANGE if deviations is None else (1.0, 1.0)
     with showing(progress):
         y, scale, factor = _first_steps(Q, picks.times, shape, ranges, loss, progress)
+        if (estimate := factor * float(np.median(shape))) < _MUCH_QUIETER * expected:
+            Q = pick_times(picks, field, surface, origin, estimate)
         fit = calibrate(
             Q,
             picks.times,
@@ -235,9 +239,6 @@ def _first_steps(
             scales = np.array(
                 most_likely_scales(point.jacobian * weights[:, None], data * weights, *ranges)
             )
-            import os
-
-            os.environ.get("DBG") and print("scales", scales)
             if estimate and abs(np.log(scales / previous)).max() < np.log(_SETTLED):
                 break
             weighted = Objective(

@@ -16,6 +16,10 @@ _WIDE = 1.8
 # The colours of the speed span these percentiles of it, where rays go. They are logarithmic if the
 # ends are over this factor apart.
 _PERCENTILES, _CONTRAST = (1, 99), 3
+# A station is beside a slice within this fraction of the box.
+_BESIDE = 0.05
+_RECEIVERS: dict[str, Any] = {"marker": "v", "color": "black", "markersize": 2.5}
+_SOURCES: dict[str, Any] = {"marker": "*", "color": "tab:red", "markersize": 5}
 
 
 def draw(picks: Picks, fit: Calibration, maps: "Maps", title: str | None) -> np.ndarray:
@@ -101,13 +105,17 @@ def _draw_slice(
     names = (*("x", "y")[: len(maps.axes) - 1], "depth")
     across, down = (maps.axes[axis] for axis in shown)
     image = ax.pcolormesh(across, down, values[index].T, rasterized=True, **colours)
-    ax.plot(*picks.receivers.T[list(shown)], "v", color="black", markersize=2.5, clip_on=False)
-    ax.plot(*picks.sources.T[list(shown)], "*", color="tab:red", markersize=5, clip_on=False)
+    for points, style in (picks.receivers, _RECEIVERS), (picks.sources, _SOURCES):
+        # A vertical slice of a volume shows only the stations beside it.
+        for axis in set(range(len(names) - 1)) - set(shown):
+            gaps = abs(points[:, axis] - maps.axes[axis][index[axis]])
+            points = points[gaps <= _BESIDE * np.ptp(maps.axes[axis])]
+        ax.plot(*points.T[list(shown)], linestyle="none", clip_on=False, **style)
     ax.set(xlabel=names[shown[0]], ylabel=names[shown[1]])
     if names[shown[1]] == "depth":
         ax.invert_yaxis()
     for axis in set(range(len(names))) - set(shown):
-        ax.set_title(f"{names[axis]} = {maps.axes[axis][index[axis]]:.7g}", fontsize="medium")
+        ax.set_title(f"{names[axis]} = {maps.axes[axis][index[axis]]:.6g}", fontsize="medium")
     return image
 
 

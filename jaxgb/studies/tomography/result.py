@@ -23,6 +23,8 @@ FORMAT_VERSION = 1
 _POINTS_PER_TERM, _MIN_POINTS = 10, 5000
 # The covariance's root is put on the grid in blocks of so many columns.
 _COLUMNS = 256
+# The fit's remarks that the rows already say, or that are about its inputs.
+_UNPRINTED = "χ²", "The data determines"
 # The rays are binned in pieces of at most this fraction of a cell, for so many rays at once.
 _PIECE, _RAYS_AT_ONCE = 0.5, 1024
 
@@ -175,4 +177,6 @@ class Tomography(Report):
             ),
         ]
         title = f"Tomography of {len(picks):,} picks, from {len(picks.sources):,} sources to {len(picks.receivers):,} receivers"
-        return Table(title, rows, notes=[note for note in fit._notes if not note.startswith("χ²")])
+        return Table(
+            title, rows, notes=[note for note in fit._notes if not note.startswith(_UNPRINTED)]
+        )

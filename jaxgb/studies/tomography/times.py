@@ -43,12 +43,13 @@ def pick_times(
 ) -> TravelTimes:
     """The `field` and the `ground` are in coordinates from `origin`."""
 
+    sources, receivers = picks.sources - origin, picks.receivers - origin
+
     def make(boundaries: object) -> Problem:
-        sources = [Source(place) for place in picks.sources - origin]
-        return Problem(field, sources, field.inputs, boundaries=boundaries)
+        return Problem(field, Source(sources[0]), field.inputs, boundaries=boundaries)
 
     problem = ground.bounding(make) if ground else make(())._current()
-    job = Job(problem, 1.0, (), points=picks.receivers - origin, pairs=picks.pairs)
+    job = Job(problem, 1.0, (), points=receivers, pairs=picks.pairs, origins=sources)
     sides, terms = np.ptp(field.bounds, axis=1), len(field.inputs)
     feature = (sides.prod() / terms) ** (1 / len(sides))
     method = _FitRays(
