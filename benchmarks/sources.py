@@ -1,8 +1,6 @@
-"""Sources and receivers, beside Devito and scikit-fmm.
+"""Sources and receivers, beside Devito.
 
-python benchmarks/sources.py lens | traces | traces_3d | scaling | eikonal | marmousi FILE
-
-FILE is the Marmousi model as 1601 × 401 32-bit floats, in km/s, 7.5 m apart.
+python benchmarks/sources.py lens | traces | traces_3d | scaling
 """
 
 import sys
@@ -11,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from common import in_turns, peak_bytes, timed
-from scipy.ndimage import map_coordinates
 
 import jaxgb as gb
 
@@ -109,80 +106,6 @@ def scaling() -> None:
         print(
             f"{name}: {len(Q._first.plan.omegas)} frequencies, time {own / seconds[0]:.1f}, memory "
             f"{memory:.1f}"
-        )
-
-
-def marched(
-    medium, bounds: np.ndarray, step: float, source, receivers: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Second-order fast marching, from straight rays within a small circle. Also its seconds."""
-    import skfmm
-
-    grid = gb.Grid(bounds, np.round(np.ptp(bounds, axis=1) / step).astype(int) + 1)
-    x, steps = grid.points, np.ptp(bounds, axis=1) / (np.array(grid.shape) - 1)
-    speed = np.asarray(jax.lax.map(lambda row: medium(row), x))
-    radius, distance = np.ptp(bounds, axis=1).min() / 100, np.linalg.norm(x - source, axis=-1)
-    straight = distance * (1 / speed + 1 / float(medium(np.asarray(source, float)))) / 2
-    first = radius / float(medium(np.asarray(source, float)))
-    front = np.where(distance < 2 * radius, straight, 2 * first) - first
-    run = timed(lambda: np.asarray(skfmm.travel_time(front, speed, steps, order=2)), 0)
-    return first + map_coordinates(
-        run.result, ((receivers - bounds[:, 0]) / steps).T, order=1
-    ), run.first
-
-
-def eikonal() -> None:
-    sources, receivers = ring(32, 1), ring(128, 0.9, 0.5)
-    y = 1 + np.random.default_rng(0).uniform(-0.05, 0.05, 2500)
-
-    def medium(y):
-        return gb.GriddedSpeed(y.reshape(50, 50), spacing=0.05, origin=-1.225, smoothing=0.15)
-
-    inputs = [gb.Uniform(0.95, 1.05)] * 2500
-    times = gb.travel_times(
-        gb.Problem(lambda x, y: medium(y)(x), list(map(gb.Source, sources)), inputs), receivers
-    )
-    gradient = jax.jit(jax.grad(lambda y: times(y).sum()))
-    value, slope = in_turns([lambda: times(y), lambda: gradient(y)], 3)
-    print(
-        f"jaxgb: {value:.1f} s; the gradient costs {slope / value:.1f} of that; peak "
-        f"{peak_bytes() / 1e9:.1f} GB"
-    )
-    direction = np.random.default_rng(1).normal(size=2500)
-    change = (times(y + 1e-4 * direction) - times(y - 1e-4 * direction)).sum() / 2e-4
-    print(f"against differences: {abs(gradient(y) @ direction / change - 1):.0e}")
-    ours = np.asarray(times(y)[0])
-    for count in 500, 1000, 2000:
-        found, seconds = marched(
-            medium(y), np.array([(-1.1, 1.1)] * 2), 2.2 / count, sources[0], receivers
-        )
-        print(
-            f"scikit-fmm, {count}² points: error {abs(found - ours).max() / ours.max():.0e}, and "
-            f"for 32 sources {32 * seconds / value:.1f} times as long"
-        )
-
-
-def marmousi(path: str) -> None:
-    values = np.fromfile(path, "<f4").reshape(1601, 401)
-    medium = gb.GriddedSpeed(1000 * values[::4, ::4], spacing=30, origin=0, smoothing=200)
-    bounds = np.array(medium.bounds)
-    line = np.linspace(0.03, 0.97, 32) * bounds[0, 1]
-    receivers = np.r_[np.c_[line, np.full(32, 50.0)], np.c_[line, np.full(32, 0.7 * bounds[1, 1])]]
-    sources = np.array([(0.25 * bounds[0, 1], 100.0), (0.6 * bounds[0, 1], 100.0)])
-    ours = np.asarray(
-        gb.travel_times(gb.Problem(medium, list(map(gb.Source, sources))), receivers)()
-    )
-    for source, own in zip(sources, ours, strict=True):
-        coarse, fine = (
-            marched(medium, bounds + [-500, 500], step, source, receivers)[0] for step in (8, 4)
-        )
-        errors = abs(own / fine - 1)
-        print(
-            f"source at {source}: median {np.nanmedian(errors):.1e}, worst "
-            f"{np.nanmax(errors):.1e}, "
-            f"{np.sum(errors > 1e-3)} over 0.1%; the solver's own change "
-            f"{abs(coarse / fine - 1).max():.1e}; "
-            f"no ray reaches {np.flatnonzero(np.isnan(own)).tolist()}"
         )
 
 

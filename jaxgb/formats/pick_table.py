@@ -1,14 +1,17 @@
 """Picks in a delimited table, whose header names its columns."""
 
 import csv
+import itertools
 import re
 
 import numpy as np
 
 from ..model.picks import Picks
-from .text import Line, Text, is_missing, is_number
+from .text import Line, Text, is_missing
 
 _DELIMITERS = ",", ";", "\t", "|", " "
+# The header is sought among so many lines.
+_MAX_TITLE_LINES = 1000
 _COMMENTS = "#", "%", "//"
 _ENDS = {
     "s": ("s", "src", "source", "shot", "tx"),
@@ -57,20 +60,15 @@ def _meaning(cell: str) -> tuple[str, str]:
 def _header(text: Text) -> tuple[int, str, list[tuple[str, str]]]:
     """Its place among the lines, its delimiter, and each column's meaning and unit."""
     best, most = text.lines[0], 0
-    for place, line in enumerate(text.lines):
-        for delimiter in _DELIMITERS:
-            cells = _cells(line.text.lstrip("#%/ "), delimiter)
-            if len(cells) > 2 and all(map(is_number, cells)):
-                break
-            columns = [_meaning(cell) for cell in cells]
-            names = {name for name, _ in columns} - {""}
-            if {"sx", "rx", "time"} <= names:
-                return place, delimiter, columns
-            if len(names) > most:
-                best, most = line, len(names)
-        else:
-            continue
-        break
+    for (place, line), delimiter in itertools.product(
+        enumerate(text.lines[:_MAX_TITLE_LINES]), _DELIMITERS
+    ):
+        columns = [_meaning(cell) for cell in _cells(line.text.lstrip("#%/ "), delimiter)]
+        names = {name for name, _ in columns} - {""}
+        if {"sx", "rx", "time"} <= names:
+            return place, delimiter, columns
+        if len(names) > most:
+            best, most = line, len(names)
     text.refuse(
         best,
         f"a header must name the columns {_EXPECTED}. This line is {best.text.strip()[:80]!r}.",
@@ -91,7 +89,7 @@ def _axes(text: Text, header: Line, columns: list[tuple[str, str]]) -> list[str]
         if len(units := {unit for name, unit in columns if name in group and unit}) > 1:
             text.refuse(
                 header,
-                f"the columns {', '.join(group)} must have one unit, not {' and '.join(sorted(units))}.",
+                f"{', '.join(group)} must have one unit, not {' and '.join(sorted(units))}.",
             )
     return of_source
 

@@ -46,7 +46,8 @@ def _blocks(text: Text) -> Iterator[_Block]:
         if not (words[0].isascii() and words[0].isdigit()) or any(map(is_number, words[1:2])):
             text.refuse(
                 line,
-                f"a count of rows should stand here, not {content.strip()[:40]!r}. Check the count before it.",
+                f"a count of rows should stand here, not {content.strip()[:40]!r}. Check the count "
+                "before it.",
             )
         if len(words[0]) > 18 or (count := int(words[0])) > left:
             text.refuse(
@@ -86,8 +87,9 @@ def _columns(text: Text, block: _Block, default: list[str]) -> dict[str, list[st
         if len(words) != len(names):
             text.refuse(
                 line,
-                f"expected {len(names)} values ({' '.join(names)[:80]}), but found {len(words)}. Check "
-                f"this row, the names of the columns, and the count on line {block.count_line.number}.",
+                f"expected {len(names)} values ({' '.join(names)[:80]}), but found {len(words)}. "
+                "Check this row, the names of the columns, and the count on line "
+                f"{block.count_line.number}.",
             )
     return dict(
         zip(names, map(list, zip(*(words for _, words in block.rows), strict=True)), strict=True)
@@ -115,7 +117,7 @@ def _points(text: Text, block: _Block) -> Float[np.ndarray, "points 3"]:
 def _with_depth(
     points: Float[np.ndarray, "points 3"], stations: np.ndarray, has_z: bool
 ) -> np.ndarray:
-    """A line keeps its elevation in y or in z. Stations that spread in x and y with z = 0 are a map."""
+    """A line keeps its elevation in y or in z. Stations over an area, with z = 0, are in 3D."""
     x, y, z = stations.T
     if not np.ptp(y) and z.any():
         return points[:, [0, 2]] * [1, -1]
@@ -127,7 +129,7 @@ def _with_depth(
 def _is_areal(x: np.ndarray, y: np.ndarray) -> bool:
     """Whether y is a second horizontal axis, and not the elevation of a line or of some wells.
 
-    pyGIMLi writes z = 0 for both. Wells and lines leave most of their box empty, and a ring does too.
+    pyGIMLi writes z = 0 for both. Wells, lines and rings leave a part of their box empty.
     """
     cells = 4
     counts = np.histogram2d(x, y, cells)[0]

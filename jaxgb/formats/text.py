@@ -25,6 +25,7 @@ class Text:
 
     def __init__(self, path: Path):
         self.name, raw = path.name, path.read_bytes()
+        self._decimal_marks: set[str] = set()
         is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         try:
             content = raw.decode("utf-16" if is_utf16 else "utf-8-sig")
@@ -49,6 +50,13 @@ class Text:
         if not is_number(word):
             shown = repr(word[:40]) if word else "empty"
             self.refuse(line, f"{meaning} must be a number, but it is {shown}.")
+        self._decimal_marks |= {mark for mark in ".," if mark in word}
+        if len(self._decimal_marks) > 1:
+            self.refuse(
+                line,
+                f"{meaning} is {word[:40]}, but other numbers have the other decimal mark, so one "
+                "may mark thousands. Use one decimal mark, and none for thousands.",
+            )
         value = float(word.lower().replace(",", ".").replace("d", "e"))
         if not (math.isfinite(value) and abs(value) < _LARGEST):
             self.refuse(line, f"{meaning} is {word[:40]}, which is too large to be real.")
@@ -56,9 +64,7 @@ class Text:
 
     def time(self, line: Line, word: str) -> float:
         if (value := self.number(line, word, "the time")) < 0:
-            self.refuse(
-                line, f"the time is negative: {word[:40]}. Leave out a pick that is missing."
-            )
+            self.refuse(line, f"the time is negative: {word[:40]}. Leave out a missing pick.")
         return value
 
     def warn_of_unpicked(self, lines: list[Line]) -> None:
@@ -76,8 +82,8 @@ class Text:
             if value < 0 or (value == 0 and any(values)):
                 self.refuse(
                     line,
-                    f"the error must be positive, but it is {word[:40] or 'empty'}. Give every pick "
-                    "an error, or none.",
+                    f"the error must be positive, but it is {word[:40] or 'empty'}. Give every "
+                    "pick an error, or none.",
                 )
         return values if any(values) else None
 

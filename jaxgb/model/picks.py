@@ -38,15 +38,15 @@ class Picks(Report):
         self.times = _as_numbers("times", times)
         if self.times.ndim != 1 or not len(self.times):
             raise ValueError(
-                f"`times` must hold one number for each pick, but it has the shape {self.times.shape}."
+                f"`times` must hold one number for each pick, not the shape {self.times.shape}."
             )
         _require("times", self.times, self.times >= 0, "finite and not negative", " Leave it out.")
         starts, ends = as_positions("sources", sources), as_positions("receivers", receivers)
         if starts.shape != ends.shape or len(starts) != len(self.times):
             raise ValueError(
-                f"`sources` and `receivers` must each have one row for each of the {len(self.times)} "
-                f"times, but their shapes are {starts.shape} and {ends.shape}. With distinct "
-                "positions and pairs of indices, give `sources[pairs[:, 0]]` and so on."
+                "`sources` and `receivers` must each have one row for each of the "
+                f"{len(self.times)} times, but their shapes are {starts.shape} and {ends.shape}. "
+                "With distinct positions and pairs, give `sources[pairs[:, 0]]` and so on."
             )
         (self.sources, source_of), (self.receivers, receiver_of) = (
             _distinct(starts),

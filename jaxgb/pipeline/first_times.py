@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..model.failures import Failure
 from ..model.problem import ProblemSnapshot
@@ -31,6 +31,8 @@ _SEARCH_PAIRS, _CONTEST_PAIRS, _TIME_PAIRS = 8, 64, 64
 _GPU_BYTES = 2**29
 # The work on one node of a lattice, and on one point of a path.
 _BYTES_PER_NODE, _BYTES_PER_POINT = 100, 700
+# Speeds that differ by this fraction bend no ray out of its plane.
+_SAME_SPEED = 1e-9
 
 
 class Stations(NamedTuple):
@@ -52,14 +54,19 @@ class Stations(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """The problem at one y. For each source and then each receiver, `speeds` has the medium's, and
-    `heights` says how far it is below the water, or with a minus sign above it."""
+    """The problem at one y. Its stations are the sources, and then the receivers.
+
+    Attributes:
+        heights: How far each station is below the water, or with a minus sign above it.
+        is_planar: Whether every ray stays in a vertical plane: in 2D, or in level layers.
+    """
 
     medium: Medium
     sources: Float[AnyArray, "n sources"]
     speeds: Float[AnyArray, " stations"]
     heights: Float[AnyArray, " stations"]
     max_speed: Float[AnyArray, ""]
+    is_planar: Bool[AnyArray, ""]
     failure: Int[AnyArray, ""]
 
 
@@ -88,11 +95,14 @@ class FirstTimes(StagedPlan):
 
     def paths(self, engine: Engine, survey: Survey) -> tuple[FirstPaths, Int[AnyArray, ""]]:
         """They have no derivatives."""
-        medium, sources, _, _, max_speed, failure = jets.detached(survey)
+        medium, sources, _, _, max_speed, is_planar, failure = jets.detached(survey)
         ends = sources[:, self.pairs[0]], self.stations.receivers[:, self.pairs[1]]
         routes = engine.map(_routes, (medium, self.search, max_speed), ends)
-        paths = engine.map(_contest, (medium, self.spans, self.accuracy), routes)
-        failure = failure | Failure.SPEED.unless(paths.time < np.inf)
+        paths = engine.map(
+            _contest, (medium, self.spans, self.search.directions, self.accuracy), routes
+        )
+        failure = failure | Failure.LATTICE.unless(is_planar | (self.search.directions > 1))
+        failure |= Failure.SPEED.unless(paths.time < np.inf)
         failure |= Failure.SPANS.unless(paths.error <= self.accuracy.tol * paths.time)
         gap = abs(paths.lattice_time - paths.time)
         return paths, failure | Failure.LATTICE.unless(gap / self.lattice_tol <= paths.time)
@@ -116,7 +126,10 @@ class FirstTimes(StagedPlan):
         )
         points = DEGREE * self.spans + 1
         kept = 8 * count * (n * routes * (self.search.columns + 1) + 2 * (n + 1) * points)
-        searching, bending = _search_bytes(self.search), _contest_bytes(n, routes, self.spans)
+        searching, bending = (
+            _search_bytes(self.search),
+            _contest_bytes(self.search.directions, routes, self.spans),
+        )
         work = max(
             min(_at_once(_SEARCH_PAIRS, searching), count) * searching,
             min(_at_once(_CONTEST_PAIRS, bending), count) * bending,
@@ -128,9 +141,9 @@ def _search_bytes(size: SearchSize) -> int:
     return _BYTES_PER_NODE * size.nodes
 
 
-def _contest_bytes(n: int, routes: int, spans: int) -> int:
+def _contest_bytes(directions: int, routes: int, spans: int) -> int:
     """A CPU bends few of the routes at once."""
-    return _BYTES_PER_POINT * (n - 1) ** 2 * DEGREE * spans * (routes if devices.is_gpu() else 1)
+    return _BYTES_PER_POINT * directions**2 * DEGREE * spans * (routes if devices.is_gpu() else 1)
 
 
 def _at_once(cpu_pairs: int, pair_bytes: int) -> int:
@@ -149,7 +162,11 @@ def survey_at(problem: ProblemSnapshot, stations: Stations, y: Float[Array, " N"
     failure = Failure.PLACE.unless((abs(heights) <= stations.allowance) & ~is_off_axis)
     failure |= Failure.SPEED.unless(is_physical[:count]) | material_failures(problem, y)
     max_speed = jnp.where(is_physical, speeds, 0).max()
-    return Survey(medium, sources, speeds[:count], heights, max_speed, failure)
+    is_planar = jnp.array(len(x) == 2)
+    if len(x) == 3 and not fixed.boundaries:
+        elsewhere = fixed.speeds(wet.at[:2].set(wet[:2, ::-1]))
+        is_planar = jnp.allclose(elsewhere, speeds, _SAME_SPEED, 0, equal_nan=True)
+    return Survey(medium, sources, speeds[:count], heights, max_speed, is_planar, failure)
 
 
 @stage("Compiling the search", block=_SEARCH_PAIRS)
@@ -159,9 +176,13 @@ def _routes(medium: Medium, size: SearchSize, max_speed: Array, ends: tuple) -> 
 
 
 @stage("Compiling the rays", MILD, block=_CONTEST_PAIRS)
-def _contest(medium: Medium, spans: int, accuracy: Accuracy, routes: Routes) -> FirstPaths:
-    width = _at_once(_CONTEST_PAIRS, _contest_bytes(len(routes.corners), len(routes.delay), spans))
-    return in_blocks(lambda routes: quickest(medium, spans, accuracy, routes), routes, width)
+def _contest(
+    medium: Medium, spans: int, directions: int, accuracy: Accuracy, routes: Routes
+) -> FirstPaths:
+    width = _at_once(_CONTEST_PAIRS, _contest_bytes(directions, len(routes.delay), spans))
+    return in_blocks(
+        lambda routes: quickest(medium, spans, directions, accuracy, routes), routes, width
+    )
 
 
 @stage("Compiling the times", MILD, block=_TIME_PAIRS)

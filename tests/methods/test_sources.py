@@ -197,7 +197,10 @@ WINDOW, TIMES = gb.Bump((2, 0), 0.5), np.linspace(0, 3, 31)
 @pytest.mark.parametrize(
     ("message", "call"),
     [
-        ("Receiver 1 is on source 0", lambda: gb.travel_times(PLANE, [(1, 0), (0, 0)])),
+        (
+            "Receiver 1 is on source 0",
+            lambda: gb.traces(PLANE, [(1, 0), (0, 0)], wavelet=gb.Ricker(1), times=TIMES),
+        ),
         ("Receiver 0 is on source 0", lambda: gb.field(PLANE, (), [(0, 0)], frequency=1)),
         ("listen to each other", lambda: gb.travel_times(PLANE)),
         ("in place of `time`", lambda: gb.qoi(PLANE, WINDOW, frequency=1, time=1)),
@@ -230,7 +233,7 @@ WINDOW, TIMES = gb.Bump((2, 0), 0.5), np.linspace(0, 3, 31)
         (
             "kinks",
             lambda: gb.travel_times(
-                PLANE.replace(speed=lambda x, y: 1 + abs(x[1] - 0.2)), [(2, 1)]
+                PLANE.replace(speed=lambda x, y: jnp.where(x[1] > 0.2, 1.2, 1.0)), [(2, 1)]
             ),
         ),
     ],

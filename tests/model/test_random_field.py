@@ -27,6 +27,37 @@ def test_the_covariance_is_the_one_asked_for(bounds, length, terms):
     assert field.captured == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    "covariance, bounds, length, terms, atol",
+    [
+        ("exponential", [(0, 30e3)], 4e3, 300, 0.02),
+        ("exponential", [(-1, 2), (0, 1)], (3, 1.2), 2000, 0.03),
+        ("matern32", [(-1, 2), (0, 1)], (1.5, 0.6), 500, 3e-3),
+        ("matern32", [(0, 1)] * 3, 1.0, 400, 0.02),
+    ],
+)
+def test_a_rough_covariance_is_the_one_asked_for(covariance, bounds, length, terms, atol):
+    options = {"correlation_length": length, "terms": terms, "covariance": covariance}
+    field = gb.RandomField(1500, bounds, std=0.5, **options)
+    x = np.random.default_rng(0).uniform(*np.transpose(bounds), (30, len(bounds)))
+    x[0], x[1] = np.transpose(bounds)
+    r = np.linalg.norm((x[:, None] - x[None]) / np.reshape(length, (1, 1, -1)), axis=-1)
+    exact = np.exp(-r) if covariance == "exponential" else (1 + 3**0.5 * r) * np.exp(-(3**0.5) * r)
+    found = np.asarray(jax.jit(lambda: modes(field, x))()) / 0.5
+    np.testing.assert_allclose(found @ found.T, exact, atol=atol)
+    assert (
+        1 - atol < field.captured <= 1
+        and (np.diff(field.eigenvalues) < 1e-5 * field.eigenvalues[1:]).all()
+    )
+
+
+def test_a_field_too_large_for_memory_is_refused_at_once():
+    with pytest.raises(MemoryError, match="1,000,000 terms needs about"):
+        gb.RandomField(
+            1, [(0, 1)] * 2, std=0.1, correlation_length=0.1, terms=10**6, covariance="matern32"
+        )
+
+
 def test_the_modes_are_the_leading_eigenfunctions():
     field = gb.RandomField(1, [(0, 3), (0, 2)], std=0.1, correlation_length=0.8, terms=12)
     x = gb.Grid([(0.05, 2.95), (0.05, 1.95)], (30, 20)).points.reshape(-1, 2)

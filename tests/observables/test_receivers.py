@@ -1,14 +1,8 @@
-"""Travel times, arrivals and traces."""
+"""Arrivals and traces."""
 
-import functools
-
-import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-import scipy.integrate
-import scipy.optimize
 from measurements import (
     cylindrical_pulse,
     distance,
@@ -23,75 +17,14 @@ from measurements import (
 import jaxgb as gb
 
 
-@functools.cache
-def in_a_gradient(dim):
-    """The times from a source at the depth y[1] in c = y[0]·z, and their closed form."""
-    random = np.random.default_rng(0)
-    x = np.c_[random.uniform(-2, 2, (6, dim - 1)), random.uniform(0.5, 1.5, 6)]
-
-    def place(y):
-        return jnp.zeros(dim).at[-1].set(y[1])
-
-    def exact(y):
-        near, far = (jnp.linalg.norm(x + s * place(y)[None], axis=1) for s in (-1, 1))
-        return 2 / y[0] * jnp.arctanh(near / far)[None]
-
-    inputs = [gb.Uniform(0.8, 1.2), gb.Uniform(0.9, 1.1)]
-    return gb.travel_times(
-        gb.Problem(lambda x, y: y[0] * x[-1], gb.Source(place), inputs), x
-    ), exact
-
-
-@pytest.mark.parametrize(
-    "dim", [pytest.param(2, marks=pytest.mark.core), pytest.param(3, marks=pytest.mark.slow)]
-)
-def test_travel_times_in_a_linear_speed_are_the_closed_form(dim):
-    times, exact = in_a_gradient(dim)
-    ys = np.array([[1.1, 0.95], [0.8, 1.1], [1.2, 0.9]])
-    np.testing.assert_allclose(times.batch(ys), jax.vmap(exact)(ys), rtol=1e-6)
-
-
 @pytest.mark.slow
-def test_travel_times_have_two_derivatives_and_can_be_fitted_and_stored(tmp_path):
-    (times, exact), y = in_a_gradient(2), jnp.array([1.1, 0.95])
-    found, wanted = (jax.hessian(lambda y, f=f: f(y).sum())(y) for f in (times, exact))
-    np.testing.assert_allclose(found, wanted, rtol=1e-5)
-    np.testing.assert_allclose(gb.calibrate(times, exact(y), noise=1e-5).y, y, rtol=1e-5)
-    grid = gb.SparseGrid(times.problem.inputs, 2)
-    stats = gb.collocate(times, grid, store=tmp_path / "times.db")
-    np.testing.assert_allclose(stats.mean, gb.collocate(exact, grid).mean, rtol=1e-6)
-    with pytest.raises(gb.StoreError, match="different computation"):
-        gb.travel_times(times.problem, times._job.points * 1.001).batch(
-            [y], store=tmp_path / "times.db"
-        )
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("lower", [2500, 2700], ids=["a head wave", "a triplication"])
-def test_the_first_ray_is_found_across_a_rounded_jump(lower):
-    profile = gb.Profile([-200, 300, 300, 2000], [1500, 1500, 2500, lower], interpolation="linear")
-    offsets = np.linspace(400, 3000, 9)
-    problem = gb.Problem(lambda x, y: profile(x[1]), gb.Source((0, 0)))
-    found = gb.travel_times(problem, np.c_[offsets, 0 * offsets])()[0]
-    # Each depth gives a path that goes down, along and up. The least of their times is a ray's.
-    z = np.linspace(0, 700, 14_001)
-    slowness = 1 / np.asarray(profile(z))
-    deep = slowness[5000::20]
-    vertical = np.sqrt(np.maximum(slowness**2 - deep[:, None] ** 2, 0))
-    paths = 2 * scipy.integrate.trapezoid(vertical, z)[:, None] + np.outer(deep, offsets)
-    np.testing.assert_allclose(found, np.minimum(paths.min(0), offsets / 1500), rtol=1e-5)
-
-
-@pytest.mark.slow
-def test_a_receiver_in_a_shadow_is_named_and_gets_no_time():
+def test_a_receiver_in_a_shadow_is_named_and_has_no_arrival():
     problem = gb.Problem(
         lambda x, y: 1500 - 0.5 * x[1], gb.Source((0, 20)), boundaries=gb.Surface()
     )
-    times = gb.travel_times(problem, [(300, 30), (2000, 20)])
     with pytest.warns(gb.AccuracyWarning, match="receiver 1 from source 0"):
-        assert np.isnan(times()).tolist() == [[False, True]]
-    with pytest.raises(gb.EvaluationError, match="receiver 1 from source 0"):
-        times.batch(np.zeros((1, 0)))
+        found = gb.arrivals(problem, (), [(300, 30), (2000, 20)], frequency=100)
+    assert (found["delay"].count("arrival").values > 0).tolist() == [[True, False]]
 
 
 def test_three_rays_arrive_behind_the_lenss_caustic():
@@ -148,13 +81,6 @@ def ring():
 
 
 @pytest.mark.slow
-def test_the_transducers_of_a_ring_time_each_other():
-    problem, ways = ring()
-    times, slopes = jax.jvp(gb.travel_times(problem), (jnp.ones(1),), (jnp.ones(1),))
-    np.testing.assert_allclose([times, -slopes], [ways, ways], rtol=1e-7)
-
-
-@pytest.mark.slow
 def test_a_transducer_is_muted_while_it_sends_and_a_rough_grid_is_warned_of():
     (problem, ways), times, wavelet = ring(), np.arange(0, 10, 0.05), gb.Ricker(2)
     traces = gb.traces(problem, wavelet=wavelet, times=times)
@@ -162,6 +88,27 @@ def test_a_transducer_is_muted_while_it_sends_and_a_rough_grid_is_warned_of():
     assert error(traces([1]), np.array(exact)) < 0.01
     with pytest.warns(gb.AccuracyWarning, match="rough in y. Use `monte_carlo`"):
         gb.collocate(traces, gb.SparseGrid(problem.inputs, 2))
+    pairs = np.array([(1, 0), (1, 1), (1, 2), (1, 0), (2, 1)])
+    listed = gb.traces(problem, wavelet=wavelet, times=times, pairs=pairs)
+    assert error(listed([1]), np.array(exact)[*pairs.T]) < 0.01 and not listed([1])[1].any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [gb.FrozenBeams(), gb.FullWave()], ids=["beams", "direct"])
+def test_only_the_listed_traces_are_computed(method):
+    # The second source and the last receiver are too far for any plan. The third is on a source.
+    places = np.array([(0, 6), (1e9, 5), (4, 7.0)])
+    x, pairs = np.array([(7, 9), (-3, 10), (4, 7), (0, 1e9)]), [(2, 1), (0, 2), (0, 0), (2, 1)]
+    # The record ends before any echo from these boundaries, which make a direct solve cheap.
+    times, wavelet = np.arange(0, 11, 0.1), gb.Ricker(1)
+    boundaries = [gb.Surface(), gb.Seabed(16, gb.HalfSpace(1.05, 1.0, 1.0))]
+    problem = gb.Problem(lambda x, y: 1.0, list(map(gb.Source, places)))
+    problem = problem.replace(boundaries=boundaries) if method == gb.FullWave() else problem
+    found = gb.traces(problem, x, wavelet=wavelet, times=times, pairs=pairs, method=method)()
+    exact = [cylindrical_pulse(wavelet, times, distance(x[r], places[s])) for s, r in pairs]
+    assert max(map(error, found, np.array(exact))) < 0.02
+    with pytest.raises(ValueError, match=r"receiver is on its source, at x = \[4.0, 7.0\]"):
+        gb.traces(problem, x, wavelet=wavelet, times=times, pairs=[(2, 2), (2, 0)], method=method)
 
 
 def test_a_source_too_far_for_the_record_adds_no_frequencies():

@@ -332,3 +332,32 @@ def test_a_model_error_above_the_noise_is_warned_of_with_its_bias():
     options = {"noise": 1e-4, "inputs": [gb.Uniform(1.7, 2.4)], "check_model": False}
     fit = gb.calibrate(Q, far, start=[2.2], **options)
     assert fit.converged and fit.y[0] == pytest.approx(2, rel=0.03)
+
+
+@pytest.mark.parametrize("noise", [0.1, None])
+def test_hubers_loss_finds_the_wild_measurements_and_fits_the_rest(noise):
+    random = np.random.default_rng(2)
+    matrix, is_wild = random.normal(size=(200, 3)), random.random((20, 10)) < 0.1
+    clean = (matrix @ [1, -2, 0.5] + 0.1 * random.normal(size=200)).reshape(20, 10)
+    data = clean + is_wild * 10 ** random.uniform(0, 4, clean.shape)
+    data[0, 0], is_wild[0, 0] = np.nan, False
+    fit = gb.calibrate(
+        lambda y: (matrix @ y).reshape(20, 10), data, noise=noise, start=[3, 3, 3], loss="huber"
+    )
+    np.testing.assert_array_equal(fit.outliers, is_wild)
+    kept = (~is_wild & np.isfinite(data)).ravel()
+    np.testing.assert_allclose(
+        fit.y, np.linalg.lstsq(matrix[kept], clean.ravel()[kept])[0], atol=1e-4
+    )
+    np.testing.assert_allclose(fit.residuals, data - fit.values)
+    assert f"are {is_wild.sum()} of 199 measurements, and are left out" in repr(fit)
+
+
+@pytest.mark.parametrize("count", [30, 300])
+def test_a_fit_of_many_inputs_prints_briefly_and_calls_only_weak_inputs_weak(count):
+    # Each input is measured by itself, to between 1e-4 and 0.1 of its prior, but for the second.
+    gains = np.geomspace(10, 1e4, count) * (np.arange(count) != 1)
+    fit = gb.calibrate(lambda y: gains * y, gains, noise=1, inputs=[gb.Normal(0, 1)] * count)
+    np.testing.assert_allclose(fit.std, (1 + gains**2) ** -0.5, rtol=1e-6)
+    lines = repr(fit).splitlines()
+    assert len(lines) <= 10 and [line.split()[0] for line in lines if "weakly" in line] == ["y1"]

@@ -1,6 +1,7 @@
 """The sizes of the search for first arrivals, and the checks of its stations."""
 
 import dataclasses
+import functools
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -14,7 +15,8 @@ from ...pipeline.first_times import FirstTimes, Stations, Survey, survey_at
 from ...rays.least_time.contest import Accuracy, FirstPaths
 from ...rays.least_time.search import SearchSize
 from ...runtime.checks import as_leaf, real_dtype
-from ...runtime.engines import on_host
+from ...runtime.engines import HostEngine, on_host
+from ...runtime.memory import require_memory
 from ...scene.samplers import in_water
 from ..validity.kinks import KINK_POINTS, kink_on, refuse_kink
 from ..validity.precision import require_precision
@@ -24,6 +26,8 @@ from .domain import source_places
 _PROBES, _PROBE_MARGIN = 2048, 0.5
 # A station may be outside the water by this fraction of the survey's size, or by so many roundings.
 _ALLOWANCE, _ROUNDINGS = 1e-6, 16
+# No plan needs less than this for a pair.
+_BYTES_PER_PAIR = 2000
 # The plan is sized on so many pairs, at so many pilots. Half of the pairs are the longest.
 _TRIAL_PAIRS, _TRIAL_PILOTS = 32, 6
 
@@ -41,19 +45,17 @@ _SAGS = np.array([0, 0.1, -0.1, 0.25, -0.25])
 _RESOLUTION_RTOL = 1e-3
 # The columns that judge this. Every other count divides it.
 _FINE_COLUMNS = 768
-# Speeds that differ by this fraction bend no ray out of its plane.
-_SAME_SPEED = 1e-6
 # The search is in doubt if its time is off by this, and by so many times more than at the pilots.
 _LATTICE_RTOL, _LATTICE_MARGIN = 0.02, 3
 
-# Bending goes on to this fraction of the tolerance, so that the times are smooth in y well within it.
+# Bending goes on to this fraction of the tolerance, so that times are smooth in y within it.
 _AIM = 1e-3
 # The spans must bring the pilots' errors under this fraction, which leaves room for other y.
 _PILOT_ERROR = 0.01
 # A path has at least so many spans, and at most. Their error falls as this power of their number,
 # until it is far smaller than any tolerance.
-_MIN_SPANS, _MAX_SPANS, _SPAN_ORDER = 16, 512, 5
-# In a fit, a column crosses at most so many of the medium's cells. So does a span, at this tolerance.
+_MIN_SPANS, _MAX_SPANS, _SPAN_ORDER = 32, 512, 5
+# In a fit, a column crosses so many of the medium's cells. So does a span, at this tolerance.
 _CELLS_PER_COLUMN, _CELLS_PER_SPAN, _FIT_TOL = 3.5, 3.5, 0.02
 
 
@@ -81,18 +83,34 @@ def search_size(columns: int, directions: int, *, is_thorough: bool = True) -> S
     )
 
 
+def _listed_pairs(job: Job, sources: int) -> Int[np.ndarray, "results 2"]:
+    if job.pairs is not None:
+        return job.pairs
+    count = sources * (receivers := len(np.asarray(job.points)))
+    cure = "List only those that you need, with `pairs`."
+    require_memory(_BYTES_PER_PAIR * count, f"Timing {count:,} pairs", cure, host=True)
+    return np.indices((sources, receivers)).reshape(2, -1).T
+
+
+def _only_listed(places: np.ndarray, listed: np.ndarray) -> np.ndarray:
+    """A station that no pair names takes the place of the one before it, and so is not checked."""
+    used = np.unique(listed)
+    return places[used[np.maximum(np.searchsorted(used, np.arange(len(places)), "right") - 1, 0)]]
+
+
 def unsized_plan(job: Job, ys: np.ndarray, tol: float) -> tuple[FirstTimes, list[Survey]]:
     """With checked stations and the smallest sizes, and the survey at each pilot."""
-    problem, receivers = job.problem, np.asarray(job.points)
-    given = [source.position for source in problem.original.waves]
+    problem, given = job.problem, [source.position for source in job.problem.original.waves]
     given = given if job.origins is None else list(map(tuple, job.origins))
-    fixed = np.array(given) if all(isinstance(place, tuple) for place in given) else None
+    listed = _listed_pairs(job, len(given))
+    receivers, fixed = _only_listed(np.asarray(job.points), listed[:, 1]), None
+    if all(isinstance(place, tuple) for place in given):
+        fixed = _only_listed(np.array(given), listed[:, 0])
     places = source_places(problem, ys) if fixed is None else fixed
     if not np.isfinite(places).all():
         k, source = divmod(int(np.isfinite(places).all(1).argmin()), len(given))
         raise PlanError(f"The position of source {source} is not finite, for y = {ys[k].tolist()}.")
-    every = np.indices((len(given), len(receivers))).reshape(2, -1).T
-    pairs, order = distinct_pairs(every if job.pairs is None else job.pairs, fixed, receivers)
+    pairs, order = distinct_pairs(listed, fixed, receivers)
 
     box = hull(np.concatenate([places, receivers]))
     size = float(np.linalg.norm(np.ptp(box, axis=1)))
@@ -178,6 +196,9 @@ def plan_first_times(job: Job, ys: np.ndarray, slack: float, tol: float) -> Firs
     spans = max(_power_of_two(search.columns * search.directions), _MIN_SPANS)
     while True:
         plan = dataclasses.replace(plan, search=search, spans=spans)
+        if job.fixed:
+            # The last stage then compiles beside the others.
+            HostEngine(functools.partial(plan.evaluate, pilots[0][0])).rehearse()
         trials = [_trial(plan, *case) for case in cases]
         excess = max(_relative(paths.span_error, paths) for paths in trials) / (_PILOT_ERROR * tol)
         if excess <= 1 or spans >= _MAX_SPANS or not np.isfinite(excess):
@@ -192,7 +213,7 @@ def plan_first_times(job: Job, ys: np.ndarray, slack: float, tol: float) -> Firs
 def plan_for_fit(
     job: Job, ys: np.ndarray, slack: float, accuracy: Accuracy, cells: float
 ) -> FirstTimes:
-    """With no trials, each of which compiles, for a medium of so many `cells` along the longest pair.
+    """For a medium of so many `cells` along the longest pair. There are no trials to compile.
 
     Its picks are far less accurate than the search, which is therefore coarse and not checked.
     """
@@ -204,7 +225,7 @@ def plan_for_fit(
     )
     spans = slack**2 * max(
         cells / _CELLS_PER_SPAN * (_FIT_TOL / accuracy.tol) ** (1 / _SPAN_ORDER),
-        _MIN_SPANS / directions,
+        _MIN_SPANS / 2 / directions,
     )
     search = search_size(columns, directions, is_thorough=False)
     spans = min(rounded_count(int(spans)), _MAX_SPANS)
@@ -229,21 +250,15 @@ def _resolving_lattice(
 ) -> SearchSize:
     arcs = np.stack([_arcs(plan, survey) for _, survey in pilots], 1)
 
-    def sampled(x: np.ndarray) -> list[np.ndarray]:
-        parts = [sample(in_water, (plan.problem, y), x[:, k]) for k, (y, _) in enumerate(pilots)]
-        return [np.stack(each, 1) for each in zip(*parts, strict=True)]
-
     def time_along(x: np.ndarray, speeds: np.ndarray | float, columns: int) -> np.ndarray:
         every = slice(None, None, _FINE_COLUMNS // columns)
         slownesses = 1 / np.broadcast_to(speeds, x.shape[:-1])[every]
         lengths = np.linalg.norm(np.diff(x[every], axis=0), axis=-1)
         return (lengths * (slownesses[1:] + slownesses[:-1]) / 2).sum(0)
 
-    (wet, speeds), directions = sampled(arcs), arcs.shape[-1] - 1
-    if directions == 2 and not plan.problem.boundaries:
-        # Where the speed varies with depth alone, every ray stays in a vertical plane.
-        elsewhere = np.concatenate([np.roll(arcs[::-1, ..., :-1], 1, -1), arcs[..., -1:]], -1)
-        directions -= np.allclose(sampled(elsewhere)[1], speeds, _SAME_SPEED, 0, equal_nan=True)
+    parts = [sample(in_water, (plan.problem, y), arcs[:, k]) for k, (y, _) in enumerate(pilots)]
+    wet, speeds = (np.stack(each, 1) for each in zip(*parts, strict=True))
+    directions = 1 if all(survey.is_planar for _, survey in pilots) else 2
     with np.errstate(all="ignore"):
         speeds = np.where(speeds > 0, speeds, np.nan)
         # Chords cut short even an arc in a uniform medium, which is no fault of the lattice.

@@ -103,14 +103,17 @@ def _solve(state: _State, has_boundaries: bool) -> tuple[Offsets, Array, Array]:
     return offsets, is_convex, (beyond > 0) & (state.touches | is_furthest)
 
 
-def bend(medium: Medium, tol: Float[Array, ""], paths: Paths) -> Paths:
+def bend(medium: Medium, directions: int, tol: Float[Array, ""], paths: Paths) -> Paths:
     """One round: spans that even out the last round's errors, and Newton's method on them."""
     # An error that is small beside the tolerance, or beside Newton's own, earns no shorter span.
     span_errors = jnp.asarray(paths.span_errors)
     negligible = _NEGLIGIBLE * jnp.maximum(tol * paths.time, paths.error - span_errors.sum(0))
     negligible = jnp.where(negligible < np.inf, negligible / len(span_errors), 0)
     points = spans.redistribute(jnp.asarray(paths.points), span_errors, negligible)
-    normals, length = quadratic.normals_along(medium, points), spans.distances_along(points)[-1]
+    normals, length = (
+        quadratic.normals_along(medium, points)[:directions],
+        spans.distances_along(points)[-1],
+    )
     rounding = ROUNDINGS * jnp.finfo(points.dtype).eps
     is_inner = spans.norm(normals[0]) > 0
 
@@ -145,14 +148,14 @@ def bend(medium: Medium, tol: Float[Array, ""], paths: Paths) -> Paths:
         )
 
     # The first turn takes no step, and so expands the time on the path as it is.
-    gradient = jnp.zeros_like(spans.by_span(points[1:]))
+    gradient = jnp.zeros_like(spans.by_span(points[:directions]))
     hessian = gradient[:, :, None, None] * gradient[None, None]
     infinite, zeros = jnp.full_like(length, np.inf), jnp.zeros_like(points)
     state = _State(
         points=points,
         expansion=Expansion(infinite, gradient, hessian, hessian),
         gap=zeros[0],
-        slopes=zeros[1:],
+        slopes=zeros[:directions],
         touches=zeros[0] > 0,
         damping=0 * length,
         gain=infinite,

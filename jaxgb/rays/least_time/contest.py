@@ -55,7 +55,10 @@ def _take(tree: Paths, index: Array) -> Paths:
     return jax.tree.map(lambda values: values[..., index], tree)
 
 
-def quickest(medium: Medium, spans: int, accuracy: Accuracy, routes: Routes) -> FirstPaths:
+def quickest(
+    medium: Medium, spans: int, directions: int, accuracy: Accuracy, routes: Routes
+) -> FirstPaths:
+    """With one of the `directions` across them, the paths stay in their vertical planes."""
     shape, count = routes.delay.shape, routes.delay.size
     points = along_polyline(routes.corners.reshape(*routes.corners.shape[:2], count), spans)
     is_a_point = (points[:, 0] == points[:, -1]).all(0)
@@ -79,7 +82,7 @@ def quickest(medium: Medium, spans: int, accuracy: Accuracy, routes: Routes) -> 
 
     def one_round(paths: Paths, rounds_left: Array, chosen: Array) -> tuple[Paths, Array]:
         old, is_wanted = _take(paths, chosen), is_open(paths, rounds_left)[chosen]
-        new = bend(medium, aim, old)
+        new = bend(medium, directions, aim, old)
         is_sound = jnp.isfinite(new.time + new.error)
         has_stalled = (old.error < _GOOD_ENOUGH * tol * old.time) & (new.error > old.error / 2)
         is_kept = is_wanted & is_sound & ~(has_stalled & (new.error > old.error))

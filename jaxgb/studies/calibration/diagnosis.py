@@ -33,7 +33,8 @@ def describe_weak(
     # Among many inputs, a direction that is wider than the best one may still be narrow.
     widths = np.linalg.norm(posterior.root, axis=1) / objective.scale
     weak = [name for name, width in zip(names, widths, strict=True) if width > WIDE]
-    note = f"The data determines about {posterior.fitted:,.0f} combinations of the {len(names):,} inputs."
+    fitted, count = posterior.fitted, len(names)
+    note = f"The data determines about {fitted:,.0f} combinations of the {count:,} inputs."
     return weak, [
         note + f" {len(weak):,} inputs keep over half of their prior deviation." * bool(weak)
     ]

@@ -28,9 +28,9 @@ _CLOSE_RMS = 0.02
 # It has too if that is under the first of these, and the last few evaluations have together gained
 # no more than a move by the second would, with steps that promised little more.
 _CLOSE_ENOUGH_RMS, _STALLED_RMS, _LAST_FEW = 0.4, 0.06, 3
-# The damping is in units of the prior's precision, and changes by this factor. It falls after a step
-# that gained three quarters of what it promised. After one that gained under a quarter, it rises
-# until the next step is at most this fraction as long.
+# The damping is in units of the prior's precision, and changes by this factor. It falls after a
+# step that gained three quarters of what it promised. After one that gained under a quarter, it
+# rises until the next step is at most this fraction as long.
 _DAMPING_FACTOR, _SHORTER = 3, 0.5
 
 

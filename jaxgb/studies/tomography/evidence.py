@@ -1,8 +1,8 @@
 """The prior's strength and the noise under which the picks are the most likely.
 
 Near a fit the picks are linear in the inputs: d = J·y + e, with y ~ N(0, a²) and e ~ N(0, s²). So
-d has the covariance a²·JJᵀ + s², which is diagonal on J's singular vectors. Beforehand, all values of
-a² and s² are taken as equally likely. So picks that are too few to tell give wide error bars.
+d has the covariance a²·JJᵀ + s², which is diagonal on J's singular vectors. Beforehand, all values
+of a² and s² are equally likely. So picks that are too few to tell give wide error bars.
 """
 
 import numpy as np
@@ -36,7 +36,7 @@ def most_likely_scales(
         rest = max(data @ data - squares.sum(), 0)
 
     def deviance(logarithms: np.ndarray) -> float:
-        """−2·log of the density of (log a, log s). What no input can explain has the variance s² alone."""
+        """−2·log of the density of (log a, log s). What no input explains has the variance s²."""
         a2, s2 = np.exp(2 * logarithms)
         variances = a2 * values + s2
         unexplained = (len(data) - len(values)) * np.log(s2) + rest / s2

@@ -33,8 +33,8 @@ _STD_RANGE = 1e-4, 1.0
 # The noise is sought in this range, as a fraction of the median time. Until it is known, the rays
 # are traced as for the last.
 _NOISE_RANGE, _USUAL_NOISE = (1e-4, 1.0), 0.02
-# The two are estimated again after so many steps of the fit, at most so often, and no more once they
-# change by less than this factor.
+# The two are estimated again after so many steps of the fit, at most so often, and no more once
+# they change by less than this factor.
 _STEPS_BETWEEN, _MAX_ESTIMATES, _SETTLED = 2, 5, 1.15
 _MAX_STEPS = 60
 # If the noise is under this fraction of the usual, the rays are planned again for it.
@@ -66,12 +66,12 @@ def tomography(
         noise: The times' standard deviation: one, or one each. By default the picks' `errors`, and
             without those it is estimated.
         loss: "huber" finds wild picks and leaves them out, as in `calibrate`.
-        ground: The surface that rays stay below: points on it, a `Surface`, one depth, True for the
-            surface through the stations, or False for none. By default it is that surface, if the
-            sources or the receivers lie on one.
+        ground: The surface that rays stay below: points on it, a `Surface`, one depth, True for
+            the surface through the stations, or False for none. By default it is that surface, if
+            the sources or the receivers lie on one.
         bounds: The box of the map, as one (low, high) pair per axis.
         start: The prior's median speed: a number, or a function of x such as a `GriddedSpeed`. By
-            default it is one speed, or under a ground a linear rise with depth, fitted to the picks.
+            default it is one speed, or under a ground a linear rise with depth, fit to the picks.
         std: The prior's standard deviation of log c. By default it is estimated from the picks.
         correlation_length: The prior's: one, or one per axis.
         covariance: "exponential", the default, or the smoother "matern32".
@@ -132,7 +132,7 @@ def tomography(
     lengths = ", ".join(dict.fromkeys(f"{length:.3g}" for length in field._lengths))
     chosen |= {
         "ground": ground_name,
-        "prior": f"{field._covariance}, with a correlation length of {lengths} and {len(y):,} terms",
+        "prior": f"{field._covariance}, of correlation length {lengths}, with {len(y):,} terms",
         "std of log c": f"{scale * field._std:.3g}"
         + " (estimated)" * (std_range[0] < std_range[1]),
     }
@@ -198,8 +198,8 @@ def _require_inside(
     slack = 1e-6 * np.ptp(box, axis=1).max()
     if box.shape != stations.shape or ((stations - box) * np.array([-1, 1]) > slack).any():
         raise ValueError(
-            f"The box must hold all the stations, which span {(stations + origin[:, None]).tolist()}. "
-            "Depth points down. Widen the `bounds`."
+            "The box must hold all the stations, which span "
+            f"{(stations + origin[:, None]).tolist()}. Depth points down. Widen the `bounds`."
         )
 
 

@@ -47,7 +47,7 @@ def make_maps(
     paths: Float[np.ndarray, "picks points n"],
     origin: np.ndarray,
 ) -> Maps:
-    """The `field`'s inputs have the deviation `scale`. All but the result is measured from `origin`."""
+    """The `field`'s inputs have the deviation `scale`. The arguments start from `origin`."""
     sides, points = np.ptp(field.bounds, axis=1), max(_POINTS_PER_TERM * len(fit.y), _MIN_POINTS)
     counts = np.maximum(np.round(sides / (sides.prod() / points) ** (1 / len(sides))), 4)
     axes = [
@@ -92,8 +92,8 @@ class Tomography(Report):
 
     Attributes:
         picks: Those that were fitted.
-        fit: As from `calibrate`, with the `residuals`, the `noise` and the `outliers`. Its y are the
-            amplitudes of the prior's modes.
+        fit: As from `calibrate`, with the `residuals`, the `noise` and the `outliers`. Its y are
+            the amplitudes of the prior's modes.
     """
 
     picks: Picks
@@ -110,8 +110,8 @@ class Tomography(Report):
     def to_xarray(self) -> "xarray.Dataset":
         """The maps, on (x, depth) or (x, y, depth), and the picks with their residuals.
 
-        `speed_std` is one standard deviation of the `speed`. `coverage` is the length of ray in each
-        cell. All three are NaN above the `ground`.
+        `speed_std` is one standard deviation of the `speed`. `coverage` is the length of ray in
+        each cell. All three are NaN above the `ground`.
         """
         import xarray
 
@@ -161,6 +161,7 @@ class Tomography(Report):
         low, high = fit.noise.min(), fit.noise.max()
         noise = f"{low:.3g}" + f" to {high:.3g}" * (f"{low:.3g}" != f"{high:.3g}")
         seen = maps.speed[maps.coverage > 0]
+        state = "converged" if fit.converged else "NOT converged"
         rows = [
             ("rms residual", f"{self.rms:.3g}"),
             ("noise", noise + " (estimated: the picks have no errors)" * self._is_noise_estimated),
@@ -171,12 +172,10 @@ class Tomography(Report):
             ),
             ("box", " × ".join(f"({x[0]:.7g}, {x[-1]:.7g})" for x in maps.axes)),
             *self._chosen.items(),
-            (
-                "fit",
-                f"{'converged' if fit.converged else 'NOT converged'} after {fit.evaluations} evaluations",
-            ),
+            ("fit", state),
         ]
-        title = f"Tomography of {len(picks):,} picks, from {len(picks.sources):,} sources to {len(picks.receivers):,} receivers"
+        stations = f"{len(picks.sources):,} sources and {len(picks.receivers):,} receivers"
+        title = f"Tomography of {len(picks):,} picks, between {stations}"
         return Table(
             title, rows, notes=[note for note in fit._notes if not note.startswith(_UNPRINTED)]
         )
