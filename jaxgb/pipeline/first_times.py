@@ -169,7 +169,7 @@ def survey_at(problem: ProblemSnapshot, stations: Stations, y: Float[Array, " N"
     return Survey(medium, sources, speeds[:count], heights, max_speed, is_planar, failure)
 
 
-@stage("Compiling the search", block=_SEARCH_PAIRS)
+@stage("Compiling the search", MILD, block=_SEARCH_PAIRS)
 def _routes(medium: Medium, size: SearchSize, max_speed: Array, ends: tuple) -> Routes:
     width = _at_once(_SEARCH_PAIRS, _search_bytes(size))
     return in_blocks(lambda ends: find_routes(medium, size, max_speed, *ends), ends, width)

@@ -1,10 +1,10 @@
 """One step of diffrax's eighth-order Runge-Kutta method, for many rays at once."""
 
 import functools
+import importlib
 from collections.abc import Callable
 from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from ..numerics.loops import Series, lift, map_blocks
 from ..runtime import devices
 from ..runtime.checks import real_dtype
-from ..runtime.jaxprs import hoist
+from ..runtime.jaxprs import hoist, untraced
 from ..runtime.pytrees import Module
 from .equations import Equations, State
 
@@ -23,6 +23,12 @@ ERROR_ORDER = 7
 _CPU_BLOCK = 2560
 # Near half a turn in one step, the direction of the turn is unknown. Such a step counts as failed.
 LARGEST_TURN = 2.6
+
+
+def _diffrax() -> Any:
+    """It takes half a second to import, which a user who steps no ray need not wait for."""
+    with untraced():
+        return importlib.import_module("diffrax")
 
 
 class VectorField(Module):
@@ -44,6 +50,7 @@ class VectorField(Module):
 @eqx.filter_custom_jvp
 def _step(rate: VectorField, state: State, length: Array) -> tuple[State, State]:
     """The next state, and the estimate of its error."""
+    diffrax = _diffrax()
     solver, term = diffrax.Dopri8(scan_kind="lax"), diffrax.ODETerm(lambda t, x, args: rate(x))
     span = jnp.zeros_like(length), length
     return solver.step(term, *span, state, None, solver.init(term, *span, state, None), False)[:2]
@@ -55,7 +62,7 @@ def _plain_step(rate: VectorField, state: State, length: Array) -> tuple[State, 
     diffrax's quick loop over the stages cannot be transposed, and its other loop takes three times
     as long to differentiate and to compile.
     """
-    tableau = diffrax.Dopri8.tableau
+    tableau = _diffrax().Dopri8.tableau
     # The last stage serves only the next step.
     stages = tableau.num_stages - 1
     lower = [np.pad(row, (0, stages - len(row))) for row in [np.zeros(0), *tableau.a_lower[:-1]]]

@@ -28,6 +28,8 @@ Loss = Literal["squared", "huber"]
 _STEPS_BETWEEN_WEIGHTS = 2
 # One right model in this many is wrongly said not to fit.
 _FALSE_ALARMS = 10_000
+# Many measurements make any excess of χ² unlikely. Under this factor, it hardly matters.
+_NOTABLE_EXCESS = 1.5
 
 
 @explains_tracers
@@ -146,7 +148,8 @@ def _conclude(
     if objective.known:
         p_value = float(special.chdtrc(max(freedom, 1), chi_square))
         notes.append(f"χ² = {chi_square:.3g} on {abs(freedom):.3g} degrees of freedom.")
-        if p_value < 1 / _FALSE_ALARMS and not best.trouble:
+        is_large = chi_square > _NOTABLE_EXCESS * freedom
+        if p_value < 1 / _FALSE_ALARMS and is_large and not best.trouble:
             alarms.append(
                 f"The model does not fit the data: χ² = {chi_square:.3g}, where about "
                 f"{max(freedom, 1):.3g} is expected, so the error bars are too small. Check "

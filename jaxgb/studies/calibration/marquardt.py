@@ -24,7 +24,7 @@ from .objective import Objective, Vector
 # A fit of more inputs than this has many.
 _FEW_INPUTS = 50
 # Such a fit has converged if a Gauss-Newton step would move it by this, in posterior deviations.
-_CLOSE_RMS = 0.02
+_CLOSE_RMS = 0.03
 # It has too if that is under the first of these, and the last few evaluations have together gained
 # no more than a move by the second would, with steps that promised little more.
 _CLOSE_ENOUGH_RMS, _STALLED_RMS, _LAST_FEW = 0.4, 0.06, 3
