@@ -14,6 +14,7 @@ nav:
   - Study it:
       - Statistics: statistics.md
       - Calibration: calibration.md
+      - A speed map from picks: tomography.md
       - Regularity: regularity.md
       - GPUs and clusters: clusters.md
   - Look up:

@@ -170,9 +170,11 @@ def test_an_observable_of_sources_vmaps_in_the_memory_that_it_estimates(name, gp
     gpu()
     Q, ys = OF_SOURCES[name](), jnp.array([[1.0], [1.0], [1.008]])
     compiled = jax.jit(jax.vmap(Q)).lower(ys).compile()
-    assert 0.5 < len(ys) * Q._memory() / compiled.memory_analysis().temp_size_in_bytes < 2
+    # Travel times in this sea do not depend on its bed, so all y share one search.
+    varies = name != "travel times in a sea"
+    estimate = (len(ys) if varies else 1) * Q._memory()
+    assert 0.5 < estimate / compiled.memory_analysis().temp_size_in_bytes < 2
     values = np.asarray(compiled(ys))
     assert np.isfinite(values).all()
     np.testing.assert_allclose(values[0], values[1], atol=1e-9 * abs(values).max())
-    # Travel times in this sea do not depend on its bed.
-    assert (values[2] != values[0]).any() == (name != "travel times in a sea")
+    assert (values[2] != values[0]).any() == varies

@@ -34,7 +34,9 @@ def _words(text: str) -> list[str]:
 
 
 def _blocks(text: Text) -> Iterator[_Block]:
-    lines = [(line, *line.text.partition("#")[::2]) for line in text.lines]
+    lines = [
+        (line, line.text.partition("#")[0], line.text.partition("#")[2]) for line in text.lines
+    ]
     contents = [k for k, (_, content, _) in enumerate(lines) if _words(content)]
     # Lines of words before the first count are a title.
     place = next((i for i, k in enumerate(contents) if is_number(_words(lines[k][1])[0])), None)

@@ -97,7 +97,7 @@ class RandomField(Report):
         fractions = self._expansion.fractions
         self.captured = min(float(fractions.sum()), 1.0)
         self.eigenvalues = self._std**2 * np.ptp(self.bounds, axis=1).prod() * fractions
-        self._log_median: np.ndarray | None = None
+        self._log_median: Any = None
         self.inputs = {f"mode{k}": Normal(0, 1) for k in range(terms)}
         if self.captured < _ENOUGH_VARIANCE:
             warn(

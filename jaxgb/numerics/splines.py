@@ -7,7 +7,7 @@ order. A cubic spline's third derivative jumps at every knot. A quintic has four
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +40,7 @@ MARGIN = len(_FADE)
 _REACH = 44
 
 
-def along_axes(operators: list[Callable[[np.ndarray], np.ndarray]], values):
+def along_axes(operators: list[Callable[[np.ndarray], np.ndarray]], values: Any) -> Any:
     """Apply each linear NumPy map of axis 0 to its own axis. `values` may be traced."""
     for axis, operator in enumerate(operators):
         if isinstance(values, np.ndarray):

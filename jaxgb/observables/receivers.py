@@ -51,8 +51,8 @@ def travel_times(
             float32. In a smooth medium the times are a thousand times closer.
     """
     own, targets = with_sources(problem, "travel_times"), at_receivers(problem, receivers)
-    pairs, shape = _listed(problem, targets, pairs)
-    return TravelTimes(Job(own, 1.0, (), pairs=pairs, **targets), FirstRays(tol), shape)
+    listed, shape = _listed(problem, targets, pairs)
+    return TravelTimes(Job(own, 1.0, (), pairs=listed, **targets), FirstRays(tol), shape)
 
 
 class _Listed(Module):
@@ -123,6 +123,6 @@ def traces(
     own, recording = with_sources(problem, "traces"), as_recording(wavelet, times)
     targets, eps = at_receivers(problem, receivers), 1 / (2 * np.pi * recording.band()[0][-1])
     job = Job(own, eps, (), recording=recording, **targets)
-    pairs, shape = _listed(problem, targets, pairs)
-    job = job if pairs is None else _without_unlisted(job, pairs)
+    listed, shape = _listed(problem, targets, pairs)
+    job = job if listed is None else _without_unlisted(job, listed)
     return Traces(job, method, (*shape, len(recording.times)))

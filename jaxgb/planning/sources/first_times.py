@@ -1,33 +1,24 @@
-"""The sizes of the search for first arrivals, and the checks of its stations."""
+"""The sizes of the search for first arrivals: its lattice, and the spans of its paths."""
 
 import dataclasses
 import functools
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from ...model.failures import Failure, PlanError
 from ...model.job import Job
 from ...model.problem import ProblemSnapshot
 from ...numerics.packing import rounded_count
-from ...numerics.points import fill, hull, sample
-from ...pipeline.first_times import FirstTimes, Stations, Survey, survey_at
+from ...numerics.points import sample
+from ...pipeline.first_times import FirstTimes, Survey
 from ...rays.least_time.contest import Accuracy, FirstPaths
 from ...rays.least_time.search import SearchSize
-from ...runtime.checks import as_leaf, real_dtype
+from ...runtime.checks import as_leaf
 from ...runtime.engines import HostEngine, on_host
-from ...runtime.memory import require_memory
 from ...scene.samplers import in_water
 from ..validity.kinks import KINK_POINTS, kink_on, refuse_kink
-from ..validity.precision import require_precision
-from .domain import source_places
+from .stations import CheckedStations, check_stations
 
-# The highest speed is sought at so many points, up to this fraction of the survey's size beyond it.
-_PROBES, _PROBE_MARGIN = 2048, 0.5
-# A station may be outside the water by this fraction of the survey's size, or by so many roundings.
-_ALLOWANCE, _ROUNDINGS = 1e-6, 16
-# No plan needs less than this for a pair.
-_BYTES_PER_PAIR = 2000
 # The plan is sized on so many pairs, at so many pilots. Half of the pairs are the longest.
 _TRIAL_PAIRS, _TRIAL_PILOTS = 32, 6
 
@@ -59,18 +50,6 @@ _MIN_SPANS, _MAX_SPANS, _SPAN_ORDER = 32, 512, 5
 _CELLS_PER_COLUMN, _CELLS_PER_SPAN, _FIT_TOL = 3.5, 3.5, 0.02
 
 
-def distinct_pairs(
-    pairs: Int[np.ndarray, "results 2"], sources: np.ndarray | None, receivers: np.ndarray
-) -> tuple[Int[np.ndarray, "paths 2"], Int[np.ndarray, " results"]]:
-    """One pair for each path, and each result's path. A time is the same in both directions."""
-    keys = pairs
-    if sources is not None:
-        places = np.unique(np.concatenate([sources, receivers]), axis=0, return_inverse=True)[1]
-        keys = np.sort(places.ravel()[pairs + [0, len(sources)]], 1)
-    _, first, order = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    return pairs[first], order.ravel()
-
-
 def search_size(columns: int, directions: int, *, is_thorough: bool = True) -> SearchSize:
     half_width = round(_HALF_WIDTH[directions] * columns)
     return SearchSize(
@@ -83,129 +62,51 @@ def search_size(columns: int, directions: int, *, is_thorough: bool = True) -> S
     )
 
 
-def _listed_pairs(job: Job, sources: int) -> Int[np.ndarray, "results 2"]:
-    if job.pairs is not None:
-        return job.pairs
-    count = sources * (receivers := len(np.asarray(job.points)))
-    cure = "List only those that you need, with `pairs`."
-    require_memory(_BYTES_PER_PAIR * count, f"Timing {count:,} pairs", cure, host=True)
-    return np.indices((sources, receivers)).reshape(2, -1).T
-
-
-def _only_listed(places: np.ndarray, listed: np.ndarray) -> np.ndarray:
-    """A station that no pair names takes the place of the one before it, and so is not checked."""
-    used = np.unique(listed)
-    return places[used[np.maximum(np.searchsorted(used, np.arange(len(places)), "right") - 1, 0)]]
-
-
-def unsized_plan(job: Job, ys: np.ndarray, tol: float) -> tuple[FirstTimes, list[Survey]]:
-    """With checked stations and the smallest sizes, and the survey at each pilot."""
-    problem, given = job.problem, [source.position for source in job.problem.original.waves]
-    given = given if job.origins is None else list(map(tuple, job.origins))
-    listed = _listed_pairs(job, len(given))
-    receivers, fixed = _only_listed(np.asarray(job.points), listed[:, 1]), None
-    if all(isinstance(place, tuple) for place in given):
-        fixed = _only_listed(np.array(given), listed[:, 0])
-    places = source_places(problem, ys) if fixed is None else fixed
-    if not np.isfinite(places).all():
-        k, source = divmod(int(np.isfinite(places).all(1).argmin()), len(given))
-        raise PlanError(f"The position of source {source} is not finite, for y = {ys[k].tolist()}.")
-    pairs, order = distinct_pairs(listed, fixed, receivers)
-
-    box = hull(np.concatenate([places, receivers]))
-    size = float(np.linalg.norm(np.ptp(box, axis=1)))
-    lengths = np.linalg.norm(places[pairs[:, 0]] - receivers[pairs[:, 1]], axis=1)
-    if size:
-        require_precision(box, shortest=float(np.min(lengths, where=lengths > 0, initial=np.inf)))
-    rounding = _ROUNDINGS * np.finfo(real_dtype()).eps * abs(box).max()
-    stations = Stations(
-        sources=None if fixed is None else as_leaf(fixed.T),
-        receivers=as_leaf(receivers.T),
-        probes=as_leaf(fill(box + _PROBE_MARGIN * size * np.array([-1, 1]), _PROBES).T),
-        allowance=as_leaf(max(_ALLOWANCE * size, rounding)),
-    )
-    problem = dataclasses.replace(problem, waves=problem.waves if fixed is None else ())
-    problem, surveys = _with_stations_in_water(problem, stations, as_leaf(ys))
-    plan = FirstTimes(
-        problem=problem,
-        stations=stations,
-        pairs=pairs.T.astype(np.int32),
-        order=order.astype(np.int32),
-        accuracy=Accuracy(as_leaf(tol), as_leaf(_AIM * tol)),
+def _plan_for(
+    stations: CheckedStations, accuracy: Accuracy, search: SearchSize, spans: int
+) -> FirstTimes:
+    return FirstTimes(
+        problem=stations.problem,
+        stations=stations.places,
+        pairs=stations.pairs,
+        order=stations.order,
+        accuracy=accuracy,
         lattice_tol=as_leaf(np.inf),
-        search=search_size(_COLUMNS[1][0], 1),
-        spans=_MIN_SPANS,
+        search=search,
+        spans=spans,
     )
-    return plan, surveys
-
-
-def _with_stations_in_water(
-    problem: ProblemSnapshot, stations: Stations, ys: np.ndarray
-) -> tuple[ProblemSnapshot, list[Survey]]:
-    """A table's corners are kept, unless a station lies where only the rounded table has water."""
-
-    def surveys_of(problem: ProblemSnapshot) -> list[Survey]:
-        return [on_host(lambda e, y=y: e.run(survey_at, problem, stations, y)) for y in ys]
-
-    surveys = surveys_of(cornered := problem.with_corners())
-    if not (failed := [k for k, survey in enumerate(surveys) if survey.failure]):
-        return cornered, surveys
-    rounded = surveys_of(problem)
-    if not any(survey.failure for survey in rounded):
-        return problem, rounded
-    raise _refusal(problem, stations, surveys[failed[0]], ys[failed[0]])
-
-
-def _refusal(
-    problem: ProblemSnapshot, stations: Stations, survey: Survey, y: np.ndarray
-) -> PlanError:
-    places, sources = (
-        np.concatenate([survey.sources, stations.receivers], 1).T,
-        survey.sources.shape[1],
-    )
-    for k, (x, speed, height) in enumerate(zip(places, survey.speeds, survey.heights, strict=True)):
-        name = f"Source {k}" if k < sources else f"Receiver {k - sources}"
-        named = f"{name}, at x = {x.tolist()}" + f" for y = {y.tolist()}" * bool(len(y))
-        if problem.cylindrical and k < sources and x[0]:
-            return PlanError(f"{named}, is off the axis. In a cylindrical sea its range must be 0.")
-        if abs(height) > stations.allowance:
-            boundary = "above the Surface" if height < 0 else "below the Seabed"
-            return PlanError(
-                f"{named}, is outside the water: {abs(height):g} {boundary}. Depth points down. "
-                "Move it, or leave it out."
-            )
-        if not 0 < speed < np.inf:
-            return PlanError.at(Failure.SPEED, y, x)
-    return PlanError.at(Failure(int(survey.failure)), y)
 
 
 def plan_first_times(job: Job, ys: np.ndarray, slack: float, tol: float) -> FirstTimes:
     """The lattice is chosen from samples of the medium, and the spans by trials."""
-    plan, surveys = unsized_plan(job, ys, tol)
+    stations, accuracy = check_stations(job, ys), Accuracy(as_leaf(tol), as_leaf(_AIM * tol))
+    surveys = stations.surveys
     # The first pilot is the centre, and the last may be a y at which an earlier plan failed.
     spread = np.linspace(0, len(ys) - 1, _TRIAL_PILOTS).astype(int)
     pilots = [(as_leaf(ys[k]), surveys[k]) for k in np.unique(spread)]
-    chords = surveys[0].sources[:, plan.pairs[0]] - plan.stations.receivers[:, plan.pairs[1]]
+    chords = (
+        surveys[0].sources[:, stations.pairs[0]] - stations.places.receivers[:, stations.pairs[1]]
+    )
     by_length = np.argsort(-np.linalg.norm(chords, axis=0))
     even = np.linspace(0, len(by_length) - 1, _TRIAL_PAIRS // 2).astype(int)
-    some = plan.pairs[:, np.union1d(by_length[: _TRIAL_PAIRS // 2], by_length[even])]
-    search = _resolving_lattice(dataclasses.replace(plan, pairs=some), pilots, slack)
+    some = stations.pairs[:, np.union1d(by_length[: _TRIAL_PAIRS // 2], by_length[even])]
+    search = _resolving_lattice(stations._replace(pairs=some), pilots, slack)
 
     # A second attempt tries all the pairs where the first failed.
-    cases = [(survey, some) for _, survey in pilots] + [(surveys[-1], plan.pairs)] * (slack > 1)
+    cases = [(survey, some) for _, survey in pilots] + [(surveys[-1], stations.pairs)] * (slack > 1)
     spans = max(_power_of_two(search.columns * search.directions), _MIN_SPANS)
     while True:
-        plan = dataclasses.replace(plan, search=search, spans=spans)
+        plan = _plan_for(stations, accuracy, search, spans)
         if job.fixed:
             # The last stage then compiles beside the others.
             HostEngine(functools.partial(plan.evaluate, pilots[0][0])).rehearse()
         trials = [_trial(plan, *case) for case in cases]
         excess = max(_relative(paths.span_error, paths) for paths in trials) / (_PILOT_ERROR * tol)
+        if max(_relative(paths.error, paths) for paths in trials) > tol:
+            _refuse_kinks(job.problem, [y for y, _ in pilots], trials)
         if excess <= 1 or spans >= _MAX_SPANS or not np.isfinite(excess):
             break
         spans = min(_power_of_two(spans * min(excess ** (1 / _SPAN_ORDER), 4)), _MAX_SPANS)
-    if max(_relative(paths.error, paths) for paths in trials) > tol:
-        _refuse_kinks(job.problem, [y for y, _ in pilots], trials)
     gap = max(_relative(abs(paths.lattice_time - paths.time), paths) for paths in trials)
     return dataclasses.replace(plan, lattice_tol=as_leaf(max(_LATTICE_RTOL, _LATTICE_MARGIN * gap)))
 
@@ -217,7 +118,7 @@ def plan_for_fit(
 
     Its picks are far less accurate than the search, which is therefore coarse and not checked.
     """
-    plan, directions = unsized_plan(job, ys, float(accuracy.tol))[0], job.problem.dim - 1
+    directions = job.problem.dim - 1
     wanted = slack**2 * cells / _CELLS_PER_COLUMN
     columns = min(
         (count for count in _COLUMNS[directions] if count >= wanted),
@@ -229,7 +130,7 @@ def plan_for_fit(
     )
     search = search_size(columns, directions, is_thorough=False)
     spans = min(rounded_count(int(spans)), _MAX_SPANS)
-    return dataclasses.replace(plan, accuracy=accuracy, search=search, spans=spans)
+    return _plan_for(check_stations(job, ys), accuracy, search, spans)
 
 
 def _power_of_two(count: float) -> int:
@@ -246,9 +147,9 @@ def _relative(errors: np.ndarray, paths: FirstPaths) -> float:
 
 
 def _resolving_lattice(
-    plan: FirstTimes, pilots: list[tuple[np.ndarray, Survey]], slack: float
+    stations: CheckedStations, pilots: list[tuple[np.ndarray, Survey]], slack: float
 ) -> SearchSize:
-    arcs = np.stack([_arcs(plan, survey) for _, survey in pilots], 1)
+    arcs = np.stack([_arcs(stations, survey) for _, survey in pilots], 1)
 
     def time_along(x: np.ndarray, speeds: np.ndarray | float, columns: int) -> np.ndarray:
         every = slice(None, None, _FINE_COLUMNS // columns)
@@ -256,7 +157,7 @@ def _resolving_lattice(
         lengths = np.linalg.norm(np.diff(x[every], axis=0), axis=-1)
         return (lengths * (slownesses[1:] + slownesses[:-1]) / 2).sum(0)
 
-    parts = [sample(in_water, (plan.problem, y), arcs[:, k]) for k, (y, _) in enumerate(pilots)]
+    parts = [sample(in_water, (stations.problem, y), arcs[:, k]) for k, (y, _) in enumerate(pilots)]
     wet, speeds = (np.stack(each, 1) for each in zip(*parts, strict=True))
     directions = 1 if all(survey.is_planar for _, survey in pilots) else 2
     with np.errstate(all="ignore"):
@@ -267,17 +168,18 @@ def _resolving_lattice(
             for columns in (*_COLUMNS[directions], _FINE_COLUMNS)
         }
     is_defined = np.isfinite(times[_FINE_COLUMNS]) & (times[_FINE_COLUMNS] > 0)
-    for columns in _COLUMNS[directions]:
+    # The arcs may pass by a narrow, fast channel, so the coarsest lattice is left to fits.
+    for columns in _COLUMNS[directions][1:]:
         errors = times[columns][is_defined] / times[_FINE_COLUMNS][is_defined] - 1
         if np.sum(errors**2) <= len(errors) * (_RESOLUTION_RTOL / slack**2) ** 2:
             return search_size(columns, directions)
     return search_size(_COLUMNS[directions][-1], directions)
 
 
-def _arcs(plan: FirstTimes, survey: Survey) -> Float[np.ndarray, "points pairs sags n"]:
+def _arcs(stations: CheckedStations, survey: Survey) -> Float[np.ndarray, "points pairs sags n"]:
     """Parabolas between the ends of each pair, at the columns of a fine lattice."""
-    source = np.asarray(survey.sources)[:, plan.pairs[0]].T
-    chord = np.asarray(plan.stations.receivers)[:, plan.pairs[1]].T - source
+    source = np.asarray(survey.sources)[:, stations.pairs[0]].T
+    chord = np.asarray(stations.places.receivers)[:, stations.pairs[1]].T - source
     # A quarter turn in the vertical plane. For a vertical chord it is any horizontal direction.
     level = np.linalg.norm(chord[:, :-1], axis=1, keepdims=True)
     bearing = np.where(level > 0, chord[:, :-1] / np.where(level > 0, level, 1), 1)
@@ -288,7 +190,7 @@ def _arcs(plan: FirstTimes, survey: Survey) -> Float[np.ndarray, "points pairs s
 
 
 def _refuse_kinks(problem: ProblemSnapshot, ys: list[np.ndarray], trials: list[FirstPaths]) -> None:
-    """A jump in the speed is the likely cause if no number of spans is enough."""
+    """With a jump in the speed, no number of spans is enough."""
     for y, paths in zip(ys, trials, strict=False):
         points = np.moveaxis(np.asarray(paths.points), 0, -1)
         index = np.linspace(0, len(points) - 1, KINK_POINTS).astype(int)

@@ -103,55 +103,50 @@ def _solve(state: _State, has_boundaries: bool) -> tuple[Offsets, Array, Array]:
     return offsets, is_convex, (beyond > 0) & (state.touches | is_furthest)
 
 
-def bend(medium: Medium, directions: int, tol: Float[Array, ""], paths: Paths) -> Paths:
-    """One round: spans that even out the last round's errors, and Newton's method on them."""
-    # An error that is small beside the tolerance, or beside Newton's own, earns no shorter span.
-    span_errors = jnp.asarray(paths.span_errors)
-    negligible = _NEGLIGIBLE * jnp.maximum(tol * paths.time, paths.error - span_errors.sum(0))
-    negligible = jnp.where(negligible < np.inf, negligible / len(span_errors), 0)
-    points = spans.redistribute(jnp.asarray(paths.points), span_errors, negligible)
-    normals, length = (
-        quadratic.normals_along(medium, points)[:directions],
-        spans.distances_along(points)[-1],
+def _next_damping(damping: Array, is_better: Array, has_same_contacts: Array) -> Array:
+    """A step that failed while its contacts were still changing gets another try."""
+    raised = jnp.maximum(_DAMPING_RISE * damping, _FIRST_DAMPING)
+    lowered = jnp.where(damping > _FIRST_DAMPING**2, damping / _DAMPING_FALL, 0)
+    return jnp.where(is_better, lowered, jnp.where(has_same_contacts, raised, damping))
+
+
+def _iterate(medium: Medium, normals: Normals, length: Array, tol: Array, state: _State) -> _State:
+    """Solve for a step, and keep it if the time falls."""
+    time, gradient = state.expansion.time, state.expansion.gradient
+    rounding, is_inner = ROUNDINGS * jnp.finfo(time.dtype).eps, spans.norm(normals[0]) > 0
+    offsets, is_convex, touches = _solve(state, bool(medium.boundaries))
+    # A path that the medium presses against a boundary may be convex only while it is held.
+    is_on_boundary = state.gap < _ON_BOUNDARY * length[None]
+    touches = where_paths(is_convex, touches, state.touches | is_on_boundary) & is_inner
+    # Damping shortens a step by up to 1 + damping, and must not pass for convergence.
+    gain = abs(total(total(gradient * spans.by_span(offsets))).sum(0)) * (1 + state.damping) / 2
+    is_small = (gain < jnp.maximum(_NEWTON_TOL * tol, rounding) * time) & (time < np.inf)
+
+    move = dot(normals, offsets[:, None])
+    fraction = jnp.minimum(_MAX_MOVE * length / spans.norm(move).max(0), 1)
+    moved = state.points + fraction[None, None] * move
+    points = where_paths(is_convex & (fraction > 0), moved, state.points)
+    points = jnp.where(is_inner[None], medium.into_water(points), points)
+    expansion = quadratic.expand(medium, points, normals)
+    gap, slopes = _linearised_gap(medium, points, normals)
+
+    is_better = is_convex & (expansion.time <= time * (1 + rounding))
+    trial = state._replace(points=points, expansion=expansion, gap=gap, slopes=slopes)
+    new = where_paths(is_better, trial, state)._replace(
+        touches=touches,
+        damping=_next_damping(state.damping, is_better, (touches == state.touches).all(0)),
+        gain=jnp.where(is_convex & (time < np.inf), gain, state.gain),
+        is_converged=is_convex & is_small,
     )
-    rounding = ROUNDINGS * jnp.finfo(points.dtype).eps
-    is_inner = spans.norm(normals[0]) > 0
+    return where_paths(state.is_converged, state, new)
 
-    def iterate(turn: Array, state: _State) -> _State:
-        offsets, is_convex, touches = _solve(state, bool(medium.boundaries))
-        # A path that the medium presses against a boundary may be convex only while it is held.
-        is_on_boundary = state.gap < _ON_BOUNDARY * length[None]
-        touches = where_paths(is_convex, touches, state.touches | is_on_boundary) & is_inner
-        has_same_contacts = (touches == state.touches).all(0)
-        time, gradient = state.expansion[:2]
-        gain = abs(total(total(gradient * spans.by_span(offsets))).sum(0)) * (1 + state.damping) / 2
-        gain = jnp.where(is_convex, gain, state.gain)
-        is_converged = (
-            is_convex & (gain < jnp.maximum(_NEWTON_TOL * tol, rounding) * time) & (turn > 0)
-        )
 
-        move = dot(normals, offsets[:, None])
-        fraction = jnp.minimum(_MAX_MOVE * length / spans.norm(move).max(0), 1)
-        x = where_paths(
-            is_convex & (fraction > 0), state.points + fraction[None, None] * move, state.points
-        )
-        x = jnp.where(is_inner[None], medium.into_water(x), x)
-        trial = x, quadratic.expand(medium, x, normals), *_linearised_gap(medium, x, normals)
-
-        is_better = is_convex & (trial[1].time <= time * (1 + rounding))
-        raised = jnp.maximum(_DAMPING_RISE * state.damping, _FIRST_DAMPING)
-        lowered = jnp.where(state.damping > _FIRST_DAMPING**2, state.damping / _DAMPING_FALL, 0)
-        damping = jnp.where(is_better, lowered, jnp.where(has_same_contacts, raised, state.damping))
-        best = where_paths(is_better, trial, state[:4])
-        return where_paths(
-            state.is_converged, state, _State(*best, touches, damping, gain, is_converged)
-        )
-
-    # The first turn takes no step, and so expands the time on the path as it is.
+def _first_state(points: Points, directions: int, length: Array) -> _State:
+    """It takes no step, so the first turn expands the time on the path as it is."""
     gradient = jnp.zeros_like(spans.by_span(points[:directions]))
     hessian = gradient[:, :, None, None] * gradient[None, None]
     infinite, zeros = jnp.full_like(length, np.inf), jnp.zeros_like(points)
-    state = _State(
+    return _State(
         points=points,
         expansion=Expansion(infinite, gradient, hessian, hessian),
         gap=zeros[0],
@@ -161,7 +156,24 @@ def bend(medium: Medium, directions: int, tol: Float[Array, ""], paths: Paths) -
         gain=infinite,
         is_converged=length == 0,
     )
-    state = repeat_while(lambda state: ~state.is_converged.all(), iterate, state, _MAX_STEPS)
+
+
+def bend(medium: Medium, directions: int, tol: Float[Array, ""], paths: Paths) -> Paths:
+    """One round: spans that even out the last round's errors, and Newton's method on them."""
+    # An error that is small beside the tolerance, or beside Newton's own, earns no shorter span.
+    span_errors = jnp.asarray(paths.span_errors)
+    negligible = _NEGLIGIBLE * jnp.maximum(tol * paths.time, paths.error - span_errors.sum(0))
+    negligible = jnp.where(negligible < np.inf, negligible / len(span_errors), 0)
+    points = spans.redistribute(jnp.asarray(paths.points), span_errors, negligible)
+
+    normals = quadratic.normals_along(medium, points)[:directions]
+    length = spans.distances_along(points)[-1]
+    state = repeat_while(
+        lambda state: ~state.is_converged.all(),
+        lambda _, state: _iterate(medium, normals, length, tol, state),
+        _first_state(points, directions, length),
+        _MAX_STEPS,
+    )
     times, errors = spans.times_and_errors(medium, state.points)
     contact = jnp.where(state.touches, medium.clearance(state.points)[1], 0)
     return Paths(state.points, contact, errors, times.sum(0), errors.sum(0) + state.gain)

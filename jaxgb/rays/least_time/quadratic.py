@@ -75,7 +75,7 @@ def _slowness_to_second_order(medium: Medium, points: Points, normals: Normals) 
 
 def on_diagonal(blocks: Float[Array, "4 n-1 n-1 spans paths"]) -> Hessian:
     same_node = np.eye(DEGREE + 1, dtype=blocks.dtype)[:, None, :, None, None, None]
-    return same_node * blocks[:, :, None]
+    return blocks[:, :, None] * same_node
 
 
 def expand(medium: Medium, points: Points, normals: Normals) -> Expansion:
@@ -89,7 +89,7 @@ def expand(medium: Medium, points: Points, normals: Normals) -> Expansion:
     s, first, second = (spans.by_span(values) for values in at_points)
     v, across = spans.velocities(points), spans.by_span(normals)
     speed, nodes = spans.norm(v), DEGREE + 1
-    w = WEIGHTS.astype(points.dtype)[:, None, None]
+    w = jnp.asarray(WEIGHTS, points.dtype)[:, None, None]
     slopes = SLOPES.astype(points.dtype)[:, :, None, None, None]
 
     # The axes of A are (q, p, normal, span, path).
@@ -151,8 +151,9 @@ def solve(
         """`carried` is what the earlier spans add to the equations of this one's first point."""
         zeros = jnp.zeros_like(carried[:, :across])
         added = jnp.concatenate([carried[:, :across], zeros, carried[:, across:]], 1)
-        carried, *kept = _eliminate(span + jnp.concatenate([added, jnp.zeros_like(added)]), across)
-        return carried, tuple(kept)
+        system = span + jnp.concatenate([added, jnp.zeros_like(added)])
+        carried, rows, is_convex = _eliminate(system, across)
+        return carried, (rows, is_convex)
 
     def backward(later: Array, rows: list[Array]) -> tuple[Array, Array]:
         return (earlier := _substitute(rows, later)), earlier

@@ -106,7 +106,7 @@ def find_routes(
     length = jnp.where((distance := norm(receiver - source)) > 0, distance, 1)
     xi = jnp.linspace(0, np.pi, size.columns + 1, dtype=source.dtype)
     spacing = _reach(medium, xi, max_speed / length, source, receiver) / size.half_width
-    index = size.offsets(size.half_width).astype(source.dtype)
+    index = jnp.asarray(size.offsets(size.half_width), source.dtype)
     position = elliptic_position(
         source, receiver, index[:, None, :, None] * spacing[None, None, None]
     )

@@ -185,7 +185,7 @@ def redistribute(points: Points, errors: Float[Array, "spans paths"], floor: Arr
     even = np.linspace(0, 1, spans + 1, dtype=points.dtype)[:, None]
 
     distances = distances_along(points[:, ::DEGREE])
-    edges = _interpolate(distances, *_locate(shares, even * shares[-1:]))
+    edges = _interpolate(distances, *_locate(shares, shares[-1:] * even))
     index, t = _locate(distances, _between(edges))
     weights = combine(_POWERS.T, jnp.stack([t**k for k in range(DEGREE + 1)]))
     nodes = _at(by_span(points), index)

@@ -28,7 +28,7 @@ def describe_weak(
 ) -> tuple[list[str], list[str]]:
     """The inputs that are weakly determined, and remarks on them."""
     if len(names) <= _FEW_INPUTS or not objective.has_prior:
-        leading = [names[abs(direction.shares).argmax()] for direction in posterior.weak]
+        leading = [names[int(abs(direction.shares).argmax())] for direction in posterior.weak]
         return leading, _name_directions(posterior.weak, names, objective.has_prior)
     # Among many inputs, a direction that is wider than the best one may still be narrow.
     widths = np.linalg.norm(posterior.root, axis=1) / objective.scale

@@ -41,7 +41,7 @@ def _damped_step(
     while True:
         hessian = local.hessian + np.diag(np.full(len(local.hessian), damping))
         step = local._replace(hessian=hessian).best_step(*room)
-        if not (length := np.linalg.norm(step)) > longest:
+        if not (length := float(np.linalg.norm(step))) > longest:
             return step, damping
         damping = max(damping, 1) * max(_DAMPING_FACTOR, length / longest)
 

@@ -45,7 +45,9 @@ def most_likely_scales(
         )
 
     limits = np.log([prior, noise])
-    trials = np.stack(np.meshgrid(*(np.unique(np.linspace(*side, _TRIALS)) for side in limits)), -1)
+    trials = np.stack(
+        np.meshgrid(*(np.unique(np.linspace(low, high, _TRIALS)) for low, high in limits)), -1
+    )
     best = scipy.optimize.minimize(
         deviance, min(trials.reshape(-1, 2), key=deviance), bounds=limits
     )

@@ -101,7 +101,7 @@ def _depth_of_burial(points: Points, stations: Points) -> Float[np.ndarray, " po
     """How far each point is below the highest station that lies steeply above it, or 0."""
     count = min(_NEIGHBOURS, len(stations))
     tree = scipy.spatial.KDTree(stations[:, :-1])
-    distances, nearest = tree.query(points[:, :-1], list(range(1, count + 1)))
+    distances, nearest = (np.reshape(a, (-1, count)) for a in tree.query(points[:, :-1], count))
     heights = points[:, -1:] - stations[nearest, -1]
     return np.where(heights > _STEEPEST_SLOPE * distances, heights, 0).max(1)
 

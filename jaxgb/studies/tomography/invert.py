@@ -99,7 +99,7 @@ def tomography(
         field, chosen = _prior(
             picks, surface, origin, bounds, start, correlation_length, covariance, terms
         )
-        std_range = _STD_RANGE if std is None else (positive("std", std),) * 2
+        std_range = _STD_RANGE if std is None else (positive("std", std), positive("std", std))
     elif not isinstance(prior, RandomField) or any(option is not None for option in options):
         raise TypeError(
             "`prior` must be a `RandomField`. It holds the box, the start and the covariance, so "

@@ -27,6 +27,7 @@ def draw(picks: Picks, fit: Calibration, maps: "Maps", title: str | None) -> np.
     import matplotlib.pyplot as plt
 
     sides = np.array([np.ptp(x) for x in maps.axes])
+    layout: Any
     if len(sides) == 3:
         layout, size = (
             [[f"{k} {cut}" for cut in range(3)] for k in range(3)] + [["r"] * 3],

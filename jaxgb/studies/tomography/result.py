@@ -63,7 +63,9 @@ def make_maps(
         depths = ground.depths(mesh(axes))
         maps = [np.where(axes[-1] >= depths, values, np.nan) for values in maps]
         depths = depths[..., 0] + origin[-1]
-    return Maps([x + shift for x, shift in zip(axes, origin, strict=True)], *maps, depths)
+    speed, speed_std, coverage = maps
+    axes = [x + shift for x, shift in zip(axes, origin, strict=True)]
+    return Maps(axes, speed, speed_std, coverage, depths)
 
 
 def _coverage(paths: Float[np.ndarray, "rays points n"], axes: list[np.ndarray]) -> np.ndarray:
