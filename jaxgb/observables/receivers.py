@@ -1,4 +1,4 @@
-"""What receivers measure of sources: the time of the first ray, and the signal in time."""
+"""What receivers measure of sources: the first arrival, and the signal in time."""
 
 import dataclasses
 from typing import Any

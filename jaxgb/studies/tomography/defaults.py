@@ -20,9 +20,9 @@ _DEPTH_PER_OFFSET = 1 / 3
 # The correlation length, as a fraction of the box's shortest side. The picks determine little but
 # the ratio of the variance to this length, and the variance is then estimated.
 _CORRELATION_FRACTION = 0.25
-# The prior has so many terms for each distinct pair, within these limits by dimension. A step of
-# the fit costs their square for each pick.
-_TERMS_PER_PAIR, _TERMS = 1.4, {2: (500, 2000), 3: (1000, 2500)}
+# The prior has so many terms for each time that the box's shortest side fits into its longest,
+# within these limits by dimension. They do not grow with the picks, as a step costs their square.
+_TERMS_PER_ASPECT, _TERMS = 250, {2: (1000, 2500), 3: (2000, 2500)}
 # The start's speed rises by at most this factor over the longest offset.
 _MAX_RISE = 100
 
@@ -59,10 +59,9 @@ def default_correlation_length(box: Float[np.ndarray, "n 2"]) -> float:
     return _CORRELATION_FRACTION * float(np.ptp(box, axis=1).min())
 
 
-def default_terms(picks: Picks) -> int:
-    pairs = len(np.unique(picks.pairs, axis=0))
-    # Round counts let surveys of about one size share more of their compiled code.
-    return int(np.clip(round(_TERMS_PER_PAIR * pairs, -2), *_TERMS[picks.sources.shape[1]]))
+def default_terms(box: Float[np.ndarray, "n 2"]) -> int:
+    sides = np.ptp(box, axis=1)
+    return int(np.clip(round(_TERMS_PER_ASPECT * sides.max() / sides.min(), -2), *_TERMS[len(box)]))
 
 
 def default_start(picks: Picks, ground: Ground | None, origin: np.ndarray) -> Start:

@@ -175,7 +175,7 @@ def _prior(
             correlation_length=defaults.default_correlation_length(box)
             if length is None
             else length,
-            terms=defaults.default_terms(picks) if terms is None else integer("terms", terms, 1),
+            terms=defaults.default_terms(box) if terms is None else integer("terms", terms, 1),
             covariance=choose("covariance", covariance or "exponential", RoughCovariance),
         )
     return field._with_median(median.speeds), {"start": median.description}
