@@ -10,7 +10,7 @@ from ..studies.tomography import tomography
 from .commands import Outcome
 from .files import choose_outputs, save_netcdf
 
-SUFFIXES = ".sgt", ".csv", ".tsv", ".txt"
+SUFFIXES = ".sgt", ".csv", ".tsv"
 
 
 def run_picks(options: argparse.Namespace) -> Outcome:

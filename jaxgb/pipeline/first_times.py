@@ -26,7 +26,7 @@ from .plan import Cost, Result, StagedPlan
 
 # Pairs that a CPU takes at once: in the search, whose lattices then fit its cache; in the contest,
 # which then has enough routes to fill its batches; and in the integrals along the rays.
-_SEARCH_PAIRS, _CONTEST_PAIRS, _TIME_PAIRS = 8, 64, 64
+_SEARCH_PAIRS, _CONTEST_PAIRS, _TIME_PAIRS = 8, 16, 64
 # A GPU takes as many pairs as fit in so many bytes.
 _GPU_BYTES = 2**29
 # The work on one node of a lattice, and on one point of a path.
