@@ -39,7 +39,7 @@ def arrivals_from(
     """amplitude = strength·a·√(c/|det ξ|)·exp(−ω·loss − iπ·caustics/2), times each bounce's R."""
     (rays, found, later), failure = search.aim(y, source)
     rays, problem = jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1), rays), search.problem
-    end, launched, knots, more = search.reach(y, source, rays, frame=True, touches=touches)
+    end, launched, knots, more = search.reach(y, source, rays, touches=touches)
     scene, geometry = scene_at(problem, y), geometry_of(problem)
     rows, (_, strength, first) = rows_of(end.state, problem.dim), scene.sources.take(source)
     # The argument of det ξ falls by π at each caustic.

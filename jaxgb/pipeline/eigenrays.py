@@ -80,13 +80,13 @@ class Eigenrays(Module):
         return 15 * (4 * n * n + at_once) * self.tries * rays + 16 * at_once * self.room**2
 
     def follow(
-        self, y: Array, source: Array, direction: Array, until: Any, frame: bool = True
+        self, y: Array, source: Array, direction: Array, until: Any
     ) -> tuple[Launched, Trajectory, Array]:
         take_off = TakeOff(
             jnp.broadcast_to(source, direction.shape[1:]), direction, 0 * direction[1:]
         )
         scene = scene_at(self.problem, y)
-        equations, rays = self.rays.launch(INLINE, scene, take_off, until, frame=frame)
+        equations, rays = self.rays.launch(INLINE, scene, take_off, until)
         trajectory, failure = self.rays.follow(INLINE, equations, rays, self.tries)
         return Launched(equations, rays.parameters), trajectory, failure
 
@@ -180,12 +180,12 @@ class Eigenrays(Module):
         return found, jnp.isfinite(times[: self.wanted]), times[self.wanted], count
 
     def reach(
-        self, y: Array, source: Array, rays: Guess, *, frame: bool, touches: int = 0
+        self, y: Array, source: Array, rays: Guess, *, touches: int = 0
     ) -> tuple[RaySamples, Launched, Trajectory, Array]:
         """Each ray at its time, on the leg after its bounces."""
         walls = self.problem.boundaries
         until = jax.lax.stop_gradient(rays.time) * (_FURTHER if walls else 1)
-        launched, knots, failure = self.follow(y, source, rays.direction, until, frame)
+        launched, knots, failure = self.follow(y, source, rays.direction, until)
         ray, legs = jnp.arange(len(until), dtype=np.int32), rays.legs.astype(np.int32)
         blur = jnp.finfo(until.dtype).tiny ** 0.25 + 0 * until
         found = sample_rays(
@@ -212,7 +212,7 @@ class Eigenrays(Module):
         def newton(carry: tuple) -> tuple:
             rays, miss, failure, count = carry
             moves = jnp.isfinite(miss) & (miss > _CLOSE)
-            found, _, _, bad = self.reach(y, source, only(rays, moves), frame=True)
+            found, _, _, bad = self.reach(y, source, only(rays, moves))
             rows = rows_of(found.state, n)
             d, speed = x - rows.position, found.speed
             aside = apply(rows.normals, d) * (1 - 2 * (rays.legs % 2))[None]

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...numerics.loops import repeat_while
 from ...numerics.matrices import AnyArray
 from ...runtime import devices
+from ...runtime.engines import take
 from ...scene.medium import Medium
 from .bending import ROUNDINGS, Paths, bend, where_paths
 from .search import Routes
@@ -51,10 +52,6 @@ class FirstPaths(NamedTuple):
     lattice_time: Float[AnyArray, " pairs"]
 
 
-def _take(tree: Paths, index: Array) -> Paths:
-    return jax.tree.map(lambda values: values[..., index], tree)
-
-
 def quickest(
     medium: Medium, spans: int, directions: int, accuracy: Accuracy, routes: Routes
 ) -> FirstPaths:
@@ -81,7 +78,7 @@ def quickest(
         return (rounds_left > 0) & (~has_lost | (leader == np.arange(count)))
 
     def one_round(paths: Paths, rounds_left: Array, chosen: Array) -> tuple[Paths, Array]:
-        old, is_wanted = _take(paths, chosen), is_open(paths, rounds_left)[chosen]
+        old, is_wanted = take(paths, chosen), is_open(paths, rounds_left)[chosen]
         new = bend(medium, directions, aim, old)
         is_sound = jnp.isfinite(new.time + new.error)
         has_stalled = (old.error < _GOOD_ENOUGH * tol * old.time) & (new.error > old.error / 2)
@@ -105,7 +102,7 @@ def quickest(
     state = repeat_while(lambda state: is_open(*state).any(), next_in_line, state, turns)
 
     time, error = state[0].time.reshape(shape), state[0].error.reshape(shape)
-    best = _take(state[0], leaders(state[0]))
+    best = take(state[0], leaders(state[0]))
     # A rival that has not converged might still be quicker.
     doubt = best.time - jnp.where(time < np.inf, time - error, np.inf).min(0)
     error = jnp.maximum(best.error, doubt)

@@ -68,11 +68,6 @@ def _over_pairs(function: Callable, setting: Setting, rays: Rays, offsets: Array
     return in_blocks(work, (source, rays, offsets), width)
 
 
-def _jvp(function: Callable[[Setting], Any], setting: Setting, change: Any) -> tuple[Any, Any]:
-    """`change` has None for each leaf that does not move."""
-    return eqx.filter_jvp(function, (setting,), (change,))
-
-
 @eqx.filter_custom_jvp
 def _response(setting: Setting, rays: Rays) -> Array:
     """u(θ), which is zero at the θ for which the rays were found."""
@@ -87,8 +82,10 @@ def _response_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     setting, rays = primals
     offsets = _response(setting, rays)
     hessian = _over_pairs(_expansion, setting, rays, offsets).hessian
-    force = _jvp(lambda s: _over_pairs(_expansion, s, rays, offsets).gradient, setting, tangents[0])
-    return offsets, -quadratic.solve(hessian, force[1])[0]
+    _, force = eqx.filter_jvp(
+        lambda s: _over_pairs(_expansion, s, rays, offsets).gradient, (setting,), tangents[:1]
+    )
+    return offsets, -quadratic.solve(hessian, force)[0]
 
 
 @eqx.filter_custom_jvp
@@ -101,4 +98,6 @@ def least_time(setting: Setting, rays: Rays) -> Float[Array, " pairs"]:
 def _least_time_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     setting, rays = primals
     offsets = _response(setting, rays)
-    return _jvp(lambda s: _over_pairs(time_along, s, rays, offsets), setting, tangents[0])
+    return eqx.filter_jvp(
+        lambda s: _over_pairs(time_along, s, rays, offsets), (setting,), tangents[:1]
+    )
