@@ -19,6 +19,7 @@ from .model.random_field import RandomField
 from .model.source import Source
 from .model.wavelets import Ricker
 from .model.windows import Box, Bump, Grid, Window
+from .observables.arrival_times import arrival_times
 from .observables.arrivals import arrivals
 from .observables.field import field
 from .observables.loss import receiver_loss, transmission_loss
@@ -70,6 +71,7 @@ __all__ = [
     "Uniform",
     "Wave",
     "Window",
+    "arrival_times",
     "arrivals",
     "calibrate",
     "collocate",

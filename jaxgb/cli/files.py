@@ -2,8 +2,9 @@
 
 import argparse
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import xarray
@@ -25,8 +26,12 @@ def choose_outputs(options: argparse.Namespace) -> Path:
     return output
 
 
-def save_netcdf(data: "xarray.Dataset", path: Path) -> None:
+def save(path: Path, write: Callable[[Path], Any]) -> None:
     """The file appears whole or not at all."""
     partial = path.with_name(f".{path.name}.{os.getpid()}")
-    data.to_netcdf(partial, engine="scipy")
+    write(partial)
     partial.replace(path)
+
+
+def save_netcdf(data: "xarray.Dataset", path: Path) -> None:
+    save(path, lambda partial: data.to_netcdf(partial, engine="scipy"))

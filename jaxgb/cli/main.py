@@ -107,7 +107,8 @@ def _parser() -> argparse.ArgumentParser:
         "--output",
         type=Path,
         metavar="FILE",
-        help="the data from picks or an .env file; default: its name, with .nc",
+        help="the data from picks or an .env file; default: its name, with .nc. A name that ends "
+        "in .arr or .shd gets Bellhop's format",
     )
     add(
         "--noise",

@@ -1,26 +1,30 @@
 """`jaxgb run FILE.env`: what the file's run type asks for, as data and as a picture."""
 
 import argparse
+from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from .. import plot
+from ..formats.bellhop_output import ArrivalTable, arr_text, shd_bytes
 from ..formats.environment import Environment, read_env
 from ..methods.base import Method
 from ..model.job import Job
+from ..model.problem import Problem
 from ..model.windows import Grid
-from ..numerics.points import mesh
+from ..numerics.points import mesh, sample
 from ..observables.arrivals import arrivals
 from ..observables.defaults import FOR_SOURCES
-from ..observables.loss import transmission_loss
+from ..observables.loss import field_or_intensity, loss_of, transmission_loss
 from ..planning.paths import shoot_to_range
 from ..plot.frames import frame, plane
+from ..runtime.checks import as_leaf
 from ..runtime.display import Table
-from ..scene.medium import medium_at
+from ..scene.samplers import in_water
 from .commands import METHODS, Outcome
-from .files import choose_outputs, save_netcdf
+from .files import choose_outputs, save, save_netcdf
 
 if TYPE_CHECKING:
     import xarray
@@ -39,6 +43,11 @@ _UNITS = {
     **dict.fromkeys(["take_off_angle", "arrival_angle"], "degree"),
     **dict.fromkeys(["bounces", "surface_bounces", "seabed_bounces", "caustics", "receiver"], "1"),
 }
+# The runs that each of Bellhop's own files can hold.
+_BELLHOP_RUNS = {
+    ".arr": ["arrivals", "eigenrays"],
+    ".shd": ["coherent", "incoherent", "semicoherent"],
+}
 # Panels in a picture, one for each source.
 _MOST_PANELS = 4
 
@@ -48,27 +57,44 @@ def _points(env: Environment) -> np.ndarray:
     return points.reshape(-1, 2)
 
 
-def _loss(env: Environment, method: Method) -> tuple[list, Any]:
-    import xarray
-
-    paired = np.ndim(env.receivers) == 2
-    dims = ("range",) if paired else ("range", "depth")
-    places = {"range": env.ranges, "depth": (dims[-1], env.depths)}
+def _on_receivers(env: Environment, compute: Callable[[Problem, Any], Any], silence: float) -> list:
+    """`compute(problem, x)` for each source, in the shape of the file's receivers."""
     # Receivers that were moved to the water's edge repeat a depth, and are computed once.
     depths, columns = np.unique(env.depths, return_inverse=True)
-    repeats = not paired and len(depths) < len(env.depths)
+    repeats = np.ndim(env.receivers) != 2 and len(depths) < len(env.depths)
     x = mesh([env.ranges, depths]) if repeats else env.receivers
-    options = {"frequency": env.frequency, "coherent": env.run == "coherent", "method": method}
     maps = [
-        np.asarray(transmission_loss(problem, (), x, **options))
+        np.asarray(compute(problem, x))
         if problem.waves[0].strength
-        else np.full(x.shape if isinstance(x, Grid) else x.shape[:-1], np.inf)
+        else np.full(x.shape if isinstance(x, Grid) else x.shape[:-1], silence)
         for problem in env.problems
     ]
-    parts = [
-        xarray.Dataset({"loss": (dims, loss[:, columns] if repeats else loss)}, places)
-        for loss in maps
-    ]
+    return [each[:, columns] if repeats else each for each in maps]
+
+
+def _loss(env: Environment, method: Method, shd: Path | None) -> tuple[list, Any]:
+    """With `shd`, the pressure is saved to that file too."""
+    import xarray
+
+    dims = ("range",) if np.ndim(env.receivers) == 2 else ("range", "depth")
+    places = {"range": env.ranges, "depth": (dims[-1], env.depths)}
+    options = {"frequency": env.frequency, "coherent": env.run == "coherent", "method": method}
+    if shd:
+        fields = _on_receivers(env, lambda p, x: field_or_intensity(p, (), x, **options), 0)
+        maps = [
+            np.asarray(loss_of(problem, (), u, env.frequency, coherent=env.run == "coherent"))
+            for problem, u in zip(env.problems, fields, strict=True)
+        ]
+        fields = fields if env.run == "coherent" else [np.sqrt(each.clip(0)) for each in fields]
+        save(shd, lambda partial: partial.write_bytes(shd_bytes(env, fields)))
+    else:
+        maps = _on_receivers(env, lambda p, x: transmission_loss(p, (), x, **options), np.inf)
+    parts = [xarray.Dataset({"loss": (dims, loss)}, places) for loss in maps]
+    depths, firsts = np.unique(env.depths, return_index=True)
+    if len(dims) == 2 and len(depths) < len(env.depths):
+        x, maps = mesh([env.ranges, depths]), [loss[:, firsts] for loss in maps]
+    else:
+        x, depths = env.receivers, env.depths
 
     def draw(k: int, ax: Any) -> None:
         loss = maps[k].squeeze()
@@ -97,12 +123,13 @@ def _rays(env: Environment) -> tuple[list, Any]:
         ends = np.array([(-reach * backward, depth), (reach, depth)])
         job = Job(problem._current(interpolated_normals=True), 1.0, (), points=ends, is_map=True)
         fans.append(shoot_to_range(job, np.radians(angles), reach))
-    count = _TIMES_PER_STEP * max(len(fan.time) for fan in fans)
+    paths = [path for fan in fans for path in fan]
+    count = _TIMES_PER_STEP * max(len(path.time) for path in paths)
     count = max(min(count, _MAX_POINTS // len(angles)), _MIN_TIMES)
-    times, parts = np.linspace(0, max(fan.time.max() for fan in fans), count), []
+    times, parts = np.linspace(0, max(path.time[-1] for path in paths), count), []
     for fan in fans:
-        r, z = fan.at(times, 2).state[:2]
-        has_ended = (times[:, None] > fan.time[-1]) | (abs(r) > reach)
+        r, z = np.transpose([path.at(times) for path in fan])
+        has_ended = (times[:, None] > [path.time[-1] for path in fan]) | (abs(r) > reach)
         variables = {
             name: (("time", "ray"), np.where(has_ended, np.nan, values))
             for name, values in (("range", r), ("depth", z))
@@ -110,8 +137,9 @@ def _rays(env: Environment) -> tuple[list, Any]:
         parts.append(xarray.Dataset(variables, {"time": times, "take_off_angle": ("ray", angles)}))
 
     def draw(k: int, ax: Any) -> None:
-        r, z = fans[k].state[:2]
-        ax.plot(r, z, color="tab:blue", linewidth=0.5)
+        for path in fans[k]:
+            ax.plot(*path.position.T, color="tab:blue", linewidth=0.5)
+        r, z = np.concatenate([path.position for path in fans[k]]).T
         corners = np.array([(r.min(), z.min() - 1), (r.max() + 1, z.max() + 1)])
         box = frame(corners, (), None)
         box[0] = box[0].clip(-reach, reach)
@@ -126,21 +154,21 @@ def _arrivals(env: Environment) -> tuple[list, Any]:
     points, found, parts = _points(env), [], []
     for problem in env.problems:
         # A receiver on the source, or out of the water, has no arrival.
-        wet = np.asarray(medium_at(problem._current(), jnp.zeros(0)).is_wet(jnp.asarray(points.T)))
+        x = as_leaf(points)
+        wet = (sample(in_water, (problem._current().with_corners(), as_leaf([])), x)[0] == x).all(1)
         used = np.flatnonzero(wet & (points != problem.waves[0].position).any(1))
         if not len(used):
             raise ValueError("No receiver of the file is in the water and off the source.")
         own = arrivals(problem, (), points[used], frequency=env.frequency).isel(source=0)
-        if not problem.waves[0].strength:
-            own = own.where(False)
+        own = own if env.run == "eigenrays" else own.drop_vars("path")
         found.append(own)
         own = (
-            own.drop_vars("position")
+            own.drop_vars(["position", "source_index"])
             .assign_coords(receiver=used)
             .reindex(receiver=np.arange(len(points)))
         )
         own["amplitude_real"], own["amplitude_imag"] = own["amplitude"].real, own["amplitude"].imag
-        own = own.drop_vars(["amplitude", *["path"] * (env.run == "arrivals")])
+        own = own.drop_vars("amplitude")
         parts.append(
             own.assign_coords(range=("receiver", points[:, 0]), depth=("receiver", points[:, 1]))
         )
@@ -159,6 +187,11 @@ def _arrivals(env: Environment) -> tuple[list, Any]:
         ax.set(xlabel="range", ylabel="delay (s)")
 
     return parts, draw
+
+
+def _table(part: "xarray.Dataset") -> ArrivalTable:
+    amplitude = part["amplitude_real"].values + 1j * part["amplitude_imag"].values
+    return ArrivalTable(amplitude, *(part[name].values for name in ArrivalTable._fields[1:]))
 
 
 def _joined(env: Environment, parts: list) -> "xarray.Dataset":
@@ -209,8 +242,18 @@ def run_env(options: argparse.Namespace) -> Outcome:
     work = {"rays": _rays, "eigenrays": _arrivals, "arrivals": _arrivals}.get(env.run)
     if options.method and work:
         raise ValueError(f"A run for {env.run} traces rays, and takes no --method.")
-    parts, draw_one = work(env) if work else _loss(env, METHODS.get(options.method, FOR_SOURCES))
-    save_netcdf(_joined(env, parts), output)
+    kind = output.suffix.lower()
+    if env.run not in _BELLHOP_RUNS.get(kind, [env.run]):
+        raise ValueError(
+            f"Bellhop's {kind} file holds a run for {' or '.join(_BELLHOP_RUNS[kind])}, but "
+            f"{options.study} asks for {env.run}. Change its run type, or name a .nc file."
+        )
+    method, shd = METHODS.get(options.method, FOR_SOURCES), output if kind == ".shd" else None
+    parts, draw_one = work(env) if work else _loss(env, method, shd)
+    if kind == ".arr":
+        save(output, lambda partial: partial.write_text(arr_text(env, list(map(_table, parts)))))
+    elif not shd:
+        save_netcdf(_joined(env, parts), output)
 
     def draw() -> Any:
         import matplotlib.pyplot as plt

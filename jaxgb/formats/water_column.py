@@ -9,19 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.interpolate import CubicHermiteSpline, CubicSpline, PchipInterpolator
 
+from ..model.casts import casts, polyline
 from ..model.problem import PointFunction
-from ..model.profile import CORNER, RoundedCubic
-from ..numerics.intervals import padded_edges, padded_rows, row_at
-from ..numerics.special import smooth_step
-from ..runtime.checks import as_leaf
-from ..runtime.jaxprs import library_function
+from ..model.profile import CORNER, RoundedCubic, cubic_table
 from . import absorption, companions
 from .contents import EnvFile, Water
 
 Vector = Float[np.ndarray, " rows"]
 
-# The corners between the columns of an `.ssp` file are rounded over this fraction of their spacing.
-_COLUMN_ROUNDING = 0.2
 # PCHIP has jumps only in its curvature. Rounding them over this fraction of an interval moves the
 # speed by a thousandth of its change there.
 _PCHIP_ROUNDING = 0.06
@@ -30,25 +25,26 @@ _SPLINE_EXTENSION = 0.5
 
 
 def water_speed(env: EnvFile, span: Float[np.ndarray, "2"]) -> PointFunction:
-    """c(x, y), with no corner rounded at the ends of the `span` of depths that the water has."""
+    """c(x, y), which goes on smoothly past the ends of the `span` of depths that the water has."""
     depths, speeds, *_ = env.water.columns
     kind = env.water.interpolation
+    span = np.array([min(span[0], depths[0]), max(span[1], depths[-1])])
     if kind == "A":
         return _munk
     if kind == "Q":
         ranges, table = companions.read_speeds(env.path, len(depths))
-        return _by_range(ranges, *_extended(depths, table, span))
+        return casts(ranges, *_extended(depths, table, span), span)
     if not np.ptp(speeds):
         return lambda x, y: speeds[0]
     if kind == "N":
-        squared_slowness = _polyline(*_extended(depths, speeds**-2, span))
+        squared_slowness = polyline(*_extended(depths, speeds**-2, span), span)
         return lambda x, y: jax.lax.rsqrt(squared_slowness(x[1]))
     if kind == "S":
         profile = _spline(depths, speeds)
     elif kind == "P":
         profile = _pchip(depths, speeds)
     else:
-        profile = _polyline(*_extended(depths, speeds, span))
+        profile = polyline(*_extended(depths, speeds, span), span)
     return lambda x, y: profile(x[1])
 
 
@@ -58,15 +54,10 @@ def _munk(x: Float[Array, "2"], y: Any) -> Float[Array, ""]:
     return 1500 * (1 + 0.00737 * (scaled - 1 + jnp.exp(-scaled)))
 
 
-def _polyline(depths: Vector, values: Vector) -> RoundedCubic:
-    secants = np.diff(values) / np.diff(depths)
-    return RoundedCubic(depths, values, np.stack([secants, secants]), CORNER * np.diff(depths))
-
-
 def _extended(depths: Vector, values: np.ndarray, span: np.ndarray) -> tuple[Vector, np.ndarray]:
     """With a row more past each end of the `span`, on the line of the last two."""
     steps = np.diff(depths)[[0, -1]]
-    ends = np.array([min(span[0], depths[0]) - steps[0], max(span[1], depths[-1]) + steps[1]])
+    ends = span + steps * [-1, 1]
     slopes = np.diff(values, axis=0)[[0, -1]].T / steps
     beyond = values[[0, -1]].T + slopes * (ends - depths[[0, -1]])
     beyond = np.clip(beyond, values.min() / 2, 2 * values.max()).T
@@ -81,7 +72,8 @@ def _continued(depths: Vector, curve: Callable, rounding: float, is_spline: bool
         steps = np.where(too_slow, steps / 2, steps)
     z = np.r_[depths[0] + steps[0], depths, depths[-1] + steps[1]]
     slopes = np.stack([curve(z[:-1], 1), curve(z[1:], 1)])
-    return RoundedCubic(z, curve(z), slopes, rounding * np.diff(z), is_spline=is_spline)
+    table = cubic_table(z, curve(z), slopes, rounding * np.diff(z), is_spline=is_spline)
+    return RoundedCubic(z, table)
 
 
 def _spline(depths: Vector, speeds: Vector) -> RoundedCubic:
@@ -105,35 +97,6 @@ def _pchip(depths: Vector, speeds: Vector) -> RoundedCubic:
     slopes[1:-1] = sign * np.clip(sign * slopes[1:-1], 0, steepest)
     curve = CubicHermiteSpline(depths, speeds, slopes)
     return _continued(depths, curve, _PCHIP_ROUNDING, is_spline=False)
-
-
-def _by_range(ranges: Vector, depths: Vector, table: np.ndarray) -> PointFunction:
-    """Linear between the columns' profiles, with rounded corners."""
-    profiles = [_polyline(depths, column) for column in table.T]
-    stacked = jax.tree.map(lambda *leaves: padded_rows(np.stack(leaves)), *profiles)
-    ranges = np.r_[2 * ranges[0] - ranges[1], ranges, 2 * ranges[-1] - ranges[-2]]
-    rounding = _COLUMN_ROUNDING * np.minimum(np.diff(ranges)[:-1], np.diff(ranges)[1:])
-    midpoints = padded_edges((ranges[1:-2] + ranges[2:-1]) / 2)
-    columns = padded_rows(np.column_stack([ranges[:-2], ranges[1:-1], ranges[2:], rounding]))
-    stacked, midpoints, columns = jax.tree.map(as_leaf, (stacked, midpoints, columns))
-    return lambda x, y: _between_columns(stacked, midpoints, columns, x)
-
-
-@library_function
-def _between_columns(
-    profiles: RoundedCubic, midpoints: Array, columns: Float[Array, "rows 4"], x: Float[Array, "2"]
-) -> Array:
-    # The nearest column and its two neighbours, which past the table's ends repeat its last.
-    nearest = row_at(midpoints, x[0])
-    neighbours = (jnp.clip(nearest + j, 0, len(columns) - 1) for j in (-1, 0, 1))
-    before, here, after = (profiles._of_column(j, x[1]) for j in neighbours)
-    left, middle, right, rounding = columns[nearest]
-    offset = x[0] - middle
-    weight = smooth_step((offset / rounding + 1) / 2)
-    return here + offset * (
-        weight * (after - here) / (right - middle)
-        + (1 - weight) * (here - before) / (middle - left)
-    )
 
 
 def water_attenuation(water: Water, speed: PointFunction) -> Any:
@@ -163,7 +126,7 @@ def _between_rows(depths: Vector, values: Vector) -> Callable[[Array], Any]:
     """For values that are not negative."""
     if not np.ptp(values):
         return lambda z: values[0]
-    curve = _polyline(depths, values)
+    curve = polyline(depths, values, depths[[0, -1]])
     return lambda z: jnp.maximum(curve(z), 0)
 
 

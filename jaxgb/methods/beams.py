@@ -11,6 +11,7 @@ from ..model.failures import Unsupported
 from ..model.job import Job
 from ..pipeline.plan import Plan
 from ..planning.beam_sum import plan_sum, shoot_beams
+from ..planning.smoothing import with_smooth_tables
 from ..planning.survey import survey
 from ..planning.tolerances import tolerance
 from ..planning.validity.beams import check_width
@@ -57,6 +58,7 @@ class Beams(Method):
                 "`Beams()` is the paper's method for initial data in free space. For sources or "
                 "boundaries, use `FrozenBeams()`."
             )
+        job = with_smooth_tables(job, pilots[0])
         extents, launch = survey(job, pilots, tolerance(self.tol, 1e-6))
         width = self.width or np.sqrt(job.eps)
         check_width(width, job.eps, extents)

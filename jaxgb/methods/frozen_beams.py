@@ -11,7 +11,9 @@ from ..pipeline.plan import Plan
 from ..planning.beam_sum import plan_sum
 from ..planning.front import shoot_front
 from ..planning.packets.field import plan_phase_space
+from ..planning.smoothing import with_smooth_tables
 from ..planning.sources.field import plan_sources
+from ..planning.sources.intensity import plan_ray_intensity
 from ..planning.tolerances import tolerance
 from ..runtime.checks import refuse_traced, warn
 from .base import Method
@@ -53,6 +55,9 @@ class FrozenBeams(Method):
         return FullWave()
 
     def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
+        if not self.phase_space and (plan := plan_ray_intensity(job, pilots, slack, self.tol)):
+            return plan
+        job = with_smooth_tables(job, pilots[0])
         if job.problem._has_sources:
             return plan_sources(job, pilots, slack, self.tol, self.phase_space)
         if job.problem.boundaries and self.phase_space is not None and not self.phase_space:

@@ -12,6 +12,7 @@ from ..pipeline.plan import Plan
 from ..planning.energy_sum import plan_energy
 from ..planning.nodes import window_bandwidth
 from ..planning.pilot_rays import shoot_pilots
+from ..planning.smoothing import with_smooth_tables
 from ..planning.sources.domain import survey_domain
 from ..planning.sources.energy import plan_source_energy
 from ..planning.survey import survey
@@ -48,6 +49,7 @@ class Rays(Method):
     def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
         if not job.windows:
             raise Unsupported(f"`Rays()` is the limit of Q, and has no field. {_INSTEAD}")
+        job = with_smooth_tables(job, pilots[0], has_wave=job.problem._has_sources)
         dear = job.problem.boundaries or job.problem._has_sources and job.problem.dim == 3
         tol = for_derivatives(tolerance(self.tol, 1e-4 if dear else 1e-6), job.derivatives)
         if job.problem._has_sources:

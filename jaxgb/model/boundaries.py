@@ -1,22 +1,21 @@
 """The surface and the bed of a sea in two dimensions: x = (range, depth), with depth downward."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from ..numerics.intervals import padded_edges, padded_rows, row_at
-from ..numerics.matrices import AnyArray
+from ..numerics.intervals import padded_edges, padded_rows
 from ..runtime.checks import as_leaf, is_traced, number, real_dtype
-from ..runtime.jaxprs import arguments_read, library_function, untraced
+from ..runtime.jaxprs import arguments_read, untraced
 from ..runtime.pytrees import numbers_as_data
 from ..runtime.tracing import Snapshot
 from .functions import check_function
+from .lookups import Axis, Lookup, with_tables_read
 from .materials import Material, MaterialsByRange, as_segments, current_material
 from .tables import as_coordinates
 
@@ -25,8 +24,6 @@ from .tables import as_coordinates
 _CORNER_SHARE, _END_SHARE = 2e-3, 1e-5
 # A corner of half-width ρ, where the slope changes by Δ, moves by this times ρ·Δ.
 _CORNER_DEPTH = 0.15
-# The columns of `_segments`, but for the two that hold the corners' bends.
-_IS_NO_BEND = np.array([1, 1, 1, 0, 1, 1, 0, 1])
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -61,18 +58,6 @@ class Boundary:
         if interpolated_normals and isinstance(self.depth, Curvilinear):
             slope = check_function(name, lambda r, y: self.depth.slope(r[0]), 1, inputs)
         return Wall(self._side, depth, material, flat, slope)
-
-    def _with_corners(self, wall: "Wall", inputs: int) -> "Wall":
-        """This boundary's `wall`, but if it is a table, the polyline through its very rows."""
-        function = vars(self)["_function"]
-        if getattr(function, "func", None) is not _polyline:
-            return wall
-        edges, segments = function.args
-        straight = segments * _IS_NO_BEND
-        depth = check_function(
-            "`depth`", lambda r, y: _polyline(edges, straight, r[0], y), 1, inputs
-        )
-        return dataclasses.replace(wall, depth=depth)
 
 
 class Curvilinear(NamedTuple):
@@ -144,6 +129,14 @@ class Wall:
     def is_range_independent(self) -> bool:
         return self.flat and not isinstance(self.material, MaterialsByRange)
 
+    def with_corners(self) -> "Wall":
+        """If its depth is a table, the polyline through that table's very rows."""
+
+        def read(lookup: Lookup) -> Array:
+            return lookup.line(*lookup.rows) if isinstance(lookup, PolylineLookup) else lookup()
+
+        return dataclasses.replace(self, depth=with_tables_read(self.depth, read))
+
     @property
     def name(self) -> str:
         return "Seabed" if self.side > 0 else "Surface"
@@ -182,7 +175,9 @@ def _as_function(name: str, depth: Any) -> Callable[..., Any]:
         return _as_function(name, depths[0])
     order = np.argsort(ranges)
     segments = _segments(ranges[order], depths[order])
-    return functools.partial(_polyline, padded_edges(ranges[order]), padded_rows(segments))
+    edges, segments = padded_edges(ranges[order]), padded_rows(segments)
+    lookup = CurveLookup if isinstance(depth, Curvilinear) else PolylineLookup
+    return lambda r, y: lookup(as_leaf(edges), as_leaf(segments), r)()
 
 
 def _segments(ranges: np.ndarray, depths: np.ndarray) -> Float[np.ndarray, "segments 8"]:
@@ -203,17 +198,40 @@ def _segments(ranges: np.ndarray, depths: np.ndarray) -> Float[np.ndarray, "segm
     )
 
 
-def _polyline(edges: np.ndarray, segments: np.ndarray, r: Array, y: Any) -> Float[Array, ""]:
-    return _rounded_polyline(as_leaf(edges), as_leaf(segments), r)
+@dataclass(frozen=True)
+class PolylineLookup(Lookup):
+    """The `_segments` of a boundary, at the range r."""
+
+    edges: Float[Array, " rows"]
+    segments: Float[Array, "rows 8"]
+    r: Float[Array, ""]
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return (Axis(self.edges, self.r),)
+
+    def line(self, row: Int[Array, ""]) -> Float[Array, ""]:
+        start, slope, place = (self.segments[row, k] for k in range(3))
+        return start + slope * (self.r - place)
+
+    def curve(self, row: Int[Array, ""]) -> Float[Array, ""]:
+        depth, corners = self.line(row), self.segments[row, 2:]
+        for (place, bend, width), side in (corners[:3], 1), (corners[3:], -1):
+            # The second derivative of s⁴/4 − s⁵/10 is a smooth step, of area 1/2.
+            s = 1 - side * (self.r - place) / width
+            s = jnp.where((s > 0) & (bend != 0), s, 0)
+            depth += bend * width * s**4 * (0.25 - s / 10)
+        return depth
+
+    def in_piece(self, rows: Sequence[Int[Array, ""]]) -> Float[Array, ""]:
+        return self.line(*rows)
+
+    def rounded(self) -> Float[Array, ""]:
+        return self.curve(*self.rows)
 
 
-@library_function
-def _rounded_polyline(edges: AnyArray, segments: AnyArray, r: Float[Array, ""]) -> Float[Array, ""]:
-    start, slope, *corners = segments[row_at(edges, r)]
-    depth = start + slope * (r - corners[0])
-    for (place, bend, width), side in (corners[:3], 1), (corners[3:], -1):
-        # The second derivative of s⁴/4 − s⁵/10 is a smooth step, of area 1/2.
-        s = 1 - side * (r - place) / width
-        s = jnp.where((s > 0) & (bend != 0), s, 0)
-        depth += bend * width * s**4 * (0.25 - s / 10)
-    return depth
+class CurveLookup(PolylineLookup):
+    """A `Curvilinear` table stands for a curve, so rays keep the rounding of its corners."""
+
+    def in_piece(self, rows: Sequence[Int[Array, ""]]) -> Float[Array, ""]:
+        return self.curve(*rows)

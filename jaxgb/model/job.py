@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.core
 import numpy as np
@@ -26,6 +26,25 @@ class Choices(dict[str, Any]):
         if name not in self:
             self[name] = choose()
         return self[name]
+
+
+class PathList(NamedTuple):
+    """Rays from sources to receivers, as they were found at `y`.
+
+    Attributes:
+        direction: That in which each takes off.
+        bounces: Off each boundary.
+        order: The path of each result, or −1 for padding.
+    """
+
+    y: Float[np.ndarray, " N"]
+    source: Int[np.ndarray, " paths"]
+    receiver: Int[np.ndarray, " paths"]
+    direction: Float[np.ndarray, "n paths"]
+    delay: Float[np.ndarray, " paths"]
+    bounces: Int[np.ndarray, "boundaries paths"]
+    caustics: Int[np.ndarray, " paths"]
+    order: Int[np.ndarray, " results"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +71,7 @@ class Job:
         pairs: The source's index and the point's, for each result. By default all are wanted.
         origins: For first arrivals, the sources' positions, in place of the problem's sources.
             A survey has hundreds, and a `Source` is traced.
+        paths: The rays whose delays are wanted.
         choices: Those of the observable that plans this job.
     """
 
@@ -70,6 +90,7 @@ class Job:
     transducers: bool = False
     pairs: Int[np.ndarray, "results 2"] | None = None
     origins: Float[np.ndarray, "sources n"] | None = None
+    paths: PathList | None = None
     choices: Choices = field(default_factory=Choices)
 
     @property

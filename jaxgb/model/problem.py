@@ -19,6 +19,7 @@ from .distributions import Inputs
 from .functions import Bounds, as_bounds, check_function
 from .gridded_wave import GriddedSnapshot, GriddedWave
 from .inputs import as_inputs
+from .lookups import kinds_read, with_tables_read
 from .source import Source, SourceSnapshot
 
 PointFunction = Callable[[Float[Array, " n"], Float[Array, " N"]], Any]
@@ -213,9 +214,17 @@ class ProblemSnapshot(Problem):
 
     def with_corners(self) -> "ProblemSnapshot":
         """The boundaries' tables are not rounded, for a method that needs no smoothness."""
-        walls = zip(self.original.boundaries, self.boundaries, strict=False)
-        cornered = tuple(each._with_corners(wall, len(self.inputs)) for each, wall in walls)
-        return replace(self, boundaries=cornered) if cornered else self
+        return replace(self, boundaries=tuple(wall.with_corners() for wall in self.boundaries))
+
+    def with_rounded_tables(self) -> "ProblemSnapshot":
+        """Each table is read as `Lookup.rounded`, which is how the first stores sampled it."""
+
+        def rounded(function: Any) -> Any:
+            if not callable(function) or not any(k.has_corners for k in kinds_read(function)):
+                return function
+            return with_tables_read(function, lambda lookup: lookup.rounded())  # pyright: ignore
+
+        return replace(self, speed=rounded(self.speed), attenuation=rounded(self.attenuation))
 
     @property
     def cylindrical(self) -> bool:

@@ -6,18 +6,20 @@ value, and of the two sides' slopes and curvatures the smaller, or none if they 
 stays between P and the flat, c stays within the two samples, and each interval keeps its own scale.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 from scipy.interpolate import CubicSpline
 
-from ..numerics.intervals import padded_edges, padded_rows, row_at
+from ..numerics.intervals import padded_edges, padded_rows
 from ..numerics.matrices import AnyArray, namespace
 from ..runtime.checks import as_leaf, choose, positive
-from ..runtime.jaxprs import library_function
+from .lookups import Axis, Lookup
 from .tables import as_coordinates, as_speeds
 
 Interpolation = Literal["pchip", "linear", "spline"]
@@ -29,8 +31,19 @@ CORNER, _WIDEST_CORNER = 0.2, 1 / 3
 _JUMP = 0.1
 
 
-class RoundedCubic(eqx.Module):
-    """A piecewise cubic whose corners are rounded. Past the ends it is constant.
+# A table has four columns for P and for each end's T − P, then the start, the width and 1/rounding.
+_START = 12
+
+
+def cubic_table(
+    z: Float[np.ndarray, " samples"],
+    values: Float[AnyArray, " samples"],
+    slopes: Float[AnyArray, "2 intervals"],
+    rounding: Float[np.ndarray, " intervals"],
+    *,
+    is_spline: bool = False,
+) -> Float[AnyArray, "rows 15"]:
+    """A padded row for each interval, and one for the constant past each end.
 
     Args:
         z: Where the pieces meet, in ascending order.
@@ -39,41 +52,22 @@ class RoundedCubic(eqx.Module):
         rounding: The length over which each piece's two corners are rounded.
         is_spline: Whether the pieces meet with equal curvature, so that less needs rounding.
     """
-
-    _ends: Float[Array, "2"]
-    _edges: Float[Array, " rows"]
-    _table: Float[Array, "rows 15"]
-
-    def __init__(
-        self,
-        z: Float[np.ndarray, " samples"],
-        values: Float[AnyArray, " samples"],
-        slopes: Float[AnyArray, "2 intervals"],
-        rounding: Float[np.ndarray, " intervals"],
-        *,
-        is_spline: bool = False,
-    ):
-        h = np.diff(z)
-        table = _pieces(h, values, slopes[0], slopes[1], is_spline)
-        table = namespace(values).stack([*table, z[:-1], h, 1 / rounding], 1)
-        self._ends = jnp.asarray(as_leaf(z[[0, -1]]))
-        self._edges = jnp.asarray(as_leaf(padded_edges(z[1:-1])))
-        self._table = jnp.asarray(padded_rows(table), float)
-
-    def __call__(self, z: Float[ArrayLike, "*points"], y: Any = None) -> Float[Array, "*points"]:
-        """c at one depth or at many. `y` is ignored, so that in 1D a profile can be a `speed`."""
-        return _rounded_cubic(self._ends, self._edges, self._table, (), jnp.asarray(z, float))
-
-    def _of_column(self, column: Any, z: Float[Array, "*points"]) -> Float[Array, "*points"]:
-        """The same, for one of a stack of profiles that have their depths in common."""
-        return _rounded_cubic(self._ends[0], self._edges[0], self._table, (column,), z)
+    xp, h = namespace(values), np.diff(z)
+    columns = [*_pieces(h, values, slopes[0], slopes[1], is_spline), z[:-1], h, 1 / rounding]
+    above, below = (
+        xp.concatenate([values[end, None], np.zeros(_START - 1), np.array([z[end], 1, 1])])[None]
+        for end in (0, -1)
+    )
+    return padded_rows(xp.concatenate([above, xp.stack(columns, 1), below]))
 
 
-@library_function
-def _rounded_cubic(ends: Array, edges: Array, table: Array, column: tuple, z: Array) -> Array:
-    # Not `clip`, which halves the derivative on a bound.
-    z = jnp.where(z < ends[0], ends[0], jnp.where(z > ends[1], ends[1], z))
-    *terms, start, h, sharpness = jnp.moveaxis(table[*column, row_at(edges, z)], -1, 0)
+def bare_cubic(table: AnyArray, row: tuple, z: AnyArray, degree: int = 3) -> AnyArray:
+    """P, in that `row` of a `cubic_table` or of a stack of them. Its higher terms may be zero."""
+    return _horner([table[*row, k] for k in range(degree + 1)], z - table[*row, _START])
+
+
+def rounded_cubic(table: Array, row: tuple, z: Array) -> Array:
+    *terms, start, h, sharpness = jnp.moveaxis(table[row], -1, 0)
     after, before = z - start, z - start - h
     cubic = _horner(terms[:4], after)
     for corner, d in (terms[4:8], after), (terms[8:], before):
@@ -81,10 +75,58 @@ def _rounded_cubic(ends: Array, edges: Array, table: Array, column: tuple, z: Ar
     return cubic
 
 
+@dataclass(frozen=True)
+class CubicLookup(Lookup):
+    """A `cubic_table` at the depth z. Its rounding only serves methods that need a smooth speed."""
+
+    edges: Float[Array, " rows"]
+    table: Float[Array, "rows 15"]
+    z: Float[Array, "*points"]
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return (Axis(self.edges, self.z),)
+
+    def in_piece(self, rows: Sequence[Int[Array, "*points"]]) -> Float[Array, "*points"]:
+        return bare_cubic(self.table, tuple(rows), self.z)
+
+    def rounded(self) -> Float[Array, "*points"]:
+        return rounded_cubic(self.table, tuple(self.rows), self.z)
+
+
+class SmoothCubicLookup(CubicLookup):
+    """The user has chosen the rounding, so every method keeps it."""
+
+    def in_piece(self, rows: Sequence[Int[Array, "*points"]]) -> Float[Array, "*points"]:
+        return rounded_cubic(self.table, tuple(rows), self.z)
+
+
+class RoundedCubic(eqx.Module):
+    """A `cubic_table` as a function of depth."""
+
+    _edges: Float[Array, " rows"]
+    _table: Float[Array, "rows 15"]
+    _lookup: type[CubicLookup] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        z: Float[np.ndarray, " samples"],
+        table: Float[AnyArray, "rows 15"],
+        lookup: type[CubicLookup] = CubicLookup,
+    ):
+        self._edges = jnp.asarray(as_leaf(padded_edges(z)))
+        self._table, self._lookup = jnp.asarray(table, float), lookup
+
+    def __call__(self, z: Float[ArrayLike, "*points"], y: Any = None) -> Float[Array, "*points"]:
+        """c at one depth or at many. `y` is ignored, so that in 1D a profile can be a `speed`."""
+        return self._lookup(self._edges, self._table, jnp.asarray(z, float))()
+
+
 class Profile(RoundedCubic):
     """A speed c(z) through a table, with four continuous derivatives, called as `profile(z)`.
 
     In a problem, write `speed=lambda x, y: profile(x[1])`. Past the table's ends c is constant.
+    Rays to receivers step from row to row, and leave out the default rounding of the corners.
 
     Args:
         depths: In either order, at any spacing. A depth that is repeated is an interface. At an end
@@ -129,13 +171,13 @@ class Profile(RoundedCubic):
 
         width = CORNER * h if length is None else np.minimum(length, _WIDEST_CORNER * h)
         width[jumps] = _WIDEST_CORNER * h[jumps]
-        super().__init__(
-            z, c, xp.stack([first, second]), width, is_spline=interpolation == "spline"
-        )
+        slopes = xp.stack([first, second])
+        table = cubic_table(z, c, slopes, width, is_spline=interpolation == "spline")
+        super().__init__(z, table, CubicLookup if length is None else SmoothCubicLookup)
 
 
-def _horner(terms: list[Array], x: Array) -> Array:
-    return terms[0] + x * (terms[1] + x * (terms[2] + x * terms[3]))
+def _horner(terms: list[AnyArray], x: AnyArray) -> AnyArray:
+    return terms[0] + x * _horner(terms[1:], x) if terms[1:] else terms[0]
 
 
 def _step(u: Array) -> Array:

@@ -189,3 +189,18 @@ def repeat_while(goes_on: Callable, step: Callable, state: Any, most: int) -> An
         lambda carry: (carry[0] + 1, step(*carry)),
         (np.int32(0), state),
     )[1]
+
+
+def computed_once(tree: Any, one: Array) -> Any:
+    """The same arrays, divided by `one`: a row of ones that the compiler cannot see.
+
+    On a CPU, XLA repeats a chain of cheap operations for each array that needs its result, and
+    ignores `optimization_barrier`. It never repeats a division.
+    """
+
+    def divided(array: Array) -> Array:
+        if array.dtype == bool:
+            return divided(array.astype(one.dtype)) > 0
+        return array / jnp.broadcast_to(one, array.shape)
+
+    return tree if devices.is_gpu() else jax.tree.map(divided, tree)

@@ -129,6 +129,16 @@ def normals(heading: Any, first: Any) -> list[list[AnyArray]]:
     return [[-heading[1], heading[0]]] if len(heading) == 2 else []
 
 
+def turned_by(direction: AnyArray, angles: AnyArray) -> AnyArray:
+    """A unit vector, changed by these small `angles` along its `normals`."""
+    xp, pairs = (
+        namespace(angles),
+        zip(normals(direction, any_normal(direction)), angles, strict=True),
+    )
+    moved = direction + total(xp.stack(normal) * angle[None] for normal, angle in pairs)
+    return moved / xp.sqrt(dot(moved, moved))[None]
+
+
 def root(value: AnyArray, angle: AnyArray) -> AnyArray:
     """√value, on the branch where the argument of `value` is `angle`."""
     own = jnp.angle(value)

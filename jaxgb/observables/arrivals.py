@@ -5,12 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
-from ..methods.arrivals import find_arrivals
 from ..model.job import Job, as_receivers, with_sources
 from ..model.problem import Problem, as_y
-from ..pipeline.arrivals import Arrivals
-from ..planning.sources.directions import pattern_of
-from ..rays.fronts import Guess
+from ..planning.eigenrays.fan import ranks
+from ..planning.eigenrays.search import Arrivals, find_arrivals
 from ..runtime.checks import explains_tracers, positive, warn
 from ..runtime.jaxprs import untraced
 from ..runtime.progress import waiting
@@ -20,13 +18,12 @@ if TYPE_CHECKING:
 
 # Receivers that a warning names.
 _MOST_NAMED = 8
-# Two guesses have found one ray if they leave within this share of a cell, and arrive together.
-_SAME_ANGLE, _SAME_TIME = 0.02, 1e-5
 
 _MEANINGS = {
     "delay": "travel time",
     "amplitude": "u is the sum of amplitude·exp(iω·delay)",
     "take_off_angle": "degrees from the horizontal, positive towards the last axis",
+    "take_off_bearing": "degrees from the first axis, towards the second",
     "arrival_angle": "degrees from the horizontal, positive towards the last axis",
     "bounces": "off both walls",
     "surface_bounces": "off the Surface",
@@ -39,19 +36,23 @@ def _elevation(e: Any) -> Float[np.ndarray, " rays"]:
     return np.degrees(np.arctan2(e[-1], e[0] if len(e) == 2 else np.hypot(e[0], e[1])))
 
 
-def _columns(found: Arrivals, pattern: np.ndarray) -> dict[str, Any]:
-    """The dataset's variables for one source, with the rays on the first axis."""
-    return {
-        "delay": found.rays.time,
-        "amplitude": found.amplitude * pattern,
-        "take_off_angle": _elevation(found.rays.direction),
-        "arrival_angle": _elevation(found.heading),
-        "bounces": found.rays.legs,
-        "surface_bounces": found.bounces["Surface"],
-        "seabed_bounces": found.bounces["Seabed"],
-        "caustics": found.caustics,
-        "path": np.moveaxis(found.path, -1, 0),
+def _columns(found: Arrivals) -> dict[str, np.ndarray]:
+    """The dataset's variables for one source's rays."""
+    ends, walls = found.ends, found.emitter.problem.boundaries
+    bounces = {wall.name: count for wall, count in zip(walls, ends.bounces, strict=True)}
+    columns = {
+        "delay": ends.time,
+        "amplitude": found.amplitude,
+        "take_off_angle": _elevation(ends.direction),
+        "arrival_angle": _elevation(ends.heading),
+        "bounces": ends.bounces.sum(0),
+        "surface_bounces": bounces.get("Surface", 0 * ends.caustics),
+        "seabed_bounces": bounces.get("Seabed", 0 * ends.caustics),
+        "caustics": ends.caustics,
     }
+    if len(ends.direction) == 3:
+        columns["take_off_bearing"] = np.degrees(np.arctan2(ends.direction[1], ends.direction[0]))
+    return columns
 
 
 def _unreached(missing: Bool[np.ndarray, "sources receivers"]) -> str:
@@ -72,6 +73,7 @@ def arrivals(
 
     Their amplitudes are those of ray theory, which are too large near a caustic: `field` and
     `traces` hold there. Rays that bounces leave with under 1e-4 of their amplitude are left out.
+    `arrival_times` follows them as y changes.
 
     Args:
         problem: The medium, the sources and the inputs.
@@ -83,44 +85,36 @@ def arrivals(
         A dataset with the dimensions source, receiver and arrival, padded with NaN. It has `delay`;
         `amplitude`, such that u = Σ amplitude·exp(iω·delay); `take_off_angle` and `arrival_angle`,
         in degrees towards the last axis; `bounces`, `surface_bounces` and `seabed_bounces`;
-        `caustics`; and each ray's `path`.
+        `caustics`; in 3D `take_off_bearing`; and each ray's `path`, which is traced when it is
+        first read.
     """
     import xarray
 
+    from .ray_paths import lazy_paths
+
     own, frequency = with_sources(problem, "arrivals"), positive("frequency", frequency)
     points, y = as_receivers(own, receivers), np.asarray(as_y(own, y))
-    columns, orders = [], []
     with waiting("Finding the rays"), untraced():
-        shot = find_arrivals(Job(own, 1.0, (), points=points), y, frequency)
-        for source, each in zip(own.waves, shot, strict=True):
-            pattern = pattern_of(source, each.rays.direction)
-            columns.append(_columns(each, pattern))
-            used = each.found & (pattern != 0)
-            for places in np.arange(len(used)).reshape(len(points), -1):
-                orders.append(_distinct(each.rays, places[used[places]]))
-    index = np.full((len(orders), max(1, *map(len, orders))), -1)
-    for row, order in zip(index, orders, strict=True):
-        row[: len(order)] = order
-    index = index.reshape(len(shot), len(points), -1)
-    if (index[..., 0] < 0).any():
-        warn(_unreached(index[..., 0] < 0))
+        found = find_arrivals(Job(own, 1.0, (), points=points), y, frequency)
+    counts = np.array([np.bincount(each.receiver, minlength=len(points)) for each in found])
+    if (counts == 0).any():
+        warn(_unreached(counts == 0))
+    index = np.full((*counts.shape, max(counts.max(), 1)), -1)
+    for rows, own_counts in zip(index, counts, strict=True):
+        rows[ranks(own_counts)] = np.arange(own_counts.sum())
 
-    def variable(name: str) -> tuple:
-        values = np.array([each[name][rows] for each, rows in zip(columns, index, strict=True)])
-        values[index < 0] = np.nan
-        dims = ("source", "receiver", "arrival", "point", "axis")[: values.ndim]
-        return dims, values, {"description": _MEANINGS.get(name, "the ray, up to its receiver")}
-
-    places = {"position": (("receiver", "axis"), points)}
+    dims, columns = ("source", "receiver", "arrival"), list(map(_columns, found))
+    variables: dict[str, Any] = {}
+    for name in columns[0]:
+        # The index −1 finds the NaN.
+        rows = [np.append(each[name], np.nan)[k] for each, k in zip(columns, index, strict=True)]
+        variables[name] = dims, np.array(rows), {"description": _MEANINGS[name]}
+    about = {"description": "the ray, up to its receiver"}
+    variables["path"] = xarray.Variable((*dims, "point", "axis"), lazy_paths(found, index), about)
+    places = {
+        "position": (("receiver", "axis"), points),
+        "source_index": ("source", np.arange(len(found))),
+    }
     return xarray.Dataset(
-        {name: variable(name) for name in columns[0]}, places, {"frequency": frequency}
+        variables, places, {"frequency": frequency} | ({"y": y} if len(y) else {})
     )
-
-
-def _distinct(rays: Guess, places: np.ndarray) -> np.ndarray:
-    """Those of the `places` that are different rays, in order of time."""
-    places = places[np.argsort(rays.time[places])]
-    direction, time, legs, cell = (part[..., places] for part in rays)
-    same = np.linalg.norm(direction[..., None] - direction[:, None], axis=0) < _SAME_ANGLE * cell
-    same &= (legs[:, None] == legs) & (abs(time[:, None] - time) < _SAME_TIME * time)
-    return places[~np.tril(same, -1).any(1)]

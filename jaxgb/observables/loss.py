@@ -79,10 +79,28 @@ def transmission_loss(
         coherent: If False, the rays' intensities add up, with no interference.
         method: `FrozenBeams()` or, for the coherent loss, `FullWave()`.
     """
+    job, axes = _map_job(problem, frequency, coherent)
+    u = field_of(job, axes, y, x, method)
+    return _in_decibels(_Decibels.of(job), as_y(job.problem, y), u)
+
+
+def _map_job(problem: Problem, frequency: Any, coherent: bool) -> tuple[Job, tuple[int, ...]]:
     own = with_sources(problem, "transmission_loss", coherent=bool(coherent))
     job, axes = job_at_frequencies(own, frequency, coherent=bool(coherent))
-    u = field_of(dataclasses.replace(job, allows_source_points=True), axes, y, x, method)
-    return _in_decibels(_Decibels.of(job), as_y(own, y), u)
+    return dataclasses.replace(job, allows_source_points=True), axes
+
+
+def field_or_intensity(
+    problem: Problem, y: Any, x: Any, *, frequency: Any, coherent: bool, method: Method
+) -> Array:
+    """What `transmission_loss` turns into decibels."""
+    return field_of(*_map_job(problem, frequency, coherent), y, x, method)
+
+
+def loss_of(problem: Problem, y: Any, u: Any, frequency: Any, *, coherent: bool) -> Array:
+    """The decibels of a `field_or_intensity`."""
+    job = _map_job(problem, frequency, coherent)[0]
+    return _in_decibels(_Decibels.of(job), as_y(job.problem, y), u)
 
 
 class ReceiverLoss(Observable):

@@ -51,7 +51,7 @@ class Status(eqx.Module):
     @explains_tracers
     def message(self) -> str:
         failure = Failure(int(np.bitwise_or.reduce(self.code, axis=None)))
-        if not failure or failure & BAD_INPUT:
+        if not failure or failure & BAD_INPUT or failure == Failure.PATH:
             return failure.reason or "ok"
         return (
             f"{failure.reason} Under `jit` or `vmap`, Q is NaN here. A direct call or `Q.batch` "
@@ -67,7 +67,7 @@ class Status(eqx.Module):
 
 
 class Observable(Batched, Report):
-    """A pure function of y, from `qoi`, `travel_times`, `traces` or `receiver_loss`.
+    """A pure function of y, from `qoi`, `travel_times`, `traces`, `receiver_loss` and the like.
 
     Any nesting of JAX's transformations applies. Its arrays are sized for the range of the inputs.
     For a y that needs more, a direct call plans again, and a call under `jit` or `vmap` gives NaN,
@@ -252,7 +252,8 @@ class Observable(Batched, Report):
             return second_version(self._first_identity(), self._job, self.method)
 
     def _first_identity(self) -> Identity:
-        return identity(self._job, self.method, self._shape)
+        job = dataclasses.replace(self._job, problem=self._job.problem.with_rounded_tables())
+        return identity(job, self.method, self._shape)
 
     def _opened(self, path: str, oldest: Callable[[int], list[np.ndarray]]) -> None:
         """Warn, once, if an earlier release stored other values. They are returned all the same."""

@@ -9,16 +9,18 @@ from jaxtyping import Float
 from ..beams.paths import SourcePathTransport, WavePathTransport
 from ..launch.lattice import scattered
 from ..launch.phase import PhaseLaunch
-from ..launch.point import PointLaunch, SourceRays, TakeOff
+from ..launch.point import PointLaunch, SourceRays
 from ..model.job import Job
 from ..pipeline.paths import BYTES_PER_PATH_POINT, PathPlan
 from ..rays.adaptive_steps import NO_GRAZING
 from ..rays.even_steps import schedule
 from ..runtime.checks import as_leaf
+from .eigenrays.paths import Path, trace_paths
+from .eigenrays.search import emitters_of
 from .pilot_rays import shoot_pilots
 from .sources.directions import even_fan, on_circle
 from .sources.domain import Domain, survey_domain
-from .sources.pilots import PilotPaths, attempts_for, shoot_fans
+from .sources.pilots import attempts_for, shoot_fans
 from .sources.survey import take_offs
 from .spacing import require_rays
 from .survey import survey
@@ -30,8 +32,6 @@ _FAINT = 1e-3
 # this many depths of the water, whose bounces would only fill the picture.
 _LONGEST_PATH = 12
 _MAX_DEPTHS = 3000
-# That way has at least this many steps, so that the chords between them stay on the ray.
-_MIN_CHORDS = 400
 # A ray that runs out of attempts has an error of one. That of any other stays far below this.
 _UNFINISHED_TOL = 0.01
 
@@ -67,18 +67,17 @@ def plan_source_paths(job: Job, ys: np.ndarray, slack: float, count: int) -> Pat
     return PathPlan(SourcePathTransport(launch, rays), lattice, steps)
 
 
-def shoot_to_range(job: Job, angles: Float[np.ndarray, " rays"], reach: float) -> PilotPaths:
-    """The steps of the rays that leave a sea's source at these angles, until |range| = `reach`."""
+def shoot_to_range(job: Job, angles: Float[np.ndarray, " rays"], reach: float) -> list[Path]:
+    """The rays that leave a sea's source at these angles, until |range| is past `reach`."""
     domain = survey_domain(job, np.zeros((1, 0)))
     assert domain.water is not None
-    rays = _exact_rays(
-        domain,
+    (emitter,) = emitters_of(domain, _FAINT, None)
+    bounds = emitter.course.bounds._replace(
         box=as_leaf([(-reach, reach), (-np.inf, np.inf)]),
+        escape_sines=as_leaf([0, 0]),
         max_length=as_leaf(min(_LONGEST_PATH * reach, _MAX_DEPTHS * domain.water.depth)),
     )
-    rays = dataclasses.replace(rays, max_step=as_leaf(min(rays.max_step, reach / _MIN_CHORDS)))
-    take_off = TakeOff(np.zeros(len(angles)), on_circle(angles), np.zeros((1, len(angles))))
-    return shoot_fans(domain, rays, take_off, np.inf)[0].paths
+    return trace_paths(emitter.course._replace(bounds=bounds), emitter.departure(on_circle(angles)))
 
 
 def _exact_rays(domain: Domain, **limits: Any) -> SourceRays:

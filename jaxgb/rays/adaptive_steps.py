@@ -58,7 +58,6 @@ class Limits(NamedTuple):
         finishes_leg: Whether a ray that is absorbed first goes on to its next bounce, at the
             amplitude that it had. The wave that came in is the image of that leg.
         band: The lowest frequency that the rays carry, over that of their wavenumber.
-        frame_weight: How much an error of the frame counts.
     """
 
     step_error: Float[AnyArray, ""]
@@ -67,7 +66,6 @@ class Limits(NamedTuple):
     min_amplitude: Any = 0.0
     finishes_leg: Any = False
     band: Any = 1.0
-    frame_weight: Any = 1.0
 
 
 class Progress(NamedTuple):
@@ -228,7 +226,7 @@ def _attempt(
     state, local_error = step(old.state, parameters.sign * duration)
 
     turn = equations.turn(state, parameters.gauge, old.turned)
-    error = _error_norm(equations, limits, parameters, local_error, old.state)
+    error = _error_norm(equations, parameters, local_error, old.state)
     error_ratio = jnp.nan_to_num(error / limits.step_error, nan=np.inf)
     error_ratio = jnp.where(abs(turn) > LARGEST_TURN, np.inf, error_ratio)
     accepted = (error_ratio <= 1) & moves
@@ -263,7 +261,7 @@ def _attempt(
 
 
 def _error_norm(
-    equations: Equations, limits: Limits, parameters: RayParameters, error: State, state: State
+    equations: Equations, parameters: RayParameters, error: State, state: State
 ) -> PerRay:
     error, state = jax.lax.stop_gradient((error, state))
     errors, n = abs(error) * parameters.scale, equations.dim
@@ -272,7 +270,7 @@ def _error_norm(
     # A frame can grow without bound, and its error counts against its size.
     frame = slice(state_size(n, frame=False), state_size(n, frame=True))
     size = jnp.maximum(jnp.max(abs(state[frame]) * parameters.scale[frame], 0), 1)
-    return errors.at[frame].multiply(limits.frame_weight / size[None]).max(0)
+    return errors.at[frame].multiply(1 / size[None]).max(0)
 
 
 def _step_factor(error_ratio: PerRay, went_through: Bool[Array, " rays"]) -> PerRay:

@@ -64,14 +64,12 @@ def sample_rays(
     *,
     blur: Float[AnyArray, " points"],
     max_touches: int,
-    leg: Int[AnyArray, " points"] | None = None,
 ) -> RaySamples:
     """Each `ray` at its `time`, with a frame that is smooth over ± `blur` round a bounce.
 
-    With `leg`, it is the ray after just so many bounces, which goes on through the boundaries.
     Without room for touches, the samples tell nothing of the boundaries.
     """
-    stored, reached = _stored_step(*jets.detached((trajectory, ray, time, leg)))
+    stored, reached = _stored_step(*jets.detached((trajectory, ray, time)))
     stored_values = trajectory.state, trajectory.turned, trajectory.time
     step = _Step(
         *jax.tree.map(lambda values: values[..., stored, ray], stored_values),
@@ -104,7 +102,7 @@ def sample_rays(
 
 
 def _stored_step(
-    trajectory: Trajectory, ray: AnyArray, time: AnyArray, leg: AnyArray | None
+    trajectory: Trajectory, ray: AnyArray, time: AnyArray
 ) -> tuple[Int[AnyArray, " points"], Bool[AnyArray, " points"]]:
     """The last stored state before each time, and whether the ray got that far."""
     xp = namespace(trajectory.time)
@@ -112,11 +110,6 @@ def _stored_step(
     stored = last_at_most(least_from_here(trajectory.time), ray, time)
     rounding = _TIME_ROUNDINGS * xp.finfo(trajectory.time.dtype).eps
     reached = time <= trajectory.time[-1, ray] * (1 + rounding)
-    if leg is not None and trajectory.touch is not None:
-        legs = trajectory.touch.bounces.cumsum(0, dtype=np.int32)
-        first = xp.where(leg > 0, last_at_most(legs, ray, leg - 1) + 1, 0)
-        stored = xp.clip(stored, first, last_at_most(legs, ray, leg))
-        reached &= legs[stored, ray] == leg
     return stored, reached
 
 

@@ -70,6 +70,11 @@ class Batched(abc.ABC):
         """The same, as stores recorded it before that record had a version."""
         return self._identity()
 
+    @property
+    def _is_padding(self) -> Any:
+        """Which entries of a value are NaN at every y, and mean nothing."""
+        return False
+
     def _explain(self, value: np.ndarray) -> str:
         """Why a value whose status is 0 is not finite."""
         return _NOT_FINITE
@@ -132,7 +137,7 @@ class Evaluator:
                 "A store holds no derivatives. Leave `store` out under `grad` or `jit`."
             )
         if (known := concrete(values)) is not None:
-            _require_finite(points, known, {})
+            self._require_finite(points, known, {})
         return values
 
     def is_traced(self, width: int) -> bool:
@@ -177,9 +182,11 @@ class Evaluator:
                         causes[row] = str(error)
                     self._save(run, points[row, None], values[row, None])
                     bar.update()
-        for row in np.flatnonzero(~_finite(values))[:1] if isinstance(self._f, Batched) else ():
+        for row in (
+            np.flatnonzero(~self._finite(values))[:1] if isinstance(self._f, Batched) else ()
+        ):
             causes.setdefault(row, cast(Batched, self._f)._explain(values[row]))
-        _require_finite(points, values, causes)
+        self._require_finite(points, values, causes)
         return values
 
     def _runner(self, points: Float[np.ndarray, "count N"]) -> Runner:
@@ -243,7 +250,7 @@ class Evaluator:
         self._recognised = len(points) > 0
 
     def _save(self, run: Runner, points: np.ndarray, values: np.ndarray) -> None:
-        if self._path is None or not (good := _finite(values)).any():
+        if self._path is None or not (good := self._finite(values)).any():
             return
 
         def save(store: Store) -> list[bool]:
@@ -252,6 +259,23 @@ class Evaluator:
         while not self._on_store(save)[0]:
             self._recognise(run)
         self._recognised = True
+
+    def _require_finite(
+        self, points: np.ndarray, values: np.ndarray, causes: dict[int, str]
+    ) -> None:
+        if len(bad := np.flatnonzero(~self._finite(values))):
+            cause = causes.get(bad[0], _NOT_FINITE)
+            raise EvaluationError(
+                f"The evaluation failed at {len(bad)} of {len(points)} points, first at point "
+                f"{bad[0]}, y = {points[bad[0]].tolist()}. {cause} The other values are in this "
+                "error's `.values`.",
+                points,
+                values,
+            )
+
+    def _finite(self, values: np.ndarray) -> np.ndarray:
+        is_padding = self._f._is_padding if isinstance(self._f, Batched) else False
+        return np.asarray((np.isfinite(values) | is_padding).all(tuple(range(1, values.ndim))))
 
 
 def _as_points(points: Any) -> Float[np.ndarray, "count N"]:
@@ -272,22 +296,6 @@ def _as_points(points: Any) -> Float[np.ndarray, "count N"]:
                 "same random key: the work is shared out for you."
             )
     return points
-
-
-def _require_finite(points: np.ndarray, values: np.ndarray, causes: dict[int, str]) -> None:
-    if len(bad := np.flatnonzero(~_finite(values))):
-        cause = causes.get(bad[0], _NOT_FINITE)
-        raise EvaluationError(
-            f"The evaluation failed at {len(bad)} of {len(points)} points, first at point "
-            f"{bad[0]}, y = {points[bad[0]].tolist()}. {cause} The other values are in this "
-            "error's `.values`.",
-            points,
-            values,
-        )
-
-
-def _finite(values: np.ndarray) -> np.ndarray:
-    return np.asarray(np.isfinite(values).all(tuple(range(1, values.ndim))))
 
 
 def _rounds(

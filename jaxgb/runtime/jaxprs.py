@@ -123,10 +123,64 @@ def library_function(function: Function) -> Function:
     return cast(Function, jax.jit(function))
 
 
+def library_calls(jaxpr: Any) -> Iterator[str]:
+    """The name of each `library_function` that the program calls, at any depth."""
+    for equation in jaxpr.eqns:
+        if name := _library_name(equation):
+            yield name
+        else:
+            for inner in _inner_programs(equation):
+                yield from library_calls(getattr(inner, "jaxpr", inner))
+
+
+def _library_name(equation: Any) -> str:
+    name = str(equation.params.get("name"))
+    return name if name.startswith(_LIBRARY_PREFIX) else ""
+
+
+Replacement = Callable[[str, list], Array | None]
+
+
+def evaluate_replacing(jaxpr: Any, replacement: Replacement, inputs: Sequence) -> list[Array]:
+    """Run a program, but with `replacement(name, arguments)` in place of each `library_function`.
+
+    A call stays if that gives None, or if it is inside anything but a plain `jit`.
+    """
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atoms: Sequence) -> list:
+        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        arguments, name = read(equation.invars), _library_name(equation)
+        if name and (result := replacement(name, arguments)) is not None:
+            results = [result]
+        elif not name and equation.primitive.name in ("jit", "pjit"):
+            inner = equation.params["jaxpr"]
+            results = evaluate_replacing(inner.jaxpr, replacement, [*inner.consts, *arguments])
+        else:
+            variables = list(dict.fromkeys(_variables(equation.invars)))
+            results = evaluate(
+                _rebuilt(jaxpr, variables, [equation], equation.outvars), read(variables)
+            )
+        values.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def rewritten(jaxpr: Any, replacement: Replacement) -> tuple[Any, list[Any]]:
+    """The program of `evaluate_replacing`, and the new constants that it takes before the old."""
+    shapes = [
+        jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
+        for v in jaxpr.invars
+    ]
+    traced = jax.make_jaxpr(lambda *inputs: evaluate_replacing(jaxpr, replacement, inputs))
+    return without_literals(traced(*shapes))
+
+
 def users_operations(jaxpr: Any) -> Iterator[str]:
     """The name of each operation that is not inside a `library_function`."""
     for equation in jaxpr.eqns:
-        if not str(equation.params.get("name")).startswith(_LIBRARY_PREFIX):
+        if not _library_name(equation):
             yield equation.primitive.name
             for inner in _inner_programs(equation):
                 yield from users_operations(getattr(inner, "jaxpr", inner))

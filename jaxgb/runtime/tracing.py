@@ -40,6 +40,15 @@ class Trace:
         """Those that the user wrote."""
         return frozenset(jaxprs.users_operations(self.jaxpr))
 
+    @property
+    def constant_shapes(self) -> list[jax.ShapeDtypeStruct]:
+        avals = (variable.aval for variable in self.jaxpr.invars[: self.constants])
+        return [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
+
+    @functools.cached_property
+    def library_calls(self) -> tuple[str, ...]:
+        return tuple(jaxprs.library_calls(self.jaxpr))
+
     @functools.cached_property
     def split_at_inputs(self) -> tuple[Any, "Trace"]:
         """For f(x, y, ...): the work on y alone, and the rest, whose constants that work gives."""
@@ -160,6 +169,21 @@ class Snapshot:
 
     def __call__(self, *arguments: Array) -> Array:
         return jaxprs.evaluate(self.program.jaxpr, self._current_constants(), *arguments)[0]
+
+    def replacing(self, replacement: jaxprs.Replacement, *arguments: Array) -> Array:
+        """Its value by `jaxprs.evaluate_replacing`."""
+        if not self.program.library_calls:
+            return self(*arguments)
+        inputs = [*self._current_constants(), *arguments]
+        return jaxprs.evaluate_replacing(self.program.jaxpr, replacement, inputs)[0]
+
+    def rewritten(self, replacement: jaxprs.Replacement) -> "Snapshot":
+        """The same as a new function, which keeps the derivatives of this one's constants."""
+        with full_precision():
+            jaxpr, added = jaxprs.rewritten(self.program.jaxpr, replacement)
+        added = list(map(np.asarray, added))
+        program = _identified(jaxpr, len(added) + len(self.constants), self.program.function)
+        return Snapshot(program, [*added, *self.constants], [*added, *self.known])
 
     def at_inputs(self, y: Float[Array, " N"]) -> "Snapshot":
         """For f(x, y, ...), the function of (x, ...), with all the work on y done now, once.

@@ -9,8 +9,8 @@ from jaxtyping import Complex, Float
 
 from ...model.failures import PlanError
 from ...model.source import Source
+from ...numerics.matrices import turned_by
 from ...numerics.points import sample
-from ...rays.fronts import turned_by
 from ...scene.samplers import pattern_weights
 
 # Angles on which a pattern, and the step that the rays need, are tabulated.
