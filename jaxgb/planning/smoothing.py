@@ -21,8 +21,8 @@ from ..runtime.engines import on_host, stage
 from ..runtime.programs import COLD
 from ..scene.sources import positions
 
-# The bound on k²·(2δc/c)·h².
-_MAX_TRAPPING = float(__import__("os").environ.get("TRAP", 0.3))
+# The bound on k²·(2δc/c)·h². From 0.03 to 1, the error of beams against the exact field is flat.
+_MAX_TRAPPING = 0.2
 # The cells across a table, of which the fewest that meet the bound are taken.
 _CELLS = np.round(16 * 2 ** np.arange(0, 10, 0.25)).astype(int)
 # Rays that carry no wave see a table as a wave of this many radians across it would.

@@ -228,6 +228,40 @@ def test_the_command_writes_arrivals(kind, tmp_path, capfd):
     assert (data["delay"].units, data["amplitude_real"].units) == ("s", "1/m")
 
 
+def in_bellhops_format(folder, text, name):
+    (folder / "sea.env").write_text(text)
+    with contextlib.chdir(folder):
+        assert main(["run", "sea.env", "--output", name]) == 0
+    return (folder / name).read_bytes()
+
+
+@pytest.mark.slow
+def test_the_command_writes_bellhops_file_of_arrivals(tmp_path):
+    text = ENV.replace("'C' ", "'A'").replace("-80 80", "-15 15").replace("21   ", "2")
+    text = text.replace("31   ", "3").replace("0.0 100.0 /", "20 60 /")
+    lines = in_bellhops_format(tmp_path, text, "sea.arr").decode().splitlines()
+    assert lines[:5] == ["'2D'", "250", "1 30", "2 20 60", "3 1000 1750 2500"]
+    # The second receiver is at the first depth. Its direct ray comes first, then the surface's.
+    rows = np.loadtxt(lines[int(lines[6]) + 8 :][:2])
+    ways, angles = np.hypot(1750, [10, 50]), np.degrees(np.arctan2([10, 50], 1750))
+    expected = [1 / ways, [0, 180], ways / 1500, [0, 0], -angles, angles * [-1, 1], [0, 1], [0, 0]]
+    np.testing.assert_allclose(rows.T, expected, rtol=1e-4, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_command_writes_bellhops_file_of_pressures(tmp_path, capfd):
+    data = in_bellhops_format(tmp_path, ENV, "sea.shd")
+    records = np.frombuffer(data, "<i4").reshape(-1, int.from_bytes(data[:4], "little"))
+    assert records[2, :7].tolist() == [1, 1, 1, 1, 1, 21, 31]
+    grid = gb.Grid([(1000, 2500), (0, 100)], (31, 21))
+    np.testing.assert_allclose(records[9, :31].view("<f4"), grid.axes[0])
+    exact = gb.field(pekeris(), (), grid, frequency=250, method=gb.FullWave())
+    assert error(records[10:].view("<c8").T, -4 * np.pi * exact.conj()) < 0.15
+    with contextlib.chdir(tmp_path):
+        assert main(["run", "sea.env", "--output", "sea.arr"]) != 0
+    assert "holds a run for arrivals" in capfd.readouterr().err
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("angles", [[-10, 2, 5], [5]])
 def test_the_command_writes_the_files_own_rays_out_to_the_box(angles, tmp_path, capfd):

@@ -17,6 +17,8 @@ from .fan import Crossings, RayEnds, concatenated, ranks
 
 # The frames account for a gap if each predicts it to this fraction.
 _LINEAR_RTOL = 0.4
+# A break in the fan is narrowed to this many radians, wherever its two sides go.
+_WIDEST_BREAK = 2e-4
 # An interpolated ray must have these relative errors at most, in its amplitude and its delay. A
 # faint one may have more, in proportion, up to the factor below.
 _AMPLITUDE_RTOL = 3e-4
@@ -146,18 +148,24 @@ def judge(
     is_linear = (surplus == 0) & (a.ends.caustics == b.ends.caustics)
     is_linear &= mismatch <= _LINEAR_RTOL * abs(gap) + receivers.precision * receivers.size
 
-    # Rays between those of any other pair may go as far as their frames point, or anywhere.
+    # A pair that bounces on either side of the gate is one straight line, folded at the boundary.
+    is_folded = (surplus == 1) & (abs(a.slope + b.slope) <= _LINEAR_RTOL * abs(a.slope))
+    is_folded &= (abs(gap) <= abs(a.slope)) & (a.ends.heading[1] * b.ends.heading[1] < 0)
+
+    # Rays between those of any other pair may go as far as their frames point. If something has
+    # come between the two, such as a corner of the seabed, the rays there may go anywhere.
     reach = np.where(surplus == 0, 0.5, 1)
     places = np.stack([a.place, b.place, a.place + reach * a.slope, b.place - reach * b.slope])
-    low, high = (
-        np.where(surplus > 1, sign * np.inf, sign * (sign * places).max(0)) for sign in (-1, 1)
-    )
+    is_smooth = is_folded | (surplus == 0) & (mismatch <= _LINEAR_RTOL * angle * receivers.size)
+    is_broken = (surplus > 1) | ~is_smooth & (angle > _WIDEST_BREAK)
+    low = np.where(is_broken, -np.inf, places.min(0))
+    high = np.where(is_broken, np.inf, places.max(0))
     is_doubtful = ~is_linear & (receivers.between(gate, low, high)[1] > 0)
     np.maximum.at(doubt, interval[is_doubtful], np.maximum(gains[own], gains[other])[is_doubtful])
     np.maximum.at(width, interval[is_doubtful], np.minimum(abs(a.slope), abs(b.slope))[is_doubtful])
 
     parts = [_bracketed(a, b, gate, surplus == 0, is_linear, receivers)]
-    parts += [_beside_a_bounce(a, b, gate, surplus == 1, receivers, sign) for sign in (1, -1)]
+    parts += [_beside_a_bounce(a, b, gate, is_folded, receivers, sign) for sign in (1, -1)]
     rays, pair, (wanted, fractions) = concatenated(parts)
     return Verdict(rays, interval[pair], doubt, width, (interval[wanted], fractions))
 
@@ -217,9 +225,6 @@ def _beside_a_bounce(
     No pair brackets a receiver on the boundary, so a ray must come to it from its own side.
     """
     near, far = (a, b) if sign > 0 else (b, a)
-    # Such a pair is one straight line, folded at the boundary.
-    is_folded = is_folded & (near.slope * far.slope < 0)
-    is_folded &= abs(near.slope + far.slope) <= _LINEAR_RTOL * abs(near.slope)
     accepted = max(_MISS, receivers.precision) * receivers.size
     fold = near.place + (far.place - near.place + sign * near.slope) / 2
     way = np.sign(sign * near.slope)

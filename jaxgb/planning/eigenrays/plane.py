@@ -12,7 +12,7 @@ from .brackets import Eigenrays, Receivers, Verdict, judge
 from .fan import Emitter, concatenated, ranks
 
 # The first fan has about so many rays where the source radiates.
-_FIRST_RAYS = 384
+_FIRST_RAYS = 440
 # Rays that are added to settle doubts. A rough sea has ever more and fainter eigenrays, without
 # end, so there is a budget: so many, and so many more for each bounce of the steepest ray.
 _BUDGET = 3000
@@ -28,7 +28,7 @@ _DEPTH_FRACTION = 0.4
 _MAX_AIMED = 4
 # A doubt is left if the interval is narrower than this, in radians. Between two boundaries the
 # first applies, over the root of the rays' gain. Elsewhere a head wave may be the only arrival.
-_LEAST_ANGLE_IN_A_SEA = 1e-5
+_LEAST_ANGLE_IN_A_SEA = 2e-5
 _LEAST_ANGLE = 2e-9
 # The rays' places and times are rounded by this many times the precision.
 _ROUNDINGS = 8

@@ -103,6 +103,9 @@ def _search(
     if domain.problem.dim == 3:
         return find_in_space(emitter, points[index], index)
     gates, receivers = gates_for(emitter, points[index], index, are_circles=are_round)
+    if are_round:
+        # A receiver straight below the source is bracketed by rays on both sides of it.
+        course = course._replace(bounds=course.bounds._replace(escape_sines=as_leaf([0, 0])))
     depth = domain.water.depth if domain.water else np.inf
     rays, unsettled = find_in_plane(
         emitter._replace(course=course._replace(gates=gates)), receivers, depth

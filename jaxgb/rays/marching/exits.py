@@ -88,6 +88,7 @@ def sides(course: Course, rays: Marchers) -> list[tuple[PerRay, PerRay]]:
     """The low and the high side of each band."""
 
     def around(edges: Array, row: Array) -> tuple[Array, Array]:
+        edges = jnp.asarray(edges)
         low = jnp.concatenate([jnp.full(1, -np.inf, edges.dtype), edges[:-1]])
         return low.at[row].get(mode="clip"), edges.at[row].get(mode="clip")
 

@@ -95,6 +95,7 @@ def attempt(course: Course, old: Marchers) -> Marchers:
         length=old.length + jnp.where(accepted, speed * jax.lax.stop_gradient(duration), 0),
         caustics=old.caustics + _caustics(old.motion, motion),
     )
+    after = [band._replace(rate=band.rate + closing * band.acceleration) for band in after]
     new = cross(course, new, after, once(_moves(exits, gap, lands, len(old.bounces))))
 
     # Choose the next step. One that was cut short by a side says nothing of the next.
