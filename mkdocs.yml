@@ -9,6 +9,7 @@ nav:
       - Media and units: media.md
       - Sources and receivers: sources.md
       - The sea: sea.md
+      - Arrivals and acoustic tomography: arrivals.md
       - Coming from Bellhop: bellhop.md
       - Choosing a method: choosing.md
   - Study it:

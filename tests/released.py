@@ -69,10 +69,15 @@ def sea(depth=100):
     return pekeris(depth, lambda y: 1500 + 90 * y[0], inputs, source)
 
 
-def from_a_file():
+def from_a_file(kind="S"):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "sea.env"
-        path.write_text(CALIBRATION_ENV.replace("CVW", "SVWT").replace("40.0 1500", "40.0 1497"))
+        path.write_text(
+            CALIBRATION_ENV.replace("CVW", f"{kind}VWT").replace("40.0 1500", "40.0 1497")
+        )
+        path.with_suffix(".ssp").write_text(
+            "3\n0 0.3 1\n1500 1503 1501\n1497 1492 1499\n1500 1501 1498"
+        )
         problem = gb.read_env(path).problem
     return problem.replace(speed=lambda x, y: problem.speed(x, y) + y[0], inputs=sea().inputs)
 
@@ -92,6 +97,13 @@ SOURCES = {
     "file_loss": lambda: gb.receiver_loss(
         from_a_file(), HYDROPHONES, frequency=250, method=gb.FullWave()
     ),
+}
+# Files whose corners that release rounded, by the letter of their profile.
+CORNERED = {
+    f"cornered_{kind}": lambda kind=kind: gb.receiver_loss(
+        from_a_file(kind), HYDROPHONES, frequency=250
+    )
+    for kind in "CQ"
 }
 
 
@@ -159,7 +171,7 @@ if __name__ == "__main__":
     (folder / "interface.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
     for name in METHODS:
         observable(name).batch(POINTS, store=folder / f"{name}.sqlite")
-    for name, make in SOURCES.items():
+    for name, make in (SOURCES | CORNERED).items():
         make().batch(POINTS, store=folder / f"{name}.sqlite")
     regularity(folder / "regularity.sqlite")
     Q, y = random_media.case(13, gb.FrozenBeams())

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import sqlite3
+import warnings
 
 import numpy as np
 import pytest
@@ -74,6 +75,16 @@ def test_a_released_store_of_sources_opens_whole_and_its_values_still_hold(name,
     np.testing.assert_allclose(
         Q(released.POINTS[1]).ravel(), stored[1], atol=1e-3 * abs(stored[1]).max()
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", released.CORNERED)
+def test_a_released_store_of_a_file_with_corners_opens_whole(name, tmp_path):
+    path = released.unpacked("6a8aee3", name, tmp_path)
+    stored, Q = stored_values(path), released.CORNERED[name]()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The store .* holds values of an earlier")
+        np.testing.assert_array_equal(Q.batch(released.POINTS, store=path), stored)
 
 
 @RELEASES

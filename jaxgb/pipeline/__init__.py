@@ -13,5 +13,5 @@ Both columns step with `rays/`, sum with `tile_sum`, keep to the `water_mask`, a
 `runtime/engines`. `plan` has the base classes. Initial data's plans are `ray_plan`s, which the host
 shoots in `blocks`, and whose `checks` include a bound on the lattice's `aliasing`.
 
-`first_times` and `arrivals` search for `eigenrays`, each in one program.
+Three plans form no Gaussians: `first_times`, `arrival_times` and `ray_intensity`.
 """

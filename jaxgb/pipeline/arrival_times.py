@@ -21,9 +21,9 @@ from ..rays.marching.aiming import Aim, Target, shoot, with_derivatives
 from ..rays.marching.course import Bounds, Course, Gates, Marchers, PerRay, matrix_of
 from ..rays.marching.follow import BYTES_PER_RAY, LEG_STRIDES
 from ..runtime import jets
-from ..runtime.engines import Engine, stage
+from ..runtime.engines import Engine, HostEngine, stage
 from ..runtime.memory import in_precision
-from ..runtime.programs import COLD
+from ..runtime.programs import COLD, MILD
 from ..scene.medium import Medium, medium_at
 from ..scene.sources import positions, scene_at
 from .plan import Cost, Result, StagedPlan
@@ -92,7 +92,7 @@ def _spread(rays: Marchers) -> PerRay:
     return abs(determinant(matrix_of(rays.motion.spread)))
 
 
-@stage("Compiling the paths", block=_BLOCK)
+@stage("Compiling the paths", MILD, block=_BLOCK)
 def follow_paths(
     problem: ProblemSnapshot,
     bounds: Bounds,
@@ -199,12 +199,22 @@ class ArrivalTimes(StagedPlan):
         return delays, scene.failure | Failure.STEPS.unless(~followed.is_unfinished)
 
     @property
+    def has_jacobian(self) -> bool:
+        """A fit then shares the stages of a direct call, which compile in a third of the time."""
+        return True
+
+    def linearise(self, y: Float[np.ndarray, " N"], engine: HostEngine) -> tuple[Any, Any, Any]:
+        delays, failure = self.evaluate(jet := jets.seed(y, 1), engine)
+        values, slopes = jets.as_nested_pairs(delays, jet)
+        return values, slopes.T, failure
+
+    @property
     def cost(self) -> Cost:
         count = len(self.paths.source)
         return Cost(in_precision(BYTES_PER_RAY * count * (self.max_legs + LEG_STRIDES)), count)
 
 
-@stage("Compiling the derivatives", block=_BLOCK)
+@stage("Compiling the derivatives", MILD, block=_BLOCK)
 def _delays(medium: Medium, sources: Array, bounds: Bounds, max_legs: int, paths: Paths) -> PerRay:
     aim = paths.aim._replace(time=jnp.where(paths.exists, paths.aim.time, 0))
     setting = _course(medium, len(sources), bounds), sources[:, paths.source]

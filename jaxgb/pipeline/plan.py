@@ -55,7 +55,7 @@ class Plan(Module):
 
     @property
     def has_jacobian(self) -> bool:
-        """Whether `linearise` gives every derivative for about the price of the value."""
+        """Whether `linearise` is the quickest way to every derivative."""
         return False
 
     def linearise(self, y: Any, engine: HostEngine) -> tuple[Any, Any, Any]:

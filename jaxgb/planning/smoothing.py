@@ -7,42 +7,27 @@ smoothed over the greatest length at which all that is removed is below that bou
 
 import dataclasses
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..model.job import Job
-from ..model.lookups import Lookup, kinds_read, lookups_at, with_tables_read
-from ..model.problem import ProblemSnapshot
+from ..model.lookups import Lookup, kinds_read, with_tables_read
 from ..model.profile import CubicLookup, bare_cubic
 from ..model.smoothing import DepthLookup, Smoother, smoother_for, span_of
 from ..runtime.checks import as_leaf
-from ..runtime.engines import on_host, stage
-from ..runtime.programs import COLD
-from ..scene.sources import positions
+from ..runtime.engines import on_host
+from ..scene.samplers import tables_at
 
 # The bound on k²·(2δc/c)·h². From 0.03 to 1, the error of beams against the exact field is flat.
 _MAX_TRAPPING = 0.2
 # The cells across a table, of which the fewest that meet the bound are taken.
 _CELLS = np.round(16 * 2 ** np.arange(0, 10, 0.25)).astype(int)
 # Rays that carry no wave see a table as a wave of this many radians across it would.
-_RADIANS_WITHOUT_WAVE = 1e4
+_RADIANS_WITHOUT_WAVE = 1e3
 # A `Profile` is rough if its slope varies this many times as much as the smooth spline's does.
 _ROUGH = 3.0
 # One with up to this many rows is taken as it is, since those cost few steps.
 _FEW_ROWS = 32
-
-
-@stage("Compiling the medium", COLD)
-def _tables_at(problem: ProblemSnapshot, y: Float[Array, " N"]) -> tuple[list, Array]:
-    """Each table that the speed reads, and the speed where the first wave starts."""
-    wave = problem.waves[0]
-    x = (
-        positions(problem, y)[:, 0]
-        if problem._has_sources
-        else jnp.mean(jnp.asarray(wave.support), 1)
-    )
-    return lookups_at(problem.speed, x, y), problem.speed(x, y).reshape(())
 
 
 def with_smooth_tables(job: Job, y: Float[np.ndarray, " N"], *, has_wave: bool = True) -> Job:
@@ -56,7 +41,7 @@ def with_smooth_tables(job: Job, y: Float[np.ndarray, " N"], *, has_wave: bool =
 
     def choose() -> list[Smoother | None]:
         lookups, usual_speed = on_host(
-            lambda engine: engine.run(_tables_at, job.problem, as_leaf(y))
+            lambda engine: engine.run(tables_at, job.problem, as_leaf(y))
         )
         wavenumber = 1 / (job.eps * float(usual_speed)) if has_wave else None
         return [

@@ -3,6 +3,6 @@
 `equations` has their state, its rate and how it starts. `even_steps` and `adaptive_steps` move it
 with the step of `runge_kutta`. `reflection` finds the boundaries, and `echoes` keeps what those
 have done. `sampling` reads adaptive rays at any times, and `shared_paths` lets one trace serve
-several materials. `fronts` guesses which rays reach a receiver, and `midpoint` is a rough tracer
-for sizes and warnings.
+several materials. `marching` takes rays to receivers, `least_time` finds first arrivals, and
+`midpoint` is a rough tracer for sizes and warnings.
 """

@@ -113,6 +113,12 @@ class Passage(NamedTuple):
     def _at(self, tables: Any, later: int = 0) -> Any:
         return at_touch(tables, self.ray, self.last + later)
 
+    def bounces(self, wall: int | None = None) -> Int[AnyArray, " points"]:
+        """The bounces so far, off one boundary or off all."""
+        touches = jets.detached(self.history.touches)
+        counted = touches.bounces & (wall is None or touches.wall == wall)
+        return self._at(counted.cumsum(0, dtype=np.int32))
+
     @property
     def gain(self) -> Complex[Array, " points"]:
         return self._at(self.history.gain)
@@ -151,6 +157,9 @@ class FreePassage(NamedTuple):
 
     def take(self, points: Int[AnyArray, " chosen"]) -> "FreePassage":
         return take(self, points)
+
+    def bounces(self, wall: int | None = None) -> Int[AnyArray, " points"]:
+        return (0 * self.energy).astype(np.int32)
 
     @property
     def gain(self) -> Complex[Array, " points"]:

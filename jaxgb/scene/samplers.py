@@ -1,6 +1,6 @@
 """A problem's functions at many points, for planning and for the identity of a store.
 
-Each takes its points last, with one in each row, as `numerics.points.sample` passes them.
+A sampler takes its points last, with one in each row, as `numerics.points.sample` passes them.
 """
 
 import functools
@@ -10,9 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..model.lookups import lookups_at
 from ..model.problem import ProblemSnapshot, Wave, scalar
+from ..runtime.engines import stage
+from ..runtime.programs import COLD
 from ..runtime.tracing import Snapshot
 from .medium import medium_at
+from .sources import positions
 
 
 def data_at(
@@ -67,3 +71,15 @@ def in_water(
     medium = medium_at(problem, y)
     wet = medium.into_water(x.T)
     return wet.T, medium.speeds(wet)
+
+
+@stage("Compiling the medium", COLD)
+def tables_at(problem: ProblemSnapshot, y: Float[Array, " N"]) -> tuple[list, Array]:
+    """Each table that the speed reads, and the speed where the first wave starts."""
+    wave = problem.waves[0]
+    x = (
+        positions(problem, y)[:, 0]
+        if problem._has_sources
+        else jnp.mean(jnp.asarray(wave.support), 1)
+    )
+    return lookups_at(problem.speed, x, y), problem.speed(x, y).reshape(())

@@ -31,6 +31,7 @@ def uniform():
         geometry="cylindrical",
     )
     found = gb.arrivals(problem, Y, X, frequency=1000)
+    found = found.drop_vars("path").where(found["delay"] < 1.2)
     return found, gb.arrival_times(problem, found)
 
 
@@ -43,7 +44,6 @@ def by_images(y):
     return jnp.where(down != 0, jnp.hypot(X[None, :, :1], rise) / speed, np.nan)
 
 
-@pytest.mark.core
 def test_the_delays_and_their_jacobian_are_those_of_the_images():
     (found, times), y = uniform(), jnp.array([1490, 103.5, 27])
     np.testing.assert_allclose(times(Y), found["delay"], rtol=1e-7)

@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...numerics.matrices import dot
+from ...pipeline.ray_ends import RayEnds
 from ...runtime.engines import take
-from .fan import Crossings, RayEnds, concatenated, ranks
+from .fan import Crossings, concatenated, ranks
 
 # The frames account for a gap if each predicts it to this fraction.
 _LINEAR_RTOL = 0.4

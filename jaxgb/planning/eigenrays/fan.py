@@ -4,11 +4,12 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Float, Int
 
 from ...model.failures import Failure, PlanError
 from ...model.problem import ProblemSnapshot
-from ...rays.marching.course import Course, Departure, Marchers, Status, joined, matrix_of
+from ...pipeline.ray_ends import RayEnds
+from ...rays.marching.course import Course, Departure, Marchers, Status, joined
 from ...rays.marching.follow import HostMarch
 from ...runtime.checks import as_leaf
 from ...runtime.engines import HostEngine, on_host, take
@@ -23,50 +24,6 @@ _REJECTED = 0.3
 _MIN_REJECTIONS = 8
 # It is searched along so many of the rays.
 _KINK_RAYS = 32
-
-
-class RayEnds(NamedTuple):
-    """Rays at some point of their way.
-
-    Attributes:
-        direction: That in which each took off.
-        normal: In 3D, the first of the normals along which the `spread` is taken.
-        spread: ∂q/∂θ across the ray.
-        gain: The product of its reflection coefficients.
-        loss: ∫attenuation dt, if the attenuation is not uniform.
-        bounces: Off each boundary.
-    """
-
-    direction: Float[np.ndarray, "n rays"]
-    position: Float[np.ndarray, "n rays"]
-    heading: Float[np.ndarray, "n rays"]
-    normal: Float[np.ndarray, "rows rays"]
-    spread: Float[np.ndarray, "across across rays"]
-    speed: Float[np.ndarray, " rays"]
-    time: Float[np.ndarray, " rays"]
-    gain: Complex[np.ndarray, " rays"]
-    loss: Float[np.ndarray, " rays"]
-    bounces: Int[np.ndarray, "boundaries rays"]
-    caustics: Int[np.ndarray, " rays"]
-
-    @classmethod
-    def of(cls, rays: Marchers, direction: np.ndarray) -> "RayEnds":
-        """In double precision, whatever the rays had."""
-        motion = rays.motion
-        ends = cls(
-            direction=direction,
-            position=joined(motion.position),
-            heading=joined(motion.heading),
-            normal=joined(motion.normal) if motion.normal else direction[:0],
-            spread=matrix_of(motion.spread),
-            speed=rays.speed,
-            time=rays.time,
-            gain=rays.gain,
-            loss=motion.loss[0][0] if motion.loss else np.zeros_like(rays.time),
-            bounces=np.array(rays.bounces, int).reshape(len(rays.bounces), *rays.time.shape),
-            caustics=rays.caustics,
-        )
-        return cls(*(a.astype(np.result_type(a, int), copy=False) for a in ends))
 
 
 class Crossings(NamedTuple):

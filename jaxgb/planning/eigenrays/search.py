@@ -2,26 +2,23 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Complex, Float, Int
 
 from ...model.failures import Failure, PlanError
 from ...model.job import Job
-from ...numerics.matrices import determinant
+from ...pipeline.ray_ends import RayEnds, ray_amplitudes
 from ...rays.equations import Equations
 from ...rays.marching.course import Course, Gates
-from ...runtime.checks import as_leaf, complex_dtype, warn
-from ...runtime.engines import on_host, stage, take
-from ...runtime.programs import COLD
-from ...scene.geometry import Geometry, geometry_of
-from ...scene.medium import Medium
+from ...runtime.checks import as_leaf, warn
+from ...runtime.engines import on_host, take
+from ...scene.geometry import geometry_of
 from ...scene.sources import Sources, scene_on_host
 from ..sources.directions import pattern_of
 from ..sources.domain import Domain, survey_domain
 from ..sources.marching import marching_bounds, require_wet
 from .brackets import Eigenrays
-from .fan import Emitter, RayEnds, concatenated
+from .fan import Emitter, concatenated
 from .plane import find_in_plane, gates_for
 from .space import find_in_space
 
@@ -34,8 +31,6 @@ _STEEP = 0.1
 _MAX_GATES = 128
 # More of the energy than this, in rays whose neighbours are unknown, is warned of.
 _MAX_UNSETTLED = 0.5
-# Ray theory has no blur. This many radians of it keep a ray that is back on the axis finite.
-_BLUR = 1e-3
 
 
 class Arrivals(NamedTuple):
@@ -118,21 +113,5 @@ def _amplitude(emitter: Emitter, source: Sources, ends: RayEnds, frequency: floa
         return np.zeros(0, complex)
     medium, omega = emitter.course.equations.medium, as_leaf(2 * np.pi * frequency)
     shared = geometry_of(emitter.problem), medium, source, omega
-    items = ends._replace(gain=ends.gain.astype(complex_dtype()), bounces=ends.caustics)
-    plain = on_host(lambda engine: engine.map(_ray_amplitudes, shared, items))
+    plain = on_host(lambda engine: engine.map(ray_amplitudes, shared, ends))
     return plain * pattern_of(emitter.problem.waves[emitter.index], ends.direction)
-
-
-@stage("Compiling the amplitudes", COLD, block=1024)
-def _ray_amplitudes(
-    geometry: Geometry, medium: Medium, source: Sources, omega: Array, ends: RayEnds
-) -> Complex[Array, " rays"]:
-    """strength·a·√(c/|det ξ|)·exp(−ω·loss − iπ·caustics/2), times each bounce's R."""
-    loss = ends.loss
-    if medium.has_uniform_loss:
-        loss = medium.losses(ends.position, jnp.zeros(1))[0] * ends.time
-    # A vertical ray's tube is as wide in bearing as it is in range.
-    ray = ends.direction[0], ends.position[0], abs(ends.spread[0, 0]), _BLUR * source.speed / omega
-    a = geometry.ray_amplitude(source.speed, *ray) * source.strength
-    a *= omega**geometry.frequency_power * jnp.sqrt(ends.speed / abs(determinant(ends.spread)))
-    return a * jnp.exp(-omega * loss - 0.5j * np.pi * ends.caustics) * ends.gain

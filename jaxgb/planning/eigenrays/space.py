@@ -6,13 +6,14 @@ from jaxtyping import Float
 from ...numerics import matrices
 from ...numerics.matrices import apply, dot, turned_by
 from ...pipeline.arrival_times import Paths, follow_paths
+from ...pipeline.ray_ends import RayEnds
 from ...rays.marching.aiming import Aim, Target
 from ...rays.marching.course import Gates
 from ...runtime.checks import as_leaf, real_dtype
 from ...runtime.engines import on_host, take
 from ..sources.directions import even_fan
 from .brackets import Eigenrays
-from .fan import Emitter, RayEnds, ranks
+from .fan import Emitter, ranks
 
 _RAYS = 2000
 # Rays are followed for at most so many legs, which is far more than a smooth medium needs.

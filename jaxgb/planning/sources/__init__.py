@@ -7,6 +7,6 @@
 5. `capacity`  how many Gaussians reach a tile, and how fast their sum oscillates
 
 `regimes` has the numbers that differ between free space and a sea. `attenuation` chooses the
-frequencies at which the rays carry their loss. `energy` sizes the limit of Q on the same lattice,
-and `eigenrays` the search for receivers.
+frequencies at which the rays carry their loss. `energy` sizes the limit of Q on the same lattice.
+`marching` bounds the rays that go to receivers, and `intensity` sizes the incoherent loss on those.
 """

@@ -5,5 +5,6 @@ the surfaces on which receivers lie. Inside it the medium is smooth, so one shor
 Beams take `adaptive_steps` instead, whose long steps are stored so as to be read at any time.
 
 `course` has what the rays share and what each carries, `exits` finds when a ray leaves its cell,
-`step` moves it there and across, and `follow` repeats that on either engine.
+`step` moves it there, and `crossing` takes it across. `follow` repeats that on either engine, and
+`aiming` corrects a ray that misses its receiver.
 """

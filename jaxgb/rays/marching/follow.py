@@ -93,14 +93,14 @@ def _depart(course: Course, departure: Departure) -> Marchers:
 
 
 @stage("Compiling the rays", block=BLOCK)
-def _host_legs(course: Course, is_fine: Bool[Array, ""], rays: Marchers) -> Marchers:
+def _host_legs(course: Course, is_fine: Any, rays: Marchers) -> Marchers:
     """The rays after each leg. A leg that `is_fine` is one attempt."""
-    attempts, strides = jnp.where(is_fine, 1, STRIDE), jnp.where(is_fine, 1, LEG_STRIDES)
+
+    def stride(turn: Int[Array, ""], rays: Marchers) -> Marchers:
+        attempts = STRIDE if is_fine is False else jnp.where(is_fine, turn == 0, STRIDE)
+        return _stride(course, rays, attempts)
 
     def leg(rays: Marchers, _: None) -> tuple[Marchers, Marchers]:
-        def stride(turn: Int[Array, ""], rays: Marchers) -> Marchers:
-            return _stride(course, rays, jnp.where(turn < strides, attempts, 0))
-
         rays = repeat_while(_is_moving, stride, _released(rays), LEG_STRIDES)
         return rays, rays
 
@@ -124,7 +124,9 @@ class HostMarch:
 
     def rounds(self, *, is_fine: bool = False) -> Iterator[tuple[np.ndarray, Marchers]]:
         """The indices of each round's rays, and those rays after each leg, on a first axis."""
-        engine, shared = self._engine, Fixed(self._course, np.array(is_fine))
+        # One program serves both on a CPU. A GPU must know the length of each loop.
+        fine = is_fine if devices.is_gpu() else np.array(is_fine)
+        engine, shared = self._engine, Fixed(self._course, fine)
         while len(running := engine.where(self.rays.is_running)):
             after_legs = engine.map(_host_legs, shared, take(self.rays, running))
             assign(self.rays, (..., running), jax.tree.map(lambda a: a[-1], after_legs))
