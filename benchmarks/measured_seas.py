@@ -43,7 +43,7 @@ def load(path):
 
 
 def receivers(env):
-    return np.array([(r, z) for z in env.depths for r in env.ranges])
+    return np.array([(r, z) for r in env.ranges for z in env.depths])
 
 
 def compare_arrivals(env, found, theirs):

@@ -253,6 +253,7 @@ def run_env(options: argparse.Namespace) -> Outcome:
     if kind == ".arr":
         save(output, lambda partial: partial.write_text(arr_text(env, list(map(_table, parts)))))
     elif not shd:
+        parts = [part.drop_vars("absorption", errors="ignore") for part in parts]
         save_netcdf(_joined(env, parts), output)
 
     def draw() -> Any:

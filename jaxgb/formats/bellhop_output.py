@@ -21,6 +21,7 @@ class ArrivalTable(NamedTuple):
     """One source's arrivals, padded with NaN. The receivers are in order of range, then depth."""
 
     amplitude: Complex[np.ndarray, "receivers arrivals"]
+    absorption: Float[np.ndarray, "receivers arrivals"]
     delay: Float[np.ndarray, "receivers arrivals"]
     take_off_angle: Float[np.ndarray, "receivers arrivals"]
     arrival_angle: Float[np.ndarray, "receivers arrivals"]
@@ -50,10 +51,8 @@ def bellhop_scale(env: Environment, source: int) -> complex:
 
 
 def arr_text(env: Environment, tables: Sequence[ArrivalTable]) -> str:
-    """A row holds |A|, the phase φ in degrees, the delay and its imaginary part, the two angles
-    and the two counts of bounces. The pressure is Σ |A|·exp(−i(φ + ω·delay)).
-
-    The water's attenuation is in |A|, so the delay is real.
+    """A row holds A, the phase φ in degrees, the two parts of a complex delay τ, the two angles and
+    the two counts of bounces. Its wave is A·exp(i(φ − ωτ)), so the water's absorption is in τ.
     """
     lines = ["'2D'", f"{env.frequency:.17g}"]
     for places in _source_depths(env), env.depths, env.ranges:
@@ -62,13 +61,16 @@ def arr_text(env: Environment, tables: Sequence[ArrivalTable]) -> str:
     by_depth = np.arange(len(env.ranges) * depths).reshape(-1, depths).T.ravel()
     for source, table in enumerate(tables):
         amplitude, is_used = table.amplitude * bellhop_scale(env, source), np.isfinite(table.delay)
-        phase = np.degrees(np.angle(amplitude)) % 360
-        rows = np.stack([abs(amplitude), phase, table.delay, 0 * phase, *table[2:]], -1)
+        # Rounded first, so that a phase just under zero does not become 360.
+        phase = np.round(-np.degrees(np.angle(amplitude)), 5) % 360
+        nepers = table.absorption * np.log(10) / 20
+        delay = table.delay, 0 - nepers / (2 * np.pi * env.frequency)
+        rows = np.stack([abs(amplitude) * np.exp(nepers), phase, *delay, *table[3:]], -1)
         lines.append(str(is_used.sum(1).max(initial=0)))
         for receiver in by_depth:
             own = rows[receiver, is_used[receiver]].tolist()
             lines.append(str(len(own)))
-            lines += ["%.8e %.5f %.12g %g %.6f %.6f %d %d" % tuple(row) for row in own]  # noqa: UP031
+            lines += ["%.8e %.5f %.12g %.8e %.6f %.6f %d %d" % tuple(row) for row in own]  # noqa: UP031
     return "\n".join(lines) + "\n"
 
 
@@ -76,6 +78,7 @@ def shd_bytes(env: Environment, fields: Sequence[Complex[np.ndarray, "ranges *de
     """From each source's u, or for an incoherent run the root of its intensity.
 
     The file is a row of records of one length: ten of header, then one for each source and depth.
+    Places are in single precision, which is the layout that arlpy reads.
     """
     sources, ranges, depths = _source_depths(env), env.ranges, env.depths
     words = max(_MIN_WORDS, len(sources), len(depths), 2 * len(ranges))
@@ -92,6 +95,8 @@ def shd_bytes(env: Environment, fields: Sequence[Complex[np.ndarray, "ranges *de
     ]
     for source, u in enumerate(fields):
         scale = bellhop_scale(env, source)
-        pressure = -np.conj(u * (scale if env.run == "coherent" else abs(scale)))
+        # Bellhop's field of a point source has the opposite sign to its arrivals.
+        sign = -1 if env.problems[source].geometry == "cylindrical" else 1
+        pressure = sign * np.conj(u * (scale if env.run == "coherent" else abs(scale)))
         records += [row.astype("<c8").tobytes() for row in pressure.reshape(len(ranges), -1).T]
     return b"".join(record.ljust(4 * words, b"\0") for record in records)

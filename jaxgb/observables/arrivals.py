@@ -22,6 +22,7 @@ _MOST_NAMED = 8
 _MEANINGS = {
     "delay": "travel time",
     "amplitude": "u is the sum of amplitude·exp(iω·delay)",
+    "absorption": "decibels that the attenuation has taken from the amplitude",
     "take_off_angle": "degrees from the horizontal, positive towards the last axis",
     "take_off_bearing": "degrees from the first axis, towards the second",
     "arrival_angle": "degrees from the horizontal, positive towards the last axis",
@@ -43,6 +44,7 @@ def _columns(found: Arrivals) -> dict[str, np.ndarray]:
     columns = {
         "delay": ends.time,
         "amplitude": found.amplitude,
+        "absorption": found.nepers * (20 / np.log(10)),
         "take_off_angle": _elevation(ends.direction),
         "arrival_angle": _elevation(ends.heading),
         "bounces": ends.bounces.sum(0),
@@ -85,8 +87,8 @@ def arrivals(
         A dataset with the dimensions source, receiver and arrival, padded with NaN. It has `delay`;
         `amplitude`, such that u = Σ amplitude·exp(iω·delay); `take_off_angle` and `arrival_angle`,
         in degrees towards the last axis; `bounces`, `surface_bounces` and `seabed_bounces`;
-        `caustics`; in 3D `take_off_bearing`; and each ray's `path`, which is traced when it is
-        first read.
+        `caustics`; the water's `absorption`, in dB; in 3D `take_off_bearing`; and each ray's
+        `path`, which is traced when it is first read.
     """
     import xarray
 

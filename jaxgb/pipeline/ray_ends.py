@@ -65,8 +65,8 @@ class RayEnds(NamedTuple):
 @stage("Compiling the amplitudes", COLD, block=1024)
 def ray_amplitudes(
     geometry: Geometry, medium: Medium, source: Sources, omega: Array, ends: RayEnds
-) -> Complex[Array, " rays"]:
-    """strength·a·√(c/|det ξ|)·exp(−ω·loss − iπ·caustics/2), times each bounce's R."""
+) -> tuple[Complex[Array, " rays"], Float[Array, " rays"]]:
+    """strength·a·√(c/|det ξ|)·exp(−ω·loss − iπ·caustics/2), times each R. Also ω·loss."""
     loss = ends.loss
     if medium.has_uniform_loss:
         loss = medium.losses(ends.position, jnp.zeros(1))[0] * ends.time
@@ -74,4 +74,4 @@ def ray_amplitudes(
     ray = ends.direction[0], ends.position[0], abs(ends.spread[0, 0]), _BLUR * source.speed / omega
     a = geometry.ray_amplitude(source.speed, *ray) * source.strength
     a *= omega**geometry.frequency_power * jnp.sqrt(ends.speed / abs(determinant(ends.spread)))
-    return a * jnp.exp(-omega * loss - 0.5j * np.pi * ends.caustics) * ends.gain
+    return a * jnp.exp(-omega * loss - 0.5j * np.pi * ends.caustics) * ends.gain, omega * loss

@@ -238,14 +238,17 @@ def in_bellhops_format(folder, text, name):
 @pytest.mark.slow
 def test_the_command_writes_bellhops_file_of_arrivals(tmp_path):
     text = ENV.replace("'C' ", "'A'").replace("-80 80", "-15 15").replace("21   ", "2")
-    text = text.replace("31   ", "3").replace("0.0 100.0 /", "20 60 /")
+    text = text.replace("31   ", "3").replace("0.0 100.0 /", "20 60 /").replace("CVW", "CVWT")
     lines = in_bellhops_format(tmp_path, text, "sea.arr").decode().splitlines()
     assert lines[:5] == ["'2D'", "250", "1 30", "2 20 60", "3 1000 1750 2500"]
     # The second receiver is at the first depth. Its direct ray comes first, then the surface's.
     rows = np.loadtxt(lines[int(lines[6]) + 8 :][:2])
     ways, angles = np.hypot(1750, [10, 50]), np.degrees(np.arctan2([10, 50], 1750))
     expected = [1 / ways, [0, 180], ways / 1500, [0, 0], -angles, angles * [-1, 1], [0, 1], [0, 0]]
-    np.testing.assert_allclose(rows.T, expected, rtol=1e-4, atol=1e-9)
+    expected[3] = -1.3417e-6 * ways / ways[0]
+    np.testing.assert_allclose(rows.T, expected, rtol=1e-4, atol=1e-12)
+    # That imaginary delay is Bellhop's, and so is this phase of the first ray off the bed.
+    assert np.loadtxt(lines[int(lines[6]) + 10 :][:1])[1] == pytest.approx(144.87, abs=0.5)
 
 
 @pytest.mark.slow

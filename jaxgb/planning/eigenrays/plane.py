@@ -27,7 +27,8 @@ _DEPTH_FRACTION = 0.4
 # An interval that wants more rays than this is cut evenly.
 _MAX_AIMED = 4
 # A doubt is left if the interval is narrower than this, in radians. Between two boundaries the
-# first applies, over the root of the rays' gain. Elsewhere a head wave may be the only arrival.
+# first applies, times the root of the number of gates over the rays' gain, since a ray then costs
+# more and tells less. Elsewhere a head wave may be the only arrival.
 _LEAST_ANGLE_IN_A_SEA = 2e-5
 _LEAST_ANGLE = 2e-9
 # The rays' places and times are rounded by this many times the precision.
@@ -72,7 +73,8 @@ def find_in_plane(emitter: Emitter, receivers: Receivers, depth: float) -> tuple
     energy = np.diff(angles[intervals], axis=0)[0] @ np.mean(gains[intervals] ** 2, 0)
     budget = _BUDGET * (1 + np.log10(len(receivers.index)))
     budget += _BUDGET_PER_BOUNCE * crossings.ends.bounces.sum(0).max(initial=0)
-    least = _LEAST_ANGLE_IN_A_SEA if depth < np.inf else _LEAST_ANGLE
+    gates = receivers.keys[-1].real + 1
+    least = _LEAST_ANGLE_IN_A_SEA * np.sqrt(gates) if depth < np.inf else _LEAST_ANGLE
     least, found, unsettled = max(least, receivers.precision), [], 0.0
 
     for rounds_left in range(_MAX_ROUNDS, -1, -1):

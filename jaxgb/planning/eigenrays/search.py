@@ -28,18 +28,19 @@ FAINT = 1e-4
 # height above or below the source.
 _STEEP = 0.1
 # One fan serves at most so many gates, which bounds the memory of its crossings.
-_MAX_GATES = 128
+_MAX_GATES = 256
 # More of the energy than this, in rays whose neighbours are unknown, is warned of.
 _MAX_UNSETTLED = 0.5
 
 
 class Arrivals(NamedTuple):
-    """One source's rays, in order of receiver and then of delay."""
+    """One source's rays, in order of receiver and then of delay. The water absorbs `nepers`."""
 
     emitter: Emitter
     receiver: Int[np.ndarray, " rays"]
     ends: RayEnds
     amplitude: Complex[np.ndarray, " rays"]
+    nepers: Float[np.ndarray, " rays"]
 
 
 def emitters_of(domain: Domain, min_amplitude: float, frequency: float | None) -> list[Emitter]:
@@ -65,10 +66,10 @@ def find_arrivals(job: Job, y: Float[np.ndarray, " N"], frequency: float) -> lis
         if (ends.loss < 0).any():
             raise PlanError.at(Failure.MATERIAL, y)
         ends = ends._replace(position=points[receiver].T)
-        amplitude = _amplitude(emitter, sources.take(emitter.index), ends, frequency)
+        amplitude, nepers = _amplitudes(emitter, sources.take(emitter.index), ends, frequency)
         order = np.lexsort((ends.time, receiver))
         order = order[(amplitude[order] != 0) & (abs(ends.gain[order]) >= FAINT)]
-        found.append(Arrivals(emitter, *take((receiver, ends, amplitude), order)))
+        found.append(Arrivals(emitter, *take((receiver, ends, amplitude, nepers), order)))
     if may_miss:
         warn(
             "The rays part so fast that some arrivals may be missing. Smooth the medium."
@@ -108,10 +109,12 @@ def _search(
     return rays, unsettled > _MAX_UNSETTLED
 
 
-def _amplitude(emitter: Emitter, source: Sources, ends: RayEnds, frequency: float) -> np.ndarray:
+def _amplitudes(
+    emitter: Emitter, source: Sources, ends: RayEnds, frequency: float
+) -> tuple[np.ndarray, np.ndarray]:
     if not len(ends.time):
-        return np.zeros(0, complex)
+        return np.zeros(0, complex), np.zeros(0)
     medium, omega = emitter.course.equations.medium, as_leaf(2 * np.pi * frequency)
     shared = geometry_of(emitter.problem), medium, source, omega
-    plain = on_host(lambda engine: engine.map(ray_amplitudes, shared, ends))
-    return plain * pattern_of(emitter.problem.waves[emitter.index], ends.direction)
+    plain, nepers = on_host(lambda engine: engine.map(ray_amplitudes, shared, ends))
+    return plain * pattern_of(emitter.problem.waves[emitter.index], ends.direction), nepers

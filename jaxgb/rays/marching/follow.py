@@ -1,5 +1,6 @@
 """The loops of steps: from gate to gate, on the host or inside a compiled program."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -48,8 +49,16 @@ def _is_moving(rays: Marchers) -> Bool[Array, ""]:
     return largest(jnp.sum(rays.status == Status.MOVING, dtype=np.int32)) > 0
 
 
-def _stride(course: Course, rays: Marchers, attempts: Any = STRIDE) -> Marchers:
-    rays = jax.lax.fori_loop(0, attempts, lambda _, rays: attempt(course, rays), rays)
+def _repeat(step: Callable, rays: Marchers, count: int) -> Marchers:
+    return jax.lax.fori_loop(0, count, step, rays)
+
+
+def _stride(
+    course: Course, rays: Marchers, attempts: Any = STRIDE, *, may_end_early: bool = False
+) -> Marchers:
+    """With `may_end_early`, it has no reverse mode. Close gates let a ray make only one step."""
+    loop = functools.partial(repeat_while, _is_moving) if may_end_early else _repeat
+    rays = loop(lambda _, rays: attempt(course, rays), rays, attempts)
     rays = reflect(course, rays) if rays.bounces else rays
     stops = (rays.status == Status.MOVING) & _is_out_of_bounds(course.bounds, rays)
     return rays._replace(status=jnp.where(stops, np.int32(Status.STOPPED), rays.status))
@@ -98,7 +107,7 @@ def _host_legs(course: Course, is_fine: Any, rays: Marchers) -> Marchers:
 
     def stride(turn: Int[Array, ""], rays: Marchers) -> Marchers:
         attempts = STRIDE if is_fine is False else jnp.where(is_fine, turn == 0, STRIDE)
-        return _stride(course, rays, attempts)
+        return _stride(course, rays, attempts, may_end_early=not devices.is_gpu())
 
     def leg(rays: Marchers, _: None) -> tuple[Marchers, Marchers]:
         rays = repeat_while(_is_moving, stride, _released(rays), LEG_STRIDES)
