@@ -67,8 +67,9 @@ def compare_arrivals(env, found, theirs):
             theirs_off += list(gaps[:, other_size > STRONG * other_size.max()].min(0))
             energies.append(10 * np.log10(np.sum(size**2) / np.sum(other_size**2)))
     return (
-        f"{int(found['delay'].count())} paths; ours within {max(ours_off):.1f} µs of Bellhop's, and "
-        f"its within {max(theirs_off):.1f} of ours; energy {np.median(np.abs(energies)):.2f} dB off"
+        f"{int(found['delay'].count())} paths; ours within {max(ours_off):.1f} µs of Bellhop's, "
+        f"and its within {max(theirs_off):.1f} of ours; "
+        f"energy {np.median(np.abs(energies)):.2f} dB off"
     )
 
 
@@ -187,9 +188,8 @@ def scaling():
     kinds = {"arrivals": {}, "arrivals in a Profile": {"is_python": True}, "loss": {"run": "I"}}
     for kind, options in kinds.items():
         for name, more in {"rows": 300, "reach": 10_000, "count": 100}.items():
-            print(
-                f"{kind}, ten times the {name}: {ratios(job(**options, **{name: more}), job(**options))}"
-            )
+            ratio = ratios(job(**options, **{name: more}), job(**options))
+            print(f"{kind}, ten times the {name}: {ratio}")
 
 
 def jacobian():
@@ -222,7 +222,6 @@ def first():
     began = time.perf_counter()
     found = gb.arrivals(sea, [1600], [(1500, 40)], frequency=500)
     print(f"{time.perf_counter() - began:.2f} s, {int(found['delay'].count())} paths")
-    print(found["delay"].values.ravel()[:6], abs(found["amplitude"].values.ravel()[:6]))
 
 
 if __name__ == "__main__":

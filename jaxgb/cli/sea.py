@@ -48,6 +48,8 @@ _BELLHOP_RUNS = {
     ".arr": ["arrivals", "eigenrays"],
     ".shd": ["coherent", "incoherent", "semicoherent"],
 }
+# A receiver that is outside the water by this fraction of the furthest range is on its edge.
+_EDGE_RTOL = 5e-7
 # Panels in a picture, one for each source.
 _MOST_PANELS = 4
 
@@ -154,13 +156,15 @@ def _arrivals(env: Environment) -> tuple[list, Any]:
     points, found, parts = _points(env), [], []
     for problem in env.problems:
         # A receiver on the source, or out of the water, has no arrival.
-        x = as_leaf(points)
-        wet = (sample(in_water, (problem._current().with_corners(), as_leaf([])), x)[0] == x).all(1)
+        moved = sample(in_water, (problem._current().with_corners(), as_leaf([])), points)[0]
+        wet = abs(moved - points).max(1) <= _EDGE_RTOL * abs(points).max()
         used = np.flatnonzero(wet & (points != problem.waves[0].position).any(1))
         if not len(used):
             raise ValueError("No receiver of the file is in the water and off the source.")
         own = arrivals(problem, (), points[used], frequency=env.frequency).isel(source=0)
         own = own if env.run == "eigenrays" else own.drop_vars("path")
+        if not problem.waves[0].strength:
+            own = own.where(False)
         found.append(own)
         own = (
             own.drop_vars(["position", "source_index"])

@@ -7,9 +7,11 @@ import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float
 
+from ..model.problem import scalar
 from .environment import Environment
 
 # A record of a `.shd` file has at least this many words of four bytes.
@@ -45,7 +47,7 @@ def bellhop_scale(env: Environment, source: int) -> complex:
     problem = env.problems[source]
     if problem.geometry == "cylindrical":
         return 4 * np.pi
-    speed = float(problem.speed(np.array(problem.waves[0].position), np.zeros(0)))
+    speed = float(scalar(problem.speed, jnp.array(problem.waves[0].position), jnp.zeros(0)))
     wavenumber = 2 * np.pi * env.frequency / speed
     return 4 * np.sqrt(np.pi) * np.sqrt(8 * np.pi * wavenumber / 1j)
 

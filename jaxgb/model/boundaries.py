@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..numerics.intervals import padded_edges, padded_rows
+from ..numerics.matrices import AnyArray
 from ..runtime.checks import as_leaf, is_traced, number, real_dtype
 from ..runtime.jaxprs import arguments_read, untraced
 from ..runtime.pytrees import numbers_as_data
@@ -202,8 +203,8 @@ def _segments(ranges: np.ndarray, depths: np.ndarray) -> Float[np.ndarray, "segm
 class PolylineLookup(Lookup):
     """The `_segments` of a boundary, at the range r."""
 
-    edges: Float[Array, " rows"]
-    segments: Float[Array, "rows 8"]
+    edges: Float[AnyArray, " rows"]
+    segments: Float[AnyArray, "rows 8"]
     r: Float[Array, ""]
 
     @property

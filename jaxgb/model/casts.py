@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..numerics.intervals import padded_edges, padded_rows, row_at
+from ..numerics.matrices import AnyArray
 from ..numerics.special import smooth_step
 from ..runtime.checks import as_leaf
 from .lookups import Axis, Lookup
@@ -26,9 +27,9 @@ class CastLookup(Lookup):
 
     has_corners = True
 
-    edges: Float[Array, " rows"]
-    table: Float[Array, "rows 15"]
-    span: Float[Array, "2"]
+    edges: Float[AnyArray, " rows"]
+    table: Float[AnyArray, "rows 15"]
+    span: Float[AnyArray, "2"]
     z: Float[Array, "*points"]
 
     @property
@@ -51,8 +52,8 @@ class SectionLookup(CastLookup):
         neighbours: The range of each cast, between those of the cast before it and after it.
     """
 
-    ranges: Float[Array, " edges"]
-    neighbours: Float[Array, "casts 3"]
+    ranges: Float[AnyArray, " edges"]
+    neighbours: Float[AnyArray, "casts 3"]
     r: Float[Array, ""]
 
     @property
@@ -98,8 +99,10 @@ def polyline(
     depths: Vector, values: Vector, span: Float[np.ndarray, "2"]
 ) -> Callable[[Any], Array]:
     """The function of depth through these rows, which is constant past their ends."""
-    fields = padded_edges(depths), _lines(depths, values), span
-    return lambda z: CastLookup(*map(as_leaf, fields), jnp.asarray(z, float))()
+    edges, table = padded_edges(depths), _lines(depths, values)
+    return lambda z: CastLookup(
+        as_leaf(edges), as_leaf(table), as_leaf(span), jnp.asarray(z, float)
+    )()
 
 
 def casts(

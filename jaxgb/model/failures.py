@@ -54,8 +54,8 @@ _REASONS = {
     "kinks, smooth it: `Profile` does that for a table of depths.",
     Failure.SPANS: "A first arrival did not reach its tolerance on the planned number of spans. "
     "Smooth the medium, or give `travel_times` a larger `tol`.",
-    Failure.PATH: "A path ceases to exist on the way to this y, as at a caustic or at the edge of a "
-    "shadow. Leave it out of `arrivals`, or narrow the inputs' range.",
+    Failure.PATH: "A path ceases to exist on the way to this y, as at a caustic or at the edge of "
+    "a shadow. Leave it out of `arrivals`, or narrow the inputs' range.",
     Failure.LATTICE: "The rays need a finer lattice than was planned.",
     Failure.REACH: "The waves go where the plan did not expect them.",
     Failure.CAPACITY: "More beams gather in one place than was planned.",

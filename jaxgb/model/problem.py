@@ -220,9 +220,10 @@ class ProblemSnapshot(Problem):
         """Each table is read as `Lookup.rounded`, which is how the first stores sampled it."""
 
         def rounded(function: Any) -> Any:
-            if not callable(function) or not any(k.has_corners for k in kinds_read(function)):
+            kinds = kinds_read(function) if isinstance(function, Snapshot) else []
+            if not any(kind.has_corners for kind in kinds):
                 return function
-            return with_tables_read(function, lambda lookup: lookup.rounded())  # pyright: ignore
+            return with_tables_read(function, lambda lookup: lookup.rounded())
 
         return replace(self, speed=rounded(self.speed), attenuation=rounded(self.attenuation))
 

@@ -77,7 +77,7 @@ class Smoother(NamedTuple):
             (..., self.cell, slice(None)),
         )
         if xp is np:
-            np.add.at(sums, place, terms)
+            np.add.at(sums, place, terms)  # pyright: ignore[reportArgumentType]
         else:
             sums = sums.at[place].add(terms)
         integrals = total(sums[..., _DEGREE - k : count - k, k] for k in range(6))

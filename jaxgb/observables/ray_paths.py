@@ -67,5 +67,5 @@ class _Paths(BackendArray):
 
 def lazy_paths(found: list[Arrivals], index: Int[np.ndarray, "sources receivers arrivals"]) -> Any:
     """As `xarray.open_dataset` holds a variable of a file."""
-    lazy = indexing.LazilyIndexedArray(_Paths(found, index))
+    lazy: Any = indexing.LazilyIndexedArray(_Paths(found, index))
     return indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))

@@ -120,7 +120,10 @@ def follow_paths(
         is_slow = ~(shot.miss < _CONTRACTION * old.miss) | (old.turn + 1 >= _NEWTON_TURNS)
         followed = old.followed._replace(
             rays=_where(moves, shot.rays, old.followed.rays),
-            is_unfinished=jnp.where(moves, shot.rays.is_running, old.followed.is_unfinished),
+            # A later turn may aim wildly, if the path is about to cease.
+            is_unfinished=jnp.where(
+                moves & (old.turn == 0), shot.rays.is_running, old.followed.is_unfinished
+            ),
         )
         return old._replace(
             followed=followed,

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from ..numerics.matrices import determinant
+from ..numerics.matrices import AnyArray, determinant
 from ..rays.marching.course import Marchers, joined, matrix_of
 from ..runtime.engines import stage
 from ..runtime.programs import COLD
@@ -30,17 +30,17 @@ class RayEnds(NamedTuple):
         bounces: Off each boundary.
     """
 
-    direction: Float[np.ndarray, "n rays"]
-    position: Float[np.ndarray, "n rays"]
-    heading: Float[np.ndarray, "n rays"]
-    normal: Float[np.ndarray, "rows rays"]
-    spread: Float[np.ndarray, "across across rays"]
-    speed: Float[np.ndarray, " rays"]
-    time: Float[np.ndarray, " rays"]
-    gain: Complex[np.ndarray, " rays"]
-    loss: Float[np.ndarray, " rays"]
-    bounces: Int[np.ndarray, "boundaries rays"]
-    caustics: Int[np.ndarray, " rays"]
+    direction: Float[AnyArray, "n rays"]
+    position: Float[AnyArray, "n rays"]
+    heading: Float[AnyArray, "n rays"]
+    normal: Float[AnyArray, "rows rays"]
+    spread: Float[AnyArray, "across across rays"]
+    speed: Float[AnyArray, " rays"]
+    time: Float[AnyArray, " rays"]
+    gain: Complex[AnyArray, " rays"]
+    loss: Float[AnyArray, " rays"]
+    bounces: Int[AnyArray, "boundaries rays"]
+    caustics: Int[AnyArray, " rays"]
 
     @classmethod
     def of(cls, rays: Marchers, direction: np.ndarray) -> "RayEnds":
@@ -65,7 +65,7 @@ class RayEnds(NamedTuple):
 @stage("Compiling the amplitudes", COLD, block=1024)
 def ray_amplitudes(
     geometry: Geometry, medium: Medium, source: Sources, omega: Array, ends: RayEnds
-) -> tuple[Complex[Array, " rays"], Float[Array, " rays"]]:
+) -> tuple[Complex[AnyArray, " rays"], Float[AnyArray, " rays"]]:
     """strength·a·√(c/|det ξ|)·exp(−ω·loss − iπ·caustics/2), times each R. Also ω·loss."""
     loss = ends.loss
     if medium.has_uniform_loss:

@@ -37,6 +37,8 @@ from .plan import Cost, Result, StagedPlan, any_failure
 _RADIUS_CELLS = 2.5
 # and at least this many wavelengths, which no caustic is narrower than.
 _RADIUS_WAVELENGTHS = 2.0
+# A point on a source gets the value at this fraction of the way to the nearest gate.
+_ON_SOURCE = 0.01
 # Gates in one call from the host.
 _BLOCK = 8
 # Rays that come back to a gate, where the plan has no room for them, may carry this much energy.
@@ -113,20 +115,20 @@ class RayIntensity(StagedPlan):
         return Course(Equations(medium, 2, False, frequencies), self.gates, self.bounds)
 
     def evaluate(self, y: Any, engine: Engine) -> Result:
-        scene = engine.run(scene_at, self.problem, y)
+        scene, geometry = engine.run(scene_at, self.problem, y), geometry_of(self.problem)
 
         def of_bundle(bundle: Bundle) -> Result:
             passes, failure = self.passes(engine, scene, bundle)
             source = scene.sources.take(bundle.source)
             shared = (
-                geometry_of(self.problem),
+                geometry,
                 scene.medium,
                 source,
                 (self.omegas, self.basis),
                 bundle,
             )
             sums = engine.map(_on_gates, shared, (self.ranges, self.depths, passes))
-            shared = scene.medium, source, self.ranges, self.places, self.receivers
+            shared = geometry, scene.medium, source, self.ranges, self.places, self.receivers
             return engine.run(_at_receivers, *shared, sums), failure
 
         zero = jax.ShapeDtypeStruct((len(self.omegas), len(self.places)), real_dtype())
@@ -198,19 +200,21 @@ def _on_gates(
 
     def on_gate(item: tuple[Array, Array, Passes]) -> Float[Array, "frequencies depths"]:
         r, depths, passes = item
-        passed = square(passes.gain) > 0
-        speed, cosine = (jnp.where(passed, each, 1) for each in (passes.speed, abs(passes.cosine)))
         walls = [each.depths(r[None])[0] for each in medium.boundaries]
+        # The two meet at a shore.
+        water = abs(walls[1] - walls[0])
+        passed = (square(passes.gain) > 0) & (water > 0)
+        speed, cosine = (jnp.where(passed, each, 1) for each in (passes.speed, abs(passes.cosine)))
         radius = _RADIUS_CELLS * bundle.cell[None] * speed * passes.time / cosine
         radius = greatest([radius, _RADIUS_WAVELENGTHS * 2 * np.pi * speed / omegas.max()])
         # Within half the depth, only the image in the nearer boundary reaches the water.
-        radius = -greatest([-radius, -abs(walls[1] - walls[0]) / 2 + 0 * radius])
+        radius = jnp.where(passed & (2 * radius > water), water / 2, radius)
         is_first_nearer = abs(passes.depth - walls[0]) < abs(passes.depth - walls[1])
         image = 2 * jnp.where(is_first_nearer, *walls) - passes.depth
 
         ray = bundle.direction[0], r + 0 * bundle.cell, 1 + 0 * bundle.cell, 1e-9 * abs(r)
         flux = square(geometry.ray_amplitude(source.speed, *ray)) * bundle.weight * bundle.cell
-        flux = flux[None] * square(passes.gain) * speed / (cosine * radius)
+        flux = jnp.where(passed, flux[None] * square(passes.gain) * speed / (cosine * radius), 0)
         loss = jnp.stack(passes.loss).reshape(len(passes.loss), -1)
         if medium.has_uniform_loss:
             loss = loss * medium.losses(jnp.zeros((2, 1)), omegas[:1])
@@ -232,11 +236,18 @@ def _kernel(u: Array) -> Array:
 
 @stage("Compiling the sum", COLD)
 def _at_receivers(
-    medium: Medium, source: Sources, ranges: Array, places: Array, receivers: Array, sums: Array
+    geometry: Geometry,
+    medium: Medium,
+    source: Sources,
+    ranges: Array,
+    places: Array,
+    receivers: Array,
+    sums: Array,
 ) -> Float[Array, "frequencies results"]:
     """A receiver that is read beside its own range is corrected as the free field would be."""
-    rise, along = receivers[1] - source.position[1], source.position[0]
-    read, own = ((r - along) ** 2 + rise**2 for r in (ranges[places % len(ranges)], receivers[0]))
-    least = (ranges[places % len(ranges)] - receivers[0]) ** 2 * 1e-4
-    factor = square(source.strength) * read / greatest([own, least]) * medium.is_wet(receivers)
+    gates, rise = ranges[places % len(ranges)], receivers[1] - source.position[1]
+    read, own = ((r - source.position[0]) ** 2 + rise**2 for r in (gates, receivers[0]))
+    nearer = read / greatest([own, (_ON_SOURCE * (gates - receivers[0])) ** 2])
+    factor = square(source.strength) * nearer ** (geometry.tube_dimensions / 2)
+    factor *= medium.is_wet(receivers)
     return sums.reshape(len(sums), -1)[:, places] * factor[None]

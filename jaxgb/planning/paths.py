@@ -74,7 +74,6 @@ def shoot_to_range(job: Job, angles: Float[np.ndarray, " rays"], reach: float) -
     (emitter,) = emitters_of(domain, _FAINT, None)
     bounds = emitter.course.bounds._replace(
         box=as_leaf([(-reach, reach), (-np.inf, np.inf)]),
-        escape_sines=as_leaf([0, 0]),
         max_length=as_leaf(min(_LONGEST_PATH * reach, _MAX_DEPTHS * domain.water.depth)),
     )
     return trace_paths(emitter.course._replace(bounds=bounds), emitter.departure(on_circle(angles)))

@@ -77,16 +77,15 @@ def _smoother(lookup: DepthLookup, wavenumber: float | None) -> Smoother | None:
         smoother = smoother_for(lookup, int(cells))
         return smoother, smoother.value(smoother.polynomials(casts), (slice(None),), z)
 
-    for cells in _CELLS:
-        smoother, smooth = smoothed(cells)
-        if (
-            2 * abs(smooth / values - 1).max() * (wavenumber * smoother.spacing) ** 2
-            <= _MAX_TRAPPING
-        ):
+    smoother, smooth = smoothed(_CELLS[0])
+    for cells in _CELLS[1:]:
+        contrast = 2 * abs(smooth - values).max() / values.mean()
+        if contrast * (wavenumber * smoother.spacing) ** 2 <= _MAX_TRAPPING:
             break
+        smoother, smooth = smoothed(cells)
 
     def variation(values: np.ndarray) -> float:
         return float(abs(np.diff(np.diff(values) / np.diff(z))).sum())
 
-    is_rough = variation(values) > _ROUGH * variation(smooth)  # pyright: ignore
-    return smoother if lookup.has_corners or is_rough else None  # pyright: ignore
+    is_rough = variation(values) > _ROUGH * variation(smooth)
+    return smoother if lookup.has_corners or is_rough else None

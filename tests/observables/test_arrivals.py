@@ -169,3 +169,28 @@ def test_a_kink_of_the_users_own_and_a_hidden_table_are_refused():
     hidden = file.replace(speed=lambda x, y: jax.checkpoint(file.speed)(x, y))
     with pytest.raises(ValueError, match="cannot find its rows"):
         gb.arrivals(hidden, (), [(2500, 62)], frequency=1e3)
+
+
+def test_the_furthest_receiver_of_a_smooth_sea_hears_what_it_does_beside_a_further_one():
+    problem = layered([0, 5000.0], [1500, 1585.0], 1000)
+    alone, beside = (
+        gb.arrivals(problem, (), [(5e4, 3000), (r, 10)], frequency=50) for r in (5e4, 6e4)
+    )
+    first, second = (each["delay"][0, 0].dropna("arrival")[:20] for each in (alone, beside))
+    np.testing.assert_allclose(first, second, rtol=1e-7)
+
+
+def test_a_silent_source_has_its_rays_and_one_with_no_pattern_left_is_refused():
+    problem, x = layered([0, 100.0], [1500, 1500.0], 30), [(0, 70)]
+    silent = gb.arrivals(
+        problem.replace(waves=gb.Source((0, 30), strength=0)), (), x, frequency=500
+    )
+    assert (
+        float(silent["delay"].min()) == pytest.approx(40 / 1500) and not silent["amplitude"].any()
+    )
+    lengths = np.linalg.norm(np.diff(silent["path"][0, 0], axis=1), axis=-1).sum(-1)
+    np.testing.assert_allclose(lengths, 1500 * silent["delay"][0, 0], rtol=1e-5)
+    with pytest.raises(ValueError, match="Widen it"):
+        gb.arrivals(
+            problem.replace(waves=gb.Source((0, 30), pattern=lambda e: 0.0)), (), x, frequency=500
+        )

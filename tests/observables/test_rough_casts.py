@@ -97,3 +97,15 @@ def test_at_a_modems_frequency_the_incoherent_loss_and_its_slope_are_the_sum_ove
     slopes = jax.jit(jax.jacrev(loss))(y)
     np.testing.assert_allclose(slopes[1:], jax.jacfwd(by_images)(y)[1:], rtol=0.05)
     np.testing.assert_allclose(jax.jacfwd(loss)(y), slopes, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_shore_and_a_source_that_points_away_leave_the_incoherent_loss_right():
+    sources = [gb.Source((0, 10)), gb.Source((-1, 10), pattern=lambda e: 1.0 * (e[0] < -0.9))]
+    bed = gb.Seabed(lambda r, y: 20 - r / 20, gb.HalfSpace(1500, 1.0))
+    problem = gb.Problem(lambda x, y: 1500.0, sources, boundaries=[gb.Surface(), bed])
+    x = np.array([(400, 0), (100, 5), (0.2, 10)])
+    loss = gb.transmission_loss(problem, (), x, frequency=3e4, coherent=False)
+    direct_and_ghost = sum(1 / distance(x[1:], (0, z)) for z in (10, -10))
+    np.testing.assert_allclose(loss[1:], -10 * np.log10(direct_and_ghost), atol=0.7)
+    assert loss[0] == np.inf

@@ -40,13 +40,13 @@ class Receivers(NamedTuple):
     """Sorted by `keys`, which are gate + i·w, since NumPy orders complex numbers by both parts.
 
     Attributes:
-        index: Each one's number among all the receivers.
+        numbers: Each one's index among all the receivers.
         radii: Those of the gates, if they are circles round the `origin`. w is then an arc.
         precision: The relative rounding of the rays.
     """
 
     keys: np.ndarray
-    index: Indices
+    numbers: Indices
     origin: Float[np.ndarray, "2"]
     radii: Float[np.ndarray, " gates"] | None
     size: float
@@ -181,7 +181,7 @@ def _bracketed(
         take(a, pair),
         take(b, pair),
         is_linear[pair],
-        receivers.keys[found].imag,
+        np.imag(receivers.keys[found]),
     )
     gap = b.place - a.place
     s = (place - a.place) / gap
@@ -214,7 +214,7 @@ def _bracketed(
     is_coarse = s * (1 - s) * np.maximum(*errors) * np.maximum(gain, 1 / _FAINT_ALLOWANCE) > 1
     is_coarse &= np.minimum(s, 1 - s) * abs(gap) > receivers.precision * receivers.size
     is_kept = is_linear | (abs(late - early) <= _ROUGH_TIME_RTOL * ends.time)
-    rays = take(Eigenrays(receivers.index[found], ends), is_kept)
+    rays = take(Eigenrays(receivers.numbers[found], ends), is_kept)
     return rays, pair[is_kept], take((pair, fraction), is_coarse & is_linear)
 
 
@@ -232,7 +232,7 @@ def _beside_a_bounce(
     end = fold + way * (_SHORT * abs(near.slope) + accepted)
     low = np.where(is_folded, np.minimum(near.place, end), np.inf)
     pair, found = receivers.each_between(gate, low, np.maximum(near.place, end))
-    near, miss = take(near, pair), receivers.keys[found].imag - near.place[pair]
+    near, miss = take(near, pair), np.imag(receivers.keys[found]) - near.place[pair]
     ends, is_hit = (
         near.ends._replace(time=near.ends.time + near.slowness * miss),
         abs(miss) <= accepted,
@@ -240,7 +240,7 @@ def _beside_a_bounce(
     fraction = ((1 - _SHORT) * abs(miss / near.slope)).clip(0, 1 - _SHORT)
     wanted = pair, fraction if sign > 0 else 1 - fraction
     return (
-        take(Eigenrays(receivers.index[found], ends), is_hit),
+        take(Eigenrays(receivers.numbers[found], ends), is_hit),
         pair[is_hit],
         take(wanted, ~is_hit),
     )

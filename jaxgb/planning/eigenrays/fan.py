@@ -50,7 +50,7 @@ class Emitter(NamedTuple):
 
     problem: ProblemSnapshot
     y: Float[np.ndarray, " N"]
-    index: int
+    source: int
     origin: Float[np.ndarray, " n"]
     course: Course
     hull: Float[np.ndarray, "n 2"]

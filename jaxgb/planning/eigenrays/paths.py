@@ -29,7 +29,8 @@ class Path(NamedTuple):
 
 def trace_paths(course: Course, departure: Departure) -> list[Path]:
     bounds = course.bounds
-    bounds = bounds._replace(max_step=as_leaf(min(bounds.max_step, bounds.size / _MIN_CHORDS)))
+    max_step = as_leaf(min(bounds.max_step, bounds.size / _MIN_CHORDS))
+    bounds = bounds._replace(max_step=max_step, escape_sines=as_leaf([0, 0]))
     course, count = Course(course.equations, Gates.at(), bounds), len(departure.end_time)
 
     def work(engine: HostEngine) -> list[tuple[np.ndarray, ...]]:

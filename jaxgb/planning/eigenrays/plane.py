@@ -7,7 +7,7 @@ from ...rays.marching.course import Gates
 from ...rays.marching.follow import BLOCK
 from ...runtime.checks import real_dtype
 from ...runtime.engines import take
-from ..sources.directions import circle_angles, on_circle, pattern_of
+from ..sources.directions import circle_angles, on_circle, pattern_of, require_radiation
 from .brackets import Eigenrays, Receivers, Verdict, judge
 from .fan import Emitter, concatenated, ranks
 
@@ -57,7 +57,8 @@ def gates_for(
 def _first_fan(emitter: Emitter) -> tuple[np.ndarray, Int[np.ndarray, "2 intervals"]]:
     """The angles, and the pairs of them between which the source radiates."""
     fine = circle_angles()
-    is_loud = pattern_of(emitter.problem.waves[emitter.index], on_circle(fine)) != 0
+    is_loud = pattern_of(emitter.problem.waves[emitter.source], on_circle(fine)) != 0
+    require_radiation(is_loud)
     starts = np.arange(0, len(fine), max(is_loud.sum() // _FIRST_RAYS, 1))
     used = np.flatnonzero(np.logical_or.reduceat(is_loud | np.roll(is_loud, -1), starts))
     rays, intervals = np.unique([used, used + 1], return_inverse=True)
@@ -71,7 +72,7 @@ def find_in_plane(emitter: Emitter, receivers: Receivers, depth: float) -> tuple
     gains = np.zeros(len(angles))
     np.maximum.at(gains, crossings.ray, abs(crossings.ends.gain))
     energy = np.diff(angles[intervals], axis=0)[0] @ np.mean(gains[intervals] ** 2, 0)
-    budget = _BUDGET * (1 + np.log10(len(receivers.index)))
+    budget = _BUDGET * (1 + np.log10(len(receivers.numbers)))
     budget += _BUDGET_PER_BOUNCE * crossings.ends.bounces.sum(0).max(initial=0)
     gates = receivers.keys[-1].real + 1
     least = _LEAST_ANGLE_IN_A_SEA * np.sqrt(gates) if depth < np.inf else _LEAST_ANGLE
@@ -128,7 +129,7 @@ def _new_rays(
     even, rank = ranks(parts - 1)
     keys = np.r_[even + 1j * (rank + 1) / parts[even], (aimed + 1j * places)[~is_crowded[aimed]]]
     keys = np.unique(keys[(keys.imag > 0) & (keys.imag < 1)])
-    return keys.real.astype(int), keys.imag
+    return np.real(keys).astype(int), np.imag(keys)
 
 
 def _cut(intervals: np.ndarray, interval: np.ndarray, first_ray: int) -> Int[np.ndarray, "2 parts"]:

@@ -66,10 +66,10 @@ def find_arrivals(job: Job, y: Float[np.ndarray, " N"], frequency: float) -> lis
         if (ends.loss < 0).any():
             raise PlanError.at(Failure.MATERIAL, y)
         ends = ends._replace(position=points[receiver].T)
-        amplitude, nepers = _amplitudes(emitter, sources.take(emitter.index), ends, frequency)
+        amplitude, nepers, pattern = _amplitudes(emitter, sources, ends, frequency)
         order = np.lexsort((ends.time, receiver))
-        order = order[(amplitude[order] != 0) & (abs(ends.gain[order]) >= FAINT)]
-        found.append(Arrivals(emitter, *take((receiver, ends, amplitude, nepers), order)))
+        order = order[(pattern[order] != 0) & (abs(ends.gain[order]) >= FAINT)]
+        found.append(Arrivals(emitter, *take((receiver, ends, amplitude * pattern, nepers), order)))
     if may_miss:
         warn(
             "The rays part so fast that some arrivals may be missing. Smooth the medium."
@@ -110,11 +110,13 @@ def _search(
 
 
 def _amplitudes(
-    emitter: Emitter, source: Sources, ends: RayEnds, frequency: float
-) -> tuple[np.ndarray, np.ndarray]:
+    emitter: Emitter, sources: Sources, ends: RayEnds, frequency: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The results of `ray_amplitudes`, and the source's pattern, which they lack."""
     if not len(ends.time):
-        return np.zeros(0, complex), np.zeros(0)
-    medium, omega = emitter.course.equations.medium, as_leaf(2 * np.pi * frequency)
-    shared = geometry_of(emitter.problem), medium, source, omega
-    plain, nepers = on_host(lambda engine: engine.map(ray_amplitudes, shared, ends))
-    return plain * pattern_of(emitter.problem.waves[emitter.index], ends.direction), nepers
+        return np.zeros(0, complex), np.zeros(0), np.zeros(0)
+    problem, medium = emitter.problem, emitter.course.equations.medium
+    omega = as_leaf(2 * np.pi * frequency)
+    shared = geometry_of(problem), medium, sources.take(emitter.source), omega
+    amplitude, nepers = on_host(lambda engine: engine.map(ray_amplitudes, shared, ends))
+    return amplitude, nepers, pattern_of(problem.waves[emitter.source], ends.direction)

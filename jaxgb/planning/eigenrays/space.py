@@ -32,7 +32,7 @@ def find_in_space(
     squares = np.sum((points - emitter.origin) ** 2, 1).astype(real_dtype())
     edges, gate = np.unique(squares, return_inverse=True)
     course = emitter.course._replace(gates=Gates.at(edges, are_spheres=True))
-    fan = even_fan(emitter.problem.waves[emitter.index], 3, _RAYS)
+    fan = even_fan(emitter.problem.waves[emitter.source], 3, _RAYS)
     crossings = emitter._replace(course=course).shoot(fan.vectors, checks=True)
 
     # Each crossing, with each receiver on its gate. A ray within a cell of one is a guess.
@@ -54,7 +54,7 @@ def find_in_space(
     aim, receiver = take((aim, receiver), is_near)
     unknown = np.full(len(receiver), -1, np.int32)
     guesses = Paths(
-        source=np.full_like(unknown, emitter.index),
+        source=np.full_like(unknown, emitter.source),
         target=Target(as_leaf(points[receiver].T), []),
         caustics=unknown,
         aim=Aim(*map(as_leaf, aim)),

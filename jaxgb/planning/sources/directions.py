@@ -114,6 +114,10 @@ def even_fan(source: Source, dim: int, count: int) -> Directions:
         fan = Directions(
             on_circle(angles), *2 * [np.full(len(angles), 2 * np.pi * stride / _ANGLES)]
         )
-    if not (loud := abs(pattern_of(source, fan.vectors)) > 0).any():
-        raise PlanError("A source's `pattern` is zero in every direction that was tried. Widen it.")
+    require_radiation(loud := abs(pattern_of(source, fan.vectors)) > 0)
     return fan.take(loud)
+
+
+def require_radiation(is_loud: np.ndarray) -> None:
+    if not is_loud.any():
+        raise PlanError("A source's `pattern` is zero in every direction that was tried. Widen it.")

@@ -85,7 +85,7 @@ def _graded(
 ) -> directions.Directions:
     """The density of rays goes as the root of their largest share of a gate's energy."""
     density = scipy.ndimage.maximum_filter1d(np.sqrt(shares[: len(pilots.step)]), 5)
-    density *= count / max(density @ pilots.step, np.finfo(float).tiny)
+    density *= count / (density @ pilots.step or 1)
     angles = directions.circle_angles()
     density = np.interp(angles, np.arctan2(*pilots.vectors[::-1]), density, period=2 * np.pi)
     density[directions.pattern_of(source, directions.on_circle(angles)) == 0] = 0

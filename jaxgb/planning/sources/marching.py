@@ -42,7 +42,8 @@ def marching_bounds(domain: Domain, min_amplitude: float, step_error: float = ST
         max_step=rays.max_step,
         max_rise=as_leaf(_RISE_FRACTION * depth),
         box=box,
-        escape_ranges=as_leaf(domain.hull[0]),
+        # A step may pass the last gate by a part of itself, and is then taken back.
+        escape_ranges=as_leaf(domain.hull[0] + rays.max_step * np.array([-1, 1]) / 2),
         escape_sines=as_leaf(_escape_sines(domain, box[0]) if depth < np.inf else [0, 0]),
         max_length=rays.limits.max_length,
         min_amplitude=as_leaf(min_amplitude),
@@ -53,8 +54,10 @@ def _escape_sines(domain: Domain, ends: Float[np.ndarray, "2"]) -> Float[np.ndar
     """On each side, how steep a ray may be and still never come back."""
     ranges = np.linspace(domain.hull[0], ends, _PROBES[0], axis=1)
     # The first depth and the last are moved onto the boundaries.
-    depths = np.r_[-domain.size, np.linspace(*domain.hull[1], _PROBES[1] - 2), domain.size]
-    depths[[0, -1]] += domain.hull[1]
+    top, bottom = domain.hull[1]
+    depths = np.r_[
+        top - domain.size, np.linspace(top, bottom, _PROBES[1] - 2), bottom + domain.size
+    ]
     probes, sines = np.stack([mesh([each, depths]) for each in ranges]), []
     for y in domain.ys:
         wet, speeds = sample(in_water, (domain.problem, y), probes)

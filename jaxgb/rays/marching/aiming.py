@@ -1,4 +1,4 @@
-"""Newton's method on a ray's take-off direction and travel time, and the derivatives of its root."""
+"""Newton's method on a ray's take-off direction and time, and the derivatives of its root."""
 
 from typing import Any, NamedTuple
 

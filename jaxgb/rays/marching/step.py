@@ -119,7 +119,7 @@ def attempt(course: Course, old: Marchers) -> Marchers:
 
 def _ones(rays: Marchers) -> PerRay:
     """Ones that XLA cannot fold away, for `computed_once`."""
-    return jnp.where(rays.tally.attempts >= 0, 1, rays.first_speed)
+    return jnp.where(rays.tally.attempts >= 0, 1, jax.lax.stop_gradient(rays.first_speed))
 
 
 def _where(chosen: Bool[Array, " rays"], first: Motion, second: Motion) -> Motion:
