@@ -12,7 +12,7 @@ from ...runtime.checks import as_leaf, real_dtype
 from ...scene.samplers import in_water
 from .domain import Domain
 
-# A step's error, in radians and as a fraction of the domain. Times are then right to about that.
+# A step's error, in radians and as a fraction of the domain. Times are then about as close.
 STEP_ERROR = 1e-8
 # A step spans at most this fraction of the water's depth, so that its stages meet any layer.
 _RISE_FRACTION = 1 / 4
