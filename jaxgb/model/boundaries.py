@@ -89,7 +89,7 @@ class Surface(Boundary):
 
     Args:
         depth: A number, a table `(ranges, depths)`, or a smooth function of (range, y). A table is
-            linear between its rows, with rounded corners, and constant past its ends.
+            linear between its rows, and constant past its ends. Beams round its corners.
         material: "soft" (u = 0), "rigid" or a `HalfSpace`. It may also be `(ranges, materials)`,
             where each material applies from its range on, and the first also before that.
     """

@@ -122,7 +122,7 @@ def matrix_of(rows: Parts) -> Float[AnyArray, "across across rays"]:
 
 
 class Tally(NamedTuple):
-    """Counts of a ray's steps.
+    """Counts of a ray's attempts at a step.
 
     Attributes:
         last_exit: The side at which it last left a cell: a boundary's index, or more for a row.
