@@ -120,13 +120,7 @@ class RayIntensity(StagedPlan):
         def of_bundle(bundle: Bundle) -> Result:
             passes, failure = self.passes(engine, scene, bundle)
             source = scene.sources.take(bundle.source)
-            shared = (
-                geometry,
-                scene.medium,
-                source,
-                (self.omegas, self.basis),
-                bundle,
-            )
+            shared = geometry, scene.medium, source, (self.omegas, self.basis), bundle
             sums = engine.map(_on_gates, shared, (self.ranges, self.depths, passes))
             shared = geometry, scene.medium, source, self.ranges, self.places, self.receivers
             return engine.run(_at_receivers, *shared, sums), failure

@@ -127,12 +127,14 @@ class Tally(NamedTuple):
     Attributes:
         last_exit: The side at which it last left a cell: a boundary's index, or more for a row.
         returns: How often it has left by that same side again.
+        idle: How many attempts in a row have not moved it on.
     """
 
     attempts: Counts
     rejections: Counts
     last_exit: Counts
     returns: Counts
+    idle: Counts
 
 
 class Marchers(NamedTuple):
@@ -216,5 +218,5 @@ def depart(course: Course, departure: Departure) -> Marchers:
         ),
         gate=none,
         status=jnp.where(end_time > 0, none + Status.MOVING, none + Status.ARRIVED),
-        tally=Tally(attempts=none, rejections=none, last_exit=none - 1, returns=none),
+        tally=Tally(attempts=none, rejections=none, last_exit=none - 1, returns=none, idle=none),
     )

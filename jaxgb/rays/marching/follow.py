@@ -32,6 +32,9 @@ BYTES_PER_RAY = 400
 # up after so many returns, and so many more for each `size` of its length.
 _FREE_RETURNS = 64
 _RETURNS_PER_SIZE = 1024
+# So is one that makes no headway in so many attempts, as in the apex of a wedge. A step that
+# shrinks before a NaN is lost well before that.
+_MAX_IDLE = 64
 
 
 def _is_out_of_bounds(bounds: Bounds, rays: Marchers) -> Bool[Array, " rays"]:
@@ -42,7 +45,7 @@ def _is_out_of_bounds(bounds: Bounds, rays: Marchers) -> Bool[Array, " rays"]:
     for side, edge, sine in zip((-1, 1), bounds.escape_ranges, bounds.escape_sines, strict=True):
         is_out |= (side * (q[0] - edge) > 0) & (side * e[0] > 0) & (abs(e[-1]) < sine)
     allowed_returns = _FREE_RETURNS + _RETURNS_PER_SIZE * rays.length / bounds.size
-    return is_out | (rays.tally.returns > allowed_returns)
+    return is_out | (rays.tally.returns > allowed_returns) | (rays.tally.idle > _MAX_IDLE)
 
 
 def _is_moving(rays: Marchers) -> Bool[Array, ""]:

@@ -110,7 +110,9 @@ def attempt(course: Course, old: Marchers) -> Marchers:
     status = jnp.where(has_arrived, np.int32(Status.ARRIVED), new.status)
     status = jnp.where(has_stalled, np.int32(Status.STOPPED), status)
     tally = new.tally._replace(
-        attempts=old.tally.attempts + moves, rejections=old.tally.rejections + (moves & ~accepted)
+        attempts=old.tally.attempts + moves,
+        rejections=old.tally.rejections + (moves & ~accepted),
+        idle=jnp.where(new.time > old.time, 0, old.tally.idle + moves),
     )
     return new._replace(
         step=step, status=jnp.where(is_lost, np.int32(Status.LOST), status), tally=tally
