@@ -83,16 +83,15 @@ class SourceRays(Module):
     hull: Float[AnyArray, "n 2"]
     limits: Limits
 
-    def equations(self, medium: Medium, *, frame: bool = True) -> Equations:
-        """Without a `frame`, the state is only q, e and in 3D a normal."""
+    def equations(self, medium: Medium) -> Equations:
         # A uniform attenuation needs no row of the state.
-        frequencies = self.loss_frequencies if frame and not medium.has_uniform_loss else None
-        return Equations(medium, len(self.hull), frame, frequencies)
+        frequencies = None if medium.has_uniform_loss else self.loss_frequencies
+        return Equations(medium, len(self.hull), True, frequencies)
 
     def launch(
-        self, engine: Engine, scene: Scene, take_off: TakeOff, until: Any, *, frame: bool = True
+        self, engine: Engine, scene: Scene, take_off: TakeOff, until: Any
     ) -> tuple[Equations, Rays]:
-        equations = self.equations(scene.medium, frame=frame)
+        equations = self.equations(scene.medium)
         origins = scene.sources.position[:, take_off.source]
         until = until + namespace(take_off.offset).zeros_like(take_off.offset[0])
         items = origins, take_off.direction, take_off.offset, until

@@ -204,3 +204,17 @@ def computed_once(tree: Any, one: Array) -> Any:
         return array / jnp.broadcast_to(one, array.shape)
 
     return tree if devices.is_gpu() else jax.tree.map(divided, tree)
+
+
+def select(mask: Bool[Array, "..."], first: Any, second: Any) -> Any:
+    """`where` on every array of two pytrees. The mask is along their last axes."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.broadcast_to(mask, a.shape), a, b), first, second
+    )
+
+
+def occurrences(keys: Int[np.ndarray, " items"]) -> Int[np.ndarray, " items"]:
+    """For each item, how many before it have the same key."""
+    order, counts = np.argsort(keys, kind="stable"), np.empty(len(keys), int)
+    counts[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return counts

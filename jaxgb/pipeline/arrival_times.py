@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..model.failures import Failure
 from ..model.problem import ProblemSnapshot
+from ..numerics.loops import select
 from ..numerics.matrices import AnyArray, determinant, dot, namespace
 from ..rays.equations import Equations
 from ..rays.marching.aiming import Aim, Target, shoot, with_derivatives
@@ -82,12 +83,6 @@ def _course(medium: Medium, dim: int, bounds: Bounds, frequencies: Any = None) -
     return Course(Equations(medium, dim, True, frequencies), Gates.at(), bounds)
 
 
-def _where(chosen: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(
-        lambda a, b: jnp.where(jnp.broadcast_to(chosen, a.shape), a, b), first, second
-    )
-
-
 def _spread(rays: Marchers) -> PerRay:
     return abs(determinant(matrix_of(rays.motion.spread)))
 
@@ -119,7 +114,7 @@ def follow_paths(
         is_same &= ~(ratio > _SPREAD_FACTOR) & ~(ratio < 1 / _SPREAD_FACTOR)
         is_slow = ~(shot.miss < _CONTRACTION * old.miss) | (old.turn + 1 >= _NEWTON_TURNS)
         followed = old.followed._replace(
-            rays=_where(moves, shot.rays, old.followed.rays),
+            rays=select(moves, shot.rays, old.followed.rays),
             # A later turn may aim wildly, if the path is about to cease.
             is_unfinished=jnp.where(
                 moves & (old.turn == 0), shot.rays.is_running, old.followed.is_unfinished
@@ -127,7 +122,7 @@ def follow_paths(
         )
         return old._replace(
             followed=followed,
-            trial=_where(moves, shot.better, old.trial),
+            trial=select(moves, shot.better, old.trial),
             turn=old.turn + 1,
             miss=shot.miss,
             hits=old.hits | moves & shot.hits & is_same,
@@ -137,10 +132,10 @@ def follow_paths(
     def next_step(old: _Progress) -> _Progress:
         known = old.followed.paths
         is_retried = old.fails.any() & (old.step > _MIN_STEP) & (ys[0] != ys[1]).any()
-        aim = _where(old.hits, old.trial, known.aim)
+        aim = select(old.hits, old.trial, known.aim)
         reached = known._replace(aim=aim, spread=_spread(old.followed.rays), exists=old.hits)
         trend = jax.tree.map(lambda new, last: (new - last) / old.step, aim, known.aim)
-        known, trend = _where(is_retried, (known, old.trend), (reached, trend))
+        known, trend = select(is_retried, (known, old.trend), (reached, trend))
         done = jnp.where(is_retried, old.done, old.done + old.step)
         step = jnp.minimum(old.step * jnp.where(is_retried, 1 / _SHORTER, 2), 1 - done)
         return _at_step(old.followed._replace(paths=known), done, step, trend)
@@ -148,7 +143,7 @@ def follow_paths(
     def turn(old: _Progress) -> _Progress:
         new = newton(old)
         has_ended = (new.hits | new.fails | ~new.followed.paths.exists).all()
-        return _where(has_ended, next_step(new), new)
+        return select(has_ended, next_step(new), new)
 
     one = jnp.ones((), paths.aim.time.dtype)
     rays = jax.eval_shape(lambda: shoot_at(one, paths.aim, paths.exists).rays)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..numerics.loops import largest
+from ..numerics.loops import largest, select
 from ..numerics.matrices import AnyArray, dot, greatest, modulus, namespace
 from ..runtime import devices, jets
 from ..runtime.engines import Engine, HostEngine, assign, stage, take
@@ -255,7 +255,7 @@ def _attempt(
     new = new._replace(length=old.length + distance)
     has_ended = _has_ended(limits, parameters, new, is_outside) | is_full & has_stalled
     new = new._replace(is_done=has_ended)
-    new = jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(accepted, a.shape), a, b), new, old)
+    new = select(accepted, new, old)
     is_lost = old.is_lost | ~(next_step * parameters.speed > _MIN_STEP * parameters.max_step)
     return new._replace(step=next_step, is_done=new.is_done | is_lost, is_lost=is_lost), touch
 

@@ -6,14 +6,15 @@ from ...model.failures import PlanError
 from ...model.job import Job
 from ...numerics.packing import rounded_count
 from ...pipeline.arrival_times import ArrivalTimes, Paths
+from ...rays.equations import Equations
 from ...rays.marching.aiming import Aim, Target
 from ...rays.marching.course import Course, Departure, Gates
 from ...rays.marching.follow import LEG_STRIDES, STRIDE, HostMarch
 from ...runtime.checks import as_leaf
 from ...runtime.engines import HostEngine, on_host, take
+from ...scene.sources import scene_on_host
 from ..sources.domain import survey_domain
 from ..sources.marching import STEP_ERROR, marching_bounds
-from .search import emitters_of
 
 # Differences of the delays must not show the steps' errors, so those are this much smaller.
 _FINER = 10
@@ -22,7 +23,7 @@ _LOWER = 4
 # At another y a ray may need this many times the steps, and so many legs more.
 _STEPS_MARGIN = 2
 _SPARE_LEGS = 4
-# The paths are of another problem if half of them miss by this fraction of the domain.
+# The paths are of another problem if three quarters of them miss by this fraction of the domain.
 _WRONG_MISS = 1e-3
 
 
@@ -37,7 +38,7 @@ def plan_delays(job: Job, ys: np.ndarray, slack: float) -> ArrivalTimes:
     )
     receivers = np.asarray(job.points)[listed.receiver].T
     aim = Aim(as_leaf(listed.direction), as_leaf(listed.delay))
-    equations = emitters_of(domain._replace(ys=domain.ys[:1]), 0.0, None)[0].course.equations
+    equations = Equations(scene_on_host(job.problem, first_y).medium, job.problem.dim, True)
     departure = Departure(as_leaf(domain.positions[0][:, listed.source]), *aim)
 
     def work(engine: HostEngine) -> HostMarch:

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from ...model.failures import Failure, PlanError
 from ...model.problem import ProblemSnapshot
+from ...numerics.loops import occurrences
 from ...pipeline.ray_ends import RayEnds
 from ...rays.marching.course import Course, Departure, Marchers, Status, joined
 from ...rays.marching.follow import HostMarch
@@ -81,7 +82,7 @@ class Emitter(NamedTuple):
         # A stable sort keeps each ray's crossings of a gate in order of time.
         keys = ray * len(self.course.gates.edges) + gate
         order = np.argsort(keys, kind="stable")
-        ordinal = np.arange(len(order)) - np.searchsorted(keys[order], keys[order])
+        ordinal = occurrences(keys[order])
         return Crossings(ray[order], gate[order].astype(int), ordinal, take(ends, order))
 
     def _check(self, directions: np.ndarray, last: Marchers) -> None:

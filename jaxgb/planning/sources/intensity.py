@@ -10,6 +10,7 @@ from jaxtyping import Float
 from ...model.job import Job
 from ...model.source import Source
 from ...model.windows import Grid
+from ...numerics.loops import occurrences
 from ...numerics.matrices import square
 from ...numerics.packing import pad_to, rounded_count
 from ...pipeline.ray_intensity import MAX_RETURNED, Bundle, RayIntensity
@@ -101,9 +102,7 @@ def _plan(job: Job, domain: Domain, fans: list[directions.Directions], tol: floa
     for axis in domain.positions[0, 0]:
         read = np.where(abs(read - axis) < gap, axis + np.where(read < axis, -gap, gap), read)
     ranges, gate = np.unique(as_leaf(read), return_inverse=True)
-    order = np.argsort(gate, kind="stable")
-    rank = np.empty_like(gate)
-    rank[order] = np.arange(len(gate)) - np.searchsorted(gate[order], gate[order])
+    rank = occurrences(gate)
     depths = np.zeros((_DEPTHS_UNIT * (rank.max() // _DEPTHS_UNIT + 1), len(ranges)))
     depths[rank, gate] = points[:, 1]
 
@@ -160,10 +159,7 @@ def _survey(
 
     last, rows = on_host(work)
     ray, gate, energy = map(np.concatenate, zip(*rows, strict=True))
-    keys = ray * len(plan.ranges) + gate
-    order = np.argsort(keys, kind="stable")
-    ordinal = np.empty_like(order)
-    ordinal[order] = np.arange(len(order)) - np.searchsorted(keys[order], keys[order])
+    ordinal = occurrences(ray * len(plan.ranges) + gate)
     returned, trapped = (
         np.bincount(gate, energy * (ordinal == k), 1).max() / _BUNDLE for k in (1, 2)
     )

@@ -5,14 +5,14 @@ Of each stretch that a step would take beyond a boundary, only the furthest poin
 contact. So a path finds a corner in one step, and a long curve in as many as it takes to halve it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...numerics.loops import repeat_while
+from ...numerics.loops import repeat_while, select
 from ...numerics.matrices import AnyArray, dot, total
 from ...scene.medium import Medium
 from . import quadratic, spans
@@ -72,11 +72,6 @@ class _State(NamedTuple):
     is_converged: Bool[Array, " paths"]
 
 
-def where_paths(mask: Bool[Array, " paths"], new: Any, old: Any) -> Any:
-    """For each path, all that `new` holds of it, or all that `old` does."""
-    return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(mask, a.shape), a, b), new, old)
-
-
 def _linearised_gap(medium: Medium, points: Points, normals: Normals) -> tuple[Array, Array]:
     def along(normal: Array) -> tuple[Array, Array]:
         return jax.jvp(lambda x: medium.clearance(x)[0], (points,), (normal,))
@@ -117,7 +112,7 @@ def _iterate(medium: Medium, normals: Normals, length: Array, tol: Array, state:
     offsets, is_convex, touches = _solve(state, bool(medium.boundaries))
     # A path that the medium presses against a boundary may be convex only while it is held.
     is_on_boundary = state.gap < _ON_BOUNDARY * length[None]
-    touches = where_paths(is_convex, touches, state.touches | is_on_boundary) & is_inner
+    touches = select(is_convex, touches, state.touches | is_on_boundary) & is_inner
     # Damping shortens a step by up to 1 + damping, and must not pass for convergence.
     gain = abs(total(total(gradient * spans.by_span(offsets))).sum(0)) * (1 + state.damping) / 2
     is_small = (gain < jnp.maximum(_NEWTON_TOL * tol, rounding) * time) & (time < np.inf)
@@ -125,20 +120,20 @@ def _iterate(medium: Medium, normals: Normals, length: Array, tol: Array, state:
     move = dot(normals, offsets[:, None])
     fraction = jnp.minimum(_MAX_MOVE * length / spans.norm(move).max(0), 1)
     moved = state.points + fraction[None, None] * move
-    points = where_paths(is_convex & (fraction > 0), moved, state.points)
+    points = select(is_convex & (fraction > 0), moved, state.points)
     points = jnp.where(is_inner[None], medium.into_water(points), points)
     expansion = quadratic.expand(medium, points, normals)
     gap, slopes = _linearised_gap(medium, points, normals)
 
     is_better = is_convex & (expansion.time <= time * (1 + rounding))
     trial = state._replace(points=points, expansion=expansion, gap=gap, slopes=slopes)
-    new = where_paths(is_better, trial, state)._replace(
+    new = select(is_better, trial, state)._replace(
         touches=touches,
         damping=_next_damping(state.damping, is_better, (touches == state.touches).all(0)),
         gain=jnp.where(is_convex & (time < np.inf), gain, state.gain),
         is_converged=is_convex & is_small,
     )
-    return where_paths(state.is_converged, state, new)
+    return select(state.is_converged, state, new)
 
 
 def _first_state(points: Points, directions: int, length: Array) -> _State:

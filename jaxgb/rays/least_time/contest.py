@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...numerics.loops import repeat_while
+from ...numerics.loops import repeat_while, select
 from ...numerics.matrices import AnyArray
 from ...runtime import devices
 from ...runtime.engines import take
 from ...scene.medium import Medium
-from .bending import ROUNDINGS, Paths, bend, where_paths
+from .bending import ROUNDINGS, Paths, bend
 from .search import Routes
 from .spans import along_polyline
 
@@ -59,7 +59,7 @@ def quickest(
     shape, count = routes.delay.shape, routes.delay.size
     points = along_polyline(routes.corners.reshape(*routes.corners.shape[:2], count), spans)
     is_a_point = (points[:, 0] == points[:, -1]).all(0)
-    points = where_paths(is_a_point, points[:, :1] + 0 * points, points)
+    points = select(is_a_point, points[:, :1] + 0 * points, points)
     unknown = jnp.where(is_a_point, 0, jnp.full(count, np.inf, points.dtype))
     contact, unjudged = (
         jnp.zeros(points.shape[1:], np.int32),
@@ -85,7 +85,7 @@ def quickest(
         is_kept = is_wanted & is_sound & ~(has_stalled & (new.error > old.error))
         is_done = ~is_sound | has_stalled | (new.error <= aim * new.time)
 
-        kept = where_paths(is_kept, new, old)
+        kept = select(is_kept, new, old)
         left = jnp.where(is_done, 0, rounds_left[chosen] - 1)
         left = jnp.where(is_wanted, left, rounds_left[chosen])
         paths = jax.tree.map(lambda all_, some: all_.at[..., chosen].set(some), paths, kept)

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from ...numerics import matrices
-from ...numerics.loops import computed_once
+from ...numerics.loops import computed_once, select
 from ...numerics.matrices import greatest, total
 from .course import Bounds, Course, Marchers, Motion, PerRay, Status, matrix_of
 from .crossing import cross, in_cells
@@ -87,7 +87,7 @@ def attempt(course: Course, old: Marchers) -> Marchers:
 
     # Close the gap, and cross.
     closing = jnp.where(lands, gap, 0)
-    motion = once(_where(accepted, _advanced(motion, closing, [1.0], [last_rate]), old.motion))
+    motion = once(select(accepted, _advanced(motion, closing, [1.0], [last_rate]), old.motion))
     new = old._replace(
         motion=motion,
         speed=jnp.where(accepted, _along(motion, last_rate.position), old.speed),
@@ -122,10 +122,6 @@ def attempt(course: Course, old: Marchers) -> Marchers:
 def _ones(rays: Marchers) -> PerRay:
     """Ones that XLA cannot fold away, for `computed_once`."""
     return jnp.where(rays.tally.attempts >= 0, 1, jax.lax.stop_gradient(rays.first_speed))
-
-
-def _where(chosen: Bool[Array, " rays"], first: Motion, second: Motion) -> Motion:
-    return jax.tree.map(lambda a, b: jnp.where(chosen[None], a, b), first, second)
 
 
 def _moves(exits: Sequence[Exit], gap: PerRay, lands: Array, boundaries: int) -> list[PerRay]:
