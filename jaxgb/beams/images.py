@@ -23,7 +23,7 @@ from ..scene.materials import Footprint
 from ..scene.medium import Medium
 
 # Points in one call from the host.
-_BLOCK = 2048
+_BLOCK = 4096
 
 
 class Images(NamedTuple):

@@ -76,11 +76,15 @@ class SourceGaussians(NamedTuple):
     loss: Float[Array, "frequencies beams"]
     offset: Float[Array, " beams"]
 
-    def level_in(self, omega: Any, center: AnyArray, half: AnyArray) -> Float[AnyArray, " beams"]:
-        """The log of each one's largest height in the box `center` ± `half`."""
+    def boxes(self, omega: Any, cutoff: Any) -> tuple[AnyArray, AnyArray]:
+        """The two corners of the box in which each one's log height is above the `cutoff`.
+
+        They are NaN for a Gaussian that never is.
+        """
         xp = namespace(self.height)
-        gaps = xp.maximum(abs(self.center - center[:, None]) - half[:, None], 0)
-        return xp.log(self.height) - omega * (dot(gaps**2, self.narrowness) / 2 + self.offset)
+        excess = xp.log(self.height) - omega * self.offset - cutoff
+        reach = xp.sqrt(2 / omega * excess[None] / self.narrowness)
+        return self.center - reach, self.center + reach
 
     def at_frequency(self, omega: Array, weight: Array, *, coherent: bool) -> Gaussians:
         phase, fade = omega * coherent, jnp.exp(-omega * self.offset)

@@ -38,15 +38,31 @@ class TakeOff(NamedTuple):
     offset: Float[AnyArray, "across rays"]
 
 
+class Nodes(NamedTuple):
+    """The nodes (θ, t) of a quadrature rule on a source's rays. One of no `weight` is padding.
+
+    Attributes:
+        duration: The step in time.
+        weight: The same, times the fraction of the integrand that this node's fan takes.
+        edge: Whether a node is next to those that were left out.
+    """
+
+    ray: Int[AnyArray, " points"]
+    time: Float[AnyArray, " points"]
+    duration: Float[AnyArray, " points"]
+    weight: Float[AnyArray, " points"]
+    edge: Bool[AnyArray, " points"]
+
+
 class Layout(NamedTuple):
-    """One source's rays, and the points on them. A point with no `duration` is padding.
+    """One source's rays, and the nodes on them.
 
     Attributes:
         measure: That of each ray's cell, in θ and in σ.
         height: The size of its `pattern`, over the largest.
         step: The cell's width in θ.
-        span: The times between which a ray has points.
-        edge: Whether a point is next to those that were left out.
+        span: The times between which its direction has nodes.
+        end_time: No node on the ray is later.
     """
 
     take_off: TakeOff
@@ -55,10 +71,8 @@ class Layout(NamedTuple):
     height: Float[AnyArray, " rays"]
     step: Float[AnyArray, " rays"]
     span: Float[AnyArray, "2 rays"]
-    ray: Int[AnyArray, " points"]
-    time: Float[AnyArray, " points"]
-    duration: Float[AnyArray, " points"]
-    edge: Bool[AnyArray, " points"]
+    end_time: Float[AnyArray, " rays"]
+    nodes: Nodes
 
 
 class SourceRays(Module):

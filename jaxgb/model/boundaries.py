@@ -1,6 +1,7 @@
 """The surface and the bed of a sea in two dimensions: x = (range, depth), with depth downward."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -48,17 +49,30 @@ class Boundary:
         return float(vars(self)["_function"](np.asarray(r, real_dtype()), None))
 
     def _current(self, inputs: int, interpolated_normals: bool = False) -> "Wall":
-        function, name = vars(self)["_function"], f"`depth` of the {type(self).__name__}"
-        depth = check_function(name, lambda r, y: function(r[0], y), 1, inputs)
-        with untraced():
-            examples = np.zeros(1, real_dtype()), np.zeros(inputs, real_dtype())
-            flat = not arguments_read(lambda r, y: function(r[0], y), *examples)[0]
+        name = f"`depth` of the {type(self).__name__}"
+        is_fixed = not (callable(self.depth) or is_traced(self.depth))
+        trace = _traced_table if is_fixed else _traced_depth
+        depth, flat = trace(name, vars(self)["_function"], inputs, real_dtype())
         changes, materials = vars(self)["_segments"]
         material = current_material(changes, materials, inputs)
         slope = None
         if interpolated_normals and isinstance(self.depth, Curvilinear):
             slope = check_function(name, lambda r, y: self.depth.slope(r[0]), 1, inputs)
         return Wall(self._side, depth, material, flat, slope)
+
+
+def _traced_depth(
+    name: str, function: Callable[..., Any], inputs: int, precision: np.dtype
+) -> tuple[Snapshot, bool]:
+    """The depth as it is now, and whether it is the same at every range."""
+    depth = check_function(name, lambda r, y: function(r[0], y), 1, inputs)
+    with untraced():
+        examples = np.zeros(1, precision), np.zeros(inputs, precision)
+        return depth, not arguments_read(lambda r, y: function(r[0], y), *examples)[0]
+
+
+# A number or a table cannot change, so it needs no second trace.
+_traced_table = functools.lru_cache(maxsize=16)(_traced_depth)
 
 
 class Curvilinear(NamedTuple):

@@ -1,5 +1,6 @@
 """Checks of the boxes and functions that users hand in."""
 
+import functools
 from typing import Any
 
 import jax
@@ -13,6 +14,9 @@ from ..runtime.jaxprs import untraced
 from ..runtime.tracing import Snapshot, snapshot
 
 Bounds = tuple[tuple[float, float], ...]
+
+# The positions, strengths and materials of a few problems.
+_KEPT_CONSTANTS = 1024
 
 
 def as_bounds(name: str, value: Any) -> Bounds:
@@ -66,21 +70,34 @@ def of_inputs(
     name: str, value: Any, inputs: int, size: int | None, *, real: bool = True
 ) -> Snapshot:
     """Numbers, or a function of y that returns them, as a function from y to a vector."""
-    if not (callable(value) or is_traced(value)):
+    if callable(value) or is_traced(value):
+        traced = _vector_of_inputs(name, value, inputs)
+    else:
         array = np.asarray(value)
         if array.dtype.kind not in "iufc" or not np.isfinite(array).all():
             raise ValueError(f"{name} must be finite, or a function of y, but it is {value!r}.")
-
-    def vector(y: Any) -> Any:
-        return jnp.ravel(jnp.asarray(value(y) if callable(value) else value))
-
-    given = f"y has length {inputs}, one entry for each of `inputs`"
-    traced = checked_snapshot(name, vector, (inputs,), "(y)", given)
+        numbers = tuple(array.ravel().tolist())
+        traced = _constant_vector(numbers, array.dtype, inputs, real_dtype())
     if size not in (None, traced.output.size):
         raise ValueError(f"{name} must be {size} number, but it has {traced.output.size}.")
     if real and jnp.issubdtype(traced.output.dtype, jnp.complexfloating):
         raise ValueError(f"{name} must be real, but it is {traced.output.dtype}.")
     return traced
+
+
+def _vector_of_inputs(name: str, value: Any, inputs: int) -> Snapshot:
+    def vector(y: Any) -> Any:
+        return jnp.ravel(jnp.asarray(value(y) if callable(value) else value))
+
+    given = f"y has length {inputs}, one entry for each of `inputs`"
+    return checked_snapshot(name, vector, (inputs,), "(y)", given)
+
+
+@functools.lru_cache(_KEPT_CONSTANTS)
+def _constant_vector(numbers: tuple, dtype: np.dtype, inputs: int, precision: np.dtype) -> Snapshot:
+    """A function may read a global that has changed, but plain numbers need no second trace."""
+    with untraced():
+        return _vector_of_inputs("A constant", np.array(numbers, dtype), inputs)
 
 
 def checked_snapshot(

@@ -76,10 +76,10 @@ def _table_of(half_spaces: Sequence[HalfSpace], inputs: int) -> Snapshot:
         for index, (name, value) in enumerate(entries)
         if not _is_plain(value)
     }
+    if not functions:
+        return of_inputs("A `HalfSpace`", constants, inputs, len(entries))
 
     def table(y: Float[Array, " N"]) -> Float[Array, " entries"]:
-        if not functions:
-            return jnp.asarray(constants)
         varying = jnp.concatenate([function(y) for function in functions.values()])
         return jnp.asarray(constants).at[np.array(list(functions))].set(varying)
 

@@ -125,11 +125,11 @@ def _first_of_few(
 
 def last_at_most(table: AnyArray, columns: AnyArray, values: AnyArray) -> Int[AnyArray, "..."]:
     """In each of these ascending `columns` of `table`, the last row that is ≤ the value, or 0."""
-    xp = namespace(table)
+    xp, entries = namespace(table), table.ravel()
 
     def halve(low: AnyArray, stride: AnyArray) -> AnyArray:
         trial = xp.minimum(low + stride, len(table) - 1)
-        return xp.where(table[trial, columns] <= values, trial, low)
+        return xp.where(entries[trial * table.shape[1] + columns] <= values, trial, low)
 
     strides = 2 ** np.arange(len(table).bit_length(), dtype=np.int32)[::-1]
     first = xp.zeros(values.shape, np.int32)

@@ -19,7 +19,7 @@ AIRY_RANGE, _AIRY_DEGREE = (-7.0, 4.0), 60
 def smooth_step(u: AnyArray) -> AnyArray:
     """From 0 to 1 as u goes from 0 to 1, with two derivatives that vanish at both ends."""
     u = namespace(u).clip(u, 0, 1)
-    return u**3 * (10 + u * (6 * u - 15))
+    return u * u * u * (10 + u * (6 * u - 15))
 
 
 def _horner(terms: np.ndarray, x: Array) -> Array:

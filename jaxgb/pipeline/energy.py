@@ -15,7 +15,7 @@ from ..launch.point import Layout, integrated_loss
 from ..model.failures import Failure
 from ..model.problem import ProblemSnapshot
 from ..model.windows import AbstractWindow
-from ..numerics.matrices import AnyArray, namespace, square
+from ..numerics.matrices import AnyArray, namespace, square, total
 from ..numerics.packing import pad_to
 from ..rays.equations import rows_of
 from ..runtime.checks import real_dtype
@@ -28,7 +28,7 @@ from .aliasing import aliased_share
 from .checks import amplitude_failure
 from .plan import Cost, Result, StagedPlan, any_failure
 from .ray_plan import RayPlan
-from .source_rays import SourceLattice
+from .source_rays import SourceLattice, SourceSamples
 from .tile_sum import Share
 
 # Points of a source's lattice in one call from the host.
@@ -124,12 +124,15 @@ class SourceEnergy(StagedPlan):
     def evaluate(self, y: Any, engine: Engine) -> Result:
         scene, model = engine.run(scene_at, self.problem, y), self.lattice.model
 
-        def of_source(layout: Layout) -> Result:
-            samples, failure = self.lattice.sample(engine, scene, layout)
+        def energy_of(samples: SourceSamples) -> Any:
             spectrum = self.omegas, self.basis
             shared = self.integrals, model, spectrum, self.width, scene.medium, samples.source
             terms = engine.map(_source_terms, shared, (samples.points, samples.passage.energy))
-            return jax.tree.map(lambda values: values.sum(-1), terms), failure
+            return jax.tree.map(lambda values: values.sum(-1), terms)
+
+        def of_source(layout: Layout) -> Result:
+            parts, failure = self.lattice.sample(engine, scene, layout, energy_of)
+            return total(parts), failure
 
         zero = jax.ShapeDtypeStruct((len(self.omegas), len(self.integrals.windows)), real_dtype())
         values, failures = engine.add_up(of_source, self.lattice.layouts, zero)
@@ -142,7 +145,7 @@ class SourceEnergy(StagedPlan):
     @property
     def cost(self) -> Cost:
         tables = 16 * self.lattice.size * (len(self.omegas) + len(self.integrals.windows))
-        return Cost(in_precision(self.lattice.memory + tables), self.lattice.layouts.ray.size)
+        return Cost(in_precision(self.lattice.memory + tables), self.lattice.layouts.nodes.ray.size)
 
 
 @stage("Compiling the sum", block=_BLOCK)

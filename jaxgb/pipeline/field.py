@@ -56,7 +56,7 @@ class BeamSum(RayPlan):
     def rounded(self, size: int) -> "BeamSum":
         separable, amplitude = self.sizes.separable, self.checks.amplitude_bandwidth
         readout = self.readout.padded(*rounded_shape(self.readout.tiles.shape, separable))
-        sizes = shared_blocks(readout.tiles.shape[1:], separable, size // _LEAST_STEPS)
+        sizes = shared_blocks(self.sizes, readout.tiles.shape[1:], size // _LEAST_STEPS)
         amplitude = None if amplitude is None else pad_to(amplitude, (size,), last=True)
         checks = dataclasses.replace(self.checks, amplitude_bandwidth=amplitude)
         changes = {"lattice": self.lattice.padded(size), "readout": readout, "checks": checks}

@@ -15,7 +15,7 @@ from ..rays.adaptive_steps import trace
 from ..rays.echoes import Passage
 from ..rays.equations import Equations, Rays
 from ..rays.even_steps import Schedule, integrate
-from ..rays.sampling import sample_rays
+from ..rays.sampling import TracedRays
 from ..runtime import jets
 from ..runtime.engines import Engine, stage
 from ..scene.medium import material_failures
@@ -60,16 +60,8 @@ def _adaptively(
     omega = start.speed * parameters.scale[0]
     blur = xp.sqrt(times.max() / jets.detached(omega) + jets.detached(omega) ** -2)[ray]
     max_touches = attempts * transport.reads_boundaries
-    samples = sample_rays(
-        engine,
-        equations,
-        parameters,
-        trajectory,
-        ray,
-        xp.asarray(times)[slot],
-        blur=blur,
-        max_touches=max_touches,
-    )
+    traced = TracedRays.of(engine, equations, parameters, trajectory, max_touches=max_touches)
+    samples = traced.sample(engine, ray, xp.asarray(times)[slot], blur=blur)
     bounced = None
     if isinstance(passage := samples.passage, Passage):
         bounced = Bounced(

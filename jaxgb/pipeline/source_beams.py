@@ -1,6 +1,7 @@
 """One source's Gaussians: those of its lattice and their images, wherever they reach a region."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,9 +15,9 @@ from ..launch.point import Layout
 from ..model.failures import Failure
 from ..numerics.loops import first_true
 from ..numerics.matrices import AnyArray, modulus, namespace, total
-from ..rays.echoes import FreePassage, Passage
+from ..rays.echoes import FreePassage, Passage, joined_passages
 from ..runtime import jets
-from ..runtime.engines import Engine, take
+from ..runtime.engines import Engine, concatenated, take, take_from_table
 from ..runtime.pytrees import Module
 from ..scene.geometry import FAR_FIELD_PHASE
 from ..scene.medium import Medium
@@ -62,41 +63,46 @@ class SourceBeams(Module):
 
     def form(self, engine: Engine, scene: Scene, layout: Layout) -> tuple[FormedBeams, AnyArray]:
         """Launch and step one source's rays, and make Gaussians of them. Also the failures."""
-        lattice, medium = self.lattice, scene.medium
-        samples, failure = lattice.sample(engine, scene, layout)
-        images = self._images(engine, medium, layout, samples)
+        lattice, index = self.lattice, layout.take_off.source[0]
+        source = scene.sources.take(index)
+        form_part = functools.partial(self._form_part, engine, scene.medium)
+        parts, failure = lattice.sample(engine, scene, layout, form_part)
+        gaussians, passages, counts = zip(*parts, strict=True)
+        failure |= Failure.CAPACITY.unless(total(counts) <= self.capacity)
+        if not self.has_near_field:
+            position, _, speed = jets.detached(source)
+            phases = lattice.regions.distances(position) * lattice.model.omegas[0] / speed
+            failure |= Failure.REACH.unless(phases >= FAR_FIELD_PHASE)
+        return FormedBeams(
+            index, source, concatenated(gaussians), joined_passages(passages)
+        ), failure
+
+    def _form_part(
+        self, engine: Engine, medium: Medium, samples: SourceSamples
+    ) -> tuple[SourceGaussians, Passage | FreePassage, Int[AnyArray, ""]]:
+        """The Gaussians of these points and of their images that reach a region, and how many."""
+        images, size = self._images(engine, medium, samples), len(samples.height)
         height = samples.height[None] * modulus(jets.detached(images.gain))
         reaches = self._reaches_a_region(jets.detached(samples), jets.detached(images), height)
         chosen, count = first_true(reaches.ravel(), self.capacity)
-        image, point = chosen // lattice.size, chosen % lattice.size
+        image, point = chosen // size, chosen % size
         is_used = namespace(chosen).arange(len(chosen)) < count
         items = (
             take(samples.points, point),
-            jax.tree.map(lambda values: values[..., image, point], images),
-            height[image, point] * is_used,
+            take_from_table(images, image, point),
+            take_from_table(height, image, point) * is_used,
         )
         # Only the attenuation is read here.
         lossy = dataclasses.replace(medium, boundaries=())
-        shared = lattice.model, self.coherent, lossy, samples.source.speed
-        gaussians = engine.map(form_gaussians, shared, items)
+        shared = self.lattice.model, self.coherent, lossy, samples.source.speed
+        return engine.map(form_gaussians, shared, items), samples.passage.take(point), count
 
-        failure |= Failure.CAPACITY.unless(count <= self.capacity)
-        if not self.has_near_field:
-            position, _, speed = jets.detached(samples.source)
-            phases = lattice.regions.distances(position) * lattice.model.omegas[0] / speed
-            failure |= Failure.REACH.unless(phases >= FAR_FIELD_PHASE)
-        index, passage = layout.take_off.source[0], samples.passage.take(point)
-        return FormedBeams(index, samples.source, gaussians, passage), failure
-
-    def _images(
-        self, engine: Engine, medium: Medium, layout: Layout, samples: SourceSamples
-    ) -> Images:
+    def _images(self, engine: Engine, medium: Medium, samples: SourceSamples) -> Images:
         points, passage, n = samples.points, samples.passage, len(self.lattice.rays.hull)
-        xp, directions = namespace(layout.time), [points.state[n : 2 * n], samples.gradient]
+        xp, directions = namespace(samples.blur), [points.state[n : 2 * n], samples.gradient]
         vectors = jax.tree.map(lambda *rows: xp.stack(rows), *jets.alike(directions))
         echoes = list(map(passage.echo, range(self.images))) if isinstance(passage, Passage) else []
-        blur = xp.where(layout.duration > 0, layout.duration, 1)
-        original = Original(points.state[:n], points.speed, blur)
+        original = Original(points.state[:n], points.speed, samples.blur)
         return with_images(engine, medium, original, vectors, passage.gain, echoes)
 
     def _reaches_a_region(

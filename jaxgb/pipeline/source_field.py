@@ -88,7 +88,7 @@ class SourceField(StagedPlan):
         model, cutoff, xp = (
             self.beams.lattice.model,
             self.beams.lattice.cutoff,
-            namespace(layout.time),
+            namespace(layout.step),
         )
 
         def at_frequency(item: tuple[AnyArray, AnyArray]) -> tuple[Any, AnyArray]:
@@ -126,7 +126,7 @@ class SourceField(StagedPlan):
         points = BYTES_PER_POINT * math.prod(shape) * (1 + len(self.omegas))
         memory = self.beams.memory(len(self.problem.boundaries)) + BYTES_PER_TERM * terms + points
         memory += _BYTES_PER_CHOICE * sizes.tiles * sizes.capacity
-        return Cost(in_precision(memory), self.beams.lattice.layouts.ray.size)
+        return Cost(in_precision(memory), self.beams.lattice.layouts.nodes.ray.size)
 
 
 @stage("Compiling the sum", HOT)

@@ -1,14 +1,15 @@
 """One source's rays at the points (θ, t) of its lattice, and the checks on that lattice."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..beams.sources import FADE_POWER, UNRESOLVED, LatticePoints, SourceModel
-from ..launch.point import Layout, SourceRays
+from ..launch.point import Layout, Nodes, SourceRays
 from ..model.failures import Failure
 from ..numerics.matrices import AnyArray, dot, namespace, total
 from ..numerics.special import smooth_step
@@ -16,13 +17,16 @@ from ..rays.adaptive_steps import Trajectory
 from ..rays.echoes import FreePassage, Passage
 from ..rays.equations import rows_of, state_size
 from ..rays.runge_kutta import flow_bytes
-from ..rays.sampling import sample_rays
+from ..rays.sampling import TracedRays
 from ..runtime import jets
 from ..runtime.engines import Engine, take
 from ..runtime.pytrees import Module
 from ..scene.sources import Scene, Sources
 from ..summation.regions import Regions
 from .checks import SENTINEL_EXCESS
+from .plan import any_failure
+
+T = TypeVar("T")
 
 # Rays that are given up fade over this last fraction of their time.
 _FADING_FRACTION = 0.15
@@ -30,6 +34,8 @@ _FADING_FRACTION = 0.15
 _TRAJECTORY_BYTES = 11
 # The same for each row of the state at a lattice's point.
 _SAMPLE_BYTES = 32
+# The host takes so many points at once through all the stages, which keeps them in a CPU's cache.
+_PART = 16384
 
 
 def lattice_error(spacing: AnyArray) -> AnyArray:
@@ -40,13 +46,28 @@ def lattice_error(spacing: AnyArray) -> AnyArray:
 
 
 class SourceSamples(NamedTuple):
-    """`height` is the size of each point's `pattern`, faded like its measure."""
+    """Some of a lattice's points.
+
+    Attributes:
+        height: The size of each point's `pattern`, faded where rays are given up.
+        blur: The time over which a bounce is spread there.
+    """
 
     source: Sources
     points: LatticePoints
     gradient: Float[Array, "n points"]
     height: Float[AnyArray, " points"]
+    blur: Float[AnyArray, " points"]
     passage: Passage | FreePassage
+
+
+class _Coverage(NamedTuple):
+    """The energy that some points bring to the regions: in all, and what of it is aliased."""
+
+    failure: Int[AnyArray, ""]
+    energy: Float[AnyArray, ""]
+    aliased: Float[AnyArray, ""]
+    largest_measure: Float[AnyArray, ""]
 
 
 class SourceLattice(Module):
@@ -72,7 +93,7 @@ class SourceLattice(Module):
     @property
     def size(self) -> int:
         """The points of one source."""
-        return self.layouts.ray.shape[1]
+        return self.layouts.nodes.ray.shape[1]
 
     @property
     def memory(self) -> float:
@@ -90,56 +111,77 @@ class SourceLattice(Module):
         return dataclasses.replace(self, rays=rays, model=model)
 
     def sample(
-        self, engine: Engine, scene: Scene, layout: Layout
-    ) -> tuple[SourceSamples, AnyArray]:
-        """Launch and step one source's rays. Also the failures of those and of its lattice."""
-        equations, rays = self.rays.launch(engine, scene, layout.take_off, self.until)
+        self, engine: Engine, scene: Scene, layout: Layout, work: Callable[[SourceSamples], T]
+    ) -> tuple[list[T], Int[AnyArray, ""]]:
+        """Launch and step one source's rays, and do the `work` on each part of its lattice.
+
+        Also the failures of the rays and of the lattice.
+        """
+        xp = namespace(layout.step)
+        end_time = xp.minimum(layout.end_time, self.until)
+        equations, rays = self.rays.launch(engine, scene, layout.take_off, end_time)
         trajectory, failure = self.rays.follow(engine, equations, rays, self.max_attempts)
-        ray, time, is_used = layout.ray, layout.time, layout.duration > 0
-        samples = sample_rays(
-            engine,
-            equations,
-            rays.parameters,
-            trajectory,
-            ray,
-            time,
-            blur=namespace(time).where(is_used, layout.duration, 1),
-            max_touches=self.max_touches,
+        traced = TracedRays.of(
+            engine, equations, rays.parameters, trajectory, max_touches=self.max_touches
         )
-        kept = smooth_step((1 - time / self.until) / _FADING_FRACTION) * samples.reached * is_used
+        source = scene.sources.take(layout.take_off.source[0])
+
+        def on_part(nodes: Nodes) -> tuple[T, _Coverage]:
+            samples = self._samples(engine, traced, source, layout._replace(nodes=nodes))
+            return work(samples), self._coverage(nodes, jets.detached(samples))
+
+        nodes = layout.nodes
+        if engine.is_on_host:
+            # The padding comes last, and only static sizes need it.
+            nodes = take(nodes, slice(max(np.count_nonzero(nodes.duration), 1)))
+        results, coverages = zip(*engine.in_parts(on_part, nodes, _PART), strict=True)
+        coverage = _Coverage(*map(xp.stack, zip(*coverages, strict=True)))
+        # In a shadow, the error is weighed against one Gaussian that does arrive.
+        energy = coverage.energy.sum() + coverage.largest_measure.max()
+        failure |= Failure.LATTICE.unless(coverage.aliased.sum() <= self.max_aliased * energy)
+        failure |= Failure.STEPS.unless(traced.touches <= self.max_touches)
+        failure |= self._strays(engine, layout, jets.detached(trajectory))
+        return list(results), failure | any_failure(coverage.failure)
+
+    def _samples(
+        self, engine: Engine, traced: TracedRays, source: Sources, layout: Layout
+    ) -> SourceSamples:
+        ray, time, duration, weight, _ = layout.nodes
+        blur = namespace(time).where(weight > 0, duration, 1)
+        samples = traced.sample(engine, ray, time, blur=blur)
+        fade = smooth_step((1 - time / self.until) / _FADING_FRACTION)
+        fade = fade * samples.reached * (weight > 0)
         points = LatticePoints(
             state=samples.state,
             turned=samples.turned,
-            gauge=take(rays.parameters.gauge, ray),
+            gauge=take(traced.parameters.gauge, ray),
             speed=samples.speed,
             time=time,
-            measure=layout.measure[ray] * layout.duration * kept,
+            measure=layout.measure[ray] * weight * fade,
             angular_step=layout.step[ray],
             pattern=layout.pattern[ray],
-            cosine=layout.take_off.direction[0, ray],
+            cosine=layout.take_off.direction[0][ray],
             squared_offset=total(layout.take_off.offset**2)[ray],
         )
-        source = scene.sources.take(layout.take_off.source[0])
-        found = SourceSamples(
-            source, points, samples.gradient, layout.height[ray] * kept, samples.passage
-        )
-        failure |= Failure.STEPS.unless(samples.touches <= self.max_touches)
-        failure |= self._strays(engine, layout, jets.detached(trajectory))
-        return found, failure | self._coverage(layout, jets.detached(found))
+        height = layout.height[ray] * fade
+        return SourceSamples(source, points, samples.gradient, height, blur, samples.passage)
 
-    def _coverage(self, layout: Layout, samples: SourceSamples) -> Int[AnyArray, ""]:
+    def _coverage(self, nodes: Nodes, samples: SourceSamples) -> _Coverage:
         """Whether the points at the lattice's edge stayed away, and the rays were close enough."""
         points, rows = samples.points, rows_of(samples.points.state, len(self.rays.hull))
+        xp = namespace(points.time)
         distances = self.regions.least_squared_gap(rows.position, self.model.narrowness(points))
         energy = samples.height**2 * samples.passage.energy
-        energy *= namespace(energy).exp(-self.model.omegas[0] * distances)
-        threshold = namespace(energy).exp(2 * (self.cutoff + SENTINEL_EXCESS))
-        failure = Failure.REACH.unless(~layout.edge | (energy <= threshold))
-        wrong = energy * points.measure * lattice_error(self.model.spacing(points, rows)) ** 2
-        # In a shadow, the error is weighed against one Gaussian that does arrive.
-        whole = (energy * points.measure).sum() + points.measure.max()
-        failure |= Failure.LATTICE.unless(wrong.sum() <= self.max_aliased * whole)
-        return failure | Failure.MATERIAL.unless(rows.loss >= 0)
+        energy *= xp.exp(-self.model.omegas[0] * distances)
+        threshold = xp.exp(2 * (self.cutoff + SENTINEL_EXCESS))
+        failure = Failure.REACH.unless(~nodes.edge | (energy <= threshold))
+        energy *= points.measure
+        return _Coverage(
+            failure=failure | Failure.MATERIAL.unless(rows.loss >= 0),
+            energy=energy.sum(),
+            aliased=(energy * lattice_error(self.model.spacing(points, rows)) ** 2).sum(),
+            largest_measure=points.measure.max(),
+        )
 
     def _strays(self, engine: Engine, layout: Layout, trajectory: Trajectory) -> Int[AnyArray, ""]:
         """Whether no step's chord crosses a region at a time when its ray has no points."""

@@ -14,6 +14,7 @@ from ..beams.sources import SourceGaussians
 from ..numerics.matrices import AnyArray, total
 from ..runtime import jets
 from ..runtime.engines import Engine, HostEngine, Stage, block_size, in_blocks_of, joined, take
+from ..runtime.programs import Fixed
 from ..summation import kernel
 from ..summation.readouts import Readout
 from ..summation.tiles import Tiles
@@ -85,11 +86,10 @@ def shares(tiles: int, threads: int) -> Int[np.ndarray, "threads 3"]:
     return np.array([(k, threads, len(range(k, tiles, threads))) for k in range(threads)], np.int32)
 
 
-def shared_blocks(shape: Sequence[int], separable: bool, beams: int) -> kernel.Blocks:
+def shared_blocks(sizes: kernel.Blocks, shape: Sequence[int], beams: int) -> kernel.Blocks:
     """The sizes for a `Share` of tiles of `shape` points, with up to so many `beams` a step."""
-    return kernel.Blocks(
-        min(kernel.block_of_beams(shape, separable) // 8 * 8, beams), 0, 1, separable
-    )
+    beams = min(kernel.block_of_beams(shape, sizes.separable) // 8 * 8, beams)
+    return sizes._replace(beams=beams, steps=0, tiles=1, times=1)
 
 
 def sum_in_groups(
@@ -112,23 +112,25 @@ def sum_in_groups(
         return stage(*shared, sizes, beams, tiles, None)
     count, plain = len(tiles.center), jets.detached(beams)
     width, size = block_size(GROUP_TILES, count), block_size(_GROUP_BEAMS, len(plain.height))
-    calls, owners = [], []
-    for index, group in enumerate(in_blocks_of(width, tiles, axis=0)):
-        low, high = (group.center - group.half).min(0), (group.center + group.half).max(0)
-        chosen = engine.where(plain.level_in(omega, (low + high) / 2, (high - low) / 2) > cutoff)
+    low, high = plain.boxes(omega, cutoff)
+    fixed = Fixed(*shared, shared_blocks(sizes, tiles.shape[1:], size // _MIN_STEPS))
+
+    groups, calls = in_blocks_of(width, tiles, axis=0), []
+    for index, group in enumerate(groups):
+        first, last = (group.center - group.half).min(0), (group.center + group.half).max(0)
+        chosen = engine.where(((low < last[:, None]) & (first[:, None] < high)).all(0))
+        calls += [(index, chosen[k : k + size]) for k in range(0, max(len(chosen), 1), size)]
+
+    def on_block(call: tuple[int, np.ndarray]) -> Any:
+        index, picked = call
+        block = take(beams, np.pad(picked, (0, size - len(picked))))
+        block = block._replace(height=block.height * (np.arange(size) < len(picked)))
         share = shares(min(width, count - index * width), 1)[0]
-        for first in range(0, max(len(chosen), 1), size):
-            picked = chosen[first : first + size]
-            block = take(beams, np.pad(picked, (0, size - len(picked))))
-            block = block._replace(height=block.height * (np.arange(size) < len(picked)))
-            calls.append((block, group, share))
-            owners.append(index)
-    host_sizes = shared_blocks(tiles.shape[1:], sizes.separable, size // _MIN_STEPS)._replace(
-        diagonal=True
-    )
-    results = zip(owners, engine.run_all(stage, (*shared, host_sizes), calls), strict=True)
-    groups = itertools.groupby(results, operator.itemgetter(0))
-    return joined([added([result for _, result in group]) for _, group in groups], count, axis=0)
+        return engine.run_all(stage, fixed, [(block, groups[index], share)])[0]
+
+    results = zip((index for index, _ in calls), engine.in_threads(on_block, calls), strict=True)
+    by_group = itertools.groupby(results, operator.itemgetter(0))
+    return joined([added([result for _, result in group]) for _, group in by_group], count, axis=0)
 
 
 def added(results: Sequence[Any]) -> Any:

@@ -74,7 +74,7 @@ class SourceTraces(StagedPlan):
         model, cutoff, xp = (
             self.beams.lattice.model,
             self.beams.lattice.cutoff,
-            namespace(layout.time),
+            namespace(layout.step),
         )
         (lowest, highest), count = model.omegas, len(self.omegas)
         if not self.transducers:
@@ -108,13 +108,13 @@ class SourceTraces(StagedPlan):
     @property
     def cost(self) -> Cost:
         layouts, (frequencies, times) = self.beams.lattice.layouts, self.synthesis.real.shape
-        traces = 8 * len(layouts.ray) * times + _BYTES_PER_FREQUENCY * frequencies
+        traces = 8 * len(layouts.nodes.ray) * times + _BYTES_PER_FREQUENCY * frequencies
         at_once = min(receivers_at_once(), self.receivers.shape[2])
         terms = min(self.capacity, kernel.block_of_beams((frequencies,), False)) * frequencies
         summing = at_once * (_BYTES_PER_LOOK * self.beams.capacity + BYTES_PER_TERM * terms)
         memory = max(self.beams.memory(len(self.problem.boundaries)), summing)
         memory += traces * self.receivers.shape[2] + 16 * frequencies * times
-        return Cost(in_precision(memory), layouts.ray.size)
+        return Cost(in_precision(memory), layouts.nodes.ray.size)
 
 
 @stage("Compiling the sum", HOT)

@@ -2,7 +2,25 @@
 
 import numpy as np
 
+from ..model.job import Job
 from ..runtime.checks import real_dtype
+
+# A sum in float32 is off by about 1e-7 of its largest terms, which leaves a digit to spare.
+_MIN_FLOAT32_TOL = 1e-6
+# In reverse mode a sum carries numbers of the size of Q, and then a millionth of that or less.
+# float32 holds them if Q is within this factor of 1.
+_FLOAT32_RANGE = 1e20
+
+
+def sums_in_float32(job: Job, tol: float, amplitude: float) -> bool:
+    """Whether float32 is enough for the sum on a tile, for a wave of about this `amplitude`.
+
+    Each derivative in y multiplies the rounding by 1/ε, so a job that asks for them keeps float64.
+    """
+    volumes = [np.prod(np.ptp(window.bounds, axis=1)) for window in job.windows] or [1.0]
+    sizes = amplitude**2 * np.array(volumes)
+    is_in_range = (sizes > 1 / _FLOAT32_RANGE).all() and (sizes < _FLOAT32_RANGE).all()
+    return bool(is_in_range and tol >= _MIN_FLOAT32_TOL and not job.derivatives)
 
 
 def for_derivatives(tol: float, derivatives: int) -> float:

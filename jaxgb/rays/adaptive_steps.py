@@ -137,7 +137,8 @@ def _trace_on_host(
             shared[count] = Fixed(equations, limits, per_round, count)
         advanced, steps = engine.map(advance, shared[count], take((progress, parameters), live))
         assign(progress, (..., live), advanced)
-        rounds.append((live, steps))
+        # NumPy writes a slice several times faster than a list of places.
+        rounds.append((slice(None) if len(live) == len(progress.is_done) else live, steps))
         if engine.is_rehearsal:
             break
 

@@ -12,6 +12,7 @@ where a ray that turns has 1, and one that bounces has R·i·exp(−(4i/3)|x|^(3
 ratio of the two. Those with x near 0 part abruptly from their neighbours, and are faded out.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +24,7 @@ from ..numerics.loops import last_at_most
 from ..numerics.matrices import AnyArray, namespace, reciprocal, square
 from ..numerics.special import airy_wave, smooth_step
 from ..runtime import jets
-from ..runtime.engines import Engine, Stage, stage, take
+from ..runtime.engines import Engine, Stage, concatenated, stage, take, take_from_table
 from ..scene.boundaries import Boundary, reflection_of
 from ..scene.materials import Footprint
 from ..scene.medium import Medium
@@ -169,9 +170,17 @@ class FreePassage(NamedTuple):
         return self.gain
 
 
+def joined_passages(parts: Sequence[Passage | FreePassage]) -> Passage | FreePassage:
+    """That of all the points of the `parts`, which are on the same rays."""
+    if isinstance(first := parts[0], FreePassage):
+        return concatenated(parts)
+    return Passage(first.history, *concatenated([part[1:] for part in parts]))
+
+
 def at_touch(tables: Any, ray: Int[AnyArray, " points"], touch: Int[AnyArray, " points"]) -> Any:
     """Entries of a `History`'s tables. Past either end there is no touch."""
-    return jax.tree.map(lambda table: table[touch.clip(0, len(table) - 1), ray], tables)
+    rows = len(jax.tree.leaves(tables)[0])
+    return take_from_table(tables, touch.clip(0, rows - 1), ray)
 
 
 def history_of(
@@ -183,7 +192,7 @@ def history_of(
     step = xp.minimum(last_at_most(counts, ray, rank - 1) + 1, len(counts) - 1)
     # The first step is the ray's start, where it touches nothing.
     step = xp.where((rank > 0) & (rank <= xp.minimum(counts[-1:], room)), step, 0)
-    touches = jax.tree.map(lambda values: values[step, ray], touch)
+    touches = take_from_table(touch, step, ray)
     reflection, energy = _on_table(engine, _reflections, medium, touches)
     gain, energy = jets.cumulative_product(reflection), jets.cumulative_product(energy)
     return History(touches, reflection, gain, energy)

@@ -15,21 +15,21 @@ from ..numerics.loops import last_at_most, least_from_here
 from ..numerics.matrices import AnyArray, namespace
 from ..runtime import jets
 from ..runtime.checks import real_dtype
-from ..runtime.engines import Engine, stage, take
+from ..runtime.engines import Engine, stage, take, take_from_table
 from .adaptive_steps import Trajectory
-from .echoes import Blend, FreePassage, Passage, at_touch, history_of
+from .echoes import Blend, FreePassage, History, Passage, at_touch, history_of
 from .equations import Equations, Gauge, RayParameters, State
 from .reflection import Touch, focused
 from .runge_kutta import in_blocks
 
 # Points in one call from the host.
-_BLOCK = 1024
+_BLOCK = 2048
 # A time within this many roundings of a ray's last counts as reached.
 _TIME_ROUNDINGS = 8
 
 
 class RaySamples(NamedTuple):
-    """Points on rays, with c and ∇c there. `touches` is the most that any ray has."""
+    """Points on rays, with c and ∇c there."""
 
     state: State
     turned: Float[Array, " points"]
@@ -37,7 +37,6 @@ class RaySamples(NamedTuple):
     gradient: Float[Array, "n points"]
     reached: Bool[Array, " points"]
     passage: Passage | FreePassage
-    touches: Any
 
 
 class _Step(NamedTuple):
@@ -54,63 +53,85 @@ class _Step(NamedTuple):
     touches: tuple[Touch, Touch] | None
 
 
-def sample_rays(
-    engine: Engine,
-    equations: Equations,
-    parameters: RayParameters,
-    trajectory: Trajectory,
-    ray: Int[AnyArray, " points"],
-    time: Float[AnyArray, " points"],
-    *,
-    blur: Float[AnyArray, " points"],
-    max_touches: int,
-) -> RaySamples:
-    """Each `ray` at its `time`, with a frame that is smooth over ± `blur` round a bounce.
+class TracedRays(NamedTuple):
+    """Rays that are ready to be sampled.
 
-    Without room for touches, the samples tell nothing of the boundaries.
+    Attributes:
+        search_times: Those of the stored states, made to ascend. A state past a boundary is later
+            than the bounce that follows it, and must not be found.
+        touch_counts: How often each ray has touched a boundary by each stored state.
+        history: None if the samples are to tell nothing of the boundaries.
     """
-    stored, reached = _stored_step(*jets.detached((trajectory, ray, time)))
-    stored_values = trajectory.state, trajectory.turned, trajectory.time
-    step = _Step(
-        *jax.tree.map(lambda values: values[..., stored, ray], stored_values),
-        time=time,
-        reached=reached,
-        sign=parameters.sign[ray],
-        gauge=take(parameters.gauge, ray),
-        blur=blur,
-        touches=None,
-    )
-    shared = (equations.with_fixed_materials(),)
-    if trajectory.touch is None or not max_touches:
-        state, turned, speed, gradient, _ = engine.map(_step_to, shared, step)
-        passage = FreePassage(namespace(reached).ones(reached.shape, real_dtype()))
-        return RaySamples(state, turned, speed, gradient, reached, passage, 0)
 
-    counts = (jets.detached(trajectory.touch.wall) >= 0).cumsum(0, dtype=np.int32)
-    room = min(max_touches, int(counts.max())) if engine.is_on_host else max_touches
-    history = history_of(engine, equations.medium, trajectory.touch, counts, room)
-    # A ray that turns short of a boundary does so between two stored states.
-    last = counts[stored, ray]
-    following = at_touch(jets.detached(history.touches), ray, last + 1)
-    last += (following.wall >= 0) & ~following.bounces & (following.time < jets.detached(time))
-    touches = at_touch(history.touches, ray, last), at_touch(history.touches, ray, last + 1)
-    state, turned, speed, gradient, blend = engine.map(
-        _step_to, shared, step._replace(touches=touches)
-    )
-    passage = Passage(history, ray, last, blend)
-    return RaySamples(state, turned, speed, gradient, reached, passage, counts[-1].max())
+    equations: Equations
+    parameters: RayParameters
+    trajectory: Trajectory
+    search_times: Float[AnyArray, "steps rays"]
+    touch_counts: Int[AnyArray, "steps rays"] | None
+    history: History | None
 
+    @classmethod
+    def of(
+        cls,
+        engine: Engine,
+        equations: Equations,
+        parameters: RayParameters,
+        trajectory: Trajectory,
+        *,
+        max_touches: int,
+    ) -> "TracedRays":
+        counts = history = None
+        if trajectory.touch is not None and max_touches:
+            counts = (jets.detached(trajectory.touch.wall) >= 0).cumsum(0, dtype=np.int32)
+            room = min(max_touches, int(counts.max())) if engine.is_on_host else max_touches
+            history = history_of(engine, equations.medium, trajectory.touch, counts, room)
+        search_times = least_from_here(jets.detached(trajectory.time))
+        equations = equations.with_fixed_materials()
+        return cls(equations, parameters, trajectory, search_times, counts, history)
 
-def _stored_step(
-    trajectory: Trajectory, ray: AnyArray, time: AnyArray
-) -> tuple[Int[AnyArray, " points"], Bool[AnyArray, " points"]]:
-    """The last stored state before each time, and whether the ray got that far."""
-    xp = namespace(trajectory.time)
-    # A state past a boundary is later than the bounce that follows it, and must not be found.
-    stored = last_at_most(least_from_here(trajectory.time), ray, time)
-    rounding = _TIME_ROUNDINGS * xp.finfo(trajectory.time.dtype).eps
-    reached = time <= trajectory.time[-1, ray] * (1 + rounding)
-    return stored, reached
+    @property
+    def touches(self) -> Any:
+        """The most that any ray has."""
+        return 0 if self.touch_counts is None else self.touch_counts[-1].max()
+
+    def sample(
+        self,
+        engine: Engine,
+        ray: Int[AnyArray, " points"],
+        time: Float[AnyArray, " points"],
+        *,
+        blur: Float[AnyArray, " points"],
+    ) -> RaySamples:
+        """Each `ray` at its `time`, with a frame that is smooth over ± `blur` round a bounce."""
+        trajectory, history, plain_time = self.trajectory, self.history, jets.detached(time)
+        xp, stored = namespace(self.search_times), last_at_most(self.search_times, ray, plain_time)
+        rounding = _TIME_ROUNDINGS * xp.finfo(self.search_times.dtype).eps
+        reached = plain_time <= self.search_times[-1][ray] * (1 + rounding)
+        step = _Step(
+            *take_from_table((trajectory.state, trajectory.turned, trajectory.time), stored, ray),
+            time=time,
+            reached=reached,
+            sign=self.parameters.sign[ray],
+            gauge=take(self.parameters.gauge, ray),
+            blur=blur,
+            touches=None,
+        )
+        if history is None or self.touch_counts is None:
+            state, turned, speed, gradient, _ = engine.map(_step_to, (self.equations,), step)
+            passage = FreePassage(xp.ones(reached.shape, real_dtype()))
+            return RaySamples(state, turned, speed, gradient, reached, passage)
+
+        # A ray that turns short of a boundary does so between two stored states.
+        last = take_from_table(self.touch_counts, stored, ray)
+        plain = jets.detached(history.touches)
+        turning_times = xp.where((plain.wall >= 0) & ~plain.bounces, plain.time, np.inf)
+        last += at_touch(turning_times, ray, last + 1) < plain_time
+        touches = at_touch(history.touches, ray, last), at_touch(history.touches, ray, last + 1)
+        state, turned, speed, gradient, blend = engine.map(
+            _step_to, (self.equations,), step._replace(touches=touches)
+        )
+        passage = Passage(history, ray, last, blend)
+        return RaySamples(state, turned, speed, gradient, reached, passage)
 
 
 @stage("Compiling the rays", block=_BLOCK, in_turn=True)

@@ -12,6 +12,7 @@ travel as `jets`.
 
 import dataclasses
 import functools
+import itertools
 import time
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Generic, ParamSpec, TypeVar
@@ -72,6 +73,10 @@ class Engine:
     def map(self, stage: Stage[..., T], shared: Any, items: Any) -> T:
         """`stage(*shared, items)`, for a stage that treats each of the items by itself."""
         return stage(*shared, items)
+
+    def in_parts(self, work: Callable[[Any], T], items: Any, size: int) -> list[T]:
+        """`work` on consecutive parts of the items' last axis. Inline, there is one part."""
+        return [work(items)]
 
     def each(self, work: Callable[[Any], T], items: Any) -> T:
         """`work` for each index on the items' first axis. The results get that axis too."""
@@ -135,7 +140,12 @@ class HostEngine(Engine):
 
     @property
     def threads(self) -> int:
-        return free_threads(self._memory)
+        return min(free_threads(), self._affordable_threads)
+
+    @functools.cached_property
+    def _affordable_threads(self) -> int:
+        """Found once, since to read the limits of memory takes a millisecond."""
+        return devices.thread_count(self._memory)
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:
         if key not in self._kept:
@@ -183,6 +193,19 @@ class HostEngine(Engine):
     def in_threads(self, work: Callable[[Any], T], items: Sequence) -> list[T]:
         """Too few items to occupy every thread are taken in turn, so that each can use them all."""
         return in_threads(work, items, self.threads if len(items) >= self.threads else 1)
+
+    def in_parts(self, work: Callable[[Any], T], items: Any, size: int) -> list[T]:
+        """A part of up to this `size` stays in a CPU's cache, and threads share NumPy's work too.
+
+        The parts are whole quarters of it, and as even among the threads as they can be.
+        """
+        count = jax.tree.leaves(items)[0].shape[-1]
+        quarter = block_size(size, count) // 4
+        quarters = -(-count // quarter)
+        number = min(self.threads * -(-quarters // (4 * self.threads)), quarters)
+        ends = quarter * (np.arange(number + 1) * quarters // number)
+        parts = [slice(*pair) for pair in itertools.pairwise(ends.tolist())]
+        return self.in_threads(lambda part: work(take(items, part)), parts)
 
     def each(self, work: Callable[[Any], T], items: Any) -> T:
         return _stacked(self.in_threads(lambda k: work(_item(items, k)), range(_length(items))))
@@ -248,10 +271,9 @@ def in_blocks_of(size: int, items: Any, axis: int = -1) -> list[Any]:
     indices: list[Any] = [slice(first, first + size) for first in range(0, count - size + 1, size)]
     if count % size:
         indices.append(np.minimum(np.arange(size) + count // size * size, count - 1))
-    return [
-        structure.unflatten([leaf[..., index] if axis else leaf[index] for leaf in leaves])
-        for index in indices
-    ]
+    if axis:
+        return [take(items, index) for index in indices]
+    return [structure.unflatten([leaf[index] for leaf in leaves]) for index in indices]
 
 
 def joined(blocks: Sequence[T], count: int, axis: int = -1) -> T:
@@ -262,7 +284,27 @@ def joined(blocks: Sequence[T], count: int, axis: int = -1) -> T:
 
 def take(tree: T, index: Any) -> T:
     """Some entries on the last axis of every array."""
-    return jax.tree.map(lambda array: array[..., index], tree)
+    is_integer_array = isinstance(index, np.ndarray) and index.dtype.kind == "i"
+
+    def entries(array: Any) -> Any:
+        # NumPy's `take` is several times faster than its indexing, and keeps rows contiguous.
+        is_numpy = is_integer_array and isinstance(array, np.ndarray)
+        return array.take(index, -1) if is_numpy else array[..., index]
+
+    return jax.tree.map(entries, tree)
+
+
+def take_from_table(tree: T, row: Any, column: Any) -> T:
+    """`array[..., row, column]` of every array. They must agree in the length of their rows."""
+    index = row * jax.tree.leaves(tree)[0].shape[-1] + column
+    return take(jax.tree.map(lambda array: array.reshape(*array.shape[:-2], -1), tree), index)
+
+
+def concatenated(parts: Sequence[T]) -> T:
+    """The results of `Engine.in_parts`, joined on their last axis."""
+    if len(parts) == 1:
+        return parts[0]
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays, -1), *parts)
 
 
 def assign(target: Any, index: tuple, values: Any) -> None:

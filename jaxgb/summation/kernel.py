@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -141,24 +141,58 @@ def _local_sum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return _weigh(weights, table, offsets), _weigh(slope, table, offsets)
 
 
-def _separable(beams: Gaussians, d: Array, offsets: Sequence[Array]) -> Complex[Array, "..."]:
+def _axis_table(beams: Gaussians, d: Array, offset: Array, axis: int, dtype: Any) -> Pair:
+    """Each beam's factor exp(i(k·x + m·x²/2)) along one axis, as a table (beams, points).
+
+    The phase may be thousands of radians. So it is reduced to one turn before it is rounded.
+    """
+    curvature = beams.curvature[axis, axis]
+    coefficients = (
+        d[axis],
+        beams.phase / (2 * np.pi) * (axis == 0),
+        beams.wavevector[axis] / (2 * np.pi),
+        curvature.real / (4 * np.pi),
+        -curvature.imag / 2,
+    )
+    # Apart, so that they are found once for each beam, and not for each point.
+    center, constant, linear, quadratic, decay = (
+        column[:, None] for column in jax.lax.optimization_barrier(coefficients)
+    )
+    x = center + offset.reshape(1, -1)
+    turns = constant + x * (linear + quadratic * x)
+    return _exp((decay * x * x).astype(dtype), (turns - jnp.floor(turns + 0.5)).astype(dtype))
+
+
+def _separable(beams: Gaussians, d: Array, offsets: Sequence[Array], dtype: Any) -> Array:
     """The same for diagonal curvatures on a tensor grid, where it is a matrix product."""
-    tables = []
-    for j, offset in enumerate(offsets):
-        k, m = beams.wavevector[j], beams.curvature[j, j]
-        constant = (beams.phase if j == 0 else 0) + d[j] * (k + 0.5 * m * d[j])
-        exponent = jnp.stack([constant, k + m * d[j], 0.5 * m])
-        tables.append(_table(exponent, monomials([offset.ravel()], 2)))
-    left = beams.weights.T
-    for table in tables[:-1]:
-        left = (left[:, :, None] * jax.lax.complex(*table)[:, None]).reshape(len(left), -1)
-    return _contract((left.real, left.imag), tables[-1]).reshape([a.size for a in offsets])
+    *tables, last = (_axis_table(beams, d, a, axis, dtype) for axis, a in enumerate(offsets))
+    weights, scale = _rounded(beams.weights, dtype)
+    real, imag = jax.lax.optimization_barrier((weights.real.T, weights.imag.T))
+    for table in tables:
+        (a, b), (c, e) = (real[:, :, None], imag[:, :, None]), (part[:, None] for part in table)
+        real, imag = (part.reshape(len(part), -1) for part in (a * c - b * e, a * e + b * c))
+    # One real product gives all four parts of the complex one.
+    rows, columns = real.shape[1], last[0].shape[1]
+    parts = _matmul(jnp.concatenate([real, imag], 1).T, jnp.concatenate(last, 1))
+    (rr, ri), (ir, ii) = (jnp.split(half, [columns], 1) for half in jnp.split(parts, [rows]))
+    field = jax.lax.complex(rr - ii, ri + ir).astype(complex) * scale
+    return field.reshape([offset.size for offset in offsets])
+
+
+def _rounded(weights: Complex[Array, "terms beams"], dtype: Any) -> tuple[Array, Any]:
+    """The weights in that precision, over a scale that keeps them within its range."""
+    if dtype == weights.real.dtype:
+        return weights, 1
+    scale = jax.lax.stop_gradient(abs(weights[0].real) + abs(weights[0].imag)).max()
+    scale = jnp.where(scale > 0, scale, 1)
+    return (weights * (1 / scale)).astype(np.result_type(dtype, 1j)), scale
 
 
 class Blocks(NamedTuple):
     """Beams per step, steps per tile, and how many tiles and times are summed at once.
 
-    The sum is `separable` if the curvatures are `diagonal` and the tiles are tensor grids.
+    The sum is `separable` if the curvatures are `diagonal` and the tiles are tensor grids. It may
+    be `in_float32`, from coefficients that are found in the present precision.
     """
 
     beams: int
@@ -167,6 +201,7 @@ class Blocks(NamedTuple):
     separable: bool
     times: int = 1
     diagonal: bool = False
+    in_float32: bool = False
 
     @property
     def capacity(self) -> int:
@@ -228,12 +263,14 @@ class Summand(NamedTuple):
         spans = jnp.where(near, self.spans[region], -np.inf).max(-1)
         return *first_true(matters, size), jnp.maximum(spans.sum(0), 0)
 
-    def add_up(self, tile: Tiles, separable: bool, used: Array, rows: Array) -> Array:
+    def add_up(self, tile: Tiles, sizes: Blocks, used: Array, rows: Array) -> Array:
         """The sum on a tile of those beams, one to a row, that are `used`."""
         part = self.beams.unpack(rows.T)
         part = part._replace(weights=jnp.where(used[None], part.weights, 0))
-        terms = _separable if separable else _dense
-        return terms(part, tile.center[:, None] - part.center, tile.offsets)
+        d = tile.center[:, None] - part.center
+        if not sizes.separable:
+            return _dense(part, d, tile.offsets)
+        return _separable(part, d, tile.offsets, np.float32 if sizes.in_float32 else d.dtype)
 
 
 def summand(beams: Gaussians, cutoff: Array, spans: Array) -> Summand:
@@ -252,7 +289,7 @@ def sum_on_tile(beams: Summand, rows: Array, tile: Tiles, region: Array, sizes: 
     def step(k: Array, field: Array) -> Array:
         picked = jax.lax.dynamic_slice_in_dim(chosen, k * sizes.beams, sizes.beams)
         used = jnp.arange(sizes.beams) < count - k * sizes.beams
-        return field + beams.add_up(tile, sizes.separable, used, rows[picked])
+        return field + beams.add_up(tile, sizes, used, rows[picked])
 
     empty = jnp.zeros(tile.shape, complex)
     return Sum(
@@ -277,7 +314,7 @@ def fast_sum(
 
         @jax.checkpoint
         def add(series: Series, used: Array) -> Array:
-            add_up = functools.partial(beams.add_up, tile, sizes.separable, used)
+            add_up = functools.partial(beams.add_up, tile, sizes, used)
             return jnp.stack(lift(add_up, series))
 
         def step(field: Array, item: tuple[Array, Series, Array]) -> tuple[Array, None]:

@@ -15,7 +15,7 @@ from jaxgb.launch.point import SourceRays, TakeOff
 from jaxgb.rays.adaptive_steps import Limits, trace
 from jaxgb.rays.equations import rows_of
 from jaxgb.rays.even_steps import integrate, schedule
-from jaxgb.rays.sampling import sample_rays
+from jaxgb.rays.sampling import TracedRays
 from jaxgb.rays.shared_paths import trace_once
 from jaxgb.runtime.engines import INLINE, on_host
 from jaxgb.scene.sources import scene_at, scene_on_host
@@ -56,16 +56,8 @@ def followed(problem, time, engine, attempts=400, **limits):
     scene, source = engine.run(scene_at, problem._current(), NONE), settings(**limits)
     equations, rays = source.launch(engine, scene, TAKE_OFF, np.array(time * 1.1))
     progress, trajectory = trace(engine, equations, rays, source.limits, attempts)
-    samples = sample_rays(
-        engine,
-        equations,
-        rays.parameters,
-        trajectory,
-        RAY,
-        np.full(5, time),
-        blur=np.full(5, 1e-9),
-        max_touches=20,
-    )
+    traced = TracedRays.of(engine, equations, rays.parameters, trajectory, max_touches=20)
+    samples = traced.sample(engine, RAY, np.full(5, time), blur=np.full(5, 1e-9))
     return progress, samples
 
 

@@ -18,7 +18,7 @@ _ANGLES = 2**14
 # From one ray to the next, the step grows by at most this share. It is then smoothed over so many
 # rays: the trapezoid rule keeps its accuracy under a smooth change of variable.
 _GROWTH, _SMOOTHED_RAYS = 0.12, 1.5
-# A step may change the pattern by this share of its peak. A jump gets this share of the usual step.
+# A step may change the pattern by this share of its peak. A jump gets this share of the shortest.
 _PATTERN_CHANGE, _JUMP_SHARE = 0.35, 1 / 8
 # In 3D a pattern is looked at with this step. A Gaussian one is then summed to 1e-6 with a step of
 # this share of its width.
@@ -70,13 +70,13 @@ def graded_circle(steps: Float[np.ndarray, " angles"]) -> Directions:
     return Directions(on_circle(even + scipy.ndimage.gaussian_filter1d(lag, **smooth)), step, step)
 
 
-def within_pattern(source: Source, steps: np.ndarray) -> Float[np.ndarray, " angles"]:
+def within_pattern(source: Source, steps: np.ndarray, shortest: float) -> np.ndarray:
     """The steps, shortened where the pattern changes fast."""
     weights = pattern_of(source, on_circle(circle_angles()))
     slope = abs(np.roll(weights, 1) - weights) * _ANGLES / (2 * np.pi)
     with np.errstate(divide="ignore", invalid="ignore"):
         wanted = np.nan_to_num(_PATTERN_CHANGE * abs(weights).max() / slope, nan=np.inf)
-    return np.clip(wanted, _JUMP_SHARE * steps.min(), steps)
+    return np.clip(wanted, _JUMP_SHARE * shortest, steps)
 
 
 def sphere(step: float) -> Directions:

@@ -39,7 +39,10 @@ _ON_SOURCE = 1e-9
 
 
 class Domain(NamedTuple):
-    """`regions` are boxes round all that listens, and `hull` holds them and the sources."""
+    """`regions` are boxes round all that listens, and `hull` holds them and the sources.
+
+    `strength` is that of the strongest source.
+    """
 
     problem: ProblemSnapshot
     ys: Float[np.ndarray, "pilots N"]
@@ -48,6 +51,7 @@ class Domain(NamedTuple):
     regions: Float[np.ndarray, "regions n 2"]
     hull: Float[np.ndarray, "n 2"]
     water: Water | None
+    strength: float
 
     @property
     def size(self) -> float:
@@ -92,9 +96,9 @@ class Domain(NamedTuple):
 
 
 def _at_pilots(problem: ProblemSnapshot, ys: np.ndarray) -> list[np.ndarray]:
-    """The sources' positions, the speeds there, and the failures."""
+    """The sources' positions and strengths, the speeds there, and the failures."""
     scenes = (scene_on_host(problem, y) for y in ys)
-    rows = [(scene.sources.position, scene.sources.speed, scene.failure) for scene in scenes]
+    rows = [(*scene.sources, scene.failure) for scene in scenes]
     return [np.array(column) for column in zip(*rows, strict=True)]
 
 
@@ -116,7 +120,7 @@ def _regions(job: Job) -> Float[np.ndarray, "regions n 2"]:
 def survey_domain(job: Job, ys: np.ndarray, least_size: float = 0) -> Domain:
     """`least_size` is a time."""
     problem, ys = job.problem, as_leaf(ys)
-    places, speeds, failures = _at_pilots(problem, ys)
+    places, strengths, speeds, failures = _at_pilots(problem, ys)
     regions, places = _regions(job), places.astype(float)
     if (bad := ~np.isfinite(places).all(1)).any():
         k, source = np.argwhere(bad)[0]
@@ -138,7 +142,8 @@ def survey_domain(job: Job, ys: np.ndarray, least_size: float = 0) -> Domain:
         # However close the receivers are, they hear the walls.
         whole[1] = hull(np.r_[whole[1], water.room(0)[1]])
     whole += max(least_size * float(speeds.max()) - size, 0) / 2 * np.array([-1, 1])
-    return Domain(problem, ys, places, speeds.astype(float), regions, whole, water)
+    strength = float(abs(strengths).max())
+    return Domain(problem, ys, places, speeds.astype(float), regions, whole, water, strength)
 
 
 def _require_precision(

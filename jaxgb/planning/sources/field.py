@@ -21,7 +21,7 @@ from ...scene.sources import patterns_of
 from ...summation import kernel
 from ...summation.tiles import tile_points
 from .. import tiling
-from ..tolerances import for_derivatives, tolerance
+from ..tolerances import for_derivatives, sums_in_float32, tolerance
 from ..validity.sources import check_sources, warn_of_low_frequencies, warn_of_rounding
 from ..water import image_count
 from .attenuation import loss_nodes
@@ -144,7 +144,7 @@ def _plan_on(
     """The Gaussians that reach a region, and where they are summed."""
     problem, frequencies, synthesis = job.problem, np.array(job.frequencies), None
     if job.recording is not None:
-        frequencies, synthesis = job.recording.synthesis(float(lattice.layouts.time.max()))
+        frequencies, synthesis = job.recording.synthesis(float(lattice.layouts.nodes.time.max()))
     wanted = with_margin(max((each.gaussians.sum() for each in cells), default=0), slack)
     beam_capacity = min(wanted, lattice.size * (1 + images * len(problem.boundaries)))
     nodes, basis = loss_nodes(problem, frequencies)
@@ -179,6 +179,8 @@ def _plan_on(
         points_per_tile=lambda points: points_per_tile(points, cells, domain),
     )
     capacity = min(beam_capacity, demand(cells, readout.tiles, domain, slack))
-    sizes = kernel.blocks(capacity, readout.tiles.shape, 1, separable)._replace(diagonal=True)
+    sizes = kernel.blocks(capacity, readout.tiles.shape, 1, separable)
+    in_float32 = separable and sums_in_float32(job, band.tol, domain.strength)
+    sizes = sizes._replace(diagonal=True, in_float32=in_float32)
     max_span = as_leaf(span) if job.windows else None
     return SourceField(problem, beams, *spectrum, readout, max_span, sizes)

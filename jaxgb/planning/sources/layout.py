@@ -10,14 +10,16 @@ import scipy.spatial
 from jaxtyping import Bool, Float
 
 from ...beams.widths import Widths, duration, from_even, to_even
-from ...launch.point import Layout, TakeOff
+from ...launch.point import Layout, Nodes, TakeOff
 from ...model.source import Source
 from ...numerics.packing import pad_to, rounded_count
 from ...pipeline.source_rays import lattice_error
+from ...runtime.engines import concatenated
 from ...runtime.memory import require_memory
 from . import directions
 from .band import Band
 from .directions import Directions
+from .intervals import Interval, partition
 from .survey import PilotSamples
 
 # Rays between the pilots stretch a little more.
@@ -29,12 +31,18 @@ _LEAST_STEP = 1 / 12
 # In 3D one step serves all directions. This share of the pilot rays may want a shorter one.
 _STEEPEST_SHARE = 0.005
 _BYTES_PER_POINT = 400
-_OF_POINTS = "ray", "time", "duration", "edge"
+# As timed in seas: to trace a ray costs this fraction of the work on its nodes,
+_TRACING_COST = 0.15
+# and to launch and store it this fraction, however soon it ends.
+_LAUNCH_COST = 0.12
 _CURE = "Use a lower frequency, a smaller domain, a narrower `pattern` or a larger `tol`."
 
 
 class LatticeSpec(NamedTuple):
-    """What all sources share. Each direction has the `offsets`, each of that `offset_measure`."""
+    """What all sources share. Each direction has the `offsets`, each of that `offset_measure`.
+
+    The time may be divided among up to `max_fans` fans of rays.
+    """
 
     widths: Widths
     band: Band
@@ -42,6 +50,7 @@ class LatticeSpec(NamedTuple):
     until: float
     offsets: Float[np.ndarray, "across count"]
     offset_measure: float
+    max_fans: int
 
 
 class Spans(NamedTuple):
@@ -53,25 +62,76 @@ class Spans(NamedTuple):
     even: Float[np.ndarray, " rays"]
 
 
-def _steps(samples: PilotSamples, near: np.ndarray, spec: LatticeSpec) -> tuple[np.ndarray, ...]:
-    """The step in θ that each pilot ray needs; and for each pilot, its stretch and its energy."""
+class _Needs(NamedTuple):
+    """What the pilot rays ask of the lattice.
+
+    Attributes:
+        density: The rays for each radian of θ that each point needs.
+        max_density: What stretches more than this allows for is faded, and reported.
+        stretch: See `Widths.stretch`. It is at the highest frequency.
+    """
+
+    density: Float[np.ndarray, "pilots times rays"]
+    max_density: float
+    stretch: Float[np.ndarray, "pilots times rays"]
+    energy: Float[np.ndarray, "pilots times rays"]
+
+
+def _needs(samples: PilotSamples, near: np.ndarray, spec: LatticeSpec) -> _Needs:
     (widths, band), n = spec[:2], len(samples.directions.vectors)
-    needs, stretches, energies = [], [], []
-    for paths in samples.paths:
-        height = paths.strength * samples.height * near
-        stretch = np.sqrt(band.highest) * widths.stretch(paths.time, paths.speed, paths.rows(n))
-        need = np.where(height > 0, stretch / band.step(height), 0).max(0)
-        # A lone ray that stretches far more than both its neighbours has grazed something.
-        needs.append(scipy.ndimage.median_filter(need, 3) if n == 2 else need)
-        stretches.append(stretch)
-        energies.append(height**2)
-    need = _STRETCH_MARGIN * np.max(needs, 0)
-    usual = np.median(need[need > 0]) if need.any() else 0
-    need = np.clip(need, 1 / _WIDEST_STEP, max(usual / _LEAST_STEP, 1 / _WIDEST_STEP))
-    return 1 / need / spec.slack, np.array(stretches), np.array(energies)
+    height = np.array([paths.strength * samples.height * near for paths in samples.paths])
+    stretch = np.array([widths.stretch(p.time, p.speed, p.rows(n)) for p in samples.paths])
+    stretch *= np.sqrt(band.highest)
+    density = _STRETCH_MARGIN * np.where(height > 0, stretch / band.step(height), 0)
+    of_rays = _ray_density(density, n)
+    usual = np.median(of_rays[of_rays > 0]) if of_rays.any() else 0
+    return _Needs(density, max(usual / _LEAST_STEP, 1 / _WIDEST_STEP), stretch, height**2)
 
 
-def _fan(source: Source, pilots: Directions, steps: np.ndarray) -> Directions:
+def _ray_density(density: Float[np.ndarray, "pilots times rays"], dim: int) -> np.ndarray:
+    """The most that each pilot ray needs at these times."""
+    density = density.max(1, initial=0)
+    # A lone ray that stretches far more than both its neighbours has grazed something.
+    return (scipy.ndimage.median_filter(density, (1, 3)) if dim == 2 else density).max(0)
+
+
+def _fans(
+    source: Source, samples: PilotSamples, needs: _Needs, steps: np.ndarray, spec: LatticeSpec
+) -> list[tuple[Directions, Interval]]:
+    """One fan of rays, or if that is cheaper, one for each of a few intervals of time.
+
+    The `steps` are those in time, at each point of the pilot rays. They are infinite where there
+    are no nodes.
+    """
+    times, pilots = samples.times, samples.directions
+    nodes = (1 / steps).sum(1)
+    nodes /= nodes.sum() or 1
+
+    def angular_steps(is_inside: Any) -> Float[np.ndarray, " rays"]:
+        density = _ray_density(needs.density[:, is_inside], len(pilots.vectors))
+        return 1 / np.clip(density, 1 / _WIDEST_STEP, needs.max_density) / spec.slack
+
+    def fan_for(interval: Interval) -> Directions:
+        wanted = angular_steps(interval.contains(times, margin=samples.time_step))
+        fan = _fan(source, pilots, wanted, shortest=float(angular_steps(slice(None)).min()))
+        return fan.take(directions.pattern_of(source, fan.vectors) != 0)
+
+    def cost_of_ray(interval: Interval) -> float:
+        tracing = _TRACING_COST * np.mean(times < interval.end) + _LAUNCH_COST
+        return nodes[interval.contains(times)].sum() + tracing
+
+    choices = []
+    for count in range(1, 1 + (spec.max_fans if nodes.any() else 1)):
+        # One fan would have equally many nodes in each interval.
+        rows = np.searchsorted(nodes.cumsum(), np.arange(1, count) / count)
+        longest = np.max(steps[rows], 1, where=np.isfinite(steps[rows]), initial=0)
+        intervals = partition(times[rows], longest, spec.band)
+        choices.append([(fan_for(interval), interval) for interval in intervals])
+    return min(choices, key=lambda fans: sum(len(f.step) * cost_of_ray(i) for f, i in fans))
+
+
+def _fan(source: Source, pilots: Directions, steps: np.ndarray, shortest: float) -> Directions:
+    """With the pilots' `steps` in θ. `shortest` is the least that any of the fans needs."""
     if len(pilots.vectors) == 3:
         step = float(np.quantile(steps, _STEEPEST_SHARE))
         step = min(step, directions.step_on_sphere(source))
@@ -82,7 +142,7 @@ def _fan(source: Source, pilots: Directions, steps: np.ndarray) -> Directions:
     wanted[directions.pattern_of(source, directions.on_circle(angles)) == 0] = _WIDEST_STEP
     count = 2 * np.pi * float(np.mean(1 / wanted))
     require_memory(_BYTES_PER_POINT * count, "The fan of rays", _CURE)
-    return directions.graded_circle(directions.within_pattern(source, wanted))
+    return directions.graded_circle(directions.within_pattern(source, wanted, shortest))
 
 
 def _spans(samples: PilotSamples, near: np.ndarray, spec: LatticeSpec) -> Spans:
@@ -112,63 +172,97 @@ def lay_out(
 ) -> tuple[Layout, Float[np.ndarray, "times rays"], float]:
     """The layout; how many points each pilot's stands for; and the share of energy unresolved."""
     pilots, n = samples.directions, len(samples.directions.vectors)
-    steps, stretches, energies = _steps(samples, near, spec)
-    fan, spans = _fan(source, pilots, steps), _spans(samples, near, spec)
-    fan = fan.take(directions.pattern_of(source, fan.vectors) != 0)
-    fine = fan.step[scipy.spatial.KDTree(fan.vectors.T).query(pilots.vectors.T)[1]]
-    wrong = energies * lattice_error(stretches * fine) ** 2
-    # A pilot's cell holds its measure over that of a ray, and its span over dt = √(2s)·dσ.
-    counts = near * (pilots.measure / fine ** (n - 1)) * spec.offsets.shape[1]
-    counts *= samples.time_step / (
-        spans.even * np.sqrt(2 * duration(spans.plateau, samples.times[:, None]))
-    )
+    needs, spans = _needs(samples, near, spec), _spans(samples, near, spec)
+    # dt = √(2s)·dσ.
+    time_steps = spans.even * np.sqrt(2 * duration(spans.plateau, samples.times[:, None]))
+    time_steps = np.where(near, time_steps, np.inf)
+    layouts, rays_in_cell, aliased = [], 0.0, 0.0
+    for fan, interval in _fans(source, samples, needs, time_steps, spec):
+        step = fan.step[scipy.spatial.KDTree(fan.vectors.T).query(pilots.vectors.T)[1]]
+        is_inside, fraction = interval.contains(samples.times), interval.weight(samples.times)
+        rays_in_cell += np.outer(is_inside, pilots.measure / step ** (n - 1))
+        aliased += fraction[:, None] * needs.energy * lattice_error(needs.stretch * step) ** 2
+        fan, own_spans, is_rim = _spans_of_fan(fan, pilots, spans, near)
+        nodes = _nodes(own_spans, is_rim, interval, spec)
+        layouts.append(_layout(index, source, fan, own_spans, nodes, interval))
+    counts = rays_in_cell * spec.offsets.shape[1] * samples.time_step / time_steps
+    unresolved = np.max(np.sum(aliased, (1, 2)) / (needs.energy.sum((1, 2)) + 1))
+    layout = _joined(layouts)
+    layout = layout._replace(height=layout.height / layout.height.max())
+    return _with_offsets(layout, spec), counts, float(unresolved)
 
-    # Each ray takes the most of its nearest pilots. It is on the rim if just the last is heard.
+
+def _spans_of_fan(
+    fan: Directions, pilots: Directions, spans: Spans, near: np.ndarray
+) -> tuple[Directions, Spans, Bool[np.ndarray, " rays"]]:
+    """Each ray takes the most of its nearest pilots. It is on the rim if just the last is near."""
+    n = len(pilots.vectors)
     found: Any = scipy.spatial.KDTree(pilots.vectors.T).query(fan.vectors.T, 2 * n + 1)[1]
-    nearest = np.minimum(found.T, len(steps) - 1)
-    rim = ~np.any(np.any(near, 0)[None, nearest[:-1]], (0, 1))
+    nearest = np.minimum(found.T, len(pilots.step) - 1)
+    is_rim = ~np.asarray(near.any(0))[nearest[:-1]].any(0)
     first, last, plateau, even = (part[nearest] for part in spans)
     spans = Spans(first.min(0), last.max(0), plateau.min(0), even.min(0))
-    if n == 3:
-        # Of the rays that are never heard, only a few stay, as sentinels.
-        unused, stride = spans.first >= spans.last, max(int((_WIDEST_STEP / fan.step[0]) ** 2), 1)
-        kept = ~unused | (np.arange(len(unused)) % stride == 0)
-        fan = fan._replace(step=np.where(unused, _WIDEST_STEP / 2, fan.step)).take(kept)
-        spans, rim = Spans(*(part[kept] for part in spans)), np.asarray(rim)[kept]
-    layout = _points(index, fan, directions.pattern_of(source, fan.vectors), spans, rim, spec)
-    return layout, counts, float(np.max(wrong.sum((1, 2)) / (energies.sum((1, 2)) + 1)))
+    if n == 2:
+        return fan, spans, is_rim
+    # Of the rays that never contribute, only a few stay, as sentinels.
+    unused, stride = spans.first >= spans.last, max(int((_WIDEST_STEP / fan.step[0]) ** 2), 1)
+    kept = ~unused | (np.arange(len(unused)) % stride == 0)
+    fan = fan._replace(step=np.where(unused, _WIDEST_STEP / 2, fan.step)).take(kept)
+    return fan, Spans(*(part[kept] for part in spans)), is_rim[kept]
 
 
-def _points(
-    index: int, fan: Directions, pattern: np.ndarray, spans: Spans, rim: Any, spec: LatticeSpec
-) -> Layout:
-    used, copies = spans.first < spans.last, spec.offsets.shape[1]
-    low, high = (to_even(spans.plateau, np.where(used, end, 0)) / spans.even for end in spans[:2])
+def _nodes(spans: Spans, is_rim: np.ndarray, interval: Interval, spec: LatticeSpec) -> Nodes:
+    """Even steps in σ(t) over each ray's span, wherever the `interval` has any weight."""
+    first, last = np.maximum(spans.first, interval.start), np.minimum(spans.last, interval.end)
+    is_used = first < last
+    low, high = (
+        to_even(spans.plateau, np.where(is_used, t, 0)) / spans.even for t in (first, last)
+    )
     low, count = np.floor(low), (np.ceil(high) - np.floor(low)).astype(int)
-    size = float(count.sum()) * copies
+    size = float(count.sum()) * spec.offsets.shape[1]
     require_memory(_BYTES_PER_POINT * size, f"A lattice of {size:,.0f} Gaussians", _CURE, host=True)
     ray = np.repeat(np.arange(len(count)), count)
     rank = np.arange(len(ray)) - (np.cumsum(count) - count)[ray]
     time = from_even(spans.plateau[ray], (low[ray] + rank + 0.5) * spans.even[ray])
-    starts_late, ends_early = (low > 0)[ray], (spans.last < spec.until)[ray]
-    ends = (rank == 0) & starts_late | (rank == count[ray] - 1) & ends_early
+    step = spans.even[ray] * np.sqrt(2 * duration(spans.plateau[ray], time))
+    # Where an interval cuts a span, the next interval's nodes go on.
+    starts_late = (low > 0) & (spans.first > interval.start)
+    ends_early = spans.last < min(spec.until, interval.end)
+    is_end = (rank == 0) & starts_late[ray] | (rank == count[ray] - 1) & ends_early[ray]
+    return Nodes(ray, time, step, step * interval.weight(time), is_end | is_rim[ray])
 
-    def for_each_offset(values: Any) -> np.ndarray:
-        return np.tile(values, copies)
 
-    offsets = np.repeat(spec.offsets, len(count), 1)
+def _layout(
+    index: int, source: Source, fan: Directions, spans: Spans, nodes: Nodes, interval: Interval
+) -> Layout:
+    pattern, count = directions.pattern_of(source, fan.vectors), len(fan.step)
     return Layout(
-        take_off=TakeOff(np.full(offsets.shape[1], index), for_each_offset(fan.vectors), offsets),
-        measure=for_each_offset(fan.measure * spec.offset_measure),
-        pattern=for_each_offset(pattern),
-        height=for_each_offset(abs(pattern) / abs(pattern).max()),
-        step=for_each_offset(fan.step),
-        span=for_each_offset(spans[:2]),
-        ray=(ray + len(count) * np.arange(copies)[:, None]).ravel(),
-        time=for_each_offset(time),
-        duration=for_each_offset(spans.even[ray] * np.sqrt(2 * duration(spans.plateau[ray], time))),
-        edge=for_each_offset(ends | rim[ray]),
+        take_off=TakeOff(np.full(count, index), fan.vectors, 0 * fan.vectors[1:]),
+        measure=fan.measure,
+        pattern=pattern,
+        height=abs(pattern),
+        step=fan.step,
+        span=np.array(spans[:2]),
+        end_time=np.full(count, interval.end),
+        nodes=nodes,
     )
+
+
+def _joined(layouts: Sequence[Layout]) -> Layout:
+    firsts = np.cumsum([0] + [len(layout.step) for layout in layouts[:-1]])
+    renumbered = [
+        layout._replace(nodes=layout.nodes._replace(ray=layout.nodes.ray + first))
+        for layout, first in zip(layouts, firsts, strict=True)
+    ]
+    return concatenated(renumbered)
+
+
+def _with_offsets(layout: Layout, spec: LatticeSpec) -> Layout:
+    """A copy of each ray for each of the `offsets`."""
+    layout = _joined([layout] * spec.offsets.shape[1])
+    offsets = np.repeat(spec.offsets, len(layout.step) // spec.offsets.shape[1], 1)
+    take_off = layout.take_off._replace(offset=offsets)
+    return layout._replace(take_off=take_off, measure=layout.measure * spec.offset_measure)
 
 
 def stacked(layouts: Sequence[Layout], stand_in: float) -> Layout:
@@ -177,15 +271,18 @@ def stacked(layouts: Sequence[Layout], stand_in: float) -> Layout:
     `stand_in` is a short time, for a lattice that has no points.
     """
     rays = rounded_count(max(len(layout.step) for layout in layouts))
-    points = rounded_count(max(len(layout.ray) for layout in layouts))
-    earliest = min(layout.time.min(initial=stand_in) for layout in layouts)
+    points = rounded_count(max(len(layout.nodes.ray) for layout in layouts))
+    earliest = min(layout.nodes.time.min(initial=stand_in) for layout in layouts)
 
     def padded(layout: Layout) -> Layout:
-        fields = layout._asdict()
-        of_points = {k: pad_to(fields.pop(k), (points,), "constant") for k in _OF_POINTS}
+        nodes = jax.tree.map(lambda a: pad_to(a, (points,), "constant"), layout.nodes)
         # Padding still needs a time at which Gaussians have a width.
-        of_points["time"][len(layout.ray) :] = earliest
-        return Layout(**jax.tree.map(lambda a: pad_to(a, (rays,), last=True), fields), **of_points)
+        nodes.time[len(layout.nodes.ray) :] = earliest
+        of_rays = jax.tree.map(lambda a: pad_to(a, (rays,), last=True), layout[:-1])
+        # The rays of the padding end at once.
+        return Layout(*of_rays, nodes)._replace(
+            end_time=pad_to(layout.end_time, (rays,), "constant")
+        )
 
     def leaf(*parts: np.ndarray) -> np.ndarray:
         kind = np.int32 if parts[0].dtype.kind == "i" else parts[0].dtype

@@ -12,6 +12,7 @@ class Regime(NamedTuple):
 
     Attributes:
         pilot_rays: How many each source has.
+        max_fans: How many intervals of time may each have a fan of rays of their own.
         q_tol, field_tol: The defaults for Q, and for the field.
         step_fraction: A step of a ray may have this fraction of `tol` as its error in phase.
         map_step_fraction: The same for a map at one y, which need not be smooth in y.
@@ -22,6 +23,7 @@ class Regime(NamedTuple):
     """
 
     pilot_rays: int
+    max_fans: int
     q_tol: float
     field_tol: float
     step_fraction: float
@@ -37,6 +39,7 @@ BENDING_FRACTION = 0.7
 
 _PLANE = Regime(
     pilot_rays=128,
+    max_fans=1,
     q_tol=1e-5,
     field_tol=1e-5,
     step_fraction=0.3,
@@ -52,6 +55,8 @@ _SPACE = _PLANE._replace(pilot_rays=1000, q_tol=1e-4, field_tol=1e-4)
 _SEA = Regime(
     # Rays part faster between boundaries.
     pilot_rays=512,
+    # More gain nothing, as the rays that they add cost as much as the nodes that they save.
+    max_fans=4,
     q_tol=1e-3,
     field_tol=3e-3,
     # In a sea's layers a step's estimate errs far too high: steps ten times as exact change u by

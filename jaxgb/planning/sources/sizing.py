@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from ...beams.sources import SourceModel
 from ...beams.widths import Widths
-from ...launch.point import Layout, SourceRays, TakeOff
+from ...launch.point import Layout, Nodes, SourceRays, TakeOff
 from ...numerics.packing import rounded_count
 from ...numerics.points import mesh
 from ...pipeline.source_rays import SourceLattice
@@ -63,7 +63,8 @@ def size_lattice(
     cutoff = band.cutoff - np.log(slack)
     near = [each.near(domain, widths, band.lowest, cutoff, float(rays.side)) for each in samples]
     until = min(until, given_up(domain, rays, samples, near, pilot_fans, until))
-    wanted = LatticeSpec(widths, band, slack, until, *_offsets(rays, samples, near, widths, band))
+    offsets, regime = _offsets(rays, samples, near, widths, band), regime_of(domain.problem)
+    wanted = LatticeSpec(widths, band, slack, until, *offsets, max_fans=regime.max_fans)
     found = [lay_out(k, s, samples[k], near[k], wanted) for k, s in enumerate(domain.problem.waves)]
     layouts, counts, lost = zip(*found, strict=True)
     if max(lost) > _MOST_LOST:
@@ -72,7 +73,7 @@ def size_lattice(
             "that arrives is left out. Smooth the medium or the walls, or shorten the range."
         )
     allowed = max(_CHECK_MARGIN**2 * max(lost), (_CHECKED_TOL * band.tol) ** 2)
-    allowed = slack**2 * (allowed + regime_of(domain.problem).unresolved_energy)
+    allowed = slack**2 * (allowed + regime.unresolved_energy)
 
     # The rays need go no further than those that were heard.
     reach = np.sqrt(-2 * band.cutoff * widths.plateau / band.lowest) * domain.speeds.max()
@@ -117,10 +118,8 @@ def stand_in_lattice(domain: Domain, rays: SourceRays, band: Band) -> SourceLatt
         height=one,
         step=one,
         span=np.ones((2, 1)),
-        ray=index,
-        time=one,
-        duration=one,
-        edge=one < 0,
+        end_time=one,
+        nodes=Nodes(ray=index, time=one, duration=one, weight=one, edge=one < 0),
     )
     return SourceLattice(
         rays=rays,
