@@ -7,6 +7,7 @@ from .methods.beams import Beams
 from .methods.frozen_beams import FrozenBeams
 from .methods.full_wave import FullWave
 from .methods.limit import Rays
+from .methods.parabolic import Parabolic
 from .model.boundaries import Seabed, Surface
 from .model.distributions import Beta, LogNormal, Normal, Uniform
 from .model.gridded_wave import GriddedWave
@@ -58,6 +59,7 @@ __all__ = [
     "LogNormal",
     "Normal",
     "Picks",
+    "Parabolic",
     "Problem",
     "Profile",
     "RandomField",

@@ -6,6 +6,7 @@ series, the list of a value and its derivatives, and `on_line` lengthens that at
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ..runtime import devices
+from ..runtime.memory import KEPT_BYTES
 from .matrices import AnyArray, namespace
 
 Series = Sequence[Any]
@@ -152,6 +154,20 @@ def least_from_here(table: AnyArray) -> AnyArray:
 def recomputed(function: Callable, count: int) -> Callable:
     """For a loop of `count` turns, of which reverse mode would otherwise keep the work of all."""
     return jax.checkpoint(function) if count > 1 else function
+
+
+def checkpointed_scan(step: Callable, carry: Any, items: Any) -> tuple[Any, Any]:
+    """`jax.lax.scan`, of which reverse mode keeps the carries, or for n large ones about 2√n."""
+    count = len(jax.tree.leaves(items)[0])
+    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(carry))
+    step = jax.checkpoint(step, prevent_cse=False)
+    if count * size <= KEPT_BYTES:
+        return jax.lax.scan(step, carry, items)
+    runs = max(k for k in range(1, math.isqrt(count) + 1) if count % k == 0)
+    items = jax.tree.map(lambda a: a.reshape(runs, -1, *a.shape[1:]), items)
+    run = jax.checkpoint(functools.partial(jax.lax.scan, step), prevent_cse=False)
+    carry, results = jax.lax.scan(run, carry, items)
+    return carry, jax.tree.map(lambda a: a.reshape(count, *a.shape[2:]), results)
 
 
 def map_blocks(work: Callable, items: Any, blocks: int, width: int) -> Any:

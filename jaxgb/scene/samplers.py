@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..model.lookups import lookups_at
-from ..model.problem import ProblemSnapshot, Wave, scalar
+from ..model.problem import ProblemSnapshot, Wave, scalar, speed_on
 from ..runtime.engines import stage
 from ..runtime.programs import COLD
 from ..runtime.tracing import Snapshot
@@ -62,6 +62,12 @@ def losses_at(
     problem: ProblemSnapshot, y: Array, frequencies: Array, x: Float[Array, "points n"]
 ) -> Float[Array, "points frequencies"]:
     return medium_at(problem, y).losses(x.T, frequencies).T
+
+
+def speed_and_loss_at(
+    problem: ProblemSnapshot, y: Array, frequency: Float[Array, "1"], x: Float[Array, "points n"]
+) -> tuple[Array, Array]:
+    return speed_on(problem, y, x.T), losses_at(problem, y, frequency, x)[:, 0]
 
 
 def in_water(

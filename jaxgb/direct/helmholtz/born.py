@@ -35,7 +35,15 @@ from ...runtime.memory import in_precision, require_memory
 from ...scene.geometry import MIN_SOURCE_PHASE
 from ...scene.sources import positions
 from ...summation.tiles import Tiles, tile_coordinates
-from .targets import DirectSolve, axes_of, frequencies_of, least_size, rough_survey, targets_of
+from ..targets import (
+    DirectSolve,
+    axes_of,
+    frequencies_of,
+    last_echo,
+    least_size,
+    rough_survey,
+    targets_of,
+)
 
 # Points to a wavelength, by dimension: where the speed is least, and at a source.
 _SLOWEST_POINTS, _SOURCE_POINTS = {2: 3.5, 3: 2.8}, {2: 4.5, 3: 3.6}
@@ -84,7 +92,7 @@ def plan_born(job: Job, ys: np.ndarray, slack: float, tol: float) -> "BornSeries
             "`FullWave()` has no source with a `pattern` in free space. Use `FrozenBeams()`."
         )
     domain = survey_domain(job, ys, least_size(job))
-    omegas, synthesis = frequencies_of(job, domain)
+    omegas, synthesis = frequencies_of(job, lambda: last_echo(job, domain))
     lowest = omegas.min() if synthesis is None else _LOW_SHARE * omegas.max()
     inner = _box(domain, lowest, slack)
     x = fill(inner, 2**14)

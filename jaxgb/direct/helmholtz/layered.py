@@ -3,18 +3,17 @@
 import math
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ...model.failures import Unsupported
 from ...model.job import Job
-from ...model.problem import ProblemSnapshot, speed_on
 from ...numerics.points import fill, sample
 from ...planning.sources.domain import Domain, survey_domain
 from ...runtime.checks import as_leaf, as_leaves
-from ...scene.samplers import losses_at
+from ...scene.samplers import speed_and_loss_at
 from ...summation.regions import Regions
 from ...summation.tiles import tile_coordinates
-from .targets import frequencies_of, least_size, targets_of
+from ..targets import frequencies_of, last_echo, least_size, nudged, targets_of
 from .wavenumbers import BLOCK, LAG, REPEAT, WIDTHS, Wavenumbers
 
 # A cut-off of the spectrum over the width w disturbs the ranges under this over w.
@@ -30,14 +29,9 @@ _LEAST_RANGE = 0.25
 _SLACK_POWER = 0.2
 # A speed or a loss that differs by less than this share between two places is the same at both.
 _SAME = 1e-6
-# Points in the water, and past an open end, at which that is tried; and the share of an input's
-# spread by which y is moved, to try it for a derivative.
-_POINTS, _OPEN_POINTS, _NUDGE = 4096, 64, 0.1
-_NOT_LEVEL = "`FullWave()` serves a sea only if {}. Use `FrozenBeams()`."
-
-
-def _medium(problem: ProblemSnapshot, y: Array, nodes: Array, x: Array) -> tuple[Array, Array]:
-    return speed_on(problem, y, x.T), losses_at(problem, y, nodes, x)[:, 0]
+# Points in the water, and past an open end, at which that is tried.
+_POINTS, _OPEN_POINTS = 4096, 64
+_NOT_LEVEL = "`FullWave()` serves a sea only if {}. Use `Parabolic()` or `FrozenBeams()`."
 
 
 def _column(domain: Domain, omega: float) -> tuple[Float[np.ndarray, "2"], np.ndarray, bool]:
@@ -49,7 +43,7 @@ def _column(domain: Domain, omega: float) -> tuple[Float[np.ndarray, "2"], np.nd
     x, speeds, stays_level = fill(np.array([ranges, span]), _POINTS), [], True
 
     def at(y: np.ndarray, x: np.ndarray) -> Float[np.ndarray, "2 points"]:
-        return np.array(sample(_medium, (problem, as_leaf(y), nodes), x))
+        return np.array(sample(speed_and_loss_at, (problem, as_leaf(y), nodes), x))
 
     def differ(one: np.ndarray, other: np.ndarray) -> bool:
         return bool((abs(one - other) > _SAME * abs(other)).any())
@@ -62,10 +56,8 @@ def _column(domain: Domain, omega: float) -> tuple[Float[np.ndarray, "2"], np.nd
             beyond = np.outer(own + side * domain.size * np.linspace(0, 1, _OPEN_POINTS), [0, 1])
             if np.isinf(end) and (differ(far := at(y, beyond), far[:, :1]) or np.isnan(far).any()):
                 raise Unsupported(_NOT_LEVEL.format("it has a wall on each side where it varies"))
-        # By unequal shares, so that two inputs cannot cancel.
-        spreads = [law.std or 1 for law in problem.inputs.values()]
-        nudged = y + _NUDGE * np.multiply(spreads, np.sqrt(1 + np.arange(len(y)) / (1 + len(y))))
-        stays_level &= k > 0 or not differ(at(nudged, wet), at(nudged, wet * [0, 1]))
+        beside = nudged(problem, y)
+        stays_level &= k > 0 or not differ(at(beside, wet), at(beside, wet * [0, 1]))
         speeds.append(here[0])
     return span, np.concatenate(speeds), stays_level
 
@@ -77,7 +69,7 @@ def plan_layered(job: Job, ys: np.ndarray, slack: float, tol: float) -> Wavenumb
     if not all(wall.is_range_independent for wall in problem.boundaries):
         raise Unsupported(_NOT_LEVEL.format("each of its boundaries has one material"))
     domain = survey_domain(job, ys, least_size(job))
-    omegas, synthesis = frequencies_of(job, domain)
+    omegas, synthesis = frequencies_of(job, lambda: last_echo(job, domain))
     span, speeds, stays_level = _column(domain, omegas.max())
     slowest = speeds.min() / slack**_SLACK_POWER
     highest = omegas.max() / slowest

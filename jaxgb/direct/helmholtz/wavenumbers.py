@@ -29,7 +29,7 @@ from ...scene.materials import HalfSpaceReflector
 from ...scene.medium import medium_at
 from ...scene.sources import pattern_at, patterns_of, positions
 from ...summation.tiles import Tiles, tile_coordinates
-from .targets import DirectSolve, axes_of
+from ..targets import DirectSolve, axes_of
 
 # The step in κ repeats the source at this many times the range, and the path lies this many steps
 # below the axis. The repeats then fall by exp(−4π), and rounding grows by exp(π).
@@ -63,7 +63,7 @@ def _underived(y: Float[Array, " N"]) -> Float[Array, " N"]:
 def _refuse_derivative(primals: tuple, tangents: tuple) -> tuple:
     raise Unsupported(
         "`FullWave()` has no derivative here: the sea is level at this y, but varies with range "
-        "at those beside it. Use `FrozenBeams()`."
+        "at those beside it. Use `Parabolic()` or `FrozenBeams()`."
     )
 
 

@@ -1,6 +1,7 @@
 """Where a direct solve is read, and how its fields become Q, u or traces."""
 
 import abc
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -8,24 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from ...beams.widths import Widths
-from ...model.failures import Failure
-from ...model.job import Job
-from ...model.problem import ProblemSnapshot, speed_on
-from ...model.wavelets import Synthesis
-from ...numerics.loops import recomputed
-from ...numerics.matrices import AnyArray
-from ...pipeline.plan import Plan, Result
-from ...pipeline.water_mask import water_fraction
-from ...planning import tiling
-from ...planning.sources.domain import Domain
-from ...planning.sources.sizing import given_up
-from ...planning.sources.survey import GUESSED_SHARE, survey_rays
-from ...scene.geometry import FAR_FIELD_PHASE
-from ...scene.medium import medium_at
-from ...scene.sources import scene_at
-from ...summation.readouts import Readout
-from ...summation.tiles import Tiles
+from ..beams.widths import Widths
+from ..model.failures import Failure
+from ..model.job import Job
+from ..model.problem import ProblemSnapshot, speed_on
+from ..model.wavelets import Synthesis
+from ..numerics.loops import recomputed
+from ..numerics.matrices import AnyArray
+from ..pipeline.plan import Plan, Result
+from ..pipeline.water_mask import water_fraction
+from ..planning import tiling
+from ..planning.sources.domain import Domain
+from ..planning.sources.sizing import given_up
+from ..planning.sources.survey import GUESSED_SHARE, survey_rays
+from ..scene.geometry import FAR_FIELD_PHASE
+from ..scene.medium import medium_at
+from ..scene.sources import scene_at
+from ..summation.readouts import Readout
+from ..summation.tiles import Tiles
 
 # The bandwidth of |u|² is twice the wavenumber, and this much more where the speed varies.
 _BAND_MARGIN = 2.2
@@ -34,6 +35,8 @@ _BAND_MARGIN = 2.2
 _HEARD, _CROSSINGS = 1e-3, 2.0
 # Radians of error in a step of a ray whose phase is not used.
 _ROUGH_ERROR = 1e-2
+# The fraction of an input's spread by which y is moved, to see what a derivative would meet.
+_NUDGE = 0.1
 
 
 class Targets(eqx.Module):
@@ -44,7 +47,7 @@ class Targets(eqx.Module):
     synthesis: Synthesis | None
 
 
-def _last_echo(job: Job, domain: Domain) -> float:
+def last_echo(job: Job, domain: Domain) -> float:
     """The latest travel time that matters. A later echo would wrap round into the record."""
     direct = _CROSSINGS * domain.size / domain.speeds.min()
     if len(job.problem.boundaries) < 2:
@@ -66,12 +69,15 @@ def rough_survey(domain: Domain, omega: float, cutoff: float, faint: float) -> t
 
 
 def frequencies_of(
-    job: Job, domain: Domain
+    job: Job, last_delay: Callable[[], float]
 ) -> tuple[Float[np.ndarray, " count"], Synthesis | None]:
-    """The angular frequencies to solve at, and for traces how they are put together."""
+    """The angular frequencies to solve at, and for traces how they are put together.
+
+    Only traces ask for the `last_delay` of any wave that matters.
+    """
     if job.recording is None:
         return job.omegas, None
-    frequencies, matrix = job.recording.synthesis(_last_echo(job, domain))
+    frequencies, matrix = job.recording.synthesis(last_delay())
     sizes = abs(matrix[:, 0]) * frequencies
     kept = sizes > _HEARD * sizes.max()
     return 2 * np.pi * frequencies[kept], Synthesis.of(matrix[kept])
@@ -82,9 +88,20 @@ def least_size(job: Job) -> float:
     return FAR_FIELD_PHASE / (job.omegas.min() if job.recording is None else 1 / job.eps)
 
 
+def nudged(problem: ProblemSnapshot, y: Float[np.ndarray, " N"]) -> Float[np.ndarray, " N"]:
+    """A y close by. The inputs move by unequal fractions, so that two of them cannot cancel."""
+    spreads = [distribution.std or 1 for distribution in problem.inputs.values()]
+    return y + _NUDGE * np.multiply(spreads, np.sqrt(1 + np.arange(len(y)) / (1 + len(y))))
+
+
 def targets_of(
-    job: Job, domain: Domain, wavenumber: float, tol: float, synthesis: Synthesis | None
+    job: Job,
+    domain: Domain,
+    wavenumber: float | Float[np.ndarray, " n"],
+    tol: float,
+    synthesis: Synthesis | None,
 ) -> Targets:
+    """|u|² has twice the `wavenumber`, which may be given for each axis."""
     # A boundary's cut through a window needs twice the nodes.
     factors = np.array([1, 2]) if domain.water else np.ones(job.problem.dim)
     bandwidth = np.tile(_BAND_MARGIN * wavenumber * factors, (len(job.windows), 1))

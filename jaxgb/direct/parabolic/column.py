@@ -1,0 +1,163 @@
+"""The operator X = k₀⁻²·(ρ ∂z ρ⁻¹ ∂z + k²) − 1 at one range, as M⁻¹K for linear elements in depth.
+
+Lengths are in radians of k₀, and V = (k/k₀)² − 1 is called the potential. Three things make the
+elements of the fourth order:
+
+- The mass matrix has Numerov's weights, 5/12 and 1/12.
+- That scales a wave's flux by 1 − (V − X)h²/12 in cells of the length h. So 1/ρ is multiplied by
+  1 + Vh²/12, after which the scale is the same on both sides of a boundary.
+- In a cell that a boundary cuts, the basis functions have the kink that keeps ρ⁻¹∂u/∂z continuous.
+
+Past the last real cell come a few of complex length, which absorb every outgoing wave: a perfectly
+matched layer. Their weights give them the very impedance of a real cell.
+"""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from ...numerics.matrices import AnyArray, reciprocal
+
+STENCIL = 6
+"""Nodes through which the field is interpolated. Its error is then below that of the elements."""
+# A node within this fraction of a cell from a boundary is on it, whatever the rounding.
+_ON_BOUNDARY = 1e-2
+# The water's field is continued past a boundary by at most so many cells.
+_MAX_OVERHANG = 2.0
+
+
+class Tridiagonal(NamedTuple):
+    """A symmetric matrix, by the sums of its rows: those keep their digits in float32."""
+
+    sums: Inexact[Array, "*terms nodes"]
+    off_diagonal: Inexact[Array, "*terms cells"]
+
+    def __matmul__(self, u: Inexact[Array, "*terms nodes"]) -> Inexact[Array, "*terms nodes"]:
+        flux = self.off_diagonal * jnp.diff(u)
+        return self.sums * u + _on_nodes(flux, -flux)
+
+    def solve(self, load: Inexact[Array, "*terms nodes"]) -> Inexact[Array, "*terms nodes"]:
+        upper, lower = _padded(self.off_diagonal, 0, 1), _padded(self.off_diagonal, 1, 0)
+        diagonals = lower, self.sums - lower - upper, upper
+
+        def solve(right: Array) -> Array:
+            return jax.lax.linalg.tridiagonal_solve(*diagonals, right[..., None])[..., 0]
+
+        u = solve(load)
+        # The rounding of the diagonal shifts X, and thousands of steps would add that up.
+        return u + solve(load - self @ u) if u.real.dtype == np.float32 else u
+
+
+def _padded(values: Array, before: int, after: int) -> Array:
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(before, after)])
+
+
+def _on_nodes(upper: Inexact[Array, "... cells"], lower: Inexact[Array, "... cells"]) -> Array:
+    """The sum of what each cell gives to its upper node, and to its lower one."""
+    return _padded(upper, 0, 1) + _padded(lower, 1, 0)
+
+
+class Layer(NamedTuple):
+    """A material's coefficients in (u'/density)' + (potential − X·mass)·u = 0."""
+
+    density: Inexact[Array, "..."]
+    mass: Inexact[Array, "..."]
+    potential: Inexact[Array, "..."]
+
+    @classmethod
+    def of_fluid(cls, density: Array | float, potential: Array, spacing: Array) -> "Layer":
+        mass = (1 + potential * (spacing**2 / 12)) / density
+        return cls(reciprocal(mass), mass, mass * potential)
+
+
+class Column(NamedTuple):
+    """The sea at one range.
+
+    Attributes:
+        ends: Where the water starts and ends, in cells from the first node.
+        outside: The materials above the water and below it.
+        water: That in each cell, as its mean.
+        moment: The mean of V·(s − 1/2) in each cell, where s goes from 0 to 1.
+    """
+
+    ends: Float[Array, "2"]
+    outside: Layer
+    water: Layer
+    moment: Inexact[Array, " cells"]
+
+
+class Operator(NamedTuple):
+    """M and K."""
+
+    mass: Tridiagonal
+    stiffness: Tridiagonal
+
+    def shifted(self, poles: Inexact[Array, " terms"]) -> Tridiagonal:
+        """K − pole·M, for each pole."""
+        return jax.tree.map(
+            lambda m, k: k[None] - poles[:, None] * m[None], self.mass, self.stiffness
+        )
+
+
+def assemble(column: Column, spacing: Array, stretch: Inexact[AnyArray, " cells"]) -> Operator:
+    """A cell's length is `spacing` times its `stretch`, which is 1 outside the absorbing layer."""
+    cells = jnp.arange(len(stretch), dtype=spacing.dtype)
+    top, bottom = (jnp.clip(end - cells, 0, 1) for end in column.ends)
+    bottom = jnp.maximum(top, bottom)
+    above, below = (Layer(*(each[side] for each in column.outside)) for side in (0, 1))
+    layers, fractions = (above, column.water, below), (top, bottom - top, 1 - bottom)
+    resistances = [f * layer.density for f, layer in zip(fractions, layers, strict=True)]
+    resistance = sum(resistances)
+
+    # The lower node's basis function φ rises through each layer in proportion to its resistance.
+    rise = 1 / resistance.real
+    levels = 0.0, resistances[0].real * rise, 1 - resistances[2].real * rise, 1.0
+    # In each layer: the integrals of 1 − φ, of φ, and of their product.
+    integrals = []
+    for fraction, start, end in zip(fractions, levels, levels[1:], strict=False):
+        mean, mean_square = (start + end) / 2, (start**2 + start * end + end**2) / 3
+        integrals.append(jnp.stack([1 - mean, mean, mean - mean_square]) * fraction[None])
+    mass = sum(each * jnp.atleast_2d(m.mass) for each, m in zip(integrals, layers, strict=True))
+    potential = sum(
+        each * jnp.atleast_2d(m.potential) for each, m in zip(integrals, layers, strict=True)
+    )
+
+    length, tilt = spacing * stretch, column.moment * fractions[1]
+    # In a real cell this halves the product's integral, 1/6, to Numerov's weight.
+    coupling = length * (1.5 - 1 / stretch**2)
+    return Operator(
+        mass=Tridiagonal(_on_nodes(length * mass[0], length * mass[1]), coupling * mass[2]),
+        stiffness=Tridiagonal(
+            _on_nodes(length * (potential[0] - tilt), length * (potential[1] + tilt)),
+            coupling * potential[2] + reciprocal(length * resistance),
+        ),
+    )
+
+
+def lagrange_weights(offset: Float[Array, "*points"]) -> Float[Array, "*points stencil"]:
+    """Of the nodes 0, 1, 2..., for the polynomial's value at each `offset`."""
+    nodes = np.arange(STENCIL)
+    others = np.array([np.delete(nodes, node) for node in nodes], offset.dtype)
+    scales = 1 / (nodes[:, None] - others).prod(1).astype(offset.dtype)
+    factors = offset.reshape(-1, 1, 1) - others[None]
+    products = functools.reduce(operator.mul, jnp.unstack(factors, axis=2))
+    return (products * scales[None]).reshape(*offset.shape, STENCIL)
+
+
+def stencil(
+    position: Float[Array, "*points"], ends: Float[Array, "2"]
+) -> tuple[Int[Array, "*points stencil"], Float[Array, "*points"]]:
+    """The nodes between the `ends` that lie round each position, and its offset from the first."""
+    # A window that a boundary cuts needs the field to go on smoothly behind it.
+    inside = jnp.clip(position, ends[0], ends[1])
+    position = inside + _MAX_OVERHANG * jnp.tanh((position - inside) / _MAX_OVERHANG)
+    first = jnp.floor(position) - (STENCIL // 2 - 1)
+    first = jnp.minimum(first, jnp.floor(ends[1] + _ON_BOUNDARY) - (STENCIL - 1))
+    first = jnp.maximum(first, jnp.ceil(ends[0] - _ON_BOUNDARY))
+    nodes = first.astype(np.int32).reshape(-1, 1) + np.arange(STENCIL, dtype=np.int32)[None]
+    return nodes.reshape(*position.shape, STENCIL), position - first

@@ -1,0 +1,78 @@
+"""The nodes in depth: enough for the water at every pilot, and the absorbing layers beyond it."""
+
+import math
+
+import numpy as np
+from jaxtyping import Complex
+
+from ...numerics.packing import rounded_count
+from ...planning.sources.domain import Domain
+from ...runtime.checks import as_leaf, complex_dtype
+from .column import STENCIL
+from .sea import DepthGrid
+from .survey import Survey
+
+# The water is at least so many cells deep at the anchor, for its profile at a low frequency.
+_MIN_WATER_CELLS = 32
+# Between the pilots, a boundary may reach further than at them by this fraction of its relief.
+_SPARE_RELIEF = 0.1
+# The absorbing layer serves grazing angles down to this fraction of the Fresnel angle 1/√(kr).
+_LEAST_GRAZING = 0.1
+# It reflects this fraction of `tol`, since a mode meets it many times.
+_REFLECTION_FRACTION = 0.01
+# Points in each cell at which the water is read: once, or again at each step.
+_LEVEL_SAMPLES = 8
+_VARYING_SAMPLES = 2
+
+
+def _absorbing_layer(longest: float, tol: float) -> Complex[np.ndarray, " cells"]:
+    """Lengths from one real cell to the `longest`. With the ratio q they reflect exp(−π²/2 ln q)."""
+    growth = np.pi**2 / 2 / -np.log(_REFLECTION_FRACTION * tol)
+    count = max(math.ceil(np.log(longest) / growth), 0) + math.ceil(2 / growth)
+    return np.exp(growth * np.arange(count) + 0.25j * np.pi)
+
+
+def water_cells(survey: Survey, cell: float) -> int:
+    """At the anchor, so that no pilot's cell is longer than this."""
+    depths = survey.ends[:, 1, survey.anchor] - survey.ends[:, 0, survey.anchor]
+    extent = np.ptp(survey.ends)
+    return math.ceil(depths.max() / min(cell, extent / _MIN_WATER_CELLS))
+
+
+def lay_grid(
+    domain: Domain, survey: Survey, cell: float, buffer: float, wavenumber: float, tol: float
+) -> tuple[DepthGrid, float]:
+    """The grid, and its longest cell at a pilot.
+
+    Args:
+        cell: The longest cell that is accurate.
+        buffer: How far the real cells go on into a half-space.
+        wavenumber: The least of any frequency.
+    """
+    top, bottom = survey.ends[:, :, survey.anchor].T
+    count = water_cells(survey, cell)
+    cells = (bottom - top) / count
+    reliefs = top - survey.ends[:, 0].min(1), survey.ends[:, 1].max(1) - bottom
+    fresnel_length = np.sqrt(np.ptp(survey.ranges) / wavenumber)
+    layer = _absorbing_layer(2 * fresnel_length / _LEAST_GRAZING / cells.min(), tol)
+
+    real, layers = [], []
+    for relief, segments in zip(reliefs, survey.materials, strict=True):
+        is_mirror = segments is not None and segments.sign.all()
+        depth = (1 + _SPARE_RELIEF) * relief + (0 if is_mirror else buffer)
+        # A missing boundary needs room for the stencil of a point at the very edge.
+        real.append(math.ceil((depth / cells).max()) + (STENCIL if segments is None else 1))
+        layers.append(layer[:0] if is_mirror else layer)
+    # The cells that round the count up, so that nearby plans share their code, go at the bottom.
+    total = count + sum(real) + sum(map(len, layers))
+    real_cells = count + sum(real) + rounded_count(total) - total
+    first = len(layers[0])
+    grid = DepthGrid(
+        anchor=as_leaf(survey.ranges[survey.anchor]),
+        open_ends=as_leaf([top[0], bottom[0]]),
+        anchor_nodes=as_leaf([first + real[0], first + real[0] + count]),
+        real_nodes=as_leaf([first, first + real[0] + count + real[1]]),
+        stretch=np.r_[layers[0][::-1], np.ones(real_cells), layers[1]].astype(complex_dtype()),
+        samples=_LEVEL_SAMPLES if survey.has_level_water else _VARYING_SAMPLES,
+    )
+    return grid, float(cells.max())

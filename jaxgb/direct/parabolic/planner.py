@@ -1,0 +1,265 @@
+"""From a job and its pilots to a `March`: what is refused, the sizes, and the warnings."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ...model.failures import Unsupported
+from ...model.job import Job
+from ...model.problem import ProblemSnapshot
+from ...numerics.packing import pad_to, rounded_count
+from ...numerics.points import sample
+from ...planning.slack import tightened
+from ...planning.sources.domain import Domain, survey_domain
+from ...runtime.checks import as_leaf, as_leaves, complex_dtype
+from ...scene.samplers import pattern_weights
+from ...summation.tiles import tile_coordinates
+from ..targets import Targets, frequencies_of, least_size, targets_of
+from . import validity
+from .angles import ANGLES, MAX_APERTURE, Spectrum, estimate_spectrum
+from .grid import lay_grid
+from .limits import Limits
+from .march import March, Receivers
+from .near_field import NEAR_PHASES, marched_fraction
+from .rational import Rational
+from .schedule import turns_needed
+from .starter import Pattern, pattern_series
+from .steps import choose_steps, lay_steps, rationals_of, stair_limit, way_through, zone_starts
+from .survey import Survey, require_supported, survey_sea
+
+# A job that updates more values than this would take a CPU half an hour or more.
+_MAX_SWEEPS = 5e10
+# The band of wavenumbers reaches past the slowest water's by this fraction, and by this fraction of
+# how much that speed differs between the pilots.
+_SPEED_MARGIN = 2e-3
+_SPREAD_MARGIN = 0.25
+# A half-space that is slower than the water widens the band by at most this fraction. Waves that
+# are slower still do not leave its face.
+_MAX_SLOW_MATERIAL = 0.1
+# Between the pilots, a source that moves may go further by this fraction of its travel.
+_SPARE_TRAVEL = 0.1
+# A plan serves cells, distances and stairs that differ from the pilots' by these factors, and
+# half-spaces whose speed, density and attenuation do.
+_SPARE_CELL = 1.1
+_SPARE_NEARNESS = 0.8
+_SPARE_STAIR = 3.0
+_SPARE_MATERIAL = np.array([1.02, 1.3, 0.5])
+# With a pattern, the real cells go on for so many wavelengths into a half-space. They hold the
+# tails of the trapped modes, to which the pattern is applied.
+_PATTERN_WAVELENGTHS = 4.0
+# Scattered points are read on the grid of their ranges and depths, if that has at most so many
+# times their number.
+_MAX_GRID_WASTE = 16
+# The cost of reading a value, in that of a node in a solve.
+_READ_COST = 0.1
+
+
+class _Reach(NamedTuple):
+    """The directions in which the receivers lie, and their distances in range from the sources."""
+
+    origins: Float[np.ndarray, "pilots sources"]
+    directions: Float[np.ndarray, " directions"]
+    nearest: float
+    furthest: float
+
+    @property
+    def span(self) -> Float[np.ndarray, "2"]:
+        """The ranges that the marches cross."""
+        ends = np.add.outer(self.origins, np.r_[0, self.directions * self.furthest])
+        return np.array([ends.min(), ends.max()])
+
+
+def _reach(domain: Domain, wavenumber: float) -> _Reach:
+    origins, spans = domain.positions[:, 0], domain.regions[:, 0]
+    if domain.problem.cylindrical:
+        spans = np.sort(abs(spans), 1) * np.c_[spans.prod(1) > 0, np.ones(len(spans))]
+    travel = _SPARE_TRAVEL * np.ptp(origins, axis=0)
+    # From each source to each region: the least offset in range, and the largest.
+    low = np.subtract.outer(spans[:, 0], origins.max(0) + travel)
+    high = np.subtract.outer(spans[:, 1], origins.min(0) - travel)
+    directions = [1.0] * bool(high.max() > 0 or low.min() >= 0) + [-1.0] * bool(low.min() < 0)
+    nearest = np.maximum(np.maximum(low, -high), 0).min()
+    furthest = max(high.max(), -low.min(), 2 * NEAR_PHASES[1] / wavenumber)
+    return _Reach(origins, np.array(directions), float(nearest), float(furthest))
+
+
+def _reference_speed(survey: Survey, slack: float) -> float:
+    """ω/k₀, which is below the speed of every wave that matters."""
+    slowest = survey.slowest.min()
+    fluids = [each.speed[each.sign == 0] for each in survey.materials if each is not None]
+    speeds = np.concatenate([[slowest], *fluids])
+    speed = speeds[speeds > (1 - _MAX_SLOW_MATERIAL) * slowest].min()
+    return speed / (1 + slack**4 * _SPEED_MARGIN) - _SPREAD_MARGIN * np.ptp(survey.slowest)
+
+
+def _weights(problem: ProblemSnapshot, source: int, direction: float, angles: np.ndarray):
+    """A source's pattern, at angles below the horizontal in this direction of range."""
+    if (pattern := problem.waves[source].pattern) is None:
+        return np.ones(angles.shape, complex)
+    directions = np.stack([direction * np.cos(angles), np.sin(angles)], -1)
+    if not np.isfinite(weights := sample(pattern_weights, (pattern,), directions)).all():
+        raise ValueError(
+            f"The `pattern` of source {source} is not finite in the direction "
+            f"{directions[~np.isfinite(weights)][0].round(3).tolist()}. Mend its function."
+        )
+    return weights
+
+
+def _spectrum(domain: Domain, survey: Survey, reach: _Reach, speed: float, k: float) -> Spectrum:
+    problem, both_ways = domain.problem, np.stack([ANGLES, -ANGLES])
+    sizes = [
+        abs(_weights(problem, source, direction, both_ways)).max(0)
+        for source in range(len(problem.waves))
+        for direction in reach.directions
+    ]
+    # The largest weight at each angle or any steeper one, as each source's largest is 1.
+    sizes = np.max([each / max(each.max(), np.finfo(float).tiny) for each in sizes], 0)
+    envelope = np.maximum.accumulate(sizes[::-1])[::-1]
+    # Water that varies with range can change a wave's wavenumber by as much as its own.
+    source_speed = domain.speeds.max() if survey.has_level_water else survey.fastest
+
+    def pattern(slowness: np.ndarray) -> np.ndarray:
+        return np.interp(np.arccos(np.minimum(slowness * source_speed, 1)), ANGLES, envelope)
+
+    starts = zone_starts(max(reach.nearest, NEAR_PHASES[1] / k), reach.furthest)
+    return estimate_spectrum(survey, speed, starts, pattern)
+
+
+def _pattern(domain: Domain, reach: _Reach, speed: float, aperture: float, tol: float) -> Pattern:
+    margin = (domain.speeds.max() / speed) ** 2 * (1 + _SPEED_MARGIN) - 1
+    margin += 2 * _SPREAD_MARGIN * np.ptp(domain.speeds, axis=0).max() / speed
+    problem = domain.problem
+    series = [
+        pattern_series(functools.partial(_weights, problem, source, way), margin, aperture, tol)
+        for source in range(len(problem.waves))
+        for way in reach.directions
+    ]
+    terms = 1 if (longest := max(map(len, series))) == 1 else rounded_count(longest)
+    table = np.array([pad_to(each, (terms,), "constant") for each in series], complex_dtype())
+    return Pattern(table.reshape(len(problem.waves), -1, terms, 2), as_leaf(margin))
+
+
+def _receivers(targets: Targets, cylindrical: bool) -> Receivers:
+    r, z = np.asarray(tile_coordinates(targets.readout.tiles))
+    r = abs(r) if cylindrical else r
+    (ranges, rows), (depths, columns) = (np.unique(each, return_inverse=True) for each in (r, z))
+    if len(ranges) * len(depths) <= _MAX_GRID_WASTE * r.size:
+        places = (rows * len(depths) + columns).reshape(r.shape)
+        return Receivers(ranges, depths[None], places.astype(np.int32))
+    order = np.argsort(r, axis=None)
+    places = np.argsort(order).reshape(r.shape).astype(np.int32)
+    return Receivers(r.ravel()[order], z.ravel()[order, None], places)
+
+
+def _turns(receivers: Receivers, reach: _Reach, edges: np.ndarray, nodes: int) -> tuple[int, int]:
+    """How many ranges a turn reads, and the number of turns, for the least work."""
+    count, width = len(receivers.ranges), receivers.depths.shape[1]
+    ways = [(origin, way) for origin in np.unique(reach.origins) for way in reach.directions]
+
+    def turns(block: int) -> int:
+        if np.ptp(reach.origins, axis=0).any():
+            return len(edges) + count // block
+        return max(turns_needed(w * (receivers.ranges - r), edges, block) for r, w in ways)
+
+    blocks = [2**k for k in range(count.bit_length() + 1)]
+    block = min(blocks, key=lambda size: turns(size) * (nodes + _READ_COST * size * width))
+    return block, rounded_count(turns(block))
+
+
+def _limits(survey: Survey, reach: _Reach, cell: float, stair: float, k: float) -> Limits:
+    materials = np.zeros((2, 3))
+    for side, segments in enumerate(survey.materials):
+        if segments is not None and (is_fluid := segments.sign == 0).any():
+            speed, density, attenuation = (each[is_fluid] for each in segments[2:5])
+            materials[side] = speed.max(), density.max(), attenuation.min()
+    is_far = reach.nearest > NEAR_PHASES[1] / k
+    bounds = {
+        "cell": _SPARE_CELL * cell,
+        "stair": _SPARE_STAIR * stair,
+        "nearest": _SPARE_NEARNESS * reach.nearest * is_far,
+        "materials": _SPARE_MATERIAL * materials,
+    }
+    return Limits(**as_leaves(bounds))
+
+
+def _require_affordable(sweeps: float, job: Job) -> None:
+    if sweeps > _MAX_SWEEPS:
+        raise Unsupported(
+            f"This job is too large for `Parabolic()`, whose work grows as the frequency squared: "
+            f"at {1 / (2 * np.pi * job.eps):.4g} Hz it would update {sweeps:.0e} values, and its "
+            f"limit is {_MAX_SWEEPS:.0e}. Use `FrozenBeams()`, a shorter range or a larger `tol`."
+        )
+
+
+def _last_echo(spectrum: Spectrum, reach: _Reach, speed: float, k: float, tol: float) -> float:
+    """The delay of the steepest wave that is kept."""
+    distances = np.r_[spectrum.distances[1:], reach.furthest]
+    return float(np.max(distances / np.cos(spectrum.aperture(k, tol))) / speed)
+
+
+def plan_parabolic(job: Job, ys: np.ndarray, slack: float, tol: float) -> March:
+    require_supported(job)
+    job = dataclasses.replace(job, problem=(problem := job.problem.with_corners()))
+    domain, tol = survey_domain(job, ys, least_size(job)), tightened(tol, slack**0.5)
+    band = job.omegas if job.recording is None else np.array([1 / job.eps])
+    reach = _reach(domain, band.min() / domain.speed)
+    survey = survey_sea(domain, reach.span, band / (2 * np.pi))
+    speed = _reference_speed(survey, slack)
+    k = band.max() / speed
+    spectrum = _spectrum(domain, survey, reach, speed, k)
+    omegas, synthesis = frequencies_of(job, lambda: _last_echo(spectrum, reach, speed, k, tol))
+    wavenumbers = omegas / speed
+    least, k = wavenumbers.min(), wavenumbers.max()
+
+    # The sizes, which are judged before any large array is made.
+    way = way_through(survey, reach.origins, reach.directions, reach.furthest)
+    sizes = choose_steps(way, spectrum, reach.furthest, survey.gradient * omegas.max(), k, tol)
+    cell = spectrum.spacing(k, tol) / k
+    marches = len(omegas) * len(problem.waves) * len(reach.directions)
+    _require_affordable(marches * sizes.count * sizes.terms * np.ptp(survey.ends) / cell, job)
+
+    aperture = spectrum.aperture(least, tol).max()
+    pattern = _pattern(domain, reach, speed, min(aperture, MAX_APERTURE), tol)
+    buffer = _PATTERN_WAVELENGTHS * 2 * np.pi / k * (pattern.series.shape[-2] > 1)
+    grid, longest_cell = lay_grid(domain, survey, cell, buffer, least, tol)
+    lattice = lay_steps(sizes)
+    tables = rationals_of(lattice, spectrum, wavenumbers, 0.25 if problem.cylindrical else 0.5, tol)
+
+    # A wave that goes one way beats slowly in range, unless a boundary cuts across the window.
+    along = k * np.clip(max((1 - np.cos(aperture)) / 2, 2 * survey.slopes.max()), 0, 1)
+    targets = targets_of(job, domain, np.array([along, k]), tol, synthesis)
+    receivers = _receivers(targets, problem.cylindrical)
+    block, turns = _turns(receivers, reach, lattice.edges, len(grid.stretch))
+    validity.warn_of_limits(job, domain, survey, spectrum, targets, speed)
+
+    # Steps and kinds that no turn takes are added, so that nearby plans share their code.
+    lattice = lattice._replace(kinds=pad_to(lattice.kinds, (max(turns, len(lattice.kinds)),)))
+    kinds = 2 ** len(lattice.lengths).bit_length()
+    tables = Rational(*(pad_to(t, (len(omegas), kinds)).astype(complex_dtype()) for t in tables))
+    slopes = np.interp(lattice.edges[1:], way.distances, way.slopes)
+    stair = max(stair_limit(spectrum, k, tol).max(), (slopes * np.diff(lattice.edges)).max())
+    height = max(abs(np.subtract.outer(domain.regions[:, 1], domain.positions[:, 1])).ravel())
+    return March(
+        problem=problem,
+        omegas=as_leaf(omegas),
+        targets=targets,
+        grid=grid,
+        speed=as_leaf(speed),
+        edges=as_leaf(lattice.edges),
+        kinds=lattice.kinds.astype(np.int32),
+        rationals=tables,
+        directions=as_leaf(reach.directions),
+        pattern=pattern,
+        receivers=receivers,
+        limits=_limits(survey, reach, longest_cell, stair, k),
+        turns=turns,
+        block=block,
+        has_level_water=survey.has_level_water,
+        has_level_boundaries=all(wall.is_range_independent for wall in problem.boundaries),
+        has_near_field=bool(
+            marched_fraction(np.array(_SPARE_NEARNESS * least * reach.nearest), least * height) < 1
+        ),
+    )

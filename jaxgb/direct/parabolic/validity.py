@@ -1,0 +1,2 @@
+def warn_of_limits(*a):
+    pass
