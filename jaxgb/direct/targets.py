@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,17 +15,18 @@ from ..model.failures import Failure
 from ..model.job import Job
 from ..model.problem import ProblemSnapshot, speed_on
 from ..model.wavelets import Synthesis
-from ..numerics.loops import recomputed
 from ..numerics.matrices import AnyArray
-from ..pipeline.plan import Plan, Result
+from ..pipeline.plan import Result, StagedPlan, any_failure
 from ..pipeline.water_mask import water_fraction
 from ..planning import tiling
 from ..planning.sources.domain import Domain
 from ..planning.sources.sizing import given_up
 from ..planning.sources.survey import GUESSED_SHARE, survey_rays
+from ..runtime.engines import Engine, stage
+from ..runtime.programs import MILD
 from ..scene.geometry import FAR_FIELD_PHASE
 from ..scene.medium import medium_at
-from ..scene.sources import scene_at
+from ..scene.sources import Scene, scene_at
 from ..summation.readouts import Readout
 from ..summation.tiles import Tiles
 
@@ -116,7 +118,7 @@ def axes_of(tile: Tiles) -> list[Float[Array, " count"]]:
     ]
 
 
-class DirectSolve(Plan):
+class DirectSolve(StagedPlan):
     """One solve for each frequency and each source."""
 
     problem: ProblemSnapshot
@@ -133,28 +135,29 @@ class DirectSolve(Plan):
         gains = Failure.MATERIAL.unless(~(squares.imag < 0))
         return gains | Failure.SPEED.unless(jnp.isfinite(squares))
 
+    @property
+    def has_stages(self) -> bool:
+        return False
+
     @abc.abstractmethod
-    def solve(
-        self, y: Array, omega: Array, source: Int[Array, ""]
-    ) -> tuple[Complex[Array, "tiles ..."], Array]:
-        """The field of a unit source on the tiles, and its failures."""
+    def solve(self, y: Any, frequency: Any, source: Any, engine: Engine) -> Result:
+        """The field of a unit source on the tiles, and its failures, for these two indices."""
 
-    def __call__(self, y: Float[Array, " N"]) -> Result:
-        readout, count = self.targets.readout, len(self.problem.waves)
-        scene = scene_at(self.problem, y)
-        share = water_fraction(scene.medium, readout)
-        weights = scene.sources.strength.reshape(-1, *[1] * len(readout.tiles.shape))
+    def evaluate(self, y: Any, engine: Engine) -> Result:
+        scene = engine.run(scene_at, self.problem, y)
+        pairs = np.indices((len(self.omegas), len(self.problem.waves)), np.int32).reshape(2, -1)
+        fields, failures = engine.each(lambda pair: self.solve(y, *pair, engine), tuple(pairs))
+        values = engine.run(_read_out, self.targets, scene, fields)
+        return values, scene.failure | any_failure(failures)
 
-        def at_frequency(omega: Array) -> Result:
-            solve = recomputed(lambda k: self.solve(y, omega, k), count * len(self.omegas))
-            fields, failures = jax.lax.map(solve, jnp.arange(count, dtype=np.int32))
-            fields = (
-                fields * weights if self.targets.synthesis else jnp.sum(fields * weights, 0)[None]
-            )
-            values = jax.vmap(lambda u: readout.join(readout.on_tiles(u, share)))(fields)
-            return values, jnp.bitwise_or.reduce(failures)
 
-        values, failures = jax.lax.map(at_frequency, jnp.asarray(self.omegas))
-        if self.targets.synthesis:
-            values = self.targets.synthesis.traces(jnp.moveaxis(values, 0, -1))
-        return values, scene.failure | jnp.bitwise_or.reduce(failures)
+@stage("Compiling the result", MILD)
+def _read_out(targets: Targets, scene: Scene, fields: Complex[Array, "solves tiles ..."]) -> Array:
+    """Q or u at each frequency, or the traces of each source."""
+    readout, strengths = targets.readout, scene.sources.strength
+    fields = fields.reshape(-1, len(strengths), *fields.shape[1:])
+    fields *= jnp.expand_dims(strengths, (0, *range(2, fields.ndim)))
+    fields = fields if targets.synthesis else fields.sum(1, keepdims=True)
+    fraction = water_fraction(scene.medium, readout)
+    values = jax.vmap(jax.vmap(lambda u: readout.join(readout.on_tiles(u, fraction))))(fields)
+    return targets.synthesis.traces(jnp.moveaxis(values, 0, -1)) if targets.synthesis else values

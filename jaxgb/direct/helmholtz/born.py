@@ -19,18 +19,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float
 
 from ...model.failures import Failure, PlanError, Unsupported
 from ...model.job import Job
 from ...numerics.matrices import AnyArray, square, total
 from ...numerics.points import fill
 from ...numerics.special import smooth_step
-from ...pipeline.plan import Cost
+from ...pipeline.plan import Cost, Result
 from ...planning.sources.domain import Domain, survey_domain
 from ...planning.sources.survey import visited_box
 from ...planning.survey import sample_data
 from ...runtime.checks import as_leaf, as_leaves, real_dtype
+from ...runtime.engines import Engine
 from ...runtime.memory import in_precision, require_memory
 from ...scene.geometry import MIN_SOURCE_PHASE
 from ...scene.sources import positions
@@ -135,7 +136,8 @@ class BornSeries(DirectSolve):
         start, middle, end = (self._squares(y, omega, at) for at in (origin, (origin + x) / 2, x))
         return total((x - origin) ** 2), (start + 4 * middle + end) / 6
 
-    def solve(self, y: Array, omega: Array, source: Int[Array, ""]) -> tuple[Array, Array]:
+    def solve(self, y: Array, frequency: Array, source: Array, engine: Engine) -> Result:
+        omega = self.omegas[frequency]
         n, origin = len(self.shape), positions(self.problem, y)[:, source]
         axes = [
             low + self.step * np.arange(m) for low, m in zip(self._corner, self.shape, strict=True)

@@ -16,13 +16,14 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float
 
 from ...model.failures import Failure, Unsupported
 from ...numerics.loops import last_at_most
 from ...numerics.matrices import AnyArray, square
 from ...numerics.special import bessel
 from ...pipeline.plan import Cost, Result
+from ...runtime.engines import Engine
 from ...runtime.memory import in_precision
 from ...scene.geometry import MIN_SOURCE_PHASE, geometry_of
 from ...scene.materials import HalfSpaceReflector
@@ -160,7 +161,8 @@ class Wavenumbers(DirectSolve):
         weight = self.step / (2 * np.pi) * start**2 * (1 - 0.5j * (1 - bend**2))
         return real - 1j * below * bend, weight * jax.scipy.special.ndtr((cut - real) / self.width)
 
-    def solve(self, y: Array, omega: Array, source: Int[Array, ""]) -> tuple[Array, Array]:
+    def solve(self, y: Array, frequency: Array, source: Array, engine: Engine) -> Result:
+        omega = self.omegas[frequency]
         origin, tiles = positions(self.problem, y)[:, source], self.targets.readout.tiles
         ends = dict(zip((-1, 1), self.span, strict=True))
         ends |= {

@@ -20,9 +20,6 @@ _SPARE_RELIEF = 0.1
 _LEAST_GRAZING = 0.1
 # It reflects this fraction of `tol`, since a mode meets it many times.
 _REFLECTION_FRACTION = 0.01
-# Points in each cell at which the water is read: once, or again at each step.
-_LEVEL_SAMPLES = 8
-_VARYING_SAMPLES = 2
 
 
 def _absorbing_layer(longest: float, tol: float) -> Complex[np.ndarray, " cells"]:
@@ -40,11 +37,19 @@ def water_cells(survey: Survey, cell: float) -> int:
 
 
 def lay_grid(
-    domain: Domain, survey: Survey, cell: float, buffer: float, wavenumber: float, tol: float
+    domain: Domain,
+    survey: Survey,
+    *,
+    speed: float,
+    cell: float,
+    buffer: float,
+    wavenumber: float,
+    tol: float,
 ) -> tuple[DepthGrid, float]:
     """The grid, and its longest cell at a pilot.
 
     Args:
+        speed: ω/k₀.
         cell: The longest cell that is accurate.
         buffer: How far the real cells go on into a half-space.
         wavenumber: The least of any frequency.
@@ -73,6 +78,9 @@ def lay_grid(
         anchor_nodes=as_leaf([first + real[0], first + real[0] + count]),
         real_nodes=as_leaf([first, first + real[0] + count + real[1]]),
         stretch=np.r_[layers[0][::-1], np.ones(real_cells), layers[1]].astype(complex_dtype()),
-        samples=_LEVEL_SAMPLES if survey.has_level_water else _VARYING_SAMPLES,
+        speed=as_leaf(speed),
+        has_level_water=survey.has_level_water,
+        is_range_independent=survey.has_level_water
+        and all(wall.is_range_independent for wall in domain.problem.boundaries),
     )
     return grid, float(cells.max())

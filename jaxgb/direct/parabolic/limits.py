@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ...model.failures import Failure
 from ...numerics.matrices import AnyArray
 from .sea import DepthGrid, Sea, segments_of, sides_of
-from .starter import Pattern
 
 # Potentials that differ by less than this, or than their rounding, are those of one water.
 _SAME_POTENTIAL = 1e-9
@@ -23,34 +23,23 @@ class Limits(NamedTuple):
     Attributes:
         cell: The longest cell.
         stair: The most by which a boundary's depth changes from one step to the next.
-        nearest: The least distance in range from a source to a receiver.
+        source_potential: The least V at a source, for which its pattern's series converges.
         materials: For the surface and the seabed: the largest speed and density of a half-space,
             and its least attenuation. Beyond those, steeper waves would matter.
     """
 
     cell: Float[AnyArray, ""]
     stair: Float[AnyArray, ""]
-    nearest: Float[AnyArray, ""]
+    source_potential: Float[AnyArray, ""]
     materials: Float[AnyArray, "2 3"]
 
-    def of_receivers(self, distances: Float[Array, " ranges"], furthest: Array) -> Int[Array, ""]:
-        return Failure.REACH.unless((self.nearest <= distances) & (distances <= furthest))
-
-    def of_water(self, potential: Complex[Array, " cells"]) -> Int[Array, ""]:
-        is_valid = jnp.isfinite(potential) & (potential.real > -1)
-        failure = Failure.SPEED.unless(is_valid) | Failure.MATERIAL.unless(~(potential.imag < 0))
-        return failure | Failure.BANDWIDTH.unless(potential.real <= 0)
-
-    def of_source(
-        self, position: Array, potential: Array, grid: DepthGrid, pattern: Pattern
-    ) -> Int[Array, ""]:
+    def of_source(self, position: Array, potential: Array, grid: DepthGrid) -> Int[Array, ""]:
+        """For a source at this `position` in cells, and V there."""
         is_inside = (grid.real_nodes[0] <= position) & (position <= grid.real_nodes[1])
-        is_in_series = (1 + potential) * (1 + pattern.margin) >= 1
+        is_in_series = potential >= self.source_potential
         return Failure.REACH.unless(is_inside) | Failure.BANDWIDTH.unless(is_in_series)
 
-    def of_sea(
-        self, sea: Sea, ends: Float[Array, "steps 2"], ranges: Array, has_level_water: bool
-    ) -> Int[Array, ""]:
+    def of_sea(self, sea: Sea, ends: Float[Array, "steps 2"], ranges: Array) -> Int[Array, ""]:
         """`ends` are those of the water at the `ranges`, in cells."""
         sea, ends, ranges = jax.lax.stop_gradient((sea, ends, ranges))
         real_nodes = sea.grid.real_nodes
@@ -64,9 +53,17 @@ class Limits(NamedTuple):
                 holds = (segments.speed <= speed) & (segments.density <= density)
                 holds &= (segments.attenuation >= attenuation) & (segments.shear_speed == 0)
                 is_resolved &= (holds | (segments.sign != 0)).all()
-        if has_level_water:
+        if sea.grid.has_level_water:
             is_resolved &= _is_level(sea, ends, ranges)
         return Failure.REACH.unless(is_inside) | Failure.BANDWIDTH.unless(is_resolved)
+
+
+def water_failures(potential: Complex[Array, " cells"]) -> Int[Array, ""]:
+    """Whether V is finite, amplifies no wave, and leaves none slower than the band holds."""
+    flags = jnp.where(jnp.isfinite(potential), 0, int(Failure.SPEED))
+    flags |= jnp.where(potential.imag < 0, int(Failure.MATERIAL), 0)
+    flags |= jnp.where(potential.real > 0, int(Failure.BANDWIDTH), 0)
+    return jnp.bitwise_or.reduce(flags.astype(np.int32))
 
 
 def _is_level(sea: Sea, ends: Float[Array, "steps 2"], ranges: Float[Array, " steps"]) -> Array:

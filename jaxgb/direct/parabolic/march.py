@@ -1,224 +1,53 @@
-"""The march in range, for one source and one frequency.
+"""The march in range, from one source, at one frequency and in one direction.
 
 With u = carrier(r)·v, each step takes v to Σⱼ residueⱼ·(K − poleⱼ·M)⁻¹·Mv. Its solves are
 independent, so they run side by side. The first step starts from the source's load in place of Mv.
 
-The sea of a step is that at its middle. Where two steps meet, M is the mean of theirs. That keeps
-the flux of energy, to the second order in the height of the stair.
+A step has the sea at its middle, so a slope is a staircase. Across each stair v/√ρ is kept, which
+conserves the flux of energy.
 """
 
-import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from ...model.failures import Failure
-from ...numerics.loops import checkpointed_scan, recomputed
-from ...numerics.matrices import AnyArray, total
-from ...pipeline.plan import Cost
-from ...runtime.memory import in_precision
-from ...scene.medium import medium_at
-from ...scene.sources import positions
-from ...summation.tiles import tile_coordinates
-from ..targets import DirectSolve
-from .column import STENCIL, Column, Layer, assemble, lagrange_weights, stencil
-from .limits import Limits
-from .near_field import with_near_field
-from .rational import FRACTIONS, Rational
-from .schedule import schedule
-from .sea import DepthGrid, Sea
-from .starter import Pattern, point_loads, with_pattern
-
-# Arrays of the size of one step's solutions that are alive at once.
-_WORKING_ARRAYS = 10
+from ...numerics.loops import checkpointed_scan
+from ...numerics.matrices import total
+from ...runtime.engines import stage
+from ...runtime.programs import MILD
+from .column import Layer, Tridiagonal, assemble, lagrange_weights, stencil
+from .limits import water_failures
+from .schedule import Turn
+from .sea import Sea, Transect
 
 
-class Receivers(NamedTuple):
-    """Ascending ranges. They share one row of depths, or each has its own depth.
+class State(NamedTuple):
+    """What a step leaves to the next: a load, and a field that is still to be multiplied by M.
 
-    `places` finds each point of the tiles in the flat array of values at these.
+    In a range-independent sea only the load is used. Elsewhere M is not known until the next step.
     """
 
-    ranges: Float[AnyArray, " ranges"]
-    depths: Float[AnyArray, "#ranges depths"]
-    places: Int[AnyArray, "tiles ..."]
+    load: Complex[Array, " nodes"]
+    field: Complex[Array, " nodes"] | None
 
 
-class _Turn(NamedTuple):
-    """What one turn of the loop reads. `weights` are the residues at each range of its block."""
-
-    poles: Complex[Array, " terms"]
-    residues: Complex[Array, " terms"]
-    advances: Array
-    range: Float[Array, ""]
-    ends: Float[Array, "2"]
-    outside: Layer
-    weights: Complex[Array, "block terms"]
-    reads: Int[Array, " block"]
+def _state_after(field: Array, mass: Tridiagonal, sea: Sea) -> State:
+    if sea.grid.is_range_independent:
+        return State(mass @ field, None)
+    if sea.has_rigid_part:
+        # 1/ρ is 0 there. The mean of the two steps' loads conserves the flux too.
+        return State(mass @ field / 2, field / 2)
+    return State(jnp.zeros_like(field), field * jnp.sqrt(mass.sums.real))
 
 
-class March(DirectSolve):
-    """The parabolic equation's plan.
-
-    Attributes:
-        speed: ω/k₀. No wave is slower.
-        edges: The distances from the source at which the steps start and end.
-        kinds: Each step's row among the `rationals` of a frequency.
-        directions: +1, −1 or both: the ways in range in which there are receivers.
-        pattern: For each source and direction.
-        block: How many ranges a turn reads.
-        has_level_water: Whether the speed and the attenuation are the same at every range.
-        has_near_field: Whether some point lies where the march gives no field.
-    """
-
-    grid: DepthGrid
-    speed: Float[AnyArray, ""]
-    edges: Float[AnyArray, " edges"]
-    kinds: Int[AnyArray, " steps"]
-    rationals: Rational
-    directions: Float[AnyArray, " directions"]
-    pattern: Pattern
-    receivers: Receivers
-    limits: Limits
-    turns: int = eqx.field(static=True)
-    block: int = eqx.field(static=True)
-    has_level_water: bool = eqx.field(static=True)
-    has_level_boundaries: bool = eqx.field(static=True)
-    has_near_field: bool = eqx.field(static=True)
-
-    def solve(self, y: Array, omega: Array, source: Int[Array, ""]) -> tuple[Array, Array]:
-        plan = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, self)
-        return plan._solve(y, omega, source)
-
-    def _solve(self, y: Array, omega: Array, source: Int[Array, ""]) -> tuple[Array, Array]:
-        sea = Sea.on(self.grid, medium_at(self.problem, y), omega, self.speed)
-        origin = positions(self.problem, y)[:, source]
-        row = jnp.argmin(abs(self.omegas - omega))
-        rationals = jax.tree.map(lambda table: table[row], self.rationals)
-
-        def one_way(item: tuple[Array, Array]) -> tuple[Array, Array]:
-            direction, series = item
-            pattern = self.pattern._replace(series=series)
-            return self._march(sea, origin, direction, pattern, rationals)
-
-        ways = self.directions, self.pattern.series[source]
-        values, failures = jax.lax.map(recomputed(one_way, len(self.directions)), ways)
-        # Each range takes the first direction in which it lies ahead.
-        distances = self.directions[:, None] * (self.receivers.ranges - origin[0])[None]
-        values = jnp.where(distances[0, :, None] >= 0, values[0], values[-1])
-        field = values.ravel()[self.receivers.places]
-        x = jnp.asarray(tile_coordinates(self.targets.readout.tiles))
-        if self.has_near_field:
-            field = with_near_field(field, self.problem, sea, source, origin, x)
-        failure = self.limits.of_receivers(distances.max(0), self.edges[-1])
-        return field, failure | jnp.bitwise_or.reduce(failures)
-
-    def _march(
-        self, sea: Sea, origin: Array, direction: Array, pattern: Pattern, rationals: Rational
-    ) -> tuple[Complex[Array, "ranges depths"], Int[Array, ""]]:
-        """The field at the ranges that lie in one `direction` from the source."""
-        count = len(self.receivers.ranges)
-        order = jnp.where(direction > 0, np.arange(count), np.arange(count)[::-1])
-        distances = direction * (self.receivers.ranges[order] - origin[0])
-        depths = self.receivers.depths
-        depths = sea.in_cells(depths if len(depths) == 1 else depths[order])
-
-        # The sea of each step. A step of no length comes first, for the source's own sea.
-        edges = origin[0] + direction * self.edges
-        ranges = jnp.concatenate([origin[:1], (edges[1:] + edges[:-1]) / 2])
-        ends, outside = sea.water_ends(ranges), sea.outside(edges)
-        widest = jnp.stack([ends[:, 0].min(), ends[:, 1].max()])
-        level_water = sea.water(self.grid.anchor, widest) if self.has_level_water else None
-
-        def column_at(r: Array, ends: Array, outside: Layer) -> tuple[Column, Array]:
-            potential, moment = level_water or sea.water(r, ends)
-            water = Layer.of_fluid(1.0, potential, sea.spacing)
-            column = Column(sea.material_ends(ends), outside, water, moment)
-            return column, self.limits.of_water(potential)
-
-        first_outside = jax.tree.map(lambda each: each[0], outside)
-        first_column, failure = column_at(origin[0], ends[0], first_outside)
-        load, source_failure = self._source_load(sea, origin, pattern, first_column, ends[0])
-        is_level = self.has_level_water and self.has_level_boundaries
-        level_operator = assemble(first_column, sea.spacing, self.grid.stretch)
-
-        def take_turn(carry: tuple[Array, Array], turn: _Turn) -> tuple[tuple, tuple]:
-            operator, water_ends, failure = level_operator, ends[0], np.int32(0)
-            if not is_level:
-                column, failure = column_at(turn.range, turn.ends, turn.outside)
-                operator, water_ends = assemble(column, sea.spacing, self.grid.stretch), turn.ends
-            field, old_load = carry
-            load = (old_load + operator.mass @ field) / 2
-            loads = jnp.broadcast_to(load, (len(turn.poles), len(load)))
-            solutions = operator.shifted(turn.poles).solve(loads)
-            field = total(turn.residues[:, None] * solutions)
-            ahead = field, operator.mass @ field
-            carry = jax.tree.map(lambda a, b: jnp.where(turn.advances, a, b), ahead, carry)
-            read = depths if len(depths) == 1 else depths[turn.reads]
-            return carry, (_read(solutions, turn.weights, read, water_ends), failure)
-
-        plan = schedule(jax.lax.stop_gradient(distances), self.edges, self.block, self.turns)
-        weights = self._residues_at(rationals, distances, plan.step_of_range)
-        turns = _Turn(
-            poles=rationals.poles[self.kinds[plan.step]],
-            residues=rationals.residues[self.kinds[plan.step], -1],
-            advances=plan.advances,
-            range=ranges[1 + plan.step],
-            ends=ends[1 + plan.step],
-            outside=jax.tree.map(lambda each: each[plan.step], outside),
-            weights=weights[plan.reads],
-            reads=plan.reads,
-        )
-        values, failures = checkpointed_scan(take_turn, (0 * load, 2 * load), turns)[1]
-        values = values.reshape(-1, values.shape[-1])[plan.slot_of_range]
-        values *= self._carrier(sea.wavenumber, distances)[:, None]
-
-        failure |= source_failure | jnp.bitwise_or.reduce(failures)
-        failure |= self.limits.of_sea(sea, ends, ranges, self.has_level_water)
-        return values[order], failure | Failure.CAPACITY.unless(plan.fits)
-
-    def _source_load(
-        self, sea: Sea, origin: Array, pattern: Pattern, column: Column, ends: Array
-    ) -> tuple[Complex[Array, " nodes"], Int[Array, ""]]:
-        position, potential = sea.in_cells(origin[1]), sea.potential_at(origin)
-        stretch = self.grid.stretch
-        loads = point_loads(position, ends, potential, sea.spacing, len(stretch) + 1)
-        load = with_pattern(loads, pattern, potential.real, column, sea.spacing, stretch)
-        return load, self.limits.of_source(position, potential.real, self.grid, pattern)
-
-    def _residues_at(
-        self, rationals: Rational, distances: Float[Array, " ranges"], steps: Int[Array, " ranges"]
-    ) -> Complex[Array, "ranges terms"]:
-        """The residues for the fraction of its step at which each distance lies."""
-        start, end = self.edges[steps], self.edges[steps + 1]
-        position = FRACTIONS * (distances - start) / (end - start)
-        rows, offset = stencil(position, np.array([0.0, FRACTIONS]))
-        table = rationals.residues[self.kinds[steps][:, None], rows]
-        return jnp.sum(lagrange_weights(offset)[..., None] * table, 1)
-
-    def _carrier(self, wavenumber: Array, distances: Array) -> Complex[Array, " ranges"]:
-        """(i/2)·exp(ik₀r) for a line source, and (i·k₀/4)·H₀(k₀r) for a point, far from it."""
-        phase = wavenumber * distances
-        if not self.problem.cylindrical:
-            return 0.5j * jnp.exp(1j * phase)
-        phase = jnp.maximum(phase, 1)
-        wave = jnp.exp(1j * phase) * jnp.exp(1j * (np.pi / 4 - 1 / (8 * phase)))
-        return wavenumber * wave * jax.lax.rsqrt(8 * np.pi * phase)
-
-    @property
-    def cost(self) -> Cost:
-        terms, nodes = self.rationals.poles.shape[-1], len(self.grid.stretch) + 1
-        solves = len(self.omegas) * len(self.problem.waves)
-        reads = self.turns * self.block * (self.receivers.depths.shape[1] + terms)
-        points = math.prod(self.targets.readout.tiles.shape)
-        values = _WORKING_ARRAYS * terms * nodes + reads + (_WORKING_ARRAYS + solves) * points
-        per_march = nodes * (self.turns * terms + self.pattern.series.shape[-2])
-        memory = 16 * (values + self.rationals.residues.size)
-        return Cost(in_precision(memory), 0, solves * len(self.directions) * per_march)
+def _load(state: State, mass: Tridiagonal, sea: Sea) -> Complex[Array, " nodes"]:
+    if state.field is None:
+        return state.load
+    field = state.field if sea.has_rigid_part else state.field * jax.lax.rsqrt(mass.sums.real)
+    return state.load + mass @ field
 
 
 def _read(
@@ -227,8 +56,39 @@ def _read(
     positions: Float[Array, "#block depths"],
     ends: Float[Array, "2"],
 ) -> Complex[Array, "block depths"]:
-    """The field at a block of ranges, and at these `positions` in cells."""
+    """v at a block of ranges inside the step, and at these `positions` in cells."""
     nodes, offset = stencil(positions, ends)
     lagrange = lagrange_weights(offset)
-    at_depths = total(solutions[:, nodes[..., k]] * lagrange[None, ..., k] for k in range(STENCIL))
-    return total(weights.T[..., None] * at_depths)
+    terms = jnp.moveaxis(solutions[:, nodes] * lagrange[None], -1, 0)
+    return total(weights.T[..., None] * total(terms))
+
+
+@stage("Compiling the march", MILD)
+def march(
+    sea: Sea,
+    transect: Transect,
+    load: Complex[Array, " nodes"],
+    turns: Turn,
+    depths: Float[Array, "#ranges depths"],
+) -> tuple[Complex[Array, "turns block depths"], Int[Array, ""]]:
+    """v at the ranges that each turn reads, and the failures of the water on the way."""
+    positions = sea.in_cells(depths)
+
+    def take_turn(state: State, turn: Turn) -> tuple[State, tuple]:
+        operator, ends, failure = transect.operator, transect.ends[0], np.int32(0)
+        if operator is None:
+            ends = transect.ends[turn.step]
+            water = transect.water or sea.water(transect.ranges[turn.step], ends)
+            outside = Layer(*(each[turn.step] for each in transect.outside))
+            operator = assemble(sea.column(ends, outside, water), sea.spacing, sea.grid.stretch)
+            failure = failure if transect.water else water_failures(water.potential)
+        loads = jnp.tile(_load(state, operator.mass, sea), (len(turn.poles), 1))
+        solutions = operator.shifted(turn.poles).solve(loads)
+        ahead = _state_after(total(turn.residues[:, None] * solutions), operator.mass, sea)
+        state = jax.tree.map(lambda new, old: jnp.where(turn.advances, new, old), ahead, state)
+        read = positions if len(positions) == 1 else positions[turn.reads]
+        return state, (_read(solutions, turn.weights, read, ends), failure)
+
+    first = State(load, None if sea.grid.is_range_independent else jnp.zeros_like(load))
+    values, failures = checkpointed_scan(take_turn, first, turns)[1]
+    return values, jnp.bitwise_or.reduce(failures)

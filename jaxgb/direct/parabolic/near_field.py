@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ...model.problem import ProblemSnapshot
-from ...numerics.matrices import AnyArray, namespace, square
+from ...numerics.matrices import AnyArray, namespace
 from ...numerics.special import smooth_step
 from ...scene.geometry import MIN_SOURCE_PHASE, geometry_of
 from ...scene.materials import Footprint
@@ -39,15 +39,16 @@ def with_near_field(
     origin: Float[Array, "2"],
     x: Float[Array, "2 *points"],
 ) -> Complex[Array, "*points"]:
+    """`x` holds each point's range from the source, and its depth."""
     ranges, depths = x.reshape(2, -1)
-    ranges = abs(ranges) if problem.cylindrical else ranges - origin[0]
-    wavenumber = sea.wavenumber * jnp.sqrt(1 + sea.potential_at(origin))
+    speed = sea.medium(origin)
+    wavenumber = sea.omega / speed
     boundaries = sea.medium.boundaries
 
     # The depth that each ray has covered, downward, if it is unfolded at its boundary.
     unfolded = [depths, *(2 * each.depths(origin[0]) - depths for each in boundaries)]
     offsets = jnp.stack(unfolded) - origin[1]
-    least = MIN_SOURCE_PHASE**2 / square(wavenumber)
+    least = MIN_SOURCE_PHASE**2 / wavenumber**2
     lengths = jnp.sqrt(jnp.maximum(ranges[None] ** 2 + offsets**2, least))
     cosines, sines = ranges[None] / lengths, offsets / lengths
     # On the source itself there is no direction, so the level one stands in.
@@ -58,7 +59,7 @@ def with_near_field(
     waves = weights * geometry_of(problem).free_field(wavenumber, lengths)
     rays, footprint = waves[0], Footprint(origin[0] + 0 * ranges, 0 * ranges)
     for boundary, wave, sine in zip(boundaries, waves[1:], sines[1:], strict=True):
-        rays += wave * boundary.reflection(abs(sine), sea.medium(origin), footprint)
+        rays += wave * boundary.reflection(abs(sine), speed, footprint)
 
     fraction = marched_fraction(sea.wavenumber * ranges, sea.wavenumber * offsets[0])
     return (fraction * marched.ravel() + (1 - fraction) * rays).reshape(marched.shape)

@@ -1,4 +1,4 @@
-"""From a job and its pilots to a `March`: what is refused, the sizes, and the warnings."""
+"""From a job and its pilots to a plan: what is refused, the sizes, and the warnings."""
 
 import dataclasses
 import functools
@@ -22,10 +22,10 @@ from . import validity
 from .angles import ANGLES, MAX_APERTURE, Spectrum, estimate_spectrum
 from .grid import lay_grid
 from .limits import Limits
-from .march import March, Receivers
 from .near_field import NEAR_PHASES, marched_fraction
+from .plan import ParabolicPlan, Receivers
 from .rational import Rational
-from .schedule import turns_needed
+from .schedule import Schedule, turns_needed
 from .starter import Pattern, pattern_series
 from .steps import choose_steps, lay_steps, rationals_of, stair_limit, way_through, zone_starts
 from .survey import Survey, require_supported, survey_sea
@@ -142,16 +142,24 @@ def _pattern(domain: Domain, reach: _Reach, speed: float, aperture: float, tol: 
     return Pattern(table.reshape(len(problem.waves), -1, terms, 2), as_leaf(margin))
 
 
-def _receivers(targets: Targets, cylindrical: bool) -> Receivers:
+def _receivers(targets: Targets, domain: Domain, wavenumber: float) -> Receivers:
     r, z = np.asarray(tile_coordinates(targets.readout.tiles))
-    r = abs(r) if cylindrical else r
+    r = abs(r) if domain.problem.cylindrical else r
     (ranges, rows), (depths, columns) = (np.unique(each, return_inverse=True) for each in (r, z))
     if len(ranges) * len(depths) <= _MAX_GRID_WASTE * r.size:
-        places = (rows * len(depths) + columns).reshape(r.shape)
-        return Receivers(ranges, depths[None], places.astype(np.int32))
-    order = np.argsort(r, axis=None)
-    places = np.argsort(order).reshape(r.shape).astype(np.int32)
-    return Receivers(r.ravel()[order], z.ravel()[order, None], places)
+        depths, places = depths[None], rows * len(depths) + columns
+    else:
+        order = np.argsort(r, axis=None)
+        ranges, depths, places = r.ravel()[order], z.ravel()[order, None], np.argsort(order)
+
+    # The points that are near a source, or steeply above or below it, wherever it is.
+    is_near = np.zeros(len(ranges), bool)
+    for low, high in zip(domain.positions.min(0).T, domain.positions.max(0).T, strict=True):
+        gaps = _SPARE_NEARNESS * np.maximum(np.maximum(low[0] - ranges, ranges - high[0]), 0)
+        heights = np.maximum(depths - low[1], high[1] - depths).max(1)
+        is_near |= marched_fraction(wavenumber * gaps, wavenumber * heights) < 1
+    indices = places.reshape(r.shape), np.flatnonzero(is_near)
+    return Receivers(ranges, depths, *(each.astype(np.int32) for each in indices))
 
 
 def _turns(receivers: Receivers, reach: _Reach, edges: np.ndarray, nodes: int) -> tuple[int, int]:
@@ -169,17 +177,16 @@ def _turns(receivers: Receivers, reach: _Reach, edges: np.ndarray, nodes: int) -
     return block, rounded_count(turns(block))
 
 
-def _limits(survey: Survey, reach: _Reach, cell: float, stair: float, k: float) -> Limits:
+def _limits(survey: Survey, pattern: Pattern, cell: float, stair: float) -> Limits:
     materials = np.zeros((2, 3))
     for side, segments in enumerate(survey.materials):
         if segments is not None and (is_fluid := segments.sign == 0).any():
             speed, density, attenuation = (each[is_fluid] for each in segments[2:5])
             materials[side] = speed.max(), density.max(), attenuation.min()
-    is_far = reach.nearest > NEAR_PHASES[1] / k
     bounds = {
         "cell": _SPARE_CELL * cell,
         "stair": _SPARE_STAIR * stair,
-        "nearest": _SPARE_NEARNESS * reach.nearest * is_far,
+        "source_potential": 1 / (1 + pattern.margin) - 1,
         "materials": _SPARE_MATERIAL * materials,
     }
     return Limits(**as_leaves(bounds))
@@ -200,7 +207,7 @@ def _last_echo(spectrum: Spectrum, reach: _Reach, speed: float, k: float, tol: f
     return float(np.max(distances / np.cos(spectrum.aperture(k, tol))) / speed)
 
 
-def plan_parabolic(job: Job, ys: np.ndarray, slack: float, tol: float) -> March:
+def plan_parabolic(job: Job, ys: np.ndarray, slack: float, tol: float) -> ParabolicPlan:
     require_supported(job)
     job = dataclasses.replace(job, problem=(problem := job.problem.with_corners()))
     domain, tol = survey_domain(job, ys, least_size(job)), tightened(tol, slack**0.5)
@@ -224,16 +231,21 @@ def plan_parabolic(job: Job, ys: np.ndarray, slack: float, tol: float) -> March:
     aperture = spectrum.aperture(least, tol).max()
     pattern = _pattern(domain, reach, speed, min(aperture, MAX_APERTURE), tol)
     buffer = _PATTERN_WAVELENGTHS * 2 * np.pi / k * (pattern.series.shape[-2] > 1)
-    grid, longest_cell = lay_grid(domain, survey, cell, buffer, least, tol)
+    grid, longest_cell = lay_grid(
+        domain, survey, speed=speed, cell=cell, buffer=buffer, wavenumber=least, tol=tol
+    )
     lattice = lay_steps(sizes)
-    tables = rationals_of(lattice, spectrum, wavenumbers, 0.25 if problem.cylindrical else 0.5, tol)
+    tables = rationals_of(lattice, spectrum, wavenumbers, 0 if problem.cylindrical else 0.25, tol)
 
     # A wave that goes one way beats slowly in range, unless a boundary cuts across the window.
     along = k * np.clip(max((1 - np.cos(aperture)) / 2, 2 * survey.slopes.max()), 0, 1)
     targets = targets_of(job, domain, np.array([along, k]), tol, synthesis)
-    receivers = _receivers(targets, problem.cylindrical)
+    receivers = _receivers(targets, domain, least)
     block, turns = _turns(receivers, reach, lattice.edges, len(grid.stretch))
-    validity.warn_of_limits(job, domain, survey, spectrum, targets, speed)
+    validity.warn_of_slopes(survey, k)
+    validity.warn_of_steep_points(job, domain, targets, least if job.frequencies else k / 4)
+    validity.warn_of_steep_waves(spectrum, survey)
+    validity.warn_of_phase_rounding(k * abs(reach.span).max())
 
     # Steps and kinds that no turn takes are added, so that nearby plans share their code.
     lattice = lattice._replace(kinds=pad_to(lattice.kinds, (max(turns, len(lattice.kinds)),)))
@@ -241,25 +253,22 @@ def plan_parabolic(job: Job, ys: np.ndarray, slack: float, tol: float) -> March:
     tables = Rational(*(pad_to(t, (len(omegas), kinds)).astype(complex_dtype()) for t in tables))
     slopes = np.interp(lattice.edges[1:], way.distances, way.slopes)
     stair = max(stair_limit(spectrum, k, tol).max(), (slopes * np.diff(lattice.edges)).max())
-    height = max(abs(np.subtract.outer(domain.regions[:, 1], domain.positions[:, 1])).ravel())
-    return March(
+    nearest = _SPARE_NEARNESS * reach.nearest * (reach.nearest > NEAR_PHASES[1] / k)
+    return ParabolicPlan(
         problem=problem,
         omegas=as_leaf(omegas),
         targets=targets,
         grid=grid,
-        speed=as_leaf(speed),
-        edges=as_leaf(lattice.edges),
-        kinds=lattice.kinds.astype(np.int32),
+        schedule=Schedule(
+            edges=as_leaf(lattice.edges),
+            kinds=lattice.kinds.astype(np.int32),
+            nearest=as_leaf(nearest),
+            turns=turns,
+            block=block,
+        ),
         rationals=tables,
         directions=as_leaf(reach.directions),
         pattern=pattern,
         receivers=receivers,
-        limits=_limits(survey, reach, longest_cell, stair, k),
-        turns=turns,
-        block=block,
-        has_level_water=survey.has_level_water,
-        has_level_boundaries=all(wall.is_range_independent for wall in problem.boundaries),
-        has_near_field=bool(
-            marched_fraction(np.array(_SPARE_NEARNESS * least * reach.nearest), least * height) < 1
-        ),
+        limits=_limits(survey, pattern, longest_cell, stair),
     )

@@ -7,7 +7,8 @@ wavenumber κ by
 
 The sum interpolates f(X, 1) at Chebyshev points of the band of κ that matters: a multipoint Padé
 approximant. Its numerator is a degree below its denominator, so it damps every wave outside the
-band. The same poles, with other residues, give the field inside the step.
+band. The same poles, with other residues, give the field inside the step. That is f(X, τ) times
+(1 + X)^(−1/4), since the march keeps each wave's flux of energy, κ|u|².
 """
 
 from typing import NamedTuple
@@ -39,13 +40,18 @@ class Steps(NamedTuple):
 
     def exact(
         self, x: Float[np.ndarray, "steps count"], fractions: Float[np.ndarray, " fractions"]
-    ) -> Complex[np.ndarray, "steps count fractions"]:
+    ) -> Complex[np.ndarray, "steps count fractions+1"]:
+        """The factors for the field at these `fractions` of the step, and then for the step."""
         phase = self.radians[:, None] * (np.sqrt(1 + x) - 1)
         size = (1 + x) ** -self.power[:, None]
-        return size[..., None] * np.exp(1j * phase[..., None] * fractions)
+        factors = size[..., None] * np.exp(1j * phase[..., None] * np.r_[fractions, 1])
+        factors[..., :-1] *= (1 + x[..., None]) ** -0.25
+        return factors
 
 
 class Rational(NamedTuple):
+    """The last row of `residues` takes the step, and the others read the field inside it."""
+
     poles: Complex[np.ndarray, "*steps terms"]
     residues: Complex[np.ndarray, "*steps fractions terms"]
 
@@ -56,7 +62,7 @@ def _fit(
     """The approximants, and their largest errors in the band."""
     # The poles are the eigenvalues of the Loewner pencil of the even and the odd points.
     x = steps.band(2 * terms)
-    values = steps.exact(x, np.ones(1))[..., 0]
+    values = steps.exact(x, np.zeros(0))[..., 0]
 
     def divided_differences(v: np.ndarray) -> np.ndarray:
         return (v[:, ::2, None] - v[:, None, 1::2]) / (x[:, ::2, None] - x[:, None, 1::2])
@@ -96,7 +102,7 @@ def approximate(
     """For each step, the lowest order that is accurate, in a table of so many `terms`."""
     fractions, count = np.linspace(0, 1, FRACTIONS + 1), len(steps.radians)
     poles = np.full((count, terms), _IDLE_POLE)
-    residues = np.zeros((count, len(fractions), terms), complex)
+    residues = np.zeros((count, len(fractions) + 1, terms), complex)
     left = np.arange(count)
     for order in range(2, terms + 1):
         remaining = Steps(*(column[left] for column in steps))

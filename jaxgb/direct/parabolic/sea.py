@@ -9,13 +9,16 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ...model.attenuation import DECIBELS
-from ...numerics.matrices import AnyArray, namespace
+from ...numerics.matrices import AnyArray, namespace, total
 from ...runtime.pytrees import Module
 from ...scene.boundaries import Boundary
 from ...scene.materials import ConstantReflector, HalfSpaceReflector, SegmentedReflector
 from ...scene.medium import Medium
-from .column import Layer
+from .column import Column, Layer, Operator
 
+# Points in each cell at which the water is read: once, or again at each step.
+_LEVEL_SAMPLES = 8
+_VARYING_SAMPLES = 2
 # Beyond a soft boundary, a density this small and a potential this large hold u at 0.
 _SOFT = Layer(density=1e-9, mass=1.0, potential=-1e9)  # pyright: ignore[reportArgumentType]
 # Beyond a rigid one there is no mass, so that u is constant and no flux crosses.
@@ -66,7 +69,9 @@ class DepthGrid(Module):
         anchor_nodes: The two nodes on the boundaries.
         real_nodes: The first and the last node outside the absorbing layers.
         stretch: Each cell's length, over that of a real one.
-        samples: Points at which the water is sampled in each cell.
+        speed: ω/k₀. No wave is slower.
+        has_level_water: Whether the speed and the attenuation are the same at every range.
+        is_range_independent: Whether the boundaries are too.
     """
 
     anchor: Float[AnyArray, ""]
@@ -74,31 +79,49 @@ class DepthGrid(Module):
     anchor_nodes: Float[AnyArray, "2"]
     real_nodes: Float[AnyArray, "2"]
     stretch: Complex[AnyArray, " cells"]
-    samples: int = eqx.field(static=True)
+    speed: Float[AnyArray, ""]
+    has_level_water: bool = eqx.field(static=True)
+    is_range_independent: bool = eqx.field(static=True)
+
+
+class Water(NamedTuple):
+    """The mean of V in each cell, and its moment."""
+
+    potential: Complex[Array, " cells"]
+    moment: Complex[Array, " cells"]
+
+
+class Transect(NamedTuple):
+    """The sea of each step. The `water`, or the whole `operator`, is given if all steps share it."""
+
+    ranges: Float[Array, " steps"]
+    ends: Float[Array, "steps 2"]
+    outside: Layer
+    water: Water | None
+    operator: Operator | None
 
 
 class Sea(NamedTuple):
-    """Node j is at the depth `origin` + j·`cell`. `speed` is ω/k₀."""
+    """Node j is at the depth `origin` + j·`cell`."""
 
     medium: Medium
     grid: DepthGrid
     omega: Float[Array, ""]
-    speed: Float[Array, ""]
     origin: Float[Array, ""]
     cell: Float[Array, ""]
 
     @classmethod
-    def on(cls, grid: DepthGrid, medium: Medium, omega: Array, speed: Array) -> "Sea":
+    def on(cls, grid: DepthGrid, medium: Medium, omega: Array) -> "Sea":
         top, bottom = (
             end if boundary is None else boundary.depths(jnp.asarray(grid.anchor))
             for boundary, end in zip(sides_of(medium), grid.open_ends, strict=True)
         )
         cell = jnp.asarray(bottom - top) / (grid.anchor_nodes[1] - grid.anchor_nodes[0])
-        return cls(medium, grid, omega, speed, top - grid.anchor_nodes[0] * cell, cell)
+        return cls(medium, grid, omega, top - grid.anchor_nodes[0] * cell, cell)
 
     @property
     def wavenumber(self) -> Float[Array, ""]:
-        return self.omega / self.speed
+        return self.omega / self.grid.speed
 
     @property
     def spacing(self) -> Float[Array, ""]:
@@ -116,28 +139,42 @@ class Sea(NamedTuple):
         ]
         return jnp.stack(ends, 1)
 
-    def material_ends(self, water_ends: Float[Array, "2"]) -> Float[Array, "2"]:
-        """The same, but on a side that reflects nothing the water goes on past all the cells."""
+    @property
+    def has_rigid_part(self) -> bool:
+        reflectors = [boundary.reflection for boundary in self.medium.boundaries]
+        reflectors += [other for each in reflectors for other in getattr(each, "others", ())]
+        return any(
+            isinstance(each, ConstantReflector) and each.coefficient > 0 for each in reflectors
+        )
+
+    def column(self, ends: Float[Array, "2"], outside: Layer, water: Water) -> Column:
+        """On a side that reflects nothing, the water goes on past all the cells."""
         is_open = np.array([segments_of(side) is None for side in sides_of(self.medium)])
-        return jnp.where(is_open, np.array([-1, len(self.grid.stretch) + 1]), water_ends)
+        ends = jnp.where(is_open, np.array([-1, len(self.grid.stretch) + 1]), ends)
+        return Column(
+            ends, outside, Layer.of_fluid(1.0, water.potential, self.spacing), water.moment
+        )
 
     def _potential(self, speed: Array, loss: Array) -> Complex[Array, "..."]:
         """(k/k₀)² − 1, without the cancellation of that formula. `loss` is Im k/Re k."""
-        excess = (self.speed - speed + 1j * loss * self.speed) / speed
+        excess = jax.lax.complex(self.grid.speed - speed, loss * self.grid.speed) * (1 / speed)
         return excess * (2 + excess)
 
     def potential_at(self, x: Float[Array, "2 *points"]) -> Complex[Array, "*points"]:
         losses = self.medium.losses(x.reshape(2, -1), self.omega[None] / (2 * np.pi))
-        return self._potential(self.medium.speeds(x), losses.reshape(x.shape[1:]))
+        speeds = self.medium.speeds(x)
+        return self._potential(jnp.where(speeds > 0, speeds, np.nan), losses.reshape(x.shape[1:]))
 
-    def water(self, r: Array, ends: Float[Array, "2"]) -> tuple[Array, Array]:
-        """The mean of V in each cell, and its moment. V is constant past the `ends`."""
-        points, weights = np.polynomial.legendre.leggauss(self.grid.samples)
-        cells = jnp.arange(len(self.grid.stretch), dtype=r.dtype)
+    def water(self, r: Array, ends: Float[Array, "2"]) -> Water:
+        """At the range r, by Gauss's rule. V is constant past the `ends`."""
+        samples = _LEVEL_SAMPLES if self.grid.has_level_water else _VARYING_SAMPLES
+        points, weights = np.polynomial.legendre.leggauss(samples)
+        cells = jnp.arange(len(self.grid.stretch), dtype=ends.dtype)
         positions = jnp.clip(cells[None] + (1 + points[:, None]) / 2, ends[0], ends[1])
         depths = self.origin + self.cell * positions
-        weighted = self.potential_at(jnp.stack([r + 0 * depths, depths])) * weights[:, None] / 2
-        return sum(weighted), sum(weighted * points[:, None] / 2)  # pyright: ignore
+        potential = self.potential_at(jnp.stack([jnp.full_like(depths, r), depths]))
+        rules = np.stack([weights / 2, weights * points / 4])
+        return Water(*(total(potential * rule[:, None]) for rule in rules))
 
     def outside(self, edges: Float[Array, " edges"]) -> Layer:
         """The materials above and below the water, of the shape (steps, 2), between these ranges."""

@@ -20,6 +20,8 @@ from jaxtyping import Array, Complex, Float
 
 from ...numerics.loops import checkpointed_scan
 from ...numerics.matrices import AnyArray
+from ...runtime.engines import stage
+from ...runtime.programs import MILD
 from .column import Column, assemble, lagrange_weights, stencil
 
 # The constant c. The series then resolves angles evenly up to about 40°.
@@ -37,6 +39,16 @@ class Pattern(NamedTuple):
 
     series: Complex[AnyArray, "*sources terms 2"]
     margin: Float[AnyArray, ""]
+
+
+class Start(NamedTuple):
+    """The sea at the source's range, V at the source, and its `point_loads`."""
+
+    column: Column
+    spacing: Float[Array, ""]
+    stretch: Complex[Array, " cells"]
+    potential: Float[Array, ""]
+    loads: Complex[Array, "2 nodes"]
 
 
 def pattern_series(
@@ -72,18 +84,15 @@ def point_loads(
 
     value, slope = jax.jvp(weights, (offset,), (jnp.ones_like(offset),))
     loads = jnp.stack([value, 1j * slope / (spacing * jnp.sqrt(1 + potential.real))])
-    return jnp.zeros((2, size), loads.dtype).at[:, nodes].set(loads)
+    return jax.lax.dynamic_update_slice_in_dim(
+        jnp.zeros((2, size), loads.dtype), loads, nodes[0], 1
+    )
 
 
-def with_pattern(
-    loads: Complex[Array, "2 nodes"],
-    pattern: Pattern,
-    potential: Float[Array, ""],
-    column: Column,
-    spacing: Array,
-    stretch: Complex[Array, " cells"],
-) -> Complex[Array, " nodes"]:
-    """The sum of the series, by Clenshaw's recurrence. `potential` is V at the source."""
+@stage("Compiling the source", MILD)
+def source_load(start: Start, pattern: Pattern) -> Complex[Array, " nodes"]:
+    """The sum of the pattern's series, by Clenshaw's recurrence."""
+    column, spacing, stretch, potential, loads = start
     if len(pattern.series) == 1:
         return pattern.series[0, 0] * loads[0] + pattern.series[0, 1] * loads[1]
     # The series holds on the real axis only, so the modes are those of the sea without its losses.
