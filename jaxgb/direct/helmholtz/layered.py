@@ -25,6 +25,9 @@ _NEAREST = 6.0
 _CELL_RADIANS, _LEAST_CELLS, _UNIFORM_CELLS = 2.0, 128, 16
 # The step in κ serves at least this share of the depth as a range, since steep echoes come late.
 _LEAST_RANGE = 0.25
+# With a pattern it serves at least so many radians. The path then lies so near the real axis that
+# Taylor's series holds for a pattern whose features are 5° wide.
+_PATTERN_RADIANS = 6000.0
 # Each wavenumber past the slowest wave's is work, so that speed takes this power of the slack.
 _SLACK_POWER = 0.2
 # A speed or a loss that differs by less than this share between two places is the same at both.
@@ -88,6 +91,8 @@ def plan_layered(job: Job, ys: np.ndarray, slack: float, tol: float) -> Wavenumb
     width = _DISTURBED / max(nearest, _NEAREST / highest)
     furthest = abs(domain.hull[0, :, None] - sources[0]).max()
     furthest = slack * max(furthest, _LEAST_RANGE * np.ptp(span))
+    if any(source.pattern for source in problem.waves):
+        furthest = max(furthest, _PATTERN_RADIANS / highest)
     step = 2 * np.pi / (REPEAT * furthest)
     count = BLOCK * math.ceil(((highest + 2 * WIDTHS * width) / step + LAG) / BLOCK)
     sizes = {"depths": depths, "span": span, "step": step, "width": width}

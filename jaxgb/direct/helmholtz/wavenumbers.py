@@ -40,6 +40,9 @@ REPEAT, _BELOW = 4.0, 2.0
 LAG = 4
 # The spectrum is cut off by an error function, which falls within so many widths of its middle.
 WIDTHS = 4.5
+# Past κ = k, a pattern's slope fades out over this fraction of k, and its odd part over this one.
+_SLOPE_FADE = 0.03
+_ODD_FADE = 0.2
 # Wavenumbers in one step of the sum.
 BLOCK = 256
 # Between the pilots, a range may be this share longer than planned, and the water this share
@@ -135,14 +138,31 @@ class Wavenumbers(DirectSolve):
         return 1 + 0 * along, side * 1j * normal
 
     def _pattern(self, source: Array, cosine: Array) -> tuple[Any, Any]:
-        """The mean of the weights downward and upward, and half their difference."""
-        cosine = jnp.clip(cosine, -1, 1)
-        sine = jnp.sqrt(jnp.maximum(1 - cosine**2, 1e-12))
-        down, up = (
-            pattern_at(patterns_of(self.problem), source, jnp.stack([cosine, s * sine]))
-            for s in (1, -1)
-        )
-        return (down + up) / 2, (down - up) / 2
+        """The pattern as even + odd·sin θ, at the complex cos θ = κ/k of the path.
+
+        The path may leave the real axis only if both parts are analytic. So they are continued off
+        it by Taylor's series, and past cos θ = ±1 too, where that continuation then fades out.
+        """
+        if not self._shaded:
+            return 1.0, 0.0
+
+        def parts(cosine: Array) -> Complex[Array, "2 wavenumbers"]:
+            sine = jnp.sqrt(1 - cosine**2)
+            down, up = (
+                pattern_at(patterns_of(self.problem), source, jnp.stack([cosine, s * sine]))
+                for s in (1, -1)
+            )
+            return jnp.stack([down + up, (down - up) / sine]) / 2
+
+        # The sine must stay far enough from 0 for the odd part's slope to keep its digits.
+        limit = 1 - np.sqrt(jnp.finfo(cosine.real.dtype).eps)
+        inside = jnp.clip(cosine.real, -limit, limit)
+        (even, odd), slopes = jax.jvp(parts, (inside,), (jnp.ones_like(inside),))
+        beyond = cosine.real - inside
+        shift = (cosine - inside) * jnp.exp(-((beyond / _SLOPE_FADE) ** 4))
+        even_slope, odd_slope = jnp.where(jnp.isfinite(slopes), slopes, 0)
+        odd = (odd + shift * odd_slope) * jnp.exp(-((beyond / _ODD_FADE) ** 4))
+        return even + shift * even_slope, odd
 
     def _column(self, y: Array, omega: Array, side: int, end: Array, depth: Array) -> _Column:
         # Edges that are not between the `end` and the source's `depth` fall on those.
@@ -186,9 +206,12 @@ class Wavenumbers(DirectSolve):
             phase = jnp.outer(abs(self.depths - origin[1]), normal)
             free, is_above = 0.5j / normal[None] * jnp.exp(1j * phase), self.depths < origin[1]
             for way in (1,) if self.problem.cylindrical or not self._shaded else (1, -1):
-                # With the vertical wavenumber γ, a pattern makes it mean·g + (i·half/γ)·∂g/∂z₀.
-                mean, half = self._pattern(source, way * kappa.real / jnp.sqrt(own.real))
-                tops, bottoms = (mean * v + 1j * half * dv / normal for v, dv in ((b, db), (a, da)))
+                # A pattern makes it even·g + (i·odd/k)·∂g/∂z₀.
+                wavenumber = jnp.sqrt(own.real)
+                even, odd = self._pattern(source, way * kappa / wavenumber)
+                tops, bottoms = (
+                    even * v + 1j * odd * dv / wavenumber for v, dv in ((b, db), (a, da))
+                )
                 green = jnp.where(
                     is_above[:, None], upper * tops[None], lower[::-1] * bottoms[None]
                 )
