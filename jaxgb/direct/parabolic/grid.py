@@ -74,6 +74,7 @@ def lay_grid(
     first = len(layers[0])
     grid = DepthGrid(
         anchor=as_leaf(survey.ranges[survey.anchor]),
+        span=as_leaf(survey.ranges[[0, -1]]),
         open_ends=as_leaf([top[0], bottom[0]]),
         anchor_nodes=as_leaf([first + real[0], first + real[0] + count]),
         real_nodes=as_leaf([first, first + real[0] + count + real[1]]),

@@ -116,6 +116,9 @@ def _along_way(
     grid, edges = sea.grid, origin[0] + direction * distances
     # The source's own range comes last.
     ranges = jnp.concatenate([(edges[1:] + edges[:-1]) / 2, origin[:1]])
+    is_inside = (grid.span[0] <= origin[0]) & (origin[0] <= grid.span[1])
+    ranges = jnp.where(ranges < grid.span[0], grid.span[0], ranges)
+    ranges = jnp.where(ranges > grid.span[1], grid.span[1], ranges)
     ends, outside = sea.water_ends(ranges), sea.outside(edges)
     if grid.has_level_water:
         water = sea.water(grid.anchor, jnp.stack([ends[:, 0].min(), ends[:, 1].max()]))
@@ -133,6 +136,7 @@ def _along_way(
     loads = point_loads(position, ends[-1], potential, sea.spacing, len(grid.stretch) + 1)
     start = Start(column, sea.spacing, jnp.asarray(grid.stretch), potential.real, loads)
     failure = water_failures(water.potential) | limits.of_source(position, potential.real, grid)
+    failure |= Failure.REACH.unless(is_inside)
     return transect, start, failure | limits.of_sea(sea, ends[:-1], ranges[:-1])
 
 

@@ -53,37 +53,45 @@ _PATTERN_WAVELENGTHS = 4.0
 # Scattered points are read on the grid of their ranges and depths, if that has at most so many
 # times their number.
 _MAX_GRID_WASTE = 16
+# Windows are integrated to this fraction of `tol`. That costs little, and keeps Q's slopes accurate.
+_QUADRATURE_FRACTION = 0.01
 # The cost of reading a value, in that of a node in a solve.
 _READ_COST = 0.1
 
 
 class _Reach(NamedTuple):
-    """The directions in which the receivers lie, and their distances in range from the sources."""
+    """The directions in which the receivers lie, and their distances in range from the sources.
+
+    `span` holds the ranges of both.
+    """
 
     origins: Float[np.ndarray, "pilots sources"]
     directions: Float[np.ndarray, " directions"]
     nearest: float
     furthest: float
-
-    @property
-    def span(self) -> Float[np.ndarray, "2"]:
-        """The ranges that the marches cross."""
-        ends = np.add.outer(self.origins, np.r_[0, self.directions * self.furthest])
-        return np.array([ends.min(), ends.max()])
+    span: Float[np.ndarray, "2"]
 
 
 def _reach(domain: Domain, wavenumber: float) -> _Reach:
     origins, spans = domain.positions[:, 0], domain.regions[:, 0]
     if domain.problem.cylindrical:
-        spans = np.sort(abs(spans), 1) * np.c_[spans.prod(1) > 0, np.ones(len(spans))]
+        holds_axis = spans.prod(1) <= 0
+        spans = np.sort(abs(spans), 1)
+        spans[holds_axis, 0] = 0
     travel = _SPARE_TRAVEL * np.ptp(origins, axis=0)
+    firsts, lasts = origins.min(0) - travel, origins.max(0) + travel
     # From each source to each region: the least offset in range, and the largest.
-    low = np.subtract.outer(spans[:, 0], origins.max(0) + travel)
-    high = np.subtract.outer(spans[:, 1], origins.min(0) - travel)
+    low, high = np.subtract.outer(spans[:, 0], lasts), np.subtract.outer(spans[:, 1], firsts)
     directions = [1.0] * bool(high.max() > 0 or low.min() >= 0) + [-1.0] * bool(low.min() < 0)
-    nearest = np.maximum(np.maximum(low, -high), 0).min()
-    furthest = max(high.max(), -low.min(), 2 * NEAR_PHASES[1] / wavenumber)
-    return _Reach(origins, np.array(directions), float(nearest), float(furthest))
+    shortest_march = 2 * NEAR_PHASES[1] / wavenumber
+    start, end = min(spans.min(), firsts.min()), max(spans.max(), lasts.max())
+    return _Reach(
+        origins=origins,
+        directions=np.array(directions),
+        nearest=float(np.maximum(np.maximum(low, -high), 0).min()),
+        furthest=float(max(high.max(), -low.min(), shortest_march)),
+        span=np.array([start, end if end > start else start + shortest_march]),
+    )
 
 
 def _reference_speed(survey: Survey, slack: float) -> float:
@@ -239,7 +247,7 @@ def plan_parabolic(job: Job, ys: np.ndarray, slack: float, tol: float) -> Parabo
 
     # A wave that goes one way beats slowly in range, unless a boundary cuts across the window.
     along = k * np.clip(max((1 - np.cos(aperture)) / 2, 2 * survey.slopes.max()), 0, 1)
-    targets = targets_of(job, domain, np.array([along, k]), tol, synthesis)
+    targets = targets_of(job, domain, np.array([along, k]), _QUADRATURE_FRACTION * tol, synthesis)
     receivers = _receivers(targets, domain, least)
     block, turns = _turns(receivers, reach, lattice.edges, len(grid.stretch))
     validity.warn_of_slopes(survey, k)

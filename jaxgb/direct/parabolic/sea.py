@@ -65,6 +65,7 @@ class DepthGrid(Module):
     In a sea of one depth no cell is then cut, and the result is analytic in that depth.
 
     Attributes:
+        span: The ranges that the grid serves. Beyond them no point is read.
         open_ends: The depths that stand for a boundary that is missing.
         anchor_nodes: The two nodes on the boundaries.
         real_nodes: The first and the last node outside the absorbing layers.
@@ -75,6 +76,7 @@ class DepthGrid(Module):
     """
 
     anchor: Float[AnyArray, ""]
+    span: Float[AnyArray, "2"]
     open_ends: Float[AnyArray, "2"]
     anchor_nodes: Float[AnyArray, "2"]
     real_nodes: Float[AnyArray, "2"]

@@ -16,7 +16,7 @@ from .survey import Survey
 
 # The numbers of terms to choose from. More take longer steps for their cost, where the sea allows
 # it, but their sum cancels more digits than float32 has.
-_TERMS = {np.dtype(np.float64): (4, 6, 8), np.dtype(np.float32): (4,)}
+_TERMS = {np.dtype(np.float64): (4, 6, 8), np.dtype(np.float32): (4, 6)}
 # The work of a step beside its solves, in solves.
 _STEP_OVERHEAD = 1.5
 # A zone has at least so many steps, which damp the angles that it leaves out.

@@ -116,7 +116,7 @@ def _open_end(domain: Domain, side: int, ranges: np.ndarray, frequency: float) -
     edge, reach = domain.hull[1, int(side > 0)], np.ptp(ranges)
     wavelength = domain.speed / frequency
     beyond = reach / 2 * np.linspace(0, 1, 2 * _WATER_RANGES) ** 2
-    r, needed = np.linspace(ranges[0], ranges[-1], _WATER_DEPTHS)[:, None], 0.0
+    r, needed = np.linspace(ranges[0], ranges[-1], _WATER_DEPTHS)[:, None], wavelength / 2
     for y in domain.ys:
         speeds = 1 / _slowness(domain.problem, y, frequency, r, edge + side * beyond).real
         jumps = abs(np.diff(speeds)) / domain.speed
