@@ -80,12 +80,14 @@ class Column(NamedTuple):
 
     Attributes:
         ends: Where the water starts and ends, in cells from the first node.
+        rounding: For each end, the cells over which it passes from one cell into the next.
         outside: The materials above the water and below it.
         water: That in each cell, as its mean.
         moment: The mean of V·(s − 1/2) in each cell, where s goes from 0 to 1.
     """
 
     ends: Float[Array, "2"]
+    rounding: Float[AnyArray, "2"]
     outside: Layer
     water: Layer
     moment: Inexact[Array, " cells"]
@@ -104,10 +106,26 @@ class Operator(NamedTuple):
         )
 
 
+def _fraction_above(offset: Float[Array, " cells"], rounding: AnyArray) -> Float[Array, " cells"]:
+    """Of each cell, for a boundary at this `offset` from its upper node.
+
+    The ramp's two corners are rounded, so that the result has two continuous derivatives as the
+    boundary crosses a node. That only swaps two slivers across the node, and keeps their lengths.
+    """
+
+    # A boundary often lies exactly on a node. `clip` and `abs` would not agree on its side there.
+    def corner(distance: Array) -> Array:
+        overlap = jnp.maximum(rounding - jnp.where(distance < 0, -distance, distance), 0)
+        return overlap**3 / (6 * jnp.maximum(rounding, _ON_BOUNDARY) ** 2)
+
+    ramp = jnp.where(offset < 0, 0, jnp.where(offset < 1, offset, 1))
+    return ramp + corner(offset) - corner(offset - 1)
+
+
 def assemble(column: Column, spacing: Array, stretch: Inexact[AnyArray, " cells"]) -> Operator:
     """A cell's length is `spacing` times its `stretch`, which is 1 outside the absorbing layer."""
     cells = jnp.arange(len(stretch), dtype=spacing.dtype)
-    top, bottom = (jnp.clip(end - cells, 0, 1) for end in column.ends)
+    top, bottom = (_fraction_above(column.ends[j] - cells, column.rounding[j]) for j in (0, 1))
     bottom = jnp.maximum(top, bottom)
     above, below = (Layer(*(each[side] for each in column.outside)) for side in (0, 1))
     layers, fractions = (above, column.water, below), (top, bottom - top, 1 - bottom)
@@ -150,14 +168,14 @@ def lagrange_weights(offset: Float[Array, "*points"]) -> Float[Array, "*points s
 
 
 def stencil(
-    position: Float[Array, "*points"], ends: Float[Array, "2"]
+    position: Float[Array, "*points"], ends: Float[Array, "2"], rounding: Float[AnyArray, "2"]
 ) -> tuple[Int[Array, "*points stencil"], Float[Array, "*points"]]:
     """The nodes between the `ends` that lie round each position, and its offset from the first."""
     # A window that a boundary cuts needs the field to go on smoothly behind it.
     inside = jnp.clip(position, ends[0], ends[1])
     position = inside + _MAX_OVERHANG * jnp.tanh((position - inside) / _MAX_OVERHANG)
     first = jnp.floor(position) - (STENCIL // 2 - 1)
-    first = jnp.minimum(first, jnp.floor(ends[1] + _ON_BOUNDARY) - (STENCIL - 1))
-    first = jnp.maximum(first, jnp.ceil(ends[0] - _ON_BOUNDARY))
+    first = jnp.minimum(first, jnp.floor(ends[1] - rounding[1] + _ON_BOUNDARY) - (STENCIL - 1))
+    first = jnp.maximum(first, jnp.ceil(ends[0] + rounding[0] - _ON_BOUNDARY))
     nodes = first.astype(np.int32).reshape(-1, 1) + np.arange(STENCIL, dtype=np.int32)[None]
     return nodes.reshape(*position.shape, STENCIL), position - first

@@ -9,13 +9,17 @@ from ...numerics.packing import rounded_count
 from ...planning.sources.domain import Domain
 from ...runtime.checks import as_leaf, complex_dtype
 from .column import STENCIL
-from .sea import DepthGrid
+from .sea import DepthGrid, Segments
 from .survey import Survey
 
 # The water is at least so many cells deep at the anchor, for its profile at a low frequency.
 _MIN_WATER_CELLS = 32
 # Between the pilots, a boundary may reach further than at them by this fraction of its relief.
 _SPARE_RELIEF = 0.1
+# A boundary passes from one cell into the next over so many cells on each side. A mirror must stay
+# sharp, as must a material whose density differs from the water's by more than this factor.
+_ROUNDING = 0.5
+_MAX_ROUNDED_CONTRAST = 5.0
 # The absorbing layer serves grazing angles down to this fraction of the Fresnel angle 1/√(kr).
 _LEAST_GRAZING = 0.1
 # It reflects this fraction of `tol`, since a mode meets it many times.
@@ -27,6 +31,12 @@ def _absorbing_layer(longest: float, tol: float) -> Complex[np.ndarray, " cells"
     growth = np.pi**2 / 2 / -np.log(_REFLECTION_FRACTION * tol)
     count = max(math.ceil(np.log(longest) / growth), 0) + math.ceil(2 / growth)
     return np.exp(growth * np.arange(count) + 0.25j * np.pi)
+
+
+def _rounding(may_slope: bool, segments: Segments | None) -> float:
+    if not may_slope or segments is None or segments.sign.any():
+        return 0.0
+    return _ROUNDING * bool((abs(np.log(segments.density)) < np.log(_MAX_ROUNDED_CONTRAST)).all())
 
 
 def water_cells(survey: Survey, cell: float) -> int:
@@ -66,18 +76,21 @@ def lay_grid(
         is_mirror = segments is not None and segments.sign.all()
         depth = (1 + _SPARE_RELIEF) * relief + (0 if is_mirror else buffer)
         # A missing boundary needs room for the stencil of a point at the very edge.
-        real.append(math.ceil((depth / cells).max()) + (STENCIL if segments is None else 1))
+        real.append(math.ceil((depth / cells).max()) + (STENCIL if segments is None else 2))
         layers.append(layer[:0] if is_mirror else layer)
     # The cells that round the count up, so that nearby plans share their code, go at the bottom.
     total = count + sum(real) + sum(map(len, layers))
     real_cells = count + sum(real) + rounded_count(total) - total
     first = len(layers[0])
+    sloping = [wall.side for wall in domain.problem.boundaries if not wall.flat]
+    slopes = [side in sloping for side in (-1, 1)]
     grid = DepthGrid(
         anchor=as_leaf(survey.ranges[survey.anchor]),
         span=as_leaf(survey.ranges[[0, -1]]),
         open_ends=as_leaf([top[0], bottom[0]]),
         anchor_nodes=as_leaf([first + real[0], first + real[0] + count]),
         real_nodes=as_leaf([first, first + real[0] + count + real[1]]),
+        rounding=as_leaf([_rounding(*side) for side in zip(slopes, survey.materials, strict=True)]),
         stretch=np.r_[layers[0][::-1], np.ones(real_cells), layers[1]].astype(complex_dtype()),
         speed=as_leaf(speed),
         has_level_water=survey.has_level_water,

@@ -55,9 +55,10 @@ def _read(
     weights: Complex[Array, "block terms"],
     positions: Float[Array, "#block depths"],
     ends: Float[Array, "2"],
+    rounding: Float[Array, "2"],
 ) -> Complex[Array, "block depths"]:
     """v at a block of ranges inside the step, and at these `positions` in cells."""
-    nodes, offset = stencil(positions, ends)
+    nodes, offset = stencil(positions, ends, rounding)
     lagrange = lagrange_weights(offset)
     terms = jnp.moveaxis(solutions[:, nodes] * lagrange[None], -1, 0)
     return total(weights.T[..., None] * total(terms))
@@ -87,7 +88,7 @@ def march(
         ahead = _state_after(total(turn.residues[:, None] * solutions), operator.mass, sea)
         state = jax.tree.map(lambda new, old: jnp.where(turn.advances, new, old), ahead, state)
         read = positions if len(positions) == 1 else positions[turn.reads]
-        return state, (_read(solutions, turn.weights, read, ends), failure)
+        return state, (_read(solutions, turn.weights, read, ends, sea.grid.rounding), failure)
 
     first = State(load, None if sea.grid.is_range_independent else jnp.zeros_like(load))
     values, failures = checkpointed_scan(take_turn, first, turns)[1]

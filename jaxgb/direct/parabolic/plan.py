@@ -133,7 +133,7 @@ def _along_way(
         operator=assemble(column, sea.spacing, grid.stretch) if grid.is_range_independent else None,
     )
     position, potential = sea.in_cells(origin[1]), sea.potential_at(origin)
-    loads = point_loads(position, ends[-1], potential, sea.spacing, len(grid.stretch) + 1)
+    loads = point_loads(sea, origin[1], ends[-1], potential)
     start = Start(column, sea.spacing, jnp.asarray(grid.stretch), potential.real, loads)
     failure = water_failures(water.potential) | limits.of_source(position, potential.real, grid)
     failure |= Failure.REACH.unless(is_inside)

@@ -69,6 +69,7 @@ class DepthGrid(Module):
         open_ends: The depths that stand for a boundary that is missing.
         anchor_nodes: The two nodes on the boundaries.
         real_nodes: The first and the last node outside the absorbing layers.
+        rounding: That of a `Column`.
         stretch: Each cell's length, over that of a real one.
         speed: ω/k₀. No wave is slower.
         has_level_water: Whether the speed and the attenuation are the same at every range.
@@ -80,6 +81,7 @@ class DepthGrid(Module):
     open_ends: Float[AnyArray, "2"]
     anchor_nodes: Float[AnyArray, "2"]
     real_nodes: Float[AnyArray, "2"]
+    rounding: Float[AnyArray, "2"]
     stretch: Complex[AnyArray, " cells"]
     speed: Float[AnyArray, ""]
     has_level_water: bool = eqx.field(static=True)
@@ -154,7 +156,11 @@ class Sea(NamedTuple):
         is_open = np.array([segments_of(side) is None for side in sides_of(self.medium)])
         ends = jnp.where(is_open, np.array([-1, len(self.grid.stretch) + 1]), ends)
         return Column(
-            ends, outside, Layer.of_fluid(1.0, water.potential, self.spacing), water.moment
+            ends,
+            self.grid.rounding,
+            outside,
+            Layer.of_fluid(1.0, water.potential, self.spacing),
+            water.moment,
         )
 
     def _potential(self, speed: Array, loss: Array) -> Complex[Array, "..."]:

@@ -23,6 +23,7 @@ from ...numerics.matrices import AnyArray
 from ...runtime.engines import stage
 from ...runtime.programs import MILD
 from .column import Column, assemble, lagrange_weights, stencil
+from .sea import Sea
 
 # The constant c. The series then resolves angles evenly up to about 40°.
 _SCALE = 0.4
@@ -70,13 +71,14 @@ def pattern_series(
 
 
 def point_loads(
-    position: Float[Array, ""], ends: Float[Array, "2"], potential: Array, spacing: Array, size: int
+    sea: Sea, depth: Float[Array, ""], ends: Float[Array, "2"], potential: Complex[Array, ""]
 ) -> Complex[Array, "2 nodes"]:
-    """δ(z − z₀) and (i/k)·∂δ/∂z₀, for a source at this `position` in cells, and V there.
+    """δ(z − z₀) and (i/k)·∂δ/∂z₀, for a source at this `depth`, and V there.
 
     The elements scale every flux by 1 + Xh²/12. So the load is scaled alike, with X = ∂z² + V.
     """
-    nodes, offset = stencil(position, ends)
+    nodes, offset = stencil(sea.in_cells(depth), ends, sea.grid.rounding)
+    spacing, size = sea.spacing, len(sea.grid.stretch) + 1
 
     def weights(offset: Array) -> Array:
         above, here, below = lagrange_weights(offset + np.array([-1.0, 0.0, 1.0]))
