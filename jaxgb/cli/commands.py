@@ -12,6 +12,7 @@ from ..methods.beams import Beams
 from ..methods.frozen_beams import FrozenBeams
 from ..methods.full_wave import FullWave
 from ..methods.limit import Rays
+from ..methods.parabolic import Parabolic
 from ..model.windows import AbstractWindow
 from ..observables.defaults import DEFAULT, FOR_SOURCES
 from ..observables.observable import Observable
@@ -31,6 +32,7 @@ METHODS: dict[str, Method] = {
     "beams3": Beams(order=3),
     "frozen": FrozenBeams(),
     "rays": Rays(),
+    "parabolic": Parabolic(),
     "full-wave": FullWave(),
 }
 DEFAULT_EPS = 1 / 160

@@ -83,7 +83,10 @@ def _parser() -> argparse.ArgumentParser:
             "study",
             help="an example, a Python file of a study, picks (.sgt, .csv) or a Bellhop .env file",
         )
-        usual = "default: the study's, or beams for a Wave in free space, and else frozen"
+        usual = (
+            "default: the study's, or beams for a Wave in free space, and else frozen. An .env "
+            "file gets the most accurate that is affordable"
+        )
         add("--method", type=_method, choices=commands.METHODS, help=usual)
         add("--json", action="store_true", help="print the result as JSON")
         add("--plot", type=Path, metavar="FILE", help="save a picture")

@@ -1,6 +1,7 @@
 """`jaxgb run FILE.env`: what the file's run type asks for, as data and as a picture."""
 
 import argparse
+import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,13 +12,13 @@ from .. import plot
 from ..formats.bellhop_output import ArrivalTable, arr_text, shd_bytes
 from ..formats.environment import Environment, read_env
 from ..methods.base import Method
-from ..model.job import Job
+from ..model.job import Job, as_points
 from ..model.problem import Problem
 from ..model.windows import Grid
 from ..numerics.points import mesh, sample
+from ..observables.advice import affordable_method
 from ..observables.arrivals import arrivals
-from ..observables.defaults import FOR_SOURCES
-from ..observables.loss import field_or_intensity, loss_of, transmission_loss
+from ..observables.loss import field_or_intensity, loss_of, map_job, transmission_loss
 from ..planning.paths import shoot_to_range
 from ..plot.frames import frame, plane
 from ..runtime.checks import as_leaf
@@ -50,6 +51,9 @@ _BELLHOP_RUNS = {
 }
 # A receiver that is outside the water by this fraction of the furthest range is on its edge.
 _EDGE_RTOL = 5e-7
+# The work that a direct solve may take, unasked: about ten seconds for the exact one, and a minute
+# for the parabolic equation, which gains far more over beams than the exact one gains over it.
+_MAX_SWEEPS = {"full-wave": 2e8, "parabolic": 1e9}
 # Panels in a picture, one for each source.
 _MOST_PANELS = 4
 
@@ -72,6 +76,22 @@ def _on_receivers(env: Environment, compute: Callable[[Problem, Any], Any], sile
         for problem in env.problems
     ]
     return [each[:, columns] if repeats else each for each in maps]
+
+
+def _best_method(env: Environment) -> str:
+    """The name of the most accurate method that serves every source, without a long wait."""
+    if env.run != "coherent":
+        return "frozen"
+    names = list(_MAX_SWEEPS)
+    for problem in env.problems:
+        job = map_job(problem, env.frequency, coherent=True)[0]
+        points, shape = as_points(problem, env.receivers)
+        job = dataclasses.replace(job, points=points, is_map=len(shape) > 1)
+        budgets = {METHODS[name]: _MAX_SWEEPS[name] / len(env.problems) for name in names}
+        if (method := affordable_method(job, np.zeros((1, 0)), budgets)) is None:
+            return "frozen"
+        names = names[list(budgets).index(method) :]
+    return names[0]
 
 
 def _loss(env: Environment, method: Method, shd: Path | None) -> tuple[list, Any]:
@@ -252,8 +272,9 @@ def run_env(options: argparse.Namespace) -> Outcome:
             f"Bellhop's {kind} file holds a run for {' or '.join(_BELLHOP_RUNS[kind])}, but "
             f"{options.study} asks for {env.run}. Change its run type, or name a .nc file."
         )
-    method, shd = METHODS.get(options.method, FOR_SOURCES), output if kind == ".shd" else None
-    parts, draw_one = work(env) if work else _loss(env, method, shd)
+    shd = output if kind == ".shd" else None
+    name = None if work else options.method or _best_method(env)
+    parts, draw_one = work(env) if work else _loss(env, METHODS[str(name)], shd)
     if kind == ".arr":
         save(output, lambda partial: partial.write_text(arr_text(env, list(map(_table, parts)))))
     elif not shd:
@@ -277,8 +298,14 @@ def run_env(options: argparse.Namespace) -> Outcome:
         return panels
 
     table = env._table()
-    rows = [*table.rows, ["data", str(output)], ["picture", str(options.plot)]]
+    rows, chosen = list(table.rows), {"method": repr(METHODS[name])} if name else {}
+    if name:
+        reason = "" if options.method else ", the most accurate that is affordable here"
+        rows.append(["method", f"{type(METHODS[name]).__name__} (--method {name}){reason}"])
+    rows += [["data", str(output)], ["picture", str(options.plot)]]
     data = {"title": env.title, "run": env.run, "frequency": env.frequency, "ignored": env.ignored}
     return Outcome(
-        Table(table.title, rows), data | {"data": str(output), "picture": str(options.plot)}, draw
+        Table(table.title, rows),
+        data | chosen | {"data": str(output), "picture": str(options.plot)},
+        draw,
     )

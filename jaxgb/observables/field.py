@@ -16,6 +16,7 @@ from ..model.problem import Problem, as_y
 from ..model.windows import Grid
 from ..planning.pilots import in_range
 from ..runtime.checks import concrete, held_warnings, real_dtype, warn
+from .advice import advised
 from .defaults import DEFAULT, chosen
 from .observable import Observable, value_at
 
@@ -46,8 +47,8 @@ def field(
         time: One time, or a list of them, which adds a first axis.
         eps: The wavelength parameter ε. It is not needed if every wave is a `GriddedWave`.
         frequency: For sources, in place of `time` and `eps`. A list adds a first axis.
-        method: `Beams()`, `FrozenBeams()` or `FullWave()`. By default `Beams()` for `Wave`s in free
-            space, and otherwise `FrozenBeams()`.
+        method: `Beams()`, `FrozenBeams()`, `FullWave()` or, in a sea, `Parabolic()`. By default
+            `Beams()` for `Wave`s in free space, and otherwise `FrozenBeams()`.
     """
     job, axes = make_job(problem, time, eps, frequency)
     if job.average is not None:
@@ -80,7 +81,7 @@ def field_of(job: Job, axes: tuple[int, ...], y: Any, x: Any, method: Method) ->
     )
     for message in warnings:
         warn(message)
-    return u(y)
+    return advised(u, is_map=True)(y)
 
 
 def _remember(key: tuple, make: Callable[[], Any]) -> Any:

@@ -19,6 +19,7 @@ from ..runtime.checks import as_leaf
 from ..runtime.store import Identity
 from ..scene.geometry import LineGeometry, geometry_of
 from ..scene.sources import scene_at
+from .advice import advised
 from .defaults import FOR_SOURCES
 from .field import field_of
 from .observable import Observable
@@ -77,14 +78,14 @@ def transmission_loss(
         x: A `Grid`, which is fastest, or points of shape (..., n).
         frequency: One, or a list of them, which adds a first axis.
         coherent: If False, the rays' intensities add up, with no interference.
-        method: `FrozenBeams()` or, for the coherent loss, `FullWave()`.
+        method: `FrozenBeams()` or, for the coherent loss, `Parabolic()` or `FullWave()`.
     """
-    job, axes = _map_job(problem, frequency, coherent)
+    job, axes = map_job(problem, frequency, coherent)
     u = field_of(job, axes, y, x, method)
     return _in_decibels(_Decibels.of(job), as_y(job.problem, y), u)
 
 
-def _map_job(problem: Problem, frequency: Any, coherent: bool) -> tuple[Job, tuple[int, ...]]:
+def map_job(problem: Problem, frequency: Any, coherent: bool) -> tuple[Job, tuple[int, ...]]:
     own = with_sources(problem, "transmission_loss", coherent=bool(coherent))
     job, axes = job_at_frequencies(own, frequency, coherent=bool(coherent))
     return dataclasses.replace(job, allows_source_points=True), axes
@@ -94,12 +95,12 @@ def field_or_intensity(
     problem: Problem, y: Any, x: Any, *, frequency: Any, coherent: bool, method: Method
 ) -> Array:
     """What `transmission_loss` turns into decibels."""
-    return field_of(*_map_job(problem, frequency, coherent), y, x, method)
+    return field_of(*map_job(problem, frequency, coherent), y, x, method)
 
 
 def loss_of(problem: Problem, y: Any, u: Any, frequency: Any, *, coherent: bool) -> Array:
     """The decibels of a `field_or_intensity`."""
-    job = _map_job(problem, frequency, coherent)[0]
+    job = map_job(problem, frequency, coherent)[0]
     return _in_decibels(_Decibels.of(job), as_y(job.problem, y), u)
 
 
@@ -138,9 +139,9 @@ def receiver_loss(
         receivers: One position in each row.
         frequency: One, or a list of them, which adds an axis before the receivers'.
         coherent: If False, the rays' intensities add up, with no interference.
-        method: `FrozenBeams()` or, for the coherent loss, `FullWave()`.
+        method: `FrozenBeams()` or, for the coherent loss, `Parabolic()` or `FullWave()`.
     """
     own = with_sources(problem, "receiver_loss", coherent=bool(coherent))
     job, axes = job_at_frequencies(own, frequency, coherent=bool(coherent))
     job = dataclasses.replace(job, points=(points := as_receivers(own, receivers)))
-    return ReceiverLoss(job, method, (*axes, len(points)))
+    return advised(ReceiverLoss(job, method, (*axes, len(points))))

@@ -91,8 +91,8 @@ class Observable(Batched, Report):
         """
         if not isinstance(method, Method):
             raise TypeError(
-                "`method` must be `Beams()`, `FrozenBeams()`, `Rays()` or `FullWave()`, with the "
-                f"parentheses, but it is {method!r}."
+                "`method` must be `Beams()`, `FrozenBeams()`, `Rays()`, `Parabolic()` or "
+                f"`FullWave()`, with the parentheses, but it is {method!r}."
             )
         self._job = job = dataclasses.replace(job, choices=Choices(choices or {}))
         self._method, self._shape, self._dtype = method, shape, real_dtype()

@@ -11,6 +11,7 @@ from ..model.job import as_windows, make_job
 from ..model.problem import Problem
 from ..model.windows import AbstractWindow
 from ..runtime.checks import is_traced, known
+from .advice import advised
 from .defaults import DEFAULT, chosen
 from .observable import Observable
 from .placement import Placed
@@ -36,8 +37,8 @@ def qoi(
             for a weighted mean over t0 ± dt.
         eps: The wavelength parameter ε. It is not needed if every wave is a `GriddedWave`.
         frequency: For sources, in place of `time` and `eps`. A list adds the same axis.
-        method: `Beams()`, `FrozenBeams()`, `Rays()` or `FullWave()`. By default `Beams()` for
-            `Wave`s in free space, and otherwise `FrozenBeams()`.
+        method: `Beams()`, `FrozenBeams()`, `Rays()`, `FullWave()` or, in a sea, `Parabolic()`. By
+            default `Beams()` for `Wave`s in free space, and otherwise `FrozenBeams()`.
     """
     job, axes = make_job(problem, known("time", time), eps, frequency)
     windows, more = as_windows(problem, window)
@@ -45,5 +46,5 @@ def qoi(
     given = tuple(window) if isinstance(window, Sequence) else (window,)
     times = jnp.ravel(jnp.asarray(time, float)) if is_traced(time) else None
     if times is None and all(each._geometry is None for each in given):
-        return Observable(job, method, axes + more)
+        return advised(Observable(job, method, axes + more))
     return Placed(job, method, axes + more, given, times)

@@ -15,6 +15,7 @@ from ..model.wavelets import Ricker, as_recording
 from ..pipeline.plan import Plan, Transformed
 from ..pipeline.traces import SourceTraces
 from ..runtime.pytrees import Module
+from .advice import advised
 from .defaults import FOR_SOURCES
 from .observable import Observable
 
@@ -116,7 +117,8 @@ def traces(
             transducers. Each is then muted while it sends: its own trace is 0.
         wavelet: A `Ricker`, or samples at `times`, which must then be even.
         times: When u is recorded.
-        method: `FrozenBeams()`, the default; or `FullWave()`, which is a solve for each frequency.
+        method: `FrozenBeams()`, the default; or `FullWave()` or `Parabolic()`, which solve once
+            for each frequency.
         pairs: A row (source index, receiver index) for each trace. The shape is then
             (results, times).
     """
@@ -125,4 +127,4 @@ def traces(
     job = Job(own, eps, (), recording=recording, **targets)
     listed, shape = _listed(problem, targets, pairs)
     job = job if listed is None else _without_unlisted(job, listed)
-    return Traces(job, method, (*shape, len(recording.times)))
+    return advised(Traces(job, method, (*shape, len(recording.times))))

@@ -30,7 +30,7 @@ def check_sources(
     if domain.water and domain.water.depth < _LEAST_WAVELENGTHS * wavelength:
         warn(
             f"The water is only {domain.water.depth / wavelength:.2g} wavelengths deep, too few "
-            "for beams. Raise the frequency, or if the sea is level, use `FullWave()`."
+            "for beams. Use `Parabolic()`, or in a range-independent sea, `FullWave()`."
         )
     for k, window in enumerate(job.windows):
         if (window._values(np.moveaxis(domain.positions, 1, -1)) != 0).any():
