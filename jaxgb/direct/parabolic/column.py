@@ -22,6 +22,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from ...numerics.matrices import AnyArray, reciprocal
+from ...runtime import devices
 
 STENCIL = 6
 """Nodes through which the field is interpolated. Its error is then below that of the elements."""
@@ -34,14 +35,14 @@ _MAX_OVERHANG = 2.0
 class Tridiagonal(NamedTuple):
     """A symmetric matrix, by the sums of its rows: those keep their digits in float32."""
 
-    sums: Inexact[Array, "*terms nodes"]
-    off_diagonal: Inexact[Array, "*terms cells"]
+    sums: Inexact[Array, " nodes"]
+    off_diagonal: Inexact[Array, " cells"]
 
-    def __matmul__(self, u: Inexact[Array, "*terms nodes"]) -> Inexact[Array, "*terms nodes"]:
+    def __matmul__(self, u: Inexact[Array, " nodes"]) -> Inexact[Array, " nodes"]:
         flux = self.off_diagonal * jnp.diff(u)
         return self.sums * u + _on_nodes(flux, -flux)
 
-    def solve(self, load: Inexact[Array, "*terms nodes"]) -> Inexact[Array, "*terms nodes"]:
+    def solve(self, load: Inexact[Array, " nodes"]) -> Inexact[Array, " nodes"]:
         upper, lower = _padded(self.off_diagonal, 0, 1), _padded(self.off_diagonal, 1, 0)
         diagonals = lower, self.sums - lower - upper, upper
 
@@ -99,11 +100,17 @@ class Operator(NamedTuple):
     mass: Tridiagonal
     stiffness: Tridiagonal
 
-    def shifted(self, poles: Inexact[Array, " terms"]) -> Tridiagonal:
-        """K − pole·M, for each pole."""
-        return jax.tree.map(
-            lambda m, k: k[None] - poles[:, None] * m[None], self.mass, self.stiffness
-        )
+    def shifted(self, pole: Inexact[Array, ""]) -> Tridiagonal:
+        """K − pole·M."""
+        return jax.tree.map(lambda m, k: k - pole * m, self.mass, self.stiffness)
+
+    def resolve(self, poles: Array, load: Array) -> Inexact[Array, "terms nodes"]:
+        """(K − pole·M)⁻¹·load for each pole: side by side on a GPU, and in turn in a CPU's cache."""
+
+        def solve(pole: Array) -> Array:
+            return self.shifted(pole).solve(load)
+
+        return jax.vmap(solve)(poles) if devices.is_gpu() else jax.lax.map(solve, poles)
 
 
 def _fraction_above(offset: Float[Array, " cells"], rounding: AnyArray) -> Float[Array, " cells"]:

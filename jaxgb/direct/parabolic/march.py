@@ -83,8 +83,7 @@ def march(
             outside = Layer(*(each[turn.step] for each in transect.outside))
             operator = assemble(sea.column(ends, outside, water), sea.spacing, sea.grid.stretch)
             failure = failure if transect.water else water_failures(water.potential)
-        loads = jnp.tile(_load(state, operator.mass, sea), (len(turn.poles), 1))
-        solutions = operator.shifted(turn.poles).solve(loads)
+        solutions = operator.resolve(turn.poles, _load(state, operator.mass, sea))
         ahead = _state_after(total(turn.residues[:, None] * solutions), operator.mass, sea)
         state = jax.tree.map(lambda new, old: jnp.where(turn.advances, new, old), ahead, state)
         read = positions if len(positions) == 1 else positions[turn.reads]

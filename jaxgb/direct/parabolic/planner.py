@@ -2,10 +2,8 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from ...model.failures import Unsupported
 from ...model.job import Job
@@ -19,7 +17,7 @@ from ...scene.samplers import pattern_weights
 from ...summation.tiles import tile_coordinates
 from ..targets import Targets, frequencies_of, least_size, targets_of
 from . import validity
-from .angles import ANGLES, MAX_APERTURE, Spectrum, estimate_spectrum
+from .angles import ANGLES, Fan, Spectrum, estimate_spectrum, fan_of
 from .grid import lay_grid
 from .limits import Limits
 from .near_field import NEAR_PHASES, marched_fraction
@@ -27,8 +25,9 @@ from .plan import ParabolicPlan, Receivers
 from .rational import Rational
 from .schedule import Schedule, turns_needed
 from .starter import Pattern, pattern_series
-from .steps import choose_steps, lay_steps, rationals_of, stair_limit, way_through, zone_starts
+from .steps import choose_steps, lay_steps, rationals_of, stair_limit, with_stairs
 from .survey import Survey, require_supported, survey_sea
+from .way import Reach, reach_of, way_through
 
 # A job that updates more values than this would take a CPU half an hour or more.
 _MAX_SWEEPS = 5e10
@@ -39,8 +38,6 @@ _SPREAD_MARGIN = 0.25
 # A half-space that is slower than the water widens the band by at most this fraction. Waves that
 # are slower still do not leave its face.
 _MAX_SLOW_MATERIAL = 0.1
-# Between the pilots, a source that moves may go further by this fraction of its travel.
-_SPARE_TRAVEL = 0.1
 # A plan serves cells, distances and stairs that differ from the pilots' by these factors, and
 # half-spaces whose speed, density and attenuation do.
 _SPARE_CELL = 1.1
@@ -57,41 +54,6 @@ _MAX_GRID_WASTE = 16
 _QUADRATURE_FRACTION = 0.01
 # The cost of reading a value, in that of a node in a solve.
 _READ_COST = 0.1
-
-
-class _Reach(NamedTuple):
-    """The directions in which the receivers lie, and their distances in range from the sources.
-
-    `span` holds the ranges of both.
-    """
-
-    origins: Float[np.ndarray, "pilots sources"]
-    directions: Float[np.ndarray, " directions"]
-    nearest: float
-    furthest: float
-    span: Float[np.ndarray, "2"]
-
-
-def _reach(domain: Domain, wavenumber: float) -> _Reach:
-    origins, spans = domain.positions[:, 0], domain.regions[:, 0]
-    if domain.problem.cylindrical:
-        holds_axis = spans.prod(1) <= 0
-        spans = np.sort(abs(spans), 1)
-        spans[holds_axis, 0] = 0
-    travel = _SPARE_TRAVEL * np.ptp(origins, axis=0)
-    firsts, lasts = origins.min(0) - travel, origins.max(0) + travel
-    # From each source to each region: the least offset in range, and the largest.
-    low, high = np.subtract.outer(spans[:, 0], lasts), np.subtract.outer(spans[:, 1], firsts)
-    directions = [1.0] * bool(high.max() > 0 or low.min() >= 0) + [-1.0] * bool(low.min() < 0)
-    shortest_march = 2 * NEAR_PHASES[1] / wavenumber
-    start, end = min(spans.min(), firsts.min()), max(spans.max(), lasts.max())
-    return _Reach(
-        origins=origins,
-        directions=np.array(directions),
-        nearest=float(np.maximum(np.maximum(low, -high), 0).min()),
-        furthest=float(max(high.max(), -low.min(), shortest_march)),
-        span=np.array([start, end if end > start else start + shortest_march]),
-    )
 
 
 def _reference_speed(survey: Survey, slack: float) -> float:
@@ -116,7 +78,7 @@ def _weights(problem: ProblemSnapshot, source: int, direction: float, angles: np
     return weights
 
 
-def _spectrum(domain: Domain, survey: Survey, reach: _Reach, speed: float, k: float) -> Spectrum:
+def _fan(domain: Domain, survey: Survey, reach: Reach, speed: float) -> Fan:
     problem, both_ways = domain.problem, np.stack([ANGLES, -ANGLES])
     sizes = [
         abs(_weights(problem, source, direction, both_ways)).max(0)
@@ -132,11 +94,10 @@ def _spectrum(domain: Domain, survey: Survey, reach: _Reach, speed: float, k: fl
     def pattern(slowness: np.ndarray) -> np.ndarray:
         return np.interp(np.arccos(np.minimum(slowness * source_speed, 1)), ANGLES, envelope)
 
-    starts = zone_starts(max(reach.nearest, NEAR_PHASES[1] / k), reach.furthest)
-    return estimate_spectrum(survey, speed, starts, pattern)
+    return fan_of(survey, speed, pattern)
 
 
-def _pattern(domain: Domain, reach: _Reach, speed: float, aperture: float, tol: float) -> Pattern:
+def _pattern(domain: Domain, reach: Reach, speed: float, aperture: float, tol: float) -> Pattern:
     margin = (domain.speeds.max() / speed) ** 2 * (1 + _SPEED_MARGIN) - 1
     margin += 2 * _SPREAD_MARGIN * np.ptp(domain.speeds, axis=0).max() / speed
     problem = domain.problem
@@ -170,13 +131,13 @@ def _receivers(targets: Targets, domain: Domain, wavenumber: float) -> Receivers
     return Receivers(ranges, depths, *(each.astype(np.int32) for each in indices))
 
 
-def _turns(receivers: Receivers, reach: _Reach, edges: np.ndarray, nodes: int) -> tuple[int, int]:
+def _turns(receivers: Receivers, reach: Reach, edges: np.ndarray, nodes: int) -> tuple[int, int]:
     """How many ranges a turn reads, and the number of turns, for the least work."""
     count, width = len(receivers.ranges), receivers.depths.shape[1]
     ways = [(origin, way) for origin in np.unique(reach.origins) for way in reach.directions]
 
     def turns(block: int) -> int:
-        if np.ptp(reach.origins, axis=0).any():
+        if reach.has_moving_source:
             return len(edges) + count // block
         return max(turns_needed(w * (receivers.ranges - r), edges, block) for r, w in ways)
 
@@ -209,10 +170,10 @@ def _require_affordable(sweeps: float, job: Job) -> None:
         )
 
 
-def _last_echo(spectrum: Spectrum, reach: _Reach, speed: float, k: float, tol: float) -> float:
+def _last_echo(spectrum: Spectrum, reach: Reach, speed: float, wavenumber: float) -> float:
     """The delay of the steepest wave that is kept."""
-    distances = np.r_[spectrum.distances[1:], reach.furthest]
-    return float(np.max(distances / np.cos(spectrum.aperture(k, tol))) / speed)
+    ends = np.r_[spectrum.starts[1:], reach.furthest]
+    return float(np.max(ends / np.cos(spectrum.aperture(wavenumber))) / speed)
 
 
 def plan_parabolic(job: Job, ys: np.ndarray, slack: float, tol: float) -> ParabolicPlan:
@@ -220,24 +181,25 @@ def plan_parabolic(job: Job, ys: np.ndarray, slack: float, tol: float) -> Parabo
     job = dataclasses.replace(job, problem=(problem := job.problem.with_corners()))
     domain, tol = survey_domain(job, ys, least_size(job)), tightened(tol, slack**0.5)
     band = job.omegas if job.recording is None else np.array([1 / job.eps])
-    reach = _reach(domain, band.min() / domain.speed)
+    reach = reach_of(domain, band.min() / domain.speed)
     survey = survey_sea(domain, reach.span, band / (2 * np.pi))
     speed = _reference_speed(survey, slack)
     k = band.max() / speed
-    spectrum = _spectrum(domain, survey, reach, speed, k)
-    omegas, synthesis = frequencies_of(job, lambda: _last_echo(spectrum, reach, speed, k, tol))
+    way, attainable = way_through(survey, reach), with_stairs(tol, survey.slopes.max())
+    distances = max(reach.nearest, NEAR_PHASES[1] / k), reach.furthest
+    spectrum = estimate_spectrum(_fan(domain, survey, reach, speed), way, *distances, attainable)
+    omegas, synthesis = frequencies_of(job, lambda: _last_echo(spectrum, reach, speed, k))
     wavenumbers = omegas / speed
     least, k = wavenumbers.min(), wavenumbers.max()
 
     # The sizes, which are judged before any large array is made.
-    way = way_through(survey, reach.origins, reach.directions, reach.furthest)
     sizes = choose_steps(way, spectrum, reach.furthest, survey.gradient * omegas.max(), k, tol)
-    cell = spectrum.spacing(k, tol) / k
+    cell = spectrum.spacing(k, attainable) / k
     marches = len(omegas) * len(problem.waves) * len(reach.directions)
     _require_affordable(marches * sizes.count * sizes.terms * np.ptp(survey.ends) / cell, job)
 
-    aperture = spectrum.aperture(least, tol).max()
-    pattern = _pattern(domain, reach, speed, min(aperture, MAX_APERTURE), tol)
+    aperture = spectrum.aperture(least).max()
+    pattern = _pattern(domain, reach, speed, aperture, tol)
     buffer = _PATTERN_WAVELENGTHS * 2 * np.pi / k * (pattern.series.shape[-2] > 1)
     grid, longest_cell = lay_grid(
         domain, survey, speed=speed, cell=cell, buffer=buffer, wavenumber=least, tol=tol

@@ -104,7 +104,7 @@ def source_load(start: Start, pattern: Pattern) -> Complex[Array, " nodes"]:
     operator = jax.tree.map(lambda part: part.astype(loads.dtype), operator)
     # t = (V − X)/(1 + V), so that x + 1 = −2c(1 + V)/(X − pole).
     pole = potential + (1 + potential) * (_SCALE + pattern.margin)
-    shifted = jax.tree.map(lambda part: part[0], operator.shifted(pole[None]))
+    shifted = operator.shifted(pole)
 
     def times_x(load: Array) -> Array:
         return -2 * _SCALE * (1 + potential) * (operator.mass @ shifted.solve(load)) - load

@@ -1,7 +1,7 @@
 """The steps in range: each as long as its rational function, and the sea's variation, allow.
 
-The way is cut into zones, each twice as far as the last, with one band of angles. Steps come in a
-few lengths, so that many share one rational function.
+Each zone of the way has one band of angles. Steps come in a few lengths, so that many share one
+rational function.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from ...runtime.checks import real_dtype
 from .angles import Spectrum
 from .rational import Rational, Steps, approximate, longest_steps
-from .survey import Survey
+from .way import Way
 
 # The numbers of terms to choose from. More take longer steps for their cost, where the sea allows
 # it, but their sum cancels more digits than float32 has.
@@ -30,8 +30,13 @@ _GROWTH = 0.5
 # Stairs are a grating. While a step spreads the band's phase by less than this, no order of the
 # grating falls in the band, and the error is of the second order in a stair's height.
 _GRATING_SPREAD = 5.0
-# A stair's height in vertical radians is then at most this times √tol, and otherwise this times tol.
-_STAIR_FACTORS = 4.0, 2.0
+# A stair's height, in vertical radians, is then at most this times √tol.
+_SECOND_ORDER_STAIR = 5.0
+# Otherwise it is at most this times tol.
+_FIRST_ORDER_STAIR = 2.0
+# Such stairs leave the field about this times √tol off, on slopes of at least this much.
+_STAIR_ERROR = 0.2
+_FULL_SLOPE = 0.05
 # The sawtooth in the phase that freezing the water in each step leaves, over tol.
 _WATER_FACTOR = 2.0
 
@@ -49,58 +54,25 @@ class Lattice(NamedTuple):
         return np.r_[0, np.cumsum(self.lengths[self.kinds])]
 
 
-class Way(NamedTuple):
-    """The sea against the distance from the source, which is the worst of any source's.
-
-    `changes` says where a boundary's material does.
-    """
-
-    distances: Float[np.ndarray, " points"]
-    slopes: Float[np.ndarray, " points"]
-    changes: np.ndarray
-
-
-def zone_starts(nearest: float, furthest: float) -> Float[np.ndarray, " zones"]:
-    """The distances whose angles each zone keeps. The first zone reaches back to the source."""
-    count = max(int(np.ceil(np.log2(furthest / nearest))), 1)
-    return nearest * 2.0 ** np.arange(count)
-
-
-def way_through(survey: Survey, origins: np.ndarray, directions: np.ndarray, reach: float) -> Way:
-    """`origins` are the sources' ranges, of the shape (pilots, sources)."""
-    spacing = survey.ranges[1] - survey.ranges[0]
-    distances = spacing * np.arange(int(reach / spacing) + 2)
-    changes = np.zeros(len(survey.slopes), bool)
-    for segments in filter(None, survey.materials):
-        changes |= np.histogram(segments.changes, survey.ranges)[0] > 0
-    features = np.zeros((2, len(distances)))
-    for origin in np.unique(origins):
-        for direction in directions:
-            cells = ((origin + direction * distances - survey.ranges[0]) / spacing).astype(int)
-            for neighbour in (-1, 0, 1):
-                index = (cells + neighbour).clip(0, len(changes) - 1)
-                features = np.maximum(features, [survey.slopes[index], changes[index]])
-    if survey.has_moving_slopes or np.ptp(origins, axis=0).any():
-        # Between the pilots, a feature may stand anywhere between its places at those.
-        backward = np.maximum.accumulate(features[:, ::-1], 1)[:, ::-1]
-        features = np.minimum(np.maximum.accumulate(features, 1), backward)
-    return Way(distances, features[0], features[1] > 0)
+def with_stairs(tol: float, slope: float) -> float:
+    """The error that the stairs leave, or `tol`. To resolve the rest more finely would gain nothing."""
+    return max(tol, _STAIR_ERROR * np.sqrt(tol) * min(slope / _FULL_SLOPE, 1))
 
 
 def stair_limit(spectrum: Spectrum, wavenumber: float, tol: float) -> Float[np.ndarray, " zones"]:
     """The height of the highest stair that each zone allows."""
-    return _STAIR_FACTORS[0] * np.sqrt(tol) / (wavenumber * spectrum.typical_sine)
+    return _SECOND_ORDER_STAIR * np.sqrt(tol) / (wavenumber * spectrum.typical_sine)
 
 
 def _allowed_by_sea(
     way: Way, zones: np.ndarray, spectrum: Spectrum, gradient: float, wavenumber: float, tol: float
 ) -> Float[np.ndarray, " points"]:
     """The longest step at each distance. `gradient` is the largest |∂k/∂r| in the water."""
-    band = wavenumber * (1 - np.cos(spectrum.aperture(wavenumber, tol)))
+    band = wavenumber * (1 - np.cos(spectrum.aperture(wavenumber)))
     no_grating = (_GRATING_SPREAD / band)[zones]
     with np.errstate(divide="ignore"):
         second_order = stair_limit(spectrum, wavenumber, tol)[zones] / way.slopes
-        first_order = second_order * np.sqrt(tol) * _STAIR_FACTORS[1] / _STAIR_FACTORS[0]
+        first_order = second_order * np.sqrt(tol) * _FIRST_ORDER_STAIR / _SECOND_ORDER_STAIR
         by_water = np.sqrt(8 * _WATER_FACTOR * tol / np.float64(gradient))
     allowed = np.maximum(np.minimum(second_order, no_grating), first_order)
     allowed = np.minimum(allowed, np.where(way.changes, no_grating / _MIN_STEPS, by_water))
@@ -109,10 +81,10 @@ def _allowed_by_sea(
     return np.minimum(after, np.minimum.accumulate((allowed + ramp)[::-1])[::-1] - ramp)
 
 
-def _drift(spectrum: Spectrum, reach: float, wavenumber: np.ndarray | float, tol: float):
-    """The error that each zone's steps may make in a radian. The zones share `tol` evenly."""
-    lengths = np.diff(np.r_[0, spectrum.distances[1:], reach]).clip(spectrum.distances)
-    return tol / np.sqrt(len(lengths)) / np.multiply.outer(wavenumber, lengths)
+def _drift(spectrum: Spectrum, wavenumber: np.ndarray | float, tol: float) -> np.ndarray:
+    """The error that each zone's steps may make in a radian. Each doubling has its part of `tol`."""
+    doublings = len(np.unique(spectrum.distances))
+    return tol / np.sqrt(doublings) / np.multiply.outer(wavenumber, spectrum.distances)
 
 
 class StepSizes(NamedTuple):
@@ -132,13 +104,13 @@ def choose_steps(
     way: Way, spectrum: Spectrum, reach: float, gradient: float, wavenumber: float, tol: float
 ) -> StepSizes:
     """Those of the number of terms that is the least work."""
-    distances = np.union1d(way.distances[way.distances < reach], [*spectrum.distances, reach])
+    distances = np.union1d(way.distances[way.distances < reach], [*spectrum.starts, reach])
     rows = np.searchsorted(way.distances, distances, "right") - 1
-    way = Way(distances, way.slopes[rows], way.changes[rows])
-    zones = np.searchsorted(spectrum.distances[1:], distances, "right")
+    way = Way(distances, way.depths[:, rows], way.slopes[rows], way.changes[rows])
+    zones = np.searchsorted(spectrum.starts[1:], distances, "right")
     allowed = _allowed_by_sea(way, zones, spectrum, gradient, wavenumber, tol)
-    cosine = np.cos(spectrum.aperture(wavenumber, tol))
-    drift, options = _drift(spectrum, reach, wavenumber, tol), []
+    cosine = np.cos(spectrum.aperture(wavenumber))
+    drift, options = _drift(spectrum, wavenumber, tol), []
     for terms in _TERMS[real_dtype()]:
         longest = np.maximum(longest_steps(terms, cosine, drift, tol), _MIN_RADIANS) / wavenumber
         longest = np.minimum(longest, spectrum.distances / _MIN_STEPS)[zones]
@@ -167,9 +139,9 @@ def rationals_of(
 ) -> Rational:
     """For each frequency and each kind. The first step has the source's `power` of 1 + X."""
     radians = np.outer(wavenumbers, lattice.lengths)
-    cosine = np.cos(spectrum.aperture(wavenumbers, tol))[:, lattice.zones]
+    cosine = np.cos(spectrum.aperture(wavenumbers))[:, lattice.zones]
     powers = np.broadcast_to(power * (np.arange(len(lattice.lengths)) == 0), radians.shape)
-    drift = _drift(spectrum, lattice.edges[-1], wavenumbers, tol)[:, lattice.zones]
+    drift = _drift(spectrum, wavenumbers, tol)[:, lattice.zones]
     steps = Steps(radians.ravel(), cosine.ravel(), powers.ravel())
     tables = approximate(steps, lattice.terms, drift.ravel(), tol)
     return Rational(*(table.reshape(*radians.shape, *table.shape[1:]) for table in tables))

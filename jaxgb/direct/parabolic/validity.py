@@ -61,7 +61,7 @@ def warn_of_steep_points(job: Job, domain: Domain, targets: Targets, wavenumber:
 def warn_of_steep_waves(spectrum: Spectrum, survey: Survey) -> None:
     """Between two perfect reflectors, waves of every angle go on for ever."""
     is_closed = all(each is not None and each.sign.any() for each in survey.materials)
-    if is_closed and (fraction := spectrum.steep_fraction[-1]) > _MAX_STEEP_ENERGY:
+    if is_closed and (fraction := spectrum.steep_fraction) > _MAX_STEEP_ENERGY:
         warn(
             f"Both boundaries reflect perfectly, so about {fraction:.0%} of the energy goes at "
             f"steep angles, over {np.degrees(MAX_APERTURE):.0f}°, which `Parabolic()` leaves out. "
