@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from ...numerics.matrices import AnyArray, reciprocal
+from ...numerics.matrices import AnyArray, reciprocal, total
 from ...runtime import devices
 
 STENCIL = 6
@@ -64,16 +64,16 @@ def _on_nodes(upper: Inexact[Array, "... cells"], lower: Inexact[Array, "... cel
 
 
 class Layer(NamedTuple):
-    """A material's coefficients in (u'/density)' + (potential − X·mass)·u = 0."""
+    """A material's coefficients in (conductance·u')' + (potential − X·mass)·u = 0."""
 
-    density: Inexact[Array, "..."]
+    conductance: Inexact[Array, "..."]
     mass: Inexact[Array, "..."]
     potential: Inexact[Array, "..."]
 
     @classmethod
     def of_fluid(cls, density: Array | float, potential: Array, spacing: Array) -> "Layer":
-        mass = (1 + potential * (spacing**2 / 12)) / density
-        return cls(reciprocal(mass), mass, mass * potential)
+        mass = (1 + potential * (spacing**2 / 12)) * (1 / density)
+        return cls(mass, mass, mass * potential)
 
 
 class Column(NamedTuple):
@@ -129,37 +129,82 @@ def _fraction_above(offset: Float[Array, " cells"], rounding: AnyArray) -> Float
     return ramp + corner(offset) - corner(offset - 1)
 
 
-def assemble(column: Column, spacing: Array, stretch: Inexact[AnyArray, " cells"]) -> Operator:
-    """A cell's length is `spacing` times its `stretch`, which is 1 outside the absorbing layer."""
-    cells = jnp.arange(len(stretch), dtype=spacing.dtype)
-    top, bottom = (_fraction_above(column.ends[j] - cells, column.rounding[j]) for j in (0, 1))
-    bottom = jnp.maximum(top, bottom)
-    above, below = (Layer(*(each[side] for each in column.outside)) for side in (0, 1))
-    layers, fractions = (above, column.water, below), (top, bottom - top, 1 - bottom)
-    resistances = [f * layer.density for f, layer in zip(fractions, layers, strict=True)]
-    resistance = sum(resistances)
+class _Elements(NamedTuple):
+    """For each cell of unit length: 1/∫ρ, and the integrals of 1 − φ, of φ and of their product,
+    times the mass and times the potential. φ is the basis function of its lower node."""
 
-    # The lower node's basis function φ rises through each layer in proportion to its resistance.
-    rise = 1 / resistance.real
-    levels = 0.0, resistances[0].real * rise, 1 - resistances[2].real * rise, 1.0
-    # In each layer: the integrals of 1 − φ, of φ, and of their product.
-    integrals = []
-    for fraction, start, end in zip(fractions, levels, levels[1:], strict=False):
-        mean, mean_square = (start + end) / 2, (start**2 + start * end + end**2) / 3
-        integrals.append(jnp.stack([1 - mean, mean, mean - mean_square]) * fraction[None])
-    mass = sum(each * jnp.atleast_2d(m.mass) for each, m in zip(integrals, layers, strict=True))
-    potential = sum(
-        each * jnp.atleast_2d(m.potential) for each, m in zip(integrals, layers, strict=True)
+    conductance: Inexact[Array, " cells"]
+    mass: tuple[Array, Array, Array]
+    potential: tuple[Array, Array, Array]
+
+
+def _layers(column: Column, water: Layer) -> tuple[Layer, Layer, Layer]:
+    above, below = (Layer(*(each[side] for each in column.outside)) for side in (0, 1))
+    return above, water, below
+
+
+def _whole_elements(column: Column, cells: Float[Array, " cells"]) -> _Elements:
+    """As if each cell held only the material at its middle, so that φ is linear."""
+    is_above, is_below = cells + 0.5 < column.ends[0], cells + 0.5 > column.ends[1]
+    conductance, mass, potential = (
+        jnp.where(is_above, above, jnp.where(is_below, below, water))
+        for above, water, below in zip(*_layers(column, column.water), strict=True)
+    )
+    tilt = jnp.where(is_above | is_below, 0, column.moment)
+    return _Elements(
+        conductance,
+        (mass / 2, mass / 2, mass / 6),
+        (potential / 2 - tilt, potential / 2 + tilt, potential / 6),
     )
 
-    length, tilt = spacing * stretch, column.moment * fractions[1]
+
+def _cut_elements(column: Column, cells: Int[Array, " cut"]) -> _Elements:
+    """For cells that hold up to three layers. φ rises through each in proportion to its ∫ρ."""
+    top, bottom = (_fraction_above(column.ends[j] - cells, column.rounding[j]) for j in (0, 1))
+    bottom = jnp.where(bottom < top, top, bottom)
+    fractions = jnp.stack([top, bottom - top, 1 - bottom])
+    layers = _layers(column, Layer(*(each[cells] for each in column.water)))
+    conductance, mass, potential = (
+        jnp.stack(jnp.broadcast_arrays(*each)) for each in zip(*layers, strict=True)
+    )
+    resistances = fractions * reciprocal(conductance)
+    above, water, _ = resistances.real / total(resistances.real)[None]
+    start = jnp.stack([0 * above, above, above + water])
+    end = jnp.stack([above, above + water, 1 + 0 * above])
+    mean, mean_square = (start + end) / 2, (start**2 + start * end + end**2) / 3
+    upper, lower, product = (fractions * each for each in (1 - mean, mean, mean - mean_square))
+    tilt = column.moment[cells] * fractions[1]
+    return _Elements(
+        reciprocal(total(resistances)),
+        (total(upper * mass), total(lower * mass), total(product * mass)),
+        (
+            total(upper * potential) - tilt,
+            total(lower * potential) + tilt,
+            total(product * potential),
+        ),
+    )
+
+
+def assemble(column: Column, spacing: Array, stretch: Inexact[AnyArray, " cells"]) -> Operator:
+    """A cell's length is `spacing` times its `stretch`, which is 1 outside the absorbing layer."""
+    # Only the cells on either side of the node that is nearest to a boundary can be cut.
+    nearest = jnp.round(column.ends).astype(np.int32)
+    cut = jnp.clip((nearest[:, None] + np.array([[-1, 0]])).ravel(), 0, len(stretch) - 1)
+    cells = jnp.arange(len(stretch), dtype=spacing.dtype)
+
+    def with_cut_cells(whole: Array, exact: Array) -> Array:
+        return whole.at[cut].set(exact)
+
+    elements = _whole_elements(column, cells), _cut_elements(column, cut)
+    conductance, mass, potential = jax.tree.map(with_cut_cells, *elements)
+    length, inverse = spacing * stretch, reciprocal(stretch)
     # In a real cell this halves the product's integral, 1/6, to Numerov's weight.
-    coupling = length * (1.5 - 1 / stretch**2)
+    coupling = length * (1.5 - inverse**2)
     return Operator(
         mass=Tridiagonal(_on_nodes(length * mass[0], length * mass[1]), coupling * mass[2]),
         stiffness=Tridiagonal(
-            _on_nodes(length * (potential[0] - tilt), length * (potential[1] + tilt)),
-            coupling * potential[2] + reciprocal(length * resistance),
+            _on_nodes(length * potential[0], length * potential[1]),
+            coupling * potential[2] + conductance * inverse * (1 / spacing),
         ),
     )
 

@@ -19,10 +19,10 @@ from .column import Column, Layer, Operator
 # Points in each cell at which the water is read: once, or again at each step.
 _LEVEL_SAMPLES = 8
 _VARYING_SAMPLES = 2
-# Beyond a soft boundary, a density this small and a potential this large hold u at 0.
-_SOFT = Layer(density=1e-9, mass=1.0, potential=-1e9)  # pyright: ignore[reportArgumentType]
+# Beyond a soft boundary, a conductance and a potential this large hold u at 0.
+_SOFT = Layer(conductance=1e9, mass=1.0, potential=-1e9)  # pyright: ignore[reportArgumentType]
 # Beyond a rigid one there is no mass, so that u is constant and no flux crosses.
-_RIGID = Layer(density=1.0, mass=0.0, potential=0.0)  # pyright: ignore[reportArgumentType]
+_RIGID = Layer(conductance=1.0, mass=0.0, potential=0.0)  # pyright: ignore[reportArgumentType]
 
 
 class Segments(NamedTuple):
