@@ -39,6 +39,11 @@ def in_turns(works: Sequence[Callable[[], Any]], rounds: int = 9) -> list[float]
     return np.median(seconds[1:], 0).tolist()
 
 
+def with_range(ratios: Sequence[float]) -> str:
+    """The median of several runs' ratios, and their range."""
+    return f"{np.median(ratios):.3g} ({np.min(ratios):.3g}–{np.max(ratios):.3g})"
+
+
 def peak_bytes() -> float:
     """The most that this process has held: on the device if that is known, else on the host."""
     host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

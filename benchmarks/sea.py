@@ -1,6 +1,6 @@
 """The sea, beside Bellhop and a parabolic equation.
 
-python benchmarks/sea.py errors | smooth | gradient | scaling
+python benchmarks/sea.py errors | smooth [METHOD] | gradient [METHOD] | scaling
 python benchmarks/sea.py files FOLDER [NAME ...] | speed FOLDER | seamount FOLDER
 
 Bellhop is its port pelagic, and FOLDER holds the .env files of its test collection. Both are under
@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 import pelagic
 import scipy.special
-from common import in_turns, peak_bytes, timed
+from common import in_turns, peak_bytes, timed, with_range
 from scipy.ndimage import gaussian_filter
 
 import jaxgb as gb
@@ -139,6 +139,7 @@ def decibels(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
 
 def loss_map(env):
     given = {"frequency": env.frequency, "coherent": env.run == "coherent"}
+    given["method"] = gb.FrozenBeams()
     return lambda: gb.transmission_loss(env.problem, (), env.receivers, **given)
 
 
@@ -206,7 +207,7 @@ def seamount(folder: str) -> None:
             )
 
 
-def smooth() -> None:
+def smooth(method: str = "FrozenBeams") -> None:
     """Windows on rays that graze the surface, that graze the bed, and that are reflected."""
     inputs = {"strength": gb.Uniform(0.007, 0.0077), "depth": gb.Uniform(4900, 5100)}
     problem = sea(lambda z, y: munk(z, y[0]), lambda r, y: y[1], SAND, 1000, inputs, 25)
@@ -214,7 +215,8 @@ def smooth() -> None:
         gb.Bump(center, (2000, 300)) for center in [(16e3, 1500), (38e3, 4600), (22e3, 3000)]
     ]
     Q, exact = (
-        gb.qoi(problem, windows, frequency=50, method=m) for m in (gb.FrozenBeams(), gb.FullWave())
+        gb.qoi(problem, windows, frequency=50, method=m)
+        for m in (getattr(gb, method)(), gb.FullWave())
     )
     along = jax.jit(lambda y, direction: jax.jvp(Q, (y,), (direction,)))
     centre, half = np.array([0.00735, 5000]), np.array([0.00035, 100])
@@ -232,14 +234,17 @@ def smooth() -> None:
         )
         true = (ends[:, 1] - ends[:, 0]) / 2e-3
         print(f"{name}: largest slope over that by differences {spike.round(2)}")
-        print(f"  error of Q {abs(values[some] / ends.mean(1) - 1).max(0).round(3)}")
+        print(f"  error of Q {abs(values[some] / ends.mean(1) - 1).max(0).round(5)}")
         print(
             "  error of the slope, over its largest "
-            f"{(abs(slopes[some] - true).max(0) / abs(slopes).max(0)).round(2)}",
+            f"{(abs(slopes[some] - true).max(0) / abs(slopes).max(0)).round(4)}",
             flush=True,
         )
     point = gb.Bump((38e3, 2000), (20, 5))
-    for name, f in ("windows", Q), ("a point", gb.qoi(problem, point, frequency=50)):
+    for name, f in (
+        ("windows", Q),
+        ("a point", gb.qoi(problem, point, frequency=50, method=Q.method)),
+    ):
         means = [
             gb.collocate(f, gb.SparseGrid(inputs, level), progress=False).mean
             for level in range(1, 6)
@@ -250,7 +255,7 @@ def smooth() -> None:
         )
 
 
-def gradient() -> None:
+def gradient(method: str = "FrozenBeams") -> None:
     z, window = np.linspace(0, 5000, 20), gb.Bump((60e3, 800), (2000, 200))
     speeds, inputs = np.asarray(munk(z)), [gb.Uniform(-1, 1)] * 20
     problem = sea(
@@ -261,21 +266,18 @@ def gradient() -> None:
         inputs,
         25,
     )
-    slope, grid = (
-        jax.jit(jax.grad(gb.qoi(problem, window, frequency=50))),
-        gb.Grid(window.bounds, 41),
-    )
-    # So many beams are what Bellhop chooses for itself here.
-    own, other = in_turns(
-        [
-            lambda: slope(np.zeros(20)),
-            lambda: bellhop(z, speeds, SAND, 1000, grid, 50, angle=25, count=1500),
-        ],
-        5,
-    )
+    Q = gb.qoi(problem, window, frequency=50, method=getattr(gb, method)())
+    value, slope, grid = jax.jit(Q), jax.jit(jax.grad(Q)), gb.Grid(window.bounds, 41)
+    works = [
+        lambda: value(np.zeros(20)),
+        lambda: slope(np.zeros(20)),
+        # So many beams are what Bellhop chooses for itself here.
+        lambda: bellhop(z, speeds, SAND, 1000, grid, 50, angle=25, count=1500),
+    ]
+    one, own, other = np.transpose([in_turns(works, 1) for _ in range(5)])
     print(
-        f"{40 * other / own:.1f} times as fast as 40 runs of Bellhop ({own:.2f} s); peak "
-        f"{peak_bytes() / 1e9:.1f} GB"
+        f"{with_range(40 * other / own)} times as fast as 40 runs of Bellhop; "
+        f"{with_range(own / one)} values; peak {peak_bytes() / 1e9:.1f} GB"
     )
 
 

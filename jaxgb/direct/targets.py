@@ -146,7 +146,9 @@ class DirectSolve(StagedPlan):
     def evaluate(self, y: Any, engine: Engine) -> Result:
         scene = engine.run(scene_at, self.problem, y)
         pairs = np.indices((len(self.omegas), len(self.problem.waves)), np.int32).reshape(2, -1)
-        fields, failures = engine.each(lambda pair: self.solve(y, *pair, engine), tuple(pairs))
+        fields, failures = engine.each(
+            lambda pair: self.solve(y, pair[0], pair[1], engine), pairs.T
+        )
         values = engine.run(_read_out, self.targets, scene, fields)
         return values, scene.failure | any_failure(failures)
 

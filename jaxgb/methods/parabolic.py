@@ -27,7 +27,7 @@ class Parabolic(Method):
 
     Args:
         tol: The error of the steps in range and depth, relative to the field in L²: by default
-            2e-3. Beyond it, the one-way model has an error of its own on a slope.
+            2e-3. A slope is a staircase, which leaves about √tol/2 instead.
     """
 
     tol: float | None = None

@@ -15,8 +15,8 @@ from .defaults import FOR_SOURCES
 from .observable import Observable
 
 # Costs are counted in the values that a direct solve updates, of which a core does 2e7 a second.
-# A source's Gaussian costs about so many, and beams take this much longer to compile.
-_SWEEPS_PER_BEAM = 60
+# Beams cost about so many for each byte that they hold, and take this much longer to compile.
+_SWEEPS_PER_BYTE = 0.07
 _COMPILATION_SWEEPS = 1.5e8
 # A function of y is evaluated about so often, as on a small sparse grid. A map is made once.
 _EVALUATIONS = 30
@@ -52,7 +52,7 @@ def advised(observable: Observable, *, is_map: bool = False) -> Observable:
     if seen is None or job.eps in seen:
         return observable
     seen.add(job.eps)
-    budget = _SWEEPS_PER_BEAM * observable.beams
+    budget = _SWEEPS_PER_BYTE * observable._memory()
     budget += _COMPILATION_SWEEPS / (1 if is_map else _EVALUATIONS)
     budgets: dict[Method, float] = {Parabolic(): budget, FullWave(): budget}
     if method := affordable_method(job, observable._pilots, budgets):

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from ..methods.base import Method
 from ..model.problem import Problem
 from ..model.windows import Grid, tensor_axes
 from ..numerics.points import hull
+from ..observables.defaults import FOR_SOURCES
 from ..observables.loss import transmission_loss as loss_of
 from ..runtime.checks import explains_tracers
 from ..runtime.display import Axes, axes
@@ -115,6 +117,7 @@ def transmission_loss(
     coherent: bool = True,
     loss: Float[ArrayLike, "ranges depths"] | None = None,
     ax: Axes | None = None,
+    method: Method = FOR_SOURCES,
 ) -> Axes:
     """A map of the loss in decibels, with the bed drawn in.
 
@@ -126,13 +129,15 @@ def transmission_loss(
         coherent: As in `jaxgb.transmission_loss`.
         loss: In place of `frequency`, a map that you have already, such as a mean.
         ax: Where to draw.
+        method: As in `jaxgb.transmission_loss`.
     """
     lines = tensor_axes(x if isinstance(x, Grid) else np.asarray(x, float).reshape(-1, problem.dim))
     if lines is None or len(lines) != 2:
         raise ValueError("A map needs a `Grid` in two dimensions, or the points of an uneven one.")
     if (loss is None) == (frequency is None):
         raise TypeError("Give exactly one of `frequency` and `loss`.")
-    loss = loss_of(problem, y, x, frequency=frequency, coherent=coherent) if loss is None else loss
+    if loss is None:
+        loss = loss_of(problem, y, x, frequency=frequency, coherent=coherent, method=method)
     loss, ax = np.asarray(loss).reshape([len(line) for line in lines]), axes(ax)
     heard = loss[np.isfinite(loss)]
     low = 5 * np.floor(np.quantile(heard, _LOUDEST) / 5) if heard.size else 0

@@ -183,8 +183,9 @@ def test_q_is_smooth_in_the_depth_and_its_slope_is_exact():
     size = abs(slopes).max(0)
     # The seabed crosses a node about once a metre, and a kink there would be 2% of the slope.
     assert (abs(np.diff(slopes, 2, axis=0)) < 3e-3 * size).all()
-    differences = np.diff(values, axis=0) / np.diff(depths)[:, None]
-    assert (abs(differences - (slopes[1:] + slopes[:-1]) / 2) < 5e-3 * size).all()
+    # In the window that the seabed cuts, Q jumps a little whenever its stencil takes another node.
+    jumps = np.diff(values, axis=0) - np.diff(depths)[:, None] * (slopes[1:] + slopes[:-1]) / 2
+    assert (abs(jumps / values[1:]) < [1e-6, 2e-4]).all()
 
 
 @pytest.mark.slow
@@ -198,7 +199,7 @@ def test_q_and_its_jacobian_are_the_exact_ones_for_a_source_that_moves():
     np.testing.assert_allclose(Q(y), exact(y), rtol=1e-3)
     jacobian = np.asarray(jax.jacfwd(exact)(y))
     for found in jax.jacfwd(Q)(y), jax.jit(jax.jacrev(Q))(y):
-        assert (abs(found - jacobian) < 0.01 * abs(jacobian).max(0)).all()
+        assert (abs(np.asarray(found) - jacobian) < 0.01 * abs(jacobian).max(0)).all()
 
 
 @pytest.mark.slow

@@ -67,6 +67,14 @@ def test_the_fast_sum_is_the_plain_sum(n, separable, degree, tiles, seed, narrow
         np.testing.assert_allclose(field, plain(beams), rtol=0, atol=TOL)
 
 
+@given(seed=st.integers(0, 2**31))
+def test_a_sum_in_float32_keeps_the_digits_of_phases_of_hundreds_of_radians(seed):
+    beams = random_beams(np.random.default_rng(seed), 2, 0.05, separable=True)
+    field, _ = summed(beams, Blocks(16, 3, 1, True)._replace(in_float32=True))
+    assert field.dtype == np.complex128
+    np.testing.assert_allclose(field, plain(beams), rtol=0, atol=5 * TOL)
+
+
 def test_the_fast_sum_has_the_plain_sums_gradient():
     beams = random_beams(np.random.default_rng(1), 2, 0.2, degree=1)
 

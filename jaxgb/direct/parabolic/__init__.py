@@ -2,14 +2,21 @@
 
 | File | Job |
 |---|---|
-| `march.py` | the plan: the march in range. Start here |
+| `march.py` | the march in range. Start here |
 | `column.py` | the matrices in depth at one range, and interpolation between their nodes |
-| `sea.py` | the medium and the boundaries on those nodes |
+| `plan.py` | the stages round each march, and the field that it gives |
+| `sea.py` | the medium and the boundaries on the nodes |
 | `starter.py` | the source and its pattern |
 | `schedule.py` | which step each turn of the loop takes, and which ranges it reads |
 | `near_field.py` | the points beside the source |
 | `limits.py` | the checks that a plan's sizes hold at y |
-| `planner.py` | host code that joins the rest into a plan, refuses and warns |
-| `survey.py`, `angles.py` | the sea at the pilots, and the angles that matter in it |
-| `grid.py`, `steps.py`, `rational.py` | the nodes in depth, the steps in range, and their coefficients |
+
+The rest is host code, which `planner.py` joins into a plan.
+
+| File | Job |
+|---|---|
+| `survey.py`, `way.py` | the sea at the pilots, by range and by the distance from the source |
+| `angles.py` | the grazing angles that matter in it |
+| `grid.py`, `steps.py`, `rational.py` | the nodes in depth, the steps, and their coefficients |
+| `validity.py` | the warnings |
 """

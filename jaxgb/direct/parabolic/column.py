@@ -130,8 +130,10 @@ def _fraction_above(offset: Float[Array, " cells"], rounding: AnyArray) -> Float
 
 
 class _Elements(NamedTuple):
-    """For each cell of unit length: 1/∫ρ, and the integrals of 1 − φ, of φ and of their product,
-    times the mass and times the potential. φ is the basis function of its lower node."""
+    """The integrals over each cell of unit length, whose lower node has the basis function φ.
+
+    `conductance` is 1/∫ρ. The others are weighted by 1 − φ, by φ and by their product.
+    """
 
     conductance: Inexact[Array, " cells"]
     mass: tuple[Array, Array, Array]

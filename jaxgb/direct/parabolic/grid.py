@@ -27,7 +27,7 @@ _REFLECTION_FRACTION = 0.01
 
 
 def _absorbing_layer(longest: float, tol: float) -> Complex[np.ndarray, " cells"]:
-    """Lengths from one real cell to the `longest`. With the ratio q they reflect exp(−π²/2 ln q)."""
+    """Lengths from 1 to the `longest`. With the ratio q they reflect exp(−π²/2 ln q)."""
     growth = np.pi**2 / 2 / -np.log(_REFLECTION_FRACTION * tol)
     count = max(math.ceil(np.log(longest) / growth), 0) + math.ceil(2 / growth)
     return np.exp(growth * np.arange(count) + 0.25j * np.pi)

@@ -50,7 +50,7 @@ _PATTERN_WAVELENGTHS = 4.0
 # Scattered points are read on the grid of their ranges and depths, if that has at most so many
 # times their number.
 _MAX_GRID_WASTE = 16
-# Windows are integrated to this fraction of `tol`. That costs little, and keeps Q's slopes accurate.
+# Windows are integrated to this fraction of `tol`. That is cheap, and keeps Q's slopes right.
 _QUADRATURE_FRACTION = 0.01
 # The cost of reading a value, in that of a node in a solve.
 _READ_COST = 0.1
@@ -196,7 +196,7 @@ def plan_parabolic(job: Job, ys: np.ndarray, slack: float, tol: float) -> Parabo
     sizes = choose_steps(way, spectrum, reach.furthest, survey.gradient * omegas.max(), k, tol)
     cell = spectrum.spacing(k, attainable) / k
     marches = len(omegas) * len(problem.waves) * len(reach.directions)
-    _require_affordable(marches * sizes.count * sizes.terms * np.ptp(survey.ends) / cell, job)
+    _require_affordable(marches * sizes.total * sizes.terms * np.ptp(survey.ends) / cell, job)
 
     aperture = spectrum.aperture(least).max()
     pattern = _pattern(domain, reach, speed, aperture, tol)

@@ -78,7 +78,7 @@ def _weights(rationals: Rational, kinds: Array, fractions: Array) -> Complex[Arr
 def lay_turns(
     schedule: Schedule, rationals: Rational, ranges: Array, origin: Array, direction: Array
 ) -> tuple[Turn, Int[Array, " ranges"], Int[Array, ""]]:
-    """The turns; the place of each of the ascending `ranges` among their reads; and the failures."""
+    """The turns, the place of each of the ascending `ranges` among their reads, and failures."""
     edges, kinds, rationals = jax.tree.map(jnp.asarray, (schedule.edges, schedule.kinds, rationals))
     block, index = schedule.block, jnp.arange(len(ranges))
     order = jnp.where(direction > 0, index, index[::-1])

@@ -96,7 +96,7 @@ class Water(NamedTuple):
 
 
 class Transect(NamedTuple):
-    """The sea of each step. The `water`, or the whole `operator`, is given if all steps share it."""
+    """The sea of each step. The `water`, or the whole `operator`, is given if they share it."""
 
     ranges: Float[Array, " steps"]
     ends: Float[Array, "steps 2"]
@@ -185,7 +185,7 @@ class Sea(NamedTuple):
         return Water(*(total(potential * rule[:, None]) for rule in rules))
 
     def outside(self, edges: Float[Array, " edges"]) -> Layer:
-        """The materials above and below the water, of the shape (steps, 2), between these ranges."""
+        """The materials outside the water between these ranges, of the shape (steps, 2)."""
         sides = [self._material(segments_of(side), edges) for side in sides_of(self.medium)]
         return jax.tree.map(lambda *both: jnp.stack(both, 1), *sides)
 

@@ -60,7 +60,8 @@ def pattern_series(
     squared_sines = _SCALE * np.tan(half_angles) ** 2 - margin
     sines = np.sqrt(np.clip(squared_sines, np.finfo(np.float32).eps, np.sin(aperture) ** 2))
     down, up = weights(np.arcsin(np.stack([sines, -sines])))
-    series = scipy.fft.dct(np.stack([down + up, (down - up) / sines], 1) / 2, axis=0) / _ANGLES
+    parts = np.stack([down + up, (down - up) / sines], 1) / 2
+    series = np.asarray(scipy.fft.dct(parts, axis=0)) / _ANGLES
     series[0] /= 2
     energies = (abs(series) ** 2) @ [1, np.sin(aperture) ** 2]
     tails = np.cumsum(energies[::-1])[::-1]

@@ -27,9 +27,9 @@ _LENGTH_RATIO = 2 ** (1 / 3)
 _MIN_RADIANS = 0.5
 # A step may be longer than one that the sea allows nearby, by this fraction of the way between.
 _GROWTH = 0.5
-# Stairs are a grating. While a step spreads the band's phase by less than this, no order of the
-# grating falls in the band, and the error is of the second order in a stair's height.
-_GRATING_SPREAD = 5.0
+# Stairs are a grating. While a step spreads the band's phase by less than this, its orders fall so
+# far outside the band that they are damped, and the error is of the second order in a stair.
+_GRATING_SPREAD = 3.0
 # A stair's height, in vertical radians, is then at most this times √tol.
 _SECOND_ORDER_STAIR = 5.0
 # Otherwise it is at most this times tol.
@@ -55,7 +55,7 @@ class Lattice(NamedTuple):
 
 
 def with_stairs(tol: float, slope: float) -> float:
-    """The error that the stairs leave, or `tol`. To resolve the rest more finely would gain nothing."""
+    """The error that the stairs leave, or `tol`. The rest need not be resolved more finely."""
     return max(tol, _STAIR_ERROR * np.sqrt(tol) * min(slope / _FULL_SLOPE, 1))
 
 
@@ -82,7 +82,7 @@ def _allowed_by_sea(
 
 
 def _drift(spectrum: Spectrum, wavenumber: np.ndarray | float, tol: float) -> np.ndarray:
-    """The error that each zone's steps may make in a radian. Each doubling has its part of `tol`."""
+    """The error that each zone's steps may make in a radian. The doublings share `tol`."""
     doublings = len(np.unique(spectrum.distances))
     return tol / np.sqrt(doublings) / np.multiply.outer(wavenumber, spectrum.distances)
 
@@ -96,7 +96,7 @@ class StepSizes(NamedTuple):
     terms: int
 
     @property
-    def count(self) -> float:
+    def total(self) -> float:
         return float(np.sum(np.diff(self.distances) / self.lengths[:-1]))
 
 
@@ -116,7 +116,7 @@ def choose_steps(
         longest = np.minimum(longest, spectrum.distances / _MIN_STEPS)[zones]
         rungs = np.ceil(np.log(np.maximum(longest / allowed, 1)) / np.log(_LENGTH_RATIO))
         options.append(StepSizes(distances, longest / _LENGTH_RATIO**rungs, zones, terms))
-    return min(options, key=lambda sizes: sizes.count * (sizes.terms + _STEP_OVERHEAD))
+    return min(options, key=lambda sizes: sizes.total * (sizes.terms + _STEP_OVERHEAD))
 
 
 def lay_steps(sizes: StepSizes) -> Lattice:
@@ -128,7 +128,7 @@ def lay_steps(sizes: StepSizes) -> Lattice:
         kind = kind_at[end - 1]
         count = max(int(np.ceil((sizes.distances[end] - distance) / table[0, kind])), 0)
         distance += count * table[0, kind]
-        kinds.append(kind + 1)
+        kinds.append(int(kind) + 1)
         counts.append(count)
     lengths, zones = np.column_stack([table[:, kind_at[0]], table])
     return Lattice(np.repeat(kinds, counts), lengths, zones.astype(int), sizes.terms)

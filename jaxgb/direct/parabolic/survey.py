@@ -118,7 +118,7 @@ def _open_end(domain: Domain, side: int, ranges: np.ndarray, frequency: float) -
     beyond = reach / 2 * np.linspace(0, 1, 2 * _WATER_RANGES) ** 2
     r, needed = np.linspace(ranges[0], ranges[-1], _WATER_DEPTHS)[:, None], wavelength / 2
     for y in domain.ys:
-        speeds = 1 / _slowness(domain.problem, y, frequency, r, edge + side * beyond).real
+        speeds = 1 / np.real(_slowness(domain.problem, y, frequency, r, edge + side * beyond))
         jumps = abs(np.diff(speeds)) / domain.speed
         # A wave is turned by a faster medium, or reflected by a jump either way.
         contrast = np.fmax(speeds[:, 1:] / domain.speeds.min() - 1, jumps)
@@ -196,7 +196,7 @@ def _survey_water(
         for failure, is_bad in (Failure.SPEED, np.isnan(here)), (Failure.MATERIAL, here.imag < 0):
             if is_bad.any():
                 row, column = np.argwhere(is_bad)[0]
-                raise PlanError.at(failure, y, [ranges[rows[row]], z[row, column]])
+                raise PlanError.at(failure, y, np.array([ranges[rows[row]], z[row, column]]))
         speeds.append(1 / here.real)
     on_sides = np.array(speeds)[..., [0, -1]].reshape(-1, 2)
     return {

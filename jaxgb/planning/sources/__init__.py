@@ -6,7 +6,8 @@
 4. `sizing`    each source's `layout` of take-off `directions` and times, for the job's `band`
 5. `capacity`  how many Gaussians reach a tile, and how fast their sum oscillates
 
-`regimes` has the numbers that differ between free space and a sea. `attenuation` chooses the
-frequencies at which the rays carry their loss. `energy` sizes the limit of Q on the same lattice.
+`intervals` splits a sea's times among several fans. `regimes` has the numbers that differ between
+free space and a sea. `attenuation` chooses the frequencies at which the rays carry their loss.
+`energy` sizes the limit of Q on the same lattice.
 `marching` bounds the rays that go to receivers, and `intensity` sizes the incoherent loss on those.
 """

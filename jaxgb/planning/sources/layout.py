@@ -199,7 +199,7 @@ def _spans_of_fan(
     n = len(pilots.vectors)
     found: Any = scipy.spatial.KDTree(pilots.vectors.T).query(fan.vectors.T, 2 * n + 1)[1]
     nearest = np.minimum(found.T, len(pilots.step) - 1)
-    is_rim = ~np.asarray(near.any(0))[nearest[:-1]].any(0)
+    is_rim = np.asarray(~np.asarray(near.any(0))[nearest[:-1]].any(0))
     first, last, plateau, even = (part[nearest] for part in spans)
     spans = Spans(first.min(0), last.max(0), plateau.min(0), even.min(0))
     if n == 2:
@@ -278,11 +278,10 @@ def stacked(layouts: Sequence[Layout], stand_in: float) -> Layout:
         nodes = jax.tree.map(lambda a: pad_to(a, (points,), "constant"), layout.nodes)
         # Padding still needs a time at which Gaussians have a width.
         nodes.time[len(layout.nodes.ray) :] = earliest
-        of_rays = jax.tree.map(lambda a: pad_to(a, (rays,), last=True), layout[:-1])
+        of_rays = layout._replace(nodes=None)
+        of_rays = jax.tree.map(lambda a: pad_to(a, (rays,), last=True), of_rays)
         # The rays of the padding end at once.
-        return Layout(*of_rays, nodes)._replace(
-            end_time=pad_to(layout.end_time, (rays,), "constant")
-        )
+        return of_rays._replace(nodes=nodes, end_time=pad_to(layout.end_time, (rays,), "constant"))
 
     def leaf(*parts: np.ndarray) -> np.ndarray:
         kind = np.int32 if parts[0].dtype.kind == "i" else parts[0].dtype

@@ -71,7 +71,7 @@ def calibrate(
         starts: How many starts to run side by side. Those not in `start` are spread over `inputs`.
         max_steps: For each start. By default 200, or 2,000 with your own `optimizer`.
         check_model: Whether to judge Q's method by a better one, at the fit. That is one solve,
-            by `FullWave()` unless the method is first-order beams.
+            by the judge of `model_error`.
         progress: Whether to show a bar. By default, long work does.
     """
     if not callable(Q):
