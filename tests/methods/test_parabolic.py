@@ -342,4 +342,4 @@ def test_the_command_picks_it_for_a_slope_and_says_so(tmp_path, capsys, monkeypa
     assert main(["run", "slope.env", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["method"] == repr(METHOD)
     assert main(["run", "slope.env", "--method", "full-wave"]) != 0
-    assert "Use `Parabolic()`" in capsys.readouterr().err
+    assert "or `Parabolic()`" in capsys.readouterr().err

@@ -34,7 +34,7 @@ _SLACK_POWER = 0.2
 _SAME = 1e-6
 # Points in the water, and past an open end, at which that is tried.
 _POINTS, _OPEN_POINTS = 4096, 64
-_NOT_LEVEL = "`FullWave()` serves a sea only if {}. Use `Parabolic()` or `FrozenBeams()`."
+_NOT_LEVEL = "`FullWave()` serves a sea only if {}. Use `FrozenBeams()` or `Parabolic()`."
 
 
 def _column(domain: Domain, omega: float) -> tuple[Float[np.ndarray, "2"], np.ndarray, bool]:

@@ -67,7 +67,7 @@ def _underived(y: Float[Array, " N"]) -> Float[Array, " N"]:
 def _refuse_derivative(primals: tuple, tangents: tuple) -> tuple:
     raise Unsupported(
         "`FullWave()` has no derivative here: the sea is level at this y, but varies with range "
-        "at those beside it. Use `Parabolic()` or `FrozenBeams()`."
+        "at those beside it. Use `FrozenBeams()` or `Parabolic()`."
     )
 
 

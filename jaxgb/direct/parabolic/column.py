@@ -105,7 +105,7 @@ class Operator(NamedTuple):
         return jax.tree.map(lambda m, k: k - pole * m, self.mass, self.stiffness)
 
     def resolve(self, poles: Array, load: Array) -> Inexact[Array, "terms nodes"]:
-        """(K − pole·M)⁻¹·load for each pole: side by side on a GPU, and in turn in a CPU's cache."""
+        """(K − pole·M)⁻¹·load for each pole: side by side on a GPU, in turn in a CPU's cache."""
 
         def solve(pole: Array) -> Array:
             return self.shifted(pole).solve(load)

@@ -31,7 +31,7 @@ _GROWTH = 0.5
 # far outside the band that they are damped, and the error is of the second order in a stair.
 _GRATING_SPREAD = 3.0
 # A stair's height, in vertical radians, is then at most this times √tol.
-_SECOND_ORDER_STAIR = 5.0
+_SECOND_ORDER_STAIR = 8.0
 # Otherwise it is at most this times tol.
 _FIRST_ORDER_STAIR = 2.0
 # Such stairs leave the field about this times √tol off, on slopes of at least this much.

@@ -63,8 +63,8 @@ def require_supported(job: Job) -> None:
     problem = job.problem
     if not problem._has_sources:
         raise Unsupported(
-            "`Parabolic()` marches from a `Source`. For initial data, use `Beams()`, "
-            "`FrozenBeams()` or `FullWave()`."
+            "`Parabolic()` marches from a `Source`. For initial data, use `FrozenBeams()`, "
+            "`Beams()` or `FullWave()`."
         )
     if problem.dim != 2:
         raise Unsupported(
