@@ -118,7 +118,7 @@ def slopes(*names: str) -> None:
 def frequencies() -> None:
     """A summer shelf that is level, so that the exact field can judge the other two."""
     problem = sea(lambda z, y: 1520 - 0.15 * z, 100, SILT, 30)
-    grid, hertz = gb.Grid([(1000, 2000), (0, 100)], (101, 101)), 100 * 2 ** np.arange(8)
+    grid, hertz = gb.Grid([(1000, 2000), (0, 100)], (101, 101)), 100 * 2 ** np.arange(7)
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
     exact = {}
     for color, method in enumerate([gb.FullWave(), gb.Parabolic(), gb.FrozenBeams()]):

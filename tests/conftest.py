@@ -1,9 +1,13 @@
+import os
+
 import jax
 import jax.experimental
 import matplotlib
 import pytest
 from hypothesis import settings
 
+# Most tests are small, and spend their time compiling. XLA reads this when it first runs.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
