@@ -1,8 +1,9 @@
 """The parabolic equation, beside the exact field, beams and pyram.
 
-python benchmarks/parabolic.py errors | slopes [NAME ...] | frequencies | picture
+python benchmarks/parabolic.py errors | slopes [NAME ...] | seamount FOLDER | frequencies | picture
 
-`sea.py smooth Parabolic` and `sea.py gradient Parabolic` have its derivatives.
+FOLDER holds Bellhop's test files. `sea.py smooth Parabolic` and `sea.py gradient Parabolic` have
+the derivatives.
 """
 
 import functools
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from common import IMAGES, in_turns, timed, with_range
-from sea import SEAS, SILT, sea
+from sea import SEAS, SILT, decibels, sea
 
 import jaxgb as gb
 
@@ -64,10 +65,11 @@ CONVERGED = 240, 6
 RIVALS = [(30, 0.5), (60, 0.5), (60, 1), (60, 2), (120, 2), (120, 3)]
 
 
-def pyram_loss(case: Slope, nodes: int, steps: float):
-    """Ranges two wavelengths apart, depths a fifth of one apart, and the loss on them."""
+def pyram_loss(case: Slope, nodes: float, steps: float, every: tuple = (), terms: int = 8):
+    """The ranges, the depths and the loss: by default two wavelengths by a fifth of one apart."""
     from pyram.PyRAM import PyRAM
 
+    every = every or (round(2 * steps), nodes // 5)
     wavelength, seabed = 1500 / case.frequency, np.array(case.seabed, float)
     (depths, speeds), (speed, density, loss) = np.array(case.profile, float).T, case.material
     column, zero = np.ones((3, 1)), np.zeros(1)
@@ -76,7 +78,7 @@ def pyram_loss(case: Slope, nodes: int, steps: float):
         *(case.frequency, case.source, case.source, depths, zero, speeds[:, None]),
         *(*sediment, np.array([[loss], [loss], [10]]), seabed),
         **{"dr": wavelength / steps, "dz": wavelength / nodes, "c0": 1500, "rmax": seabed[-1, 0]},
-        **{"ndr": round(2 * steps), "ndz": nodes // 5, "zmplt": seabed[:, 1].max()},
+        **{"ndr": every[0], "ndz": every[1], "np": terms, "zmplt": seabed[:, 1].max()},
     ).run()
     return solved["Ranges"], solved["Depths"], solved["TL Grid"].T
 
@@ -113,6 +115,30 @@ def against_pyram(name: str) -> None:
 def slopes(*names: str) -> None:
     for name in names or SLOPES:
         against_pyram(name)
+
+
+def seamount(folder: str) -> None:
+    """Dickins's, for a source that radiates evenly. Its first 10 km are level."""
+    problem = gb.read_env(f"{folder}/DickinsB.env").problem.replace(waves=gb.Source((0, 18)))
+    z, seabed = np.linspace(0, 3000, 1501), np.c_[problem.boundaries[1].depth]
+    speeds = jax.vmap(problem.speed, (0, None))(np.c_[0 * z, z], np.zeros(0))
+    case, wavelength = Slope(np.c_[z, speeds], seabed, (1550, 1.5, 0.5), 230, 18), 1500 / 230
+    ranges, depths, theirs = pyram_loss(case, wavelength / 0.2, wavelength / 2.5, (80, 50), 6)
+    x = np.stack(np.meshgrid(ranges[:499], depths[:299], indexing="ij"), -1)
+    theirs, is_wet = theirs[:499, :299], x[..., 1] < np.interp(x[..., 0], *seabed.T)
+    loss = functools.partial(gb.transmission_loss, frequency=230)
+    ours, seconds, _ = timed(lambda: np.asarray(loss(problem, (), x, method=gb.Parabolic())), 0)
+    means = decibels(*(10 ** (-each / 10) * is_wet for each in (ours, theirs)))
+    print(
+        f"{np.median(abs(ours - theirs)[is_wet]):.2f} dB at a point, {np.median(means):.2f} dB in "
+        f"the local mean; {seconds:.0f} s"
+    )
+    level = problem.replace(
+        boundaries=[gb.Surface(), gb.Seabed(3000, gb.HalfSpace(*case.material))]
+    )
+    exact = np.asarray(loss(level, (), x[5:49], method=gb.FullWave()))
+    for name, each in ("jaxgb", ours), ("pyram", theirs):
+        print(f"{name}, before the seamount: {np.median(abs(each[5:49] - exact)):.3f} dB off")
 
 
 def frequencies() -> None:

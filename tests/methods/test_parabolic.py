@@ -60,6 +60,14 @@ def test_a_step_is_accurate_in_its_band_and_amplifies_no_wave(degrees, spread):
     assert (poles.imag < 0).all() and abs(factor(anywhere)).max() < 1 + 2e-6
 
 
+@given(st.floats(2, 75), st.floats(0.01, 3))
+def test_a_step_that_is_asked_for_more_digits_than_there_are_stays_stable(degrees, radians):
+    step = Steps(*np.array([[radians], [np.cos(np.radians(degrees))], [0]]))
+    poles, residues = approximate(step, 8, np.zeros(1), 1e-12)
+    x = np.concatenate([-np.geomspace(1e-4, 1e4, 500), np.geomspace(1e-4, 1e4, 500)])
+    assert abs((1 / (x[:, None] - poles)) @ residues[0, -1]).max() < 1 + 1e-3
+
+
 @pytest.mark.core
 def test_lloyds_mirror_is_its_image():
     sea = gb.Problem(water, gb.Source((0, 4)), boundaries=gb.Surface(), geometry="cylindrical")
@@ -95,6 +103,16 @@ def test_a_random_range_independent_sea_is_within_tol(seed):
     exact = field(sea, grid, 200, gb.FullWave())
     assert error(field(sea, grid, 200), exact) < 3e-3
     assert error(field(sea, grid, 200, gb.Parabolic(tol=1e-4)), exact) < 3e-4
+
+
+@pytest.mark.slow
+def test_a_cast_that_is_rough_within_each_cell_is_averaged_at_every_step():
+    random, depths = np.random.default_rng(0), np.linspace(0, 100, 400)
+    speeds = 1500 + np.cumsum(random.normal(size=400)) / 2 + 0.3 * random.normal(size=400)
+    level = pekeris().replace(speed=lambda x, y: jnp.interp(x[1], depths, speeds))
+    varying = level.replace(speed=lambda x, y: level.speed(x, y) + 1e-9 * x[0])
+    grid = gb.Grid([(2000, 4000), (0, 100)], 30)
+    assert error(field(varying, grid, 200), field(level, grid, 200, gb.FullWave())) < 0.01
 
 
 def wedge_images(x, source, parts, reflection):

@@ -10,7 +10,7 @@ from ...planning.sources.domain import Domain
 from ...runtime.checks import as_leaf, complex_dtype
 from .column import STENCIL
 from .sea import DepthGrid, Segments
-from .survey import Survey
+from .survey import Survey, slowness_at
 
 # The water is at least so many cells deep at the anchor, for its profile at a low frequency.
 _MIN_WATER_CELLS = 32
@@ -20,6 +20,12 @@ _SPARE_RELIEF = 0.1
 # sharp, as must a material whose density differs from the water's by more than this factor.
 _ROUNDING = 0.5
 _MAX_ROUNDED_CONTRAST = 5.0
+# The numbers of points in a cell to choose from, and the cells on which they are tried. Water that
+# is read only once takes the second at least.
+_SAMPLES = (2, 8, 32)
+_TRIAL_CELLS = 64
+# A mode fills at least about this fraction of the depth.
+_MODE_FRACTION = 0.25
 # The absorbing layer serves grazing angles down to this fraction of the Fresnel angle 1/√(kr).
 _LEAST_GRAZING = 0.1
 # It reflects this fraction of `tol`, since a mode meets it many times.
@@ -46,12 +52,35 @@ def water_cells(survey: Survey, cell: float) -> int:
     return math.ceil(depths.max() / min(cell, extent / _MIN_WATER_CELLS))
 
 
+def samples_needed(domain: Domain, survey: Survey, cell: float, omega: float, tol: float) -> int:
+    """How many points give a cell its mean, so that a rough profile moves no phase by `tol`."""
+    top, bottom = survey.ends[0, :, survey.anchor]
+    cells = (bottom - top) / cell
+    starts = np.linspace(top, max(bottom - cell, top), _TRIAL_CELLS)[:, None]
+    place = domain.problem, domain.ys[0], omega / (2 * np.pi), survey.ranges[survey.anchor]
+
+    def means(count: int) -> Complex[np.ndarray, " cells"]:
+        points, weights = np.polynomial.legendre.leggauss(count)
+        return (
+            slowness_at(*place, np.minimum(starts + cell * (1 + points) / 2, bottom)) @ weights / 2
+        )
+
+    # A mode averages the errors of the cells that it fills, which are as good as random.
+    allowed = tol * np.sqrt(max(_MODE_FRACTION * cells, 1)) / (omega * np.ptp(survey.ranges))
+    finest, counts = means(2 * _SAMPLES[-1]), _SAMPLES[1:] if survey.has_level_water else _SAMPLES
+    errors = (np.sqrt(np.mean(abs(means(count) - finest) ** 2)) for count in counts)
+    return next(
+        (n for n, error in zip(counts, errors, strict=True) if error <= allowed), counts[-1]
+    )
+
+
 def lay_grid(
     domain: Domain,
     survey: Survey,
     *,
     speed: float,
     cell: float,
+    samples: int,
     buffer: float,
     wavenumber: float,
     tol: float,
@@ -61,6 +90,7 @@ def lay_grid(
     Args:
         speed: ω/k₀.
         cell: The longest cell that is accurate.
+        samples: From `samples_needed`.
         buffer: How far the real cells go on into a half-space.
         wavenumber: The least of any frequency.
     """
@@ -93,6 +123,7 @@ def lay_grid(
         rounding=as_leaf([_rounding(*side) for side in zip(slopes, survey.materials, strict=True)]),
         stretch=np.r_[layers[0][::-1], np.ones(real_cells), layers[1]].astype(complex_dtype()),
         speed=as_leaf(speed),
+        samples=samples,
         has_level_water=survey.has_level_water,
         is_range_independent=survey.has_level_water
         and all(wall.is_range_independent for wall in domain.problem.boundaries),

@@ -18,14 +18,14 @@ from ...summation.tiles import tile_coordinates
 from ..targets import Targets, frequencies_of, least_size, targets_of
 from . import validity
 from .angles import ANGLES, Fan, Spectrum, estimate_spectrum, fan_of
-from .grid import lay_grid
+from .grid import lay_grid, samples_needed
 from .limits import Limits
 from .near_field import NEAR_PHASES, marched_fraction
 from .plan import ParabolicPlan, Receivers
 from .rational import Rational
 from .schedule import Schedule, turns_needed
 from .starter import Pattern, pattern_series
-from .steps import choose_steps, lay_steps, rationals_of, stair_limit, with_stairs
+from .steps import Lattice, choose_steps, lay_steps, rationals_of, stair_limit, with_stairs
 from .survey import Survey, require_supported, survey_sea
 from .way import Reach, reach_of, way_through
 
@@ -52,6 +52,8 @@ _PATTERN_WAVELENGTHS = 4.0
 _MAX_GRID_WASTE = 16
 # Windows are integrated to this fraction of `tol`. That is cheap, and keeps Q's slopes right.
 _QUADRATURE_FRACTION = 0.01
+# A wavelet's energy lies at about this fraction of its highest frequency.
+_PEAK_FRACTION = 0.25
 # The cost of reading a value, in that of a node in a solve.
 _READ_COST = 0.1
 
@@ -65,7 +67,9 @@ def _reference_speed(survey: Survey, slack: float) -> float:
     return speed / (1 + slack**4 * _SPEED_MARGIN) - _SPREAD_MARGIN * np.ptp(survey.slowest)
 
 
-def _weights(problem: ProblemSnapshot, source: int, direction: float, angles: np.ndarray):
+def _weights(
+    problem: ProblemSnapshot, source: int, direction: float, angles: np.ndarray
+) -> np.ndarray:
     """A source's pattern, at angles below the horizontal in this direction of range."""
     if (pattern := problem.waves[source].pattern) is None:
         return np.ones(angles.shape, complex)
@@ -131,8 +135,11 @@ def _receivers(targets: Targets, domain: Domain, wavenumber: float) -> Receivers
     return Receivers(ranges, depths, *(each.astype(np.int32) for each in indices))
 
 
-def _turns(receivers: Receivers, reach: Reach, edges: np.ndarray, nodes: int) -> tuple[int, int]:
-    """How many ranges a turn reads, and the number of turns, for the least work."""
+def _schedule(
+    lattice: Lattice, receivers: Receivers, reach: Reach, nodes: int, wavenumber: float
+) -> Schedule:
+    """With the block of ranges that makes the least work."""
+    edges = lattice.edges
     count, width = len(receivers.ranges), receivers.depths.shape[1]
     ways = [(origin, way) for origin in np.unique(reach.origins) for way in reach.directions]
 
@@ -143,7 +150,17 @@ def _turns(receivers: Receivers, reach: Reach, edges: np.ndarray, nodes: int) ->
 
     blocks = [2**k for k in range(count.bit_length() + 1)]
     block = min(blocks, key=lambda size: turns(size) * (nodes + _READ_COST * size * width))
-    return block, rounded_count(turns(block))
+    # Steps that no range needs are added, so that nearby plans share their code.
+    total = rounded_count(turns(block))
+    lattice = lattice._replace(kinds=pad_to(lattice.kinds, (max(total, len(lattice.kinds)),)))
+    is_far = reach.nearest > NEAR_PHASES[1] / wavenumber
+    return Schedule(
+        edges=as_leaf(lattice.edges),
+        kinds=lattice.kinds.astype(np.int32),
+        nearest=as_leaf(_SPARE_NEARNESS * reach.nearest * is_far),
+        turns=total,
+        block=block,
+    )
 
 
 def _limits(survey: Survey, pattern: Pattern, cell: float, stair: float) -> Limits:
@@ -201,8 +218,16 @@ def plan_parabolic(job: Job, ys: np.ndarray, slack: float, tol: float) -> Parabo
     aperture = spectrum.aperture(least).max()
     pattern = _pattern(domain, reach, speed, aperture, tol)
     buffer = _PATTERN_WAVELENGTHS * 2 * np.pi / k * (pattern.series.shape[-2] > 1)
+    samples = samples_needed(domain, survey, cell, omegas.max(), attainable)
     grid, longest_cell = lay_grid(
-        domain, survey, speed=speed, cell=cell, buffer=buffer, wavenumber=least, tol=tol
+        domain,
+        survey,
+        speed=speed,
+        cell=cell,
+        samples=samples,
+        buffer=buffer,
+        wavenumber=least,
+        tol=tol,
     )
     lattice = lay_steps(sizes)
     tables = rationals_of(lattice, spectrum, wavenumbers, 0 if problem.cylindrical else 0.25, tol)
@@ -211,31 +236,24 @@ def plan_parabolic(job: Job, ys: np.ndarray, slack: float, tol: float) -> Parabo
     along = k * np.clip(max((1 - np.cos(aperture)) / 2, 2 * survey.slopes.max()), 0, 1)
     targets = targets_of(job, domain, np.array([along, k]), _QUADRATURE_FRACTION * tol, synthesis)
     receivers = _receivers(targets, domain, least)
-    block, turns = _turns(receivers, reach, lattice.edges, len(grid.stretch))
     validity.warn_of_slopes(survey, k)
-    validity.warn_of_steep_points(job, domain, targets, least if job.frequencies else k / 4)
+    validity.warn_of_steep_points(
+        job, domain, targets, least if job.frequencies else _PEAK_FRACTION * k
+    )
     validity.warn_of_steep_waves(spectrum, survey)
     validity.warn_of_phase_rounding(k * abs(reach.span).max())
 
-    # Steps and kinds that no turn takes are added, so that nearby plans share their code.
-    lattice = lattice._replace(kinds=pad_to(lattice.kinds, (max(turns, len(lattice.kinds)),)))
+    # The number of kinds is rounded up, so that nearby plans share their code.
     kinds = 2 ** len(lattice.lengths).bit_length()
     tables = Rational(*(pad_to(t, (len(omegas), kinds)).astype(complex_dtype()) for t in tables))
     slopes = np.interp(lattice.edges[1:], way.distances, way.slopes)
     stair = max(stair_limit(spectrum, k, tol).max(), (slopes * np.diff(lattice.edges)).max())
-    nearest = _SPARE_NEARNESS * reach.nearest * (reach.nearest > NEAR_PHASES[1] / k)
     return ParabolicPlan(
         problem=problem,
         omegas=as_leaf(omegas),
         targets=targets,
         grid=grid,
-        schedule=Schedule(
-            edges=as_leaf(lattice.edges),
-            kinds=lattice.kinds.astype(np.int32),
-            nearest=as_leaf(nearest),
-            turns=turns,
-            block=block,
-        ),
+        schedule=_schedule(lattice, receivers, reach, len(grid.stretch), k),
         rationals=tables,
         directions=as_leaf(reach.directions),
         pattern=pattern,

@@ -20,6 +20,8 @@ FRACTIONS = 64
 """The residues are tabulated on so many equal parts of a step."""
 # Rounding leaves an approximant this far off, so a higher order would only add spurious poles.
 _ROUNDING = 3e-10
+# Short of that, each term more divides the error by at least this.
+_MIN_GAIN = 2.0
 # The trial steps, by the spread of the band's phase over one of them, in radians for each term.
 _TRIAL_SPREADS = np.geomspace(0.02, 3.0, 40)
 # A pole that only fills the table. It has no residue, and is far from the spectrum.
@@ -103,12 +105,17 @@ def approximate(
     fractions, count = np.linspace(0, 1, FRACTIONS + 1), len(steps.radians)
     poles = np.full((count, terms), _IDLE_POLE)
     residues = np.zeros((count, len(fractions) + 1, terms), complex)
-    left = np.arange(count)
+    left, least_errors = np.arange(count), np.full(count, np.inf)
     for order in range(2, terms + 1):
         remaining = Steps(*(column[left] for column in steps))
         rational, errors = _fit(remaining, order, fractions)
-        poles[left, :order], residues[left, :, :order] = rational
-        left = left[~_is_accurate(remaining, errors, drift[left], tol)]
+        # An order that gains little has met the rounding, and its spare poles may amplify.
+        is_better = errors[:, -1] < least_errors[left] / _MIN_GAIN
+        is_better &= (rational.poles.imag < 0).all(1)
+        rows = left[is_better]
+        poles[rows, :order], residues[rows, :, :order] = (each[is_better] for each in rational)
+        least_errors[rows] = errors[is_better, -1]
+        left = left[~(is_better & _is_accurate(remaining, errors, drift[left], tol))]
         if not len(left):
             break
     return Rational(poles, residues)

@@ -9,16 +9,13 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ...model.attenuation import DECIBELS
-from ...numerics.matrices import AnyArray, namespace, total
+from ...numerics.matrices import AnyArray, namespace
 from ...runtime.pytrees import Module
 from ...scene.boundaries import Boundary
 from ...scene.materials import ConstantReflector, HalfSpaceReflector, SegmentedReflector
 from ...scene.medium import Medium
 from .column import Column, Layer, Operator
 
-# Points in each cell at which the water is read: once, or again at each step.
-_LEVEL_SAMPLES = 8
-_VARYING_SAMPLES = 2
 # Beyond a soft boundary, a conductance and a potential this large hold u at 0.
 _SOFT = Layer(conductance=1e9, mass=1.0, potential=-1e9)  # pyright: ignore[reportArgumentType]
 # Beyond a rigid one there is no mass, so that u is constant and no flux crosses.
@@ -72,6 +69,7 @@ class DepthGrid(Module):
         rounding: That of a `Column`.
         stretch: Each cell's length, over that of a real one.
         speed: ω/k₀. No wave is slower.
+        samples: The points in each cell at which the water is read.
         has_level_water: Whether the speed and the attenuation are the same at every range.
         is_range_independent: Whether the boundaries are too.
     """
@@ -84,6 +82,7 @@ class DepthGrid(Module):
     rounding: Float[AnyArray, "2"]
     stretch: Complex[AnyArray, " cells"]
     speed: Float[AnyArray, ""]
+    samples: int = eqx.field(static=True)
     has_level_water: bool = eqx.field(static=True)
     is_range_independent: bool = eqx.field(static=True)
 
@@ -175,14 +174,13 @@ class Sea(NamedTuple):
 
     def water(self, r: Array, ends: Float[Array, "2"]) -> Water:
         """At the range r, by Gauss's rule. V is constant past the `ends`."""
-        samples = _LEVEL_SAMPLES if self.grid.has_level_water else _VARYING_SAMPLES
-        points, weights = np.polynomial.legendre.leggauss(samples)
+        points, weights = np.polynomial.legendre.leggauss(self.grid.samples)
         cells = jnp.arange(len(self.grid.stretch), dtype=ends.dtype)
         positions = jnp.clip(cells[None] + (1 + points[:, None]) / 2, ends[0], ends[1])
         depths = self.origin + self.cell * positions
         potential = self.potential_at(jnp.stack([jnp.full_like(depths, r), depths]))
         rules = np.stack([weights / 2, weights * points / 4])
-        return Water(*(total(potential * rule[:, None]) for rule in rules))
+        return Water(*(jnp.sum(potential * rule[:, None], 0) for rule in rules))
 
     def outside(self, edges: Float[Array, " edges"]) -> Layer:
         """The materials outside the water between these ranges, of the shape (steps, 2)."""

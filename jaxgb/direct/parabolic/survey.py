@@ -102,7 +102,7 @@ def _materials(domain: Domain) -> list[Segments | None]:
     return materials
 
 
-def _slowness(
+def slowness_at(
     problem: ProblemSnapshot, y: Array | np.ndarray, frequency: float, r: np.ndarray, z: np.ndarray
 ) -> np.ndarray:
     """k/ω, which is NaN where the speed is not positive."""
@@ -118,7 +118,7 @@ def _open_end(domain: Domain, side: int, ranges: np.ndarray, frequency: float) -
     beyond = reach / 2 * np.linspace(0, 1, 2 * _WATER_RANGES) ** 2
     r, needed = np.linspace(ranges[0], ranges[-1], _WATER_DEPTHS)[:, None], wavelength / 2
     for y in domain.ys:
-        speeds = 1 / np.real(_slowness(domain.problem, y, frequency, r, edge + side * beyond))
+        speeds = 1 / np.real(slowness_at(domain.problem, y, frequency, r, edge + side * beyond))
         jumps = abs(np.diff(speeds)) / domain.speed
         # A wave is turned by a faster medium, or reflected by a jump either way.
         contrast = np.fmax(speeds[:, 1:] / domain.speeds.min() - 1, jumps)
@@ -151,11 +151,18 @@ def survey_sea(domain: Domain, span: np.ndarray, frequencies: np.ndarray) -> Sur
     ends, sides = np.empty((len(ys), 2, count)), [wall.side for wall in problem.boundaries]
     for side in {-1, 1} - set(sides):
         ends[:, int(side > 0)] = _open_end(domain, side, ranges, frequencies.min())
+    rows = [int(side > 0) for side in sides]
     for k, y in enumerate(ys if sides else []):
         depths = sample(depths_at, (problem, as_leaf(y)), ranges[:, None]).T
-        ends[k, (np.array(sides) > 0).astype(int)] = np.where(
-            np.isfinite(depths), depths, ends[0, 0]
-        )
+        if not np.isfinite(depths).all():
+            if k < pilots:
+                raise PlanError(
+                    "The depth of a boundary is not finite at the range "
+                    f"{ranges[~np.isfinite(depths).all(0)][0]:g}, for y = {y.tolist()}. Mend its "
+                    "function."
+                )
+            depths = ends[0, rows]
+        ends[k, rows] = depths
     slopes = abs(np.diff(ends)).max(1) / np.diff(ranges)
     extents = ends[:pilots, 1].max(1) - ends[:pilots, 0].min(1)
     anchor = _anchor(ends[:pilots, 1] - ends[:pilots, 0], extents)
@@ -187,7 +194,7 @@ def _survey_water(
     for k, y in enumerate(ys):
         top, bottom = ends[k][:, rows, None]
         z = top + fractions * (bottom - top)
-        here, *others, at_anchor = _slowness(domain.problem, y, frequency, r, z)
+        here, *others, at_anchor = slowness_at(domain.problem, y, frequency, r, z)
         for other, distance in zip(others, r[1:3] - r[0], strict=True):
             gradient = np.fmax.reduce(abs(other - here) / distance, None, initial=gradient)
         is_level &= bool(((here == at_anchor) | np.isnan(here)).all())
