@@ -29,7 +29,7 @@ _MIN_RADIANS = 0.5
 _GROWTH = 0.5
 # Stairs are a grating. While a step spreads the band's phase by less than this, its orders fall so
 # far outside the band that they are damped, and the error is of the second order in a stair.
-_GRATING_SPREAD = 3.0
+_GRATING_SPREAD = 2.5
 # A stair's height, in vertical radians, is then at most this times √tol.
 _SECOND_ORDER_STAIR = 8.0
 # Otherwise it is at most this times tol.
