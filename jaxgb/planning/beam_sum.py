@@ -23,6 +23,7 @@ from .nodes import instants, window_bandwidth
 from .pilot_beams import Measured, measure
 from .pilot_rays import PilotRays, shoot_pilots
 from .survey import Extents
+from .tolerances import sums_in_float32
 from .validity.beams import check_beams
 
 # Thinning seldom leaves less than this share of a lattice, since it keeps a convex hull.
@@ -130,6 +131,7 @@ def sum_on_lattice(
     regions = Regions(regions.center, regions.half, regions.level * np.ones((1, len(times))))
     landing = rays.stepping.schedule(times, job.derivatives)
     sizes = kernel.blocks(capacity, readout.tiles.shape, len(times), separable)
+    sizes = sizes._replace(in_float32=sums_in_float32(job, tol, float(transport.launch.peak)))
     checks = BeamChecks(sizes.capacity, resolved, frequencies)
     leaves = jax.tree.map(as_leaf, (regions, cutoff, window, blur, mean, checks))
     traced = job.points if isinstance(job.points, jax.core.Tracer) else None

@@ -108,10 +108,8 @@ class Summand(NamedTuple):
         """The sum on a tile of those beams, one to a row, that are `used`."""
         part = self.beams.unpack(rows.T)
         part = part._replace(weights=jnp.where(used[None], part.weights, 0))
-        d = tile.center[:, None] - part.center
-        if not sizes.separable:
-            return dense_sum(part, d, tile.offsets)
-        return separable_sum(part, d, tile.offsets, np.float32 if sizes.in_float32 else d.dtype)
+        dtype = np.dtype(np.float32) if sizes.in_float32 else rows.dtype
+        return (separable_sum if sizes.separable else dense_sum)(part, tile, dtype)
 
 
 def summand(beams: Gaussians, cutoff: Array, spans: Array) -> Summand:

@@ -1,7 +1,11 @@
-"""The sum of a block of Gaussians on the points of one tile, as products of real matrices."""
+"""The sum of a block of Gaussians on the points of one tile, as products of real matrices.
+
+Each beam's coefficients are found about the tile's centre in the present precision, and its phase
+there is reduced to one turn. Only then are they rounded to the `dtype` of the sum. So a sum in
+float32 loses nothing to a phase of thousands of radians.
+"""
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,164 +16,197 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float
 
 from ..numerics.matrices import apply, dot, total
-from ..numerics.polynomials import degree_of, exponents, monomials, multiply, resize, shift
+from ..numerics.polynomials import degree_of, degrees, exponents, monomials, multiply, resize, shift
+from .exponentials import ComplexPair, complex_exp, fractional_turns
 from .gaussians import Gaussians
-
-Pair = tuple[Array, Array]
+from .tiles import Tiles
 
 _matmul = functools.partial(jnp.matmul, precision="highest")
 
 
-@functools.cache
-def _sine_series(terms: int) -> list[float]:
-    """sin(πr)/r on |r| ≤ 1/2 as a polynomial in r²: Taylor's series, economised by Chebyshev's."""
-    series = [(-1) ** k * np.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(16)]
-    exact = np.polynomial.Polynomial(series).convert([0, 0.25], np.polynomial.Chebyshev)
-    return exact.truncate(terms).convert(kind=np.polynomial.Polynomial).coef.tolist()
-
-
-def _cosine(turns: Array) -> Array:
-    """cos(2π·turns). XLA's own sine and cosine are not vectorised on a CPU."""
-    r = 0.5 - 2 * abs(turns - jnp.floor(turns + 0.5))
-    series = _sine_series(8 if turns.dtype == np.float64 else 5)
-    return r * functools.reduce(lambda value, term: value * (r * r) + term, series[::-1])
-
-
-@jax.custom_jvp
-def _exp(decay: Array, turns: Array) -> Pair:
-    """The real and imaginary parts of exp(decay + 2πi·turns)."""
-    size = jnp.exp(decay)
-    return size * _cosine(turns), size * _cosine(turns - 0.25)
-
-
-@_exp.defjvp
-def _exp_jvp(primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
-    (real, imag), (decay, turns) = _exp(*primals), tangents
-    angle = 2 * np.pi * turns
-    return (real, imag), (real * decay - imag * angle, imag * decay + real * angle)
-
-
 def exponential_table(
     exponent: Complex[Array, "terms beams"], basis: Float[Array, "terms points"]
-) -> Pair:
-    """exp(i·exponent) at the points, for a polynomial exponent."""
+) -> ComplexPair:
+    """Return exp(i·exponent) as a table (beams, points), for an exponent in this basis."""
     turns = exponent.real / (2 * np.pi)
-    return _exp(_matmul(-exponent.imag.T, basis), _matmul(turns.T, basis))
+    return complex_exp(_matmul(-exponent.imag.T, basis), _matmul(turns.T, basis))
 
 
-def contract(left: Pair, right: Pair) -> Complex[Array, "rows points"]:
-    """leftᵀ·right, as real products: they are faster than complex ones."""
+def contract(left: ComplexPair, right: ComplexPair) -> Complex[Array, "rows points"]:
+    """Return leftᵀ·right, by real products, which are faster than complex ones."""
     rows = left[0].shape[1]
     stacked = jnp.concatenate(left, 1).T
-    real, imag = _matmul(stacked, right[0]), _matmul(stacked, right[1])
-    return jax.lax.complex(real[:rows] - imag[rows:], imag[:rows] + real[rows:])
+    by_real = _matmul(stacked, right[0])
+    by_imag = _matmul(stacked, right[1])
+    return jax.lax.complex(by_real[:rows] - by_imag[rows:], by_imag[:rows] + by_real[rows:])
 
 
-def dense_sum(beams: Gaussians, d: Array, offsets: Sequence[Array]) -> Complex[Array, "..."]:
-    """Σ terms at center + offsets, where d is that center less each beam's.
+def dense_sum(beams: Gaussians, tile: Tiles, dtype: Any) -> Complex[Array, "..."]:
+    """Return the sum of the beams on one tile, from a table of every beam at every point.
 
-    At the offset s the exponent is [φ + d·(k + Md/2)] + (k + Md)·s + s·Ms/2. Its coefficients are
-    found once for each beam, and one product with the monomials of s then gives the whole table.
+    Let d be the tile's centre less the beam's. At the offset s from that centre, the exponent is
+
+        [φ + d·(k + Md/2)] + (k + Md)·s + s·Ms/2.
     """
-    n, slope = len(d), apply(beams.curvature, d)
-    rows = [beams.phase + dot(d, beams.wavevector + 0.5 * slope)]
-    for e in exponents(n, 2)[1:]:
-        axes = np.repeat(np.arange(n), e)
+    d = tile.center[:, None] - beams.center
+    dim = len(d)
+    curvature_d = apply(beams.curvature, d)
+    coefficients = [beams.phase + dot(d, beams.wavevector + 0.5 * curvature_d)]
+    for powers in exponents(dim, 2)[1:]:
+        axes = np.repeat(np.arange(dim), powers)
         if len(axes) == 1:
-            rows.append(beams.wavevector[axes[0]] + slope[axes[0]])
+            coefficients.append(beams.wavevector[axes[0]] + curvature_d[axes[0]])
         else:
-            rows.append(beams.curvature[axes[0], axes[1]] * (1 / max(e)))
-    return _local_sum(shift(beams.weights, d), jnp.stack(rows), tuple(offsets))
+            coefficients.append(beams.curvature[axes[0], axes[1]] * (1 / max(powers)))
+
+    # The offsets are in units of the tile's size, so that their powers stay in float32's range.
+    unit = jax.lax.stop_gradient(tile.half.max())
+    unit = jnp.where(unit > 0, unit, 1)
+    exponent = _in_units_of(unit, dim, jnp.stack(coefficients))
+    weights, scale = _normalised(_in_units_of(unit, dim, shift(beams.weights, d)), dtype)
+    offsets = tuple(offset * (1 / unit) for offset in tile.offsets)
+    return _polynomial_sum(dtype, weights, exponent, offsets) * scale
 
 
-def _weigh(weights: Array, table: Pair, offsets: Sequence[Array]) -> Complex[Array, "..."]:
+def _in_units_of(unit: Array, dim: int, polynomial: Array) -> Complex[Array, "terms beams"]:
+    """Return the coefficients of the same polynomial in x/unit."""
+    powers = degrees(dim, degree_of(dim, len(polynomial)))
+    return polynomial * jnp.stack([unit ** int(power) for power in powers])[:, None]
+
+
+def _normalised(weights: Complex[Array, "terms beams"], dtype: Any) -> tuple[Array, Any]:
+    """Return the weights over a scale that keeps them within the range of `dtype`, and the scale."""
+    if dtype == weights.real.dtype:
+        return weights, 1
+    scale = jax.lax.stop_gradient(abs(weights[0].real) + abs(weights[0].imag)).max()
+    scale = jnp.where(scale > 0, scale, 1)
+    return weights * (1 / scale), scale
+
+
+def _quadratic_table(exponent: Array, offsets: Sequence[Array], dtype: Any) -> ComplexPair:
+    """Return exp(i·exponent) as a table (beams, points), for a quadratic exponent.
+
+    So few terms are quicker in the loop that takes the exponential than in a matrix product.
+    """
+    basis = monomials(offsets, 2).reshape(len(exponent), 1, -1)
+    turns = exponent.real / (2 * np.pi)
+    turns = jnp.concatenate([fractional_turns(turns[:1]), turns[1:]])
+    # The barriers have XLA find the coefficients once, and the table once for all its uses.
+    decay, turns, basis = jax.lax.optimization_barrier(
+        tuple(array.astype(dtype) for array in (-exponent.imag, turns, basis))
+    )
+
+    def at_points(polynomial: Float[Array, "terms beams"]) -> Float[Array, "beams points"]:
+        pairs = zip(polynomial, basis, strict=True)
+        return total(coefficient[:, None] * monomial for coefficient, monomial in pairs)
+
+    return jax.lax.optimization_barrier(complex_exp(at_points(decay), at_points(turns)))
+
+
+def _weighted_sum(
+    weights: Complex[Array, "terms beams"], table: ComplexPair, offsets: Sequence[Array]
+) -> Complex[Array, "..."]:
+    """Return the sum over the beams of their polynomial `weights` times the `table`."""
     basis = monomials(offsets, degree_of(len(offsets), len(weights)))
+    real, imag = weights.real.astype(table[0].dtype), weights.imag.astype(table[0].dtype)
     if len(weights) == 1:
         # XLA multiplies by a vector in its own loop, where a call to its library would cost more.
-        (a, b), (c, d) = (
-            [_matmul(w, t) for t in table] for w in (weights[0].real, weights[0].imag)
+        field = jax.lax.complex(
+            _matmul(real[0], table[0]) - _matmul(imag[0], table[1]),
+            _matmul(real[0], table[1]) + _matmul(imag[0], table[0]),
         )
-        return jax.lax.complex(a - d, b + c).reshape(basis.shape[1:])
-    sums = contract((weights.real.T, weights.imag.T), table)
-    return dot(sums, basis.reshape(len(basis), -1)).reshape(basis.shape[1:])
+    else:
+        sums = contract((real.T, imag.T), table)
+        field = dot(sums, basis.reshape(len(basis), -1).astype(real.dtype))
+    return field.astype(weights.dtype).reshape(basis.shape[1:])
 
 
-def _quadratic_table(exponent: Array, offsets: Sequence[Array]) -> Pair:
-    """An `exponential_table`. So few terms are quicker in the loop that takes the exponential."""
-    basis = monomials(offsets, 2).reshape(len(exponent), 1, -1)
-    parts = -exponent.imag, exponent.real / (2 * np.pi)
-    # Apart, so that the coefficients are found once, and the tables once for all their uses.
-    decay, turns, basis = jax.lax.optimization_barrier((*parts, basis))
-    table = _exp(
-        *(total(c[:, None] * b for c, b in zip(p, basis, strict=True)) for p in (decay, turns))
-    )
-    return jax.lax.optimization_barrier(table)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _polynomial_sum(
+    dtype: Any, weights: Array, exponent: Array, offsets: tuple[Array, ...]
+) -> Complex[Array, "..."]:
+    """Return Σ weights(s)·exp(i·exponent(s)) over the beams, for polynomials in the offsets s."""
+    return _weighted_sum(weights, _quadratic_table(exponent, offsets, dtype), offsets)
 
 
-@jax.custom_jvp
-def _local_sum(weights: Array, exponent: Array, offsets: tuple[Array, ...]) -> Array:
-    """Σ weights(x)·exp(i·exponent(x)), for polynomials in the offsets x."""
-    return _weigh(weights, _quadratic_table(exponent, offsets), offsets)
+@functools.partial(_polynomial_sum.defjvp, symbolic_zeros=True)
+def _polynomial_sum_jvp(dtype: Any, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    weights, exponent, offsets = primals
+    offsets_move = any(not isinstance(tangent, SymbolicZero) for tangent in tangents[2])
+    tangents = jax.tree.map(_zeros_if_symbolic, primals, tangents)
+    if offsets_move:
+        return jax.jvp(functools.partial(_polynomial_sum.fun, dtype), primals, tangents)
+
+    # δ(w·exp(iE)) = (δw + i·w·δE)·exp(iE). So the derivative is the same sum with other weights,
+    # and in reverse mode it is one matrix product.
+    weights_change, exponent_change, _ = tangents
+    dim = len(offsets)
+    degree = degree_of(dim, len(weights)) + 2
+    if len(weights) == 1:
+        product = weights * exponent_change
+    else:
+        product = multiply(dim, weights, exponent_change, degree)
+    new_weights = resize(dim, weights_change, degree) + 1j * product
+    table = _quadratic_table(exponent, offsets, dtype)
+    return _weighted_sum(weights, table, offsets), _weighted_sum(new_weights, table, offsets)
 
 
-@functools.partial(_local_sum.defjvp, symbolic_zeros=True)
-def _local_sum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    # The derivative is the same sum with other weights, so in reverse it is one matrix product.
-    (weights, exponent, offsets), n = primals, len(primals[2])
-    moves = [not isinstance(t, SymbolicZero) for t in tangents[2]]
-    tangents = jax.tree.map(
-        lambda a, t: jnp.zeros_like(a) if isinstance(t, SymbolicZero) else t, primals, tangents
-    )
-    if any(moves):
-        return jax.jvp(_local_sum.fun, primals, tangents)
-    degree, table = degree_of(n, len(weights)) + 2, _quadratic_table(exponent, offsets)
-    product = weights * tangents[1] if degree == 2 else multiply(n, weights, tangents[1], degree)
-    slope = resize(n, tangents[0], degree) + 1j * product
-    return _weigh(weights, table, offsets), _weigh(slope, table, offsets)
+def _zeros_if_symbolic(primal: Array, tangent: Any) -> Array:
+    return jnp.zeros_like(primal) if isinstance(tangent, SymbolicZero) else tangent
 
 
-def _axis_table(beams: Gaussians, d: Array, offset: Array, axis: int, dtype: Any) -> Pair:
-    """Each beam's factor exp(i(k·x + m·x²/2)) along one axis, as a table (beams, points).
+def _axis_table(beams: Gaussians, tile: Tiles, axis: int, dtype: Any) -> ComplexPair:
+    """Return each beam's factor exp(i(k·x + m·x²/2)) along one axis, as a table (beams, points).
 
-    The phase may be thousands of radians. So it is reduced to one turn before it is rounded.
+    Here x is measured from the beam's centre. The first axis also takes the beam's own phase.
     """
     curvature = beams.curvature[axis, axis]
     coefficients = (
-        d[axis],
+        tile.center[axis] - beams.center[axis],
         beams.phase / (2 * np.pi) * (axis == 0),
         beams.wavevector[axis] / (2 * np.pi),
         curvature.real / (4 * np.pi),
         -curvature.imag / 2,
     )
-    # Apart, so that they are found once for each beam, and not for each point.
-    center, constant, linear, quadratic, decay = (
+    # The barrier has XLA find them once for each beam, and not for each point.
+    to_tile, constant, linear, quadratic, decay = (
         column[:, None] for column in jax.lax.optimization_barrier(coefficients)
     )
-    x = center + offset.reshape(1, -1)
-    turns = constant + x * (linear + quadratic * x)
-    return _exp((decay * x * x).astype(dtype), (turns - jnp.floor(turns + 0.5)).astype(dtype))
+    x = to_tile + tile.offsets[axis].reshape(1, -1)
+    turns = fractional_turns(constant + x * (linear + quadratic * x))
+    return complex_exp((decay * x * x).astype(dtype), turns.astype(dtype))
 
 
-def separable_sum(beams: Gaussians, d: Array, offsets: Sequence[Array], dtype: Any) -> Array:
-    """The same for diagonal curvatures on a tensor grid, where it is a matrix product."""
-    *tables, last = (_axis_table(beams, d, a, axis, dtype) for axis, a in enumerate(offsets))
-    weights, scale = _rounded(beams.weights, dtype)
-    real, imag = jax.lax.optimization_barrier((weights.real.T, weights.imag.T))
-    for table in tables:
-        (a, b), (c, e) = (real[:, :, None], imag[:, :, None]), (part[:, None] for part in table)
-        real, imag = (part.reshape(len(part), -1) for part in (a * c - b * e, a * e + b * c))
+def separable_sum(beams: Gaussians, tile: Tiles, dtype: Any) -> Complex[Array, "..."]:
+    """Return the sum of beams with diagonal curvatures, on one tile that is a tensor grid.
+
+    Each beam is then a product of one factor for each axis. So the sum is a matrix product, of the
+    weights times the factors of the leading axes, with the factors of the last axis.
+    """
+    *leading_tables, last_table = (
+        _axis_table(beams, tile, axis, dtype) for axis in range(len(tile.offsets))
+    )
+    weights, scale = _normalised(beams.weights, dtype)
+    real, imag = jax.lax.optimization_barrier(
+        (weights.real.T.astype(dtype), weights.imag.T.astype(dtype))
+    )
+    for table in leading_tables:
+        real, imag = _outer_product_by_beam((real, imag), table)
+
     # One real product gives all four parts of the complex one.
-    rows, columns = real.shape[1], last[0].shape[1]
-    parts = _matmul(jnp.concatenate([real, imag], 1).T, jnp.concatenate(last, 1))
-    (rr, ri), (ir, ii) = (jnp.split(half, [columns], 1) for half in jnp.split(parts, [rows]))
-    field = jax.lax.complex(rr - ii, ri + ir).astype(complex) * scale
-    return field.reshape([offset.size for offset in offsets])
+    rows, columns = real.shape[1], last_table[0].shape[1]
+    parts = _matmul(jnp.concatenate([real, imag], 1).T, jnp.concatenate(last_table, 1))
+    of_real, of_imag = jnp.split(parts, [rows])
+    real_real, real_imag = jnp.split(of_real, [columns], 1)
+    imag_real, imag_imag = jnp.split(of_imag, [columns], 1)
+    field = jax.lax.complex(real_real - imag_imag, real_imag + imag_real)
+    return (field.astype(complex) * scale).reshape([offset.size for offset in tile.offsets])
 
 
-def _rounded(weights: Complex[Array, "terms beams"], dtype: Any) -> tuple[Array, Any]:
-    """The weights in that precision, over a scale that keeps them within its range."""
-    if dtype == weights.real.dtype:
-        return weights, 1
-    scale = jax.lax.stop_gradient(abs(weights[0].real) + abs(weights[0].imag)).max()
-    scale = jnp.where(scale > 0, scale, 1)
-    return (weights * (1 / scale)).astype(np.result_type(dtype, 1j)), scale
+def _outer_product_by_beam(left: ComplexPair, right: ComplexPair) -> ComplexPair:
+    """Return the table (beams, j·k) of products, from tables (beams, j) and (beams, k)."""
+    left_real, left_imag = (part[:, :, None] for part in left)
+    right_real, right_imag = (part[:, None, :] for part in right)
+    real = left_real * right_real - left_imag * right_imag
+    imag = left_real * right_imag + left_imag * right_real
+    return real.reshape(len(real), -1), imag.reshape(len(imag), -1)
