@@ -1,4 +1,8 @@
-"""The five examples of the paper, with its misprints mended, and two in SI units."""
+"""Ready-made problems: the five of the paper, with its misprints corrected, and two in SI units.
+
+Each function returns an `Example`, except for `tomography`, which returns a `Survey`. The command
+`jaxgb list` prints the first line of each function's docstring.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +10,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from .methods.base import Method
 from .methods.beams import Beams
@@ -23,14 +27,25 @@ from .runtime.checks import positive
 
 __all__ = ["caustic_2d", "constant_1d", "lens", "munk", "tomography", "two_pulses", "variable_1d"]
 
-_WATER = 1500.0
+# The speed of sound in water, in m/s.
+_WATER_SPEED = 1500.0
+# The tolerance of the direct solve that makes a survey's data. Only the field's phase is used, and
+# its error is then far below the noise.
+_DATA_TOL = 1e-3
 
 
 @dataclass(frozen=True)
 class Example:
     """A problem with its observable, and the line of y along which to check its regularity.
 
-    `eps` and `method` suit the problem's units and scales.
+    Attributes:
+        problem: The medium, the waves and the distribution of y.
+        window: The window ψ of the observable Q(y) = ∫|u|²ψ dx.
+        time: The time at which Q is observed.
+        start: The value of y at which the line starts.
+        end: The value of y at which the line ends.
+        eps: A value of ε that suits the problem's units and scales.
+        method: A method that suits them too.
     """
 
     problem: Problem
@@ -43,6 +58,7 @@ class Example:
 
 
 def _wave(amplitude, phase, *support: tuple[float, float]) -> Wave:
+    """Return a one-way wave that moves against the gradient of its phase, as in the paper."""
     return Wave(amplitude, phase, support=support, direction=-1)
 
 
@@ -53,7 +69,7 @@ def constant_1d() -> Example:
         _wave(lambda x, y: jnp.exp(-5 * (x[0] - 1.5) ** 2), lambda x, y: x[0] ** 2, (0, 4)),
     ]
     problem = Problem(lambda x, y: y[0], waves, {"speed": Uniform(1, 2)})
-    return Example(problem, Bump(0, 0.5), 1.0, (1.0,), (2.0,))
+    return Example(problem, window=Bump(0, 0.5), time=1.0, start=(1.0,), end=(2.0,))
 
 
 def variable_1d() -> Example:
@@ -67,17 +83,17 @@ def variable_1d() -> Example:
         waves,
         {"offset": Uniform(1, 1.5), "hill": Uniform(0, 1)},
     )
-    return Example(problem, Bump(0, 0.5), 1.0, (1.0, 1.0), (1.5, 0.0))
+    return Example(problem, window=Bump(0, 0.5), time=1.0, start=(1.0, 1.0), end=(1.5, 0.0))
 
 
 def caustic_2d() -> Example:
     """Two focusing pulses meet in 2D, past their caustics."""
 
-    def pulse(side: int, span: tuple[float, float]) -> Wave:
+    def pulse(side: int, x_support: tuple[float, float]) -> Wave:
         return _wave(
             lambda x, y: jnp.exp(-5 * ((x[0] - side * y[0]) ** 2 + x[1] ** 2)),
             lambda x, y: side * x[0] + x[1] ** 2,
-            span,
+            x_support,
             (-2, 2),
         )
 
@@ -86,7 +102,7 @@ def caustic_2d() -> Example:
         [pulse(-1, (-3.5, 1)), pulse(1, (-1, 3.5))],
         {"offset": Uniform(1, 1.5), "speed": Uniform(1, 2)},
     )
-    return Example(problem, Bump((0, 0), 0.5), 1.0, (1.0, 1.0), (1.5, 2.0))
+    return Example(problem, window=Bump((0, 0), 0.5), time=1.0, start=(1.0, 1.0), end=(1.5, 2.0))
 
 
 def two_pulses() -> Example:
@@ -111,7 +127,13 @@ def two_pulses() -> Example:
         "right_decay": Uniform(5, 10),
     }
     problem = Problem(lambda x, y: y[0], [left, right], inputs)
-    return Example(problem, Bump((0, 0), 0.5), 1.0, (0.8, 1, 0, 5, 5), (1, 1.5, 0.5, 10, 10))
+    return Example(
+        problem,
+        window=Bump((0, 0), 0.5),
+        time=1.0,
+        start=(0.8, 1, 0, 5, 5),
+        end=(1, 1.5, 0.5, 10, 10),
+    )
 
 
 def lens() -> Example:
@@ -121,7 +143,9 @@ def lens() -> Example:
         [_wave(lambda x, y: jnp.exp(-5 * (x[0] + 1) ** 2), lambda x, y: -x[0], (-3, 1), (-3, 3))],
         {"depth": Uniform(0, 0.4), "kx": Uniform(0.65, 0.85), "ky": Uniform(0, 1)},
     )
-    return Example(problem, Bump((1, 0), 1), 2.5, (0, 0.65, 0), (0.4, 0.85, 1))
+    return Example(
+        problem, window=Bump((1, 0), 1), time=2.5, start=(0, 0.65, 0), end=(0.4, 0.85, 1)
+    )
 
 
 def munk(frequency: float = 200.0) -> Example:
@@ -129,9 +153,17 @@ def munk(frequency: float = 200.0) -> Example:
 
     x is (range, depth) in metres, and the channel's axis depth and strength are uncertain. The
     phase is a travel time in seconds, so ε = 1/(2π·frequency).
+
+    Args:
+        frequency: The frequency of the pulse, in hertz.
+
+    Returns:
+        The problem, with a window at a range of 30 km that the pulse reaches after 20 s.
     """
 
     def speed(x, y):
+        # Munk's profile is c = 1500·(1 + strength·(η − 1 + exp(−η))), where η is the depth below
+        # the axis in units of half the channel's scale, 1300 m.
         eta = 2 * (x[1] - y[0]) / 1300
         return 1500 * (1 + y[1] * (eta - 1 + jnp.exp(-eta)))
 
@@ -143,14 +175,28 @@ def munk(frequency: float = 200.0) -> Example:
     )
     inputs = {"axis_depth": Uniform(1200, 1400), "strength": Uniform(0.00637, 0.00837)}
     eps = 1 / (2 * math.pi * positive("frequency", frequency))
-    line = (1200, 0.00637), (1400, 0.00837)
-    window = Bump((30_000, 1600), 500)
-    return Example(Problem(speed, [pulse], inputs), window, 20.0, *line, eps, FrozenBeams())
+    return Example(
+        Problem(speed, [pulse], inputs),
+        window=Bump((30_000, 1600), 500),
+        time=20.0,
+        start=(1200, 0.00637),
+        end=(1400, 0.00837),
+        eps=eps,
+        method=FrozenBeams(),
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """A problem with its receivers, the y that `data` is made with, and that data's `noise`."""
+    """A tomography problem, with what is needed to simulate its measurements.
+
+    Attributes:
+        problem: The medium, the sources and the prior distribution of y.
+        receivers: The positions of the receivers, in metres.
+        truth: The value of y from which `data` is simulated.
+        noise: The standard deviation of the noise in each time, in seconds.
+        frequency: The frequency at which the times are measured, in hertz.
+    """
 
     problem: Problem
     receivers: Float[np.ndarray, "count n"]
@@ -159,37 +205,60 @@ class Survey:
     frequency: float
 
     def data(self) -> Float[np.ndarray, "sources receivers"]:
-        """Noisy times of flight, made with no ray: from the phase of a direct solve.
+        """Return noisy times of flight from each source to each receiver, in seconds.
 
-        The phase is taken against that in plain water, from which it differs by under half a turn.
+        No ray is used: the times come from the phase of a direct solve. That phase is measured
+        against the phase in plain water, from which it differs by under half a turn.
         """
-        omega, places = 2 * np.pi * self.frequency, [s.position for s in self.problem.waves]
-        # One more input switches each source on in turn, so that all share one plan.
-        count = len(self.truth)
-        turn = Source(lambda y: jnp.asarray(places)[jnp.round(y[count]).astype(int)])
-        inputs = [*self.truth, Uniform(0, len(places) - 1)]
-        each = Problem(lambda x, y: self.problem.speed(x, y[:count]), turn, inputs)
+        omega = 2 * np.pi * self.frequency
+        positions = [source.position for source in self.problem.waves]
+        field = self._solve_each_source(omega, positions)
+        distances = np.linalg.norm(self.receivers - np.array(positions)[:, None], axis=-1)
+        water_times = distances / _WATER_SPEED
+        # In plain water the field is (i/4)·H₀⁽¹⁾(ωt). Its real factor does not affect the phase.
+        water_field = 1j * scipy.special.hankel1(0, omega * water_times)
+        delays = np.angle(field / water_field) / omega
+        noise = self.noise * np.random.default_rng(seed=1).normal(size=water_times.shape)
+        return water_times + delays + noise
+
+    def _solve_each_source(
+        self, omega: float, positions: list
+    ) -> Complex[np.ndarray, "sources receivers"]:
+        """Return the field at the receivers of a source at each of the `positions`."""
+        # One more input selects the source's position, so that all the solves share one plan.
+        input_count = len(self.truth)
+        source = Source(lambda y: jnp.asarray(positions)[jnp.round(y[input_count]).astype(int)])
+        inputs = [*self.truth, Uniform(0, len(positions) - 1)]
+        problem = Problem(lambda x, y: self.problem.speed(x, y[:input_count]), source, inputs)
         job = Job(
-            each._current(), 1 / omega, (), points=self.receivers, frequencies=(self.frequency,)
+            problem._current(), 1 / omega, (), points=self.receivers, frequencies=(self.frequency,)
         )
-        ys = np.array([[*self.truth, k] for k in range(len(places))])
-        u = Observable(job, FullWave(tol=1e-3), (len(self.receivers),), ys).batch(ys)
-        water = np.linalg.norm(self.receivers - np.array(places)[:, None], axis=-1) / _WATER
-        delays = np.angle(np.asarray(u) / (1j * scipy.special.hankel1(0, omega * water))) / omega
-        return water + delays + self.noise * np.random.default_rng(1).normal(size=water.shape)
+        ys = np.array([[*self.truth, index] for index in range(len(positions))])
+        field = Observable(job, FullWave(tol=_DATA_TOL), (len(self.receivers),), ys)
+        return np.asarray(field.batch(ys))
 
 
 def tomography() -> Survey:
     """A ring of transducers times pulses through tissue of an unknown speed, in SI units.
 
-    Eight of them send and 24 listen, on a radius of 10 cm. The speed is within about 1% of water's.
+    Eight of them send and 24 receive, on a radius of 10 cm. The speed is within about 1% of
+    water's.
     """
 
-    def ring(count: int, turn: float) -> np.ndarray:
-        angles = 2 * np.pi * (np.arange(count) + turn) / count
+    def ring(count: int, offset: float) -> Float[np.ndarray, "count 2"]:
+        """Return evenly spaced points, turned by `offset` times their spacing."""
+        angles = 2 * np.pi * (np.arange(count) + offset) / count
         return 0.1 * np.column_stack([np.cos(angles), np.sin(angles)])
 
-    tissue = RandomField(_WATER, [(-0.1, 0.1)] * 2, std=0.006, correlation_length=0.05, terms=21)
-    problem = Problem(tissue, [Source(place) for place in ring(8, 0)], tissue.inputs)
-    truth = np.random.default_rng(0).normal(size=21)
-    return Survey(problem, ring(24, 0.5), truth, 2e-8, 250e3)
+    terms = 21
+    tissue = RandomField(
+        _WATER_SPEED, [(-0.1, 0.1)] * 2, std=0.006, correlation_length=0.05, terms=terms
+    )
+    sources = [Source(position) for position in ring(count=8, offset=0)]
+    return Survey(
+        Problem(tissue, sources, tissue.inputs),
+        receivers=ring(count=24, offset=0.5),
+        truth=np.random.default_rng(seed=0).normal(size=terms),
+        noise=2e-8,
+        frequency=250e3,
+    )

@@ -1,5 +1,9 @@
-"""How rays start: from a `phase`, from `packets` in phase space, or from a `point` source.
+"""How rays start.
 
-`start` has the interface, and `lattice` the points from which initial data's rays start.
-`packet_data` and `packet_weights` split the data into packets.
+- `start` has the interface, `Launch`, and the state in which it leaves the rays.
+- `lattice` has the points from which the rays of initial data start.
+- `phase` starts rays from a wave front, along the gradient of its phase.
+- `packets` starts rays from phase space. `packet_data` samples the initial data, and
+  `packet_weights` splits those samples into the packets that the rays carry.
+- `point` starts rays from a point source.
 """

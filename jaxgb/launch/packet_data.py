@@ -1,8 +1,10 @@
-"""Each wave as v = u/c on an even grid, split by the way that it moves.
+"""A wave's initial data as v = u/c on a uniform grid, split by its direction of travel.
 
 v obeys v_tt = −Ω²v, where Ω² = −cΔc is symmetric, so each half (v ± iΩ⁻¹v_t)/2 keeps its norm.
 Up to O(ε²), Ω⁻¹ is c^(−1/2)|k|⁻¹c^(−1/2).
 """
+
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -18,18 +20,26 @@ from ..runtime.pytrees import Module
 
 # The grid's sides are multiples of this, so that a nearby ε usually has the same grid.
 SIDE_MULTIPLE = 16
-# Points that watch the rest of a support, for a pulse that a y has moved off the grid.
-_WATCHES = 4096
-# The fields that making the samples holds at once, in bytes for each.
+# The amplitude is checked at this many points of the support, to detect a pulse that some y has
+# moved off the grid.
+_CHECK_POINTS = 4096
+# The memory for each sample, summed over the fields that are held at once while sampling.
 BYTES_PER_SAMPLE = 160
 
 
 class Samples(Module):
-    """Wave `index`, times exp(−i·carrier·(x − origin)), on `shape` points from `origin`.
+    """One wave's v = u/c on a uniform grid, times exp(−i·carrier·(x − origin)).
 
     Attributes:
-        lowest: Below this wavenumber 1/|k| fades out, as no packet is sent there.
-        faint: An amplitude that does not matter.
+        problem: The problem that has the wave.
+        index: The wave's index in `problem.waves`.
+        shape: The number of points along each axis.
+        origin: The position of the first point.
+        spacing: The distance between points along each axis.
+        carrier: The wave vector that is taken out, so that a coarser grid resolves the data.
+        eps: The small parameter ε.
+        faint: An amplitude at or below this is negligible.
+        lowest: Below this wavenumber 1/|k| levels off, as no packet is sent there.
     """
 
     problem: ProblemSnapshot
@@ -44,54 +54,87 @@ class Samples(Module):
 
     @property
     def signs(self) -> tuple[int, ...]:
+        """The directions in which the wave moves."""
         return self.problem.waves[self.index]._signs
 
     def __call__(
         self, y: Float[Array, " N"]
     ) -> tuple[Complex[Array, "signs *shape"], Int[Array, ""]]:
-        n, wave = len(self.shape), self.problem.waves[self.index]
-        axes = [jnp.arange(m) * self.spacing[j] for j, m in enumerate(self.shape)]
-        offsets = jnp.stack(jnp.meshgrid(*axes, indexing="ij")).reshape(n, -1)
+        """Return the part of v that moves in each of the `signs`, and the `Failure` flags."""
+        wave = self.problem.waves[self.index]
+        axes = [jnp.arange(count) * self.spacing[axis] for axis, count in enumerate(self.shape)]
+        offsets = jnp.stack(jnp.meshgrid(*axes, indexing="ij")).reshape(len(self.shape), -1)
         x = self.origin[:, None] + offsets
+        # The rows of `data` are u and, if the wave has an initial velocity, u_t.
         if isinstance(wave, Wave):
-            data, failure = self._from_phase(wave, y, x, (self.carrier[:, None] * offsets).sum(0))
+            carrier_phase = (self.carrier[:, None] * offsets).sum(0)
+            data = self._sample_formulas(wave, y, x, carrier_phase)
+            failure = self._check_data_is_on_grid(wave, y)
         else:
-            data, failure = wave.arrays(y).reshape(-1, x.shape[1]).astype(complex), 0
-        trial = speed_on(self.problem, jax.lax.stop_gradient(y), x)
-        sound = (trial > 0) & jnp.isfinite(trial)
-        # Masking the results alone would leave NaN in the gradient.
-        c = speed_on(self.problem, y, jnp.where(sound[None], x, x[:, jnp.argmax(sound), None]))
+            data = wave.arrays(y).reshape(-1, x.shape[1]).astype(complex)
+            failure = 0
+
+        trial_speed = speed_on(self.problem, jax.lax.stop_gradient(y), x)
+        is_valid = (trial_speed > 0) & jnp.isfinite(trial_speed)
+        # Invalid points are replaced by a valid one. Masking the results alone would leave NaN in
+        # the gradient.
+        valid_x = jnp.where(is_valid[None], x, x[:, jnp.argmax(is_valid), None])
+        speed = speed_on(self.problem, y, valid_x)
         failure |= Failure.DATA.unless(jnp.isfinite(data))
-        failure |= Failure.SPEED.unless(sound | (square(data[0]) <= self.faint**2))
-        v, root = jnp.where(sound[None], data * (1 / c)[None], 0), (c**-0.5).reshape(self.shape)
+        failure |= Failure.SPEED.unless(is_valid | (square(data[0]) <= self.faint**2))
+
+        v = jnp.where(is_valid[None], data * (1 / speed)[None], 0)
+        root_slowness = (speed**-0.5).reshape(self.shape)
         v = v.reshape(-1, *self.shape)
         if len(self.signs) == 1:
             return v, failure
-        push = 0 if len(v) == 1 else 1j * root * self._over_wavenumber(root * v[1])
-        return jnp.stack([v[0] + push, v[0] - push]) / 2, failure
+        # The two halves are (v ± iΩ⁻¹v_t)/2, with Ω⁻¹ = c^(−1/2)|k|⁻¹c^(−1/2).
+        if len(v) == 1:
+            velocity_term = 0
+        else:
+            velocity_term = 1j * root_slowness * self._divide_by_wavenumber(root_slowness * v[1])
+        return jnp.stack([v[0] + velocity_term, v[0] - velocity_term]) / 2, failure
 
-    def _from_phase(self, wave: Wave, y: Array, x: Array, turn: Array) -> tuple[Array, Array]:
-        def on(function, x: Array) -> Array:
-            return jax.vmap(lambda x: scalar(function, x, y), 1)(x)
+    def _sample_formulas(
+        self,
+        wave: Wave,
+        y: Float[Array, " N"],
+        x: Float[Array, "n points"],
+        carrier_phase: Float[Array, " points"],
+    ) -> Complex[Array, "parts points"]:
+        """Return u and any u_t at the points `x`, with the carrier taken out."""
+        envelopes = [_evaluate(wave.amplitude, x, y)]
+        if wave.velocity:
+            envelopes.append(_evaluate(wave.velocity, x, y) / self.eps)
+        envelope = jnp.stack(envelopes)
+        phase = _evaluate(wave.phase, x, y) / self.eps - carrier_phase
+        return envelope * jnp.exp(1j * phase)[None]
 
-        parts = [on(wave.amplitude, x)] + (
-            [on(wave.velocity, x) / self.eps] if wave.velocity else []
-        )
-        data = jnp.stack(parts) * jnp.exp(1j * (on(wave.phase, x) / self.eps - turn))[None]
+    def _check_data_is_on_grid(self, wave: Wave, y: Float[Array, " N"]) -> Int[Array, ""]:
+        """Return `Failure.REACH` unless the amplitude is negligible where the grid is not."""
         low, high = jnp.asarray(wave.support).T[..., None]
-        watches = low + spread(_WATCHES, len(x)).T * (high - low)
-        cell = (watches - self.origin[:, None]) / self.spacing[:, None] + 0.5
-        inside = ((cell >= 0) & (cell <= np.array(self.shape)[:, None])).all(0)
-        return data, Failure.REACH.unless(inside | (abs(on(wave.amplitude, watches)) <= self.faint))
+        points = low + spread(_CHECK_POINTS, len(self.shape)).T * (high - low)
+        # The position in cells from the grid's edge, which is half a cell before the first point.
+        cells = (points - self.origin[:, None]) / self.spacing[:, None] + 0.5
+        is_on_grid = ((cells >= 0) & (cells <= np.array(self.shape)[:, None])).all(0)
+        is_negligible = abs(_evaluate(wave.amplitude, points, y)) <= self.faint
+        return Failure.REACH.unless(is_on_grid | is_negligible)
 
-    def _over_wavenumber(self, array: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
-        """|k|⁻¹ times the array. Padding keeps its ends from meeting."""
-        shape = [m + SIDE_MULTIPLE for m in self.shape]
-        axes = [
-            self.carrier[j] + 2 * np.pi * jnp.fft.fftfreq(m) / self.spacing[j]
-            for j, m in enumerate(shape)
+    def _divide_by_wavenumber(self, array: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
+        """Apply the Fourier multiplier 1/|k| to `array`."""
+        # The padding keeps the two ends of each axis from meeting.
+        padded_shape = [count + SIDE_MULTIPLE for count in self.shape]
+        wavenumbers = [
+            self.carrier[axis] + 2 * np.pi * jnp.fft.fftfreq(count) / self.spacing[axis]
+            for axis, count in enumerate(padded_shape)
         ]
-        squared = sum(k**2 for k in jnp.meshgrid(*axes, indexing="ij"))
-        spectrum = jnp.fft.fftn(array, shape, range(len(shape)))
-        inverse = (1 + (squared / self.lowest**2) ** 4) ** (-1 / 8) / self.lowest
-        return jnp.fft.ifftn(spectrum * inverse)[tuple(map(slice, self.shape))]
+        k_squared = sum(k**2 for k in jnp.meshgrid(*wavenumbers, indexing="ij"))
+        spectrum = jnp.fft.fftn(array, padded_shape, range(len(padded_shape)))
+        # (|k|⁸ + lowest⁸)^(−1/8) is 1/|k| above `lowest`, and stays finite below it.
+        multiplier = (1 + (k_squared / self.lowest**2) ** 4) ** (-1 / 8) / self.lowest
+        unpadded = tuple(slice(count) for count in self.shape)
+        return jnp.fft.ifftn(spectrum * multiplier)[unpadded]
+
+
+def _evaluate(function: Callable, x: Float[Array, "n points"], y: Float[Array, " N"]) -> Array:
+    return jax.vmap(lambda point: scalar(function, point, y), in_axes=1)(x)

@@ -2,6 +2,10 @@
 
 A ray may also start to the side of the source, by the `offset` σ times the speed there. The frame
 (ξ, η) across the ray is integrated for both changes: of θ, and of that side step s.
+
+`TakeOff`, `Nodes` and `Layout` describe a source's lattice: its rays, and the points on them that
+each carry one Gaussian. `SourceRays` starts and traces those rays. `PointLaunch` starts rays from
+sources through the `Launch` interface of initial data, for when only their paths are needed.
 """
 
 from typing import Any, NamedTuple
@@ -24,14 +28,20 @@ from ..scene.sources import Scene, scene_at
 from .lattice import Cells
 from .start import Launch, Start
 
-# The frame's errors count as relative at this fraction of the domain.
-_FRAME_LENGTH = 0.25
-# Rays in one call from the host.
-_BLOCK = 512
+# The error control treats the frame's errors as relative to this fraction of the domain's size.
+_FRAME_LENGTH_FRACTION = 0.25
+# The rays in one call from the host. A fixed number lets any fan reuse one compiled program.
+_RAYS_PER_BLOCK = 512
 
 
 class TakeOff(NamedTuple):
-    """Which source each ray leaves, in which unit direction, and with what offset."""
+    """How each ray leaves its source.
+
+    Attributes:
+        source: The index of the source.
+        direction: The unit vector along which the ray starts.
+        offset: The side step σ from the source, as a time, along each normal to the direction.
+    """
 
     source: Int[AnyArray, " rays"]
     direction: Float[AnyArray, "n rays"]
@@ -39,11 +49,14 @@ class TakeOff(NamedTuple):
 
 
 class Nodes(NamedTuple):
-    """The nodes (θ, t) of a quadrature rule on a source's rays. One of no `weight` is padding.
+    """The nodes (θ, t) of a quadrature rule on a source's rays.
 
     Attributes:
+        ray: The index of the ray on which each node lies.
+        time: The travel time to the node.
         duration: The step in time.
-        weight: The same, times the fraction of the integrand that this node's fan takes.
+        weight: That step, times the fraction of the integrand that this node's fan takes. A node
+            whose weight is zero is padding.
         edge: Whether a node is next to those that were left out.
     """
 
@@ -58,11 +71,14 @@ class Layout(NamedTuple):
     """One source's rays, and the nodes on them.
 
     Attributes:
-        measure: That of each ray's cell, in θ and in σ.
-        height: The size of its `pattern`, over the largest.
+        take_off: How each ray leaves the source.
+        measure: The size of each ray's cell, in θ and in σ.
+        pattern: The source's beam pattern in each ray's direction.
+        height: The modulus of the pattern, relative to its maximum.
         step: The cell's width in θ.
-        span: The times between which its direction has nodes.
-        end_time: No node on the ray is later.
+        span: The first and last time at which each ray's direction has nodes.
+        end_time: A time that no node on the ray exceeds.
+        nodes: The points on the rays that carry Gaussians.
     """
 
     take_off: TakeOff
@@ -79,13 +95,14 @@ class SourceRays(Module):
     """How the rays of sources start and stop.
 
     Attributes:
-        size: That of the domain, which holds the sources and their receivers.
-        speed: A usual one.
+        size: The diameter of the domain, which holds the sources and their receivers.
+        speed: A typical wave speed.
         max_step: The longest step, as a length.
-        omega: A step's error is the phase at this angular frequency.
+        omega: The angular frequency at which a step's error is measured as a phase.
         side: The length that weighs ∂/∂s beside ∂/∂θ, or 0 if no ray has an offset.
-        loss_frequencies: Those at which the attenuation is integrated.
-        hull: The box of the domain.
+        loss_frequencies: The frequencies at which the attenuation is integrated.
+        hull: The bounding box of the domain.
+        limits: The error allowed in a step, and the conditions that stop a ray.
     """
 
     size: Float[AnyArray, ""]
@@ -98,25 +115,38 @@ class SourceRays(Module):
     limits: Limits
 
     def equations(self, medium: Medium) -> Equations:
+        """Return the ray equations in `medium`, with the frame and any attenuation."""
         # A uniform attenuation needs no row of the state.
         frequencies = None if medium.has_uniform_loss else self.loss_frequencies
-        return Equations(medium, len(self.hull), True, frequencies)
+        has_frame = True
+        return Equations(medium, len(self.hull), has_frame, frequencies)
 
     def launch(
         self, engine: Engine, scene: Scene, take_off: TakeOff, until: Any
     ) -> tuple[Equations, Rays]:
+        """Return the ray equations, and the rays at time zero.
+
+        Args:
+            engine: The engine that runs the stage.
+            scene: The medium and the sources at one y.
+            take_off: How each ray leaves its source.
+            until: The time at which the rays end, either one for all or one for each.
+        """
         equations = self.equations(scene.medium)
         origins = scene.sources.position[:, take_off.source]
-        until = until + namespace(take_off.offset).zeros_like(take_off.offset[0])
-        items = origins, take_off.direction, take_off.offset, until
-        return equations, engine.map(
-            start_from_points, (self, equations.with_fixed_materials()), items
-        )
+        end_times = until + namespace(take_off.offset).zeros_like(take_off.offset[0])
+        shared = self, equations.with_fixed_materials()
+        per_ray = origins, take_off.direction, take_off.offset, end_times
+        return equations, engine.map(start_from_points, shared, per_ray)
 
     def follow(
         self, engine: Engine, equations: Equations, rays: Rays, max_attempts: int
     ) -> tuple[Trajectory, Int[AnyArray, ""]]:
-        """Also whether every ray came to its end, or else was lost outside the `hull`."""
+        """Trace the rays, and return their trajectory and the `Failure` flags.
+
+        It is a failure if a ray has not ended after `max_attempts` step attempts, or if it is lost
+        inside the `hull` because no step is short enough, as at an invalid speed.
+        """
         progress, trajectory = trace(engine, equations, rays, self.limits, max_attempts)
         position = jets.detached(progress.state)[: equations.dim]
         is_inside = ((self.hull[:, :1] <= position) & (position <= self.hull[:, 1:])).all(0)
@@ -124,27 +154,53 @@ class SourceRays(Module):
         return trajectory, failure | Failure.SPEED.unless(~(progress.is_lost & is_inside))
 
 
-@stage("Compiling the rays", COLD, block=_BLOCK)
+def _initial_frame(
+    settings: SourceRays,
+    dim: int,
+    source_speed: Float[Array, " rays"],
+    speed: Float[Array, " rays"],
+) -> InitialFrame:
+    """Return the frame at time zero. Its first columns are ∂/∂θ, and the others are ∂/∂s.
+
+    Args:
+        settings: The scales by which the frame's errors are measured.
+        dim: The dimension of space.
+        source_speed: The speed at each ray's source.
+        speed: The speed where the ray starts, which differs from that if it has an offset.
+    """
+    eye = np.eye(dim - 1)[..., None] * jnp.ones_like(speed)[None, None]
+    length = _FRAME_LENGTH_FRACTION * settings.size
+    # An error in ∂/∂s matters only as much as `side` weighs it. Adding 0·eye gives the shape.
+    turn_weight = 1 + 0 * eye[0]
+    side_weight = settings.side / length + 0 * eye[0]
+    weights = jnp.concatenate([turn_weight, side_weight])
+    return InitialFrame(
+        spread=jnp.concatenate([0 * eye, eye], 1),
+        # Turning a ray with an offset also moves its start along it, where it is bending.
+        tilt=jnp.concatenate([eye * (source_speed / speed**2)[None, None], 0 * eye], 1),
+        spread_scale=weights / length,
+        tilt_scale=weights * settings.speed,
+        gauge=Gauge(settings.side, settings.speed * settings.max_step),
+    )
+
+
+@stage("Compiling the rays", COLD, block=_RAYS_PER_BLOCK)
 def start_from_points(settings: SourceRays, equations: Equations, items: tuple) -> Rays:
-    """The `items` are each ray's source position, direction, offset and end time."""
-    (origin, heading, offset, until), medium, n = items, equations.medium, equations.dim
+    """Return the rays at time zero.
+
+    Args:
+        settings: The scales of the rays' steps and errors.
+        equations: The ray equations.
+        items: Each ray's source position, direction, offset and end time.
+    """
+    origin, heading, offset, end_time = items
+    medium = equations.medium
+    n = equations.dim
     source_speed = medium.speeds(origin)
     normals = jnp.array(matrices.normals(heading, matrices.any_normal(heading)))
     position = origin + source_speed[None] * dot(normals, offset[:, None])
-    speed, frame = medium.speeds(position), None
-    if equations.has_frame:
-        eye = np.eye(n - 1)[..., None] * jnp.ones_like(speed)[None, None]
-        length = _FRAME_LENGTH * settings.size
-        # ∂/∂s matters only as much as it is weighed.
-        weights = jnp.concatenate([1 + 0 * eye[0], settings.side / length + 0 * eye[0]])
-        frame = InitialFrame(
-            spread=jnp.concatenate([0 * eye, eye], 1),
-            # Turning a ray with an offset also moves its start along it, where it is bending.
-            tilt=jnp.concatenate([eye * (source_speed / speed**2)[None, None], 0 * eye], 1),
-            spread_scale=weights / length,
-            tilt_scale=weights * settings.speed,
-            gauge=Gauge(settings.side, settings.speed * settings.max_step),
-        )
+    speed = medium.speeds(position)
+    frame = _initial_frame(settings, n, source_speed, speed) if equations.has_frame else None
     rays = start_rays(
         equations,
         position,
@@ -154,27 +210,30 @@ def start_from_points(settings: SourceRays, equations: Equations, items: tuple) 
         speed=speed,
         wavenumber=settings.omega / speed,
         max_step=settings.max_step,
-        end_time=until,
+        end_time=end_time,
     )
     # The gauge's determinant starts at a quarter turn for each dimension across the ray.
     return rays._replace(turned=jnp.full(speed.shape, (n - 1) * np.pi / 2, speed.dtype))
 
 
 def integrated_loss(medium: Medium, rows: Rows, time: Array) -> Float[Array, "frequencies points"]:
-    """`Rows.loss`, also where the attenuation is uniform and the state has no row for it."""
-    return (
-        medium.losses(rows.position, jnp.zeros(1)) * time[None]
-        if medium.has_uniform_loss
-        else rows.loss
-    )
+    """Return the attenuation that each ray has accumulated by its travel `time`.
+
+    This is `Rows.loss`, except for a uniform attenuation, for which the state has no row.
+    """
+    if medium.has_uniform_loss:
+        return medium.losses(rows.position, jnp.zeros(1)) * time[None]
+    return rows.loss
 
 
 class PointLaunch(Launch):
-    """A cell's point is (direction, source), and its ray has a unit amplitude."""
+    """Starts a ray of unit amplitude at each cell, whose point is (direction, source index)."""
 
     def __call__(self, y: Float[Array, " N"], cells: Cells) -> tuple[Start, Int[Array, ""]]:
-        scene, n = scene_at(self.problem, y), self.problem.dim
-        direction, source = cells.points[0][:n], cells.points[0][n].astype(np.int32)
+        scene = scene_at(self.problem, y)
+        n = self.problem.dim
+        direction = cells.points[0][:n]
+        source = cells.points[0][n].astype(np.int32)
         position, _, speed = scene.sources.take(source)
         start = Start(
             position=position,

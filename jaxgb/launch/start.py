@@ -1,4 +1,4 @@
-"""How rays start. Each way to start them is a file beside this one."""
+"""The interface for starting rays. Each way to start them has a file beside this one."""
 
 import abc
 from typing import NamedTuple
@@ -13,7 +13,19 @@ from .lattice import Cells
 
 
 class Start(NamedTuple):
-    """The rays at time zero. A ray that is not `alive` is a weightless copy of one that is."""
+    """The rays at time zero.
+
+    Attributes:
+        position: The point at which each ray starts.
+        slowness: The gradient p of the phase there.
+        hessian: The second derivatives of the phase.
+        phase: The initial phase Φ0.
+        speed: The wave speed c.
+        amplitude: The initial amplitude.
+        sign: +1 if the ray moves along its slowness, and −1 if it moves against it.
+        alive: Whether the ray contributes. One that does not has zero amplitude and starts from
+            a valid point, so that tracing it makes no NaN.
+    """
 
     position: Float[Array, "n rays"]
     slowness: Float[Array, "n rays"]
@@ -31,7 +43,13 @@ class Start(NamedTuple):
 
 
 class Launch(Module):
-    """A way to start rays. `tol` is relative to `peak`, the largest amplitude over the inputs."""
+    """A way to start rays.
+
+    Attributes:
+        problem: The problem whose waves the rays follow.
+        tol: The tolerance on amplitudes, relative to `peak`.
+        peak: The maximum amplitude over the inputs.
+    """
 
     problem: ProblemSnapshot
     tol: float = eqx.field(static=True)
@@ -39,16 +57,17 @@ class Launch(Module):
 
     @abc.abstractmethod
     def __call__(self, y: Float[Array, " N"], cells: Cells) -> tuple[Start, Int[Array, ""]]:
-        """One ray for each cell, and the `Failure`s of the data."""
+        """Return one ray for each cell, and the `Failure` flags of the initial data."""
 
 
 class Weights(Module):
-    """A factor on each ray's amplitude that needs the data as a whole, and the data's failures."""
+    """A factor on each ray's amplitude that depends on the initial data as a whole."""
 
     @abc.abstractmethod
-    def __call__(self, y: Float[Array, " N"]) -> tuple[Complex[Array, " rays"], Int[Array, ""]]: ...
+    def __call__(self, y: Float[Array, " N"]) -> tuple[Complex[Array, " rays"], Int[Array, ""]]:
+        """Return the factor for each ray, and the `Failure` flags of the initial data."""
 
     @property
     @abc.abstractmethod
     def memory(self) -> float:
-        """Bytes in float64."""
+        """The bytes that one evaluation needs in float64."""

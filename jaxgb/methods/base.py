@@ -1,4 +1,8 @@
-"""What every method offers: from a job and some pilot values of y, a plan with static shapes."""
+"""The interface of a method, which turns a job into a plan.
+
+A plan is the job as a function of the inputs y, with every array size fixed. The sizes come from
+the pilots, a few values of y that stand for the inputs' range.
+"""
 
 import abc
 
@@ -9,27 +13,40 @@ from ..model.job import Job
 from ..pipeline.plan import Plan
 from ..runtime.checks import positive
 
+# `tol` is a relative error, so a larger value would ask for less than one correct digit.
+_MAX_TOL = 0.1
+
 
 class Method(abc.ABC):
     """A way to solve the wave equation. Subclasses are frozen dataclasses of their options."""
 
+    # Whether a plan for a whole range of y costs about as much as a plan for one value.
     _plans_ranges_cheaply = True
 
     def __post_init__(self) -> None:
-        if (tol := vars(self).get("tol")) is not None:
-            vars(self)["tol"] = tol = positive("tol", tol)
-            if tol > 0.1:
-                raise ValueError(f"`tol` is a relative error of at most 0.1, but it is {tol}.")
+        tol = vars(self).get("tol")
+        if tol is None:
+            return
+        tol = positive("tol", tol)
+        # The dataclass is frozen, so the converted value is written past its `__setattr__`.
+        vars(self)["tol"] = tol
+        if tol > _MAX_TOL:
+            raise ValueError(f"`tol` is a relative error of at most {_MAX_TOL}, but it is {tol}.")
 
     @property
     def better(self) -> "Method | None":
-        """A method so much closer to the wave equation that it can judge this one."""
+        """A method that is accurate enough to measure this one's error, if there is any."""
         return None
 
     @abc.abstractmethod
-    def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
-        """Size `job` for the values of y in `pilots`, and for those between them.
+    def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], safety_factor: float) -> Plan:
+        """Return a plan for `job` that is valid at the `pilots` and between them.
 
-        Bad input and work too large for memory raise here. `slack` is 1 at first, and grows by
-        half each time a plan fails its checks at one of its own pilots.
+        Bad input, and work that is too large for memory, raise here.
+
+        Args:
+            job: What is asked of the problem.
+            pilots: The values of y from which the plan is sized.
+            safety_factor: A factor on the plan's sizes. It is 1 at first, and grows by half each
+                time that a plan fails its checks at one of its own pilots.
         """

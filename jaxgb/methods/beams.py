@@ -1,4 +1,4 @@
-"""Gaussian beams: the paper's method."""
+"""Gaussian beams, the paper's method for initial data in free space."""
 
 from dataclasses import dataclass
 
@@ -20,13 +20,18 @@ from .base import Method
 from .frozen_beams import FrozenBeams
 from .full_wave import FullWave
 
+# The default `tol` in float64, which keeps the discretisation far below the beams' own error.
+_DEFAULT_TOL = 1e-6
+# The equations for a beam's Taylor coefficients are implemented up to this order.
+_MAX_ORDER = 3
+
 
 @dataclass(frozen=True, kw_only=True)
 class Beams(Method):
     """Gaussian beams, whose field is within O(ε^(order/2)) of the wave equation's.
 
     Args:
-        order: 1, 2 or 3.
+        order: The order of the beams: 1, 2 or 3.
         width: A beam starts as exp(−|x − z|²/(2·width²)). The default is √ε, which suits
             dimensionless problems only.
         spacing: The distance between beams, in widths. 1.0 is the paper's. By default it is what
@@ -42,28 +47,32 @@ class Beams(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if integer("order", self.order, 1) > 3:
+        if integer("order", self.order, 1) > _MAX_ORDER:
             raise ValueError(f"`order` must be 1, 2 or 3, but it is {self.order}.")
         for name in ("width", "spacing"):
-            if (value := getattr(self, name)) is not None:
+            value = getattr(self, name)
+            if value is not None:
                 vars(self)[name] = positive(name, value)
 
     @property
     def better(self) -> Method:
         return FrozenBeams() if self.order == 1 else FullWave()
 
-    def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
+    def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], safety_factor: float) -> Plan:
         if job.problem._has_sources or job.problem.boundaries:
             raise Unsupported(
                 "`Beams()` is the paper's method for initial data in free space. For sources or "
                 "boundaries, use `FrozenBeams()`."
             )
         job = with_smooth_tables(job, pilots[0])
-        extents, launch = survey(job, pilots, tolerance(self.tol, 1e-6))
+        extents, launch = survey(job, pilots, tolerance(self.tol, _DEFAULT_TOL))
         width = self.width or np.sqrt(job.eps)
         check_width(width, job.eps, extents)
-        given = launch, as_leaf(job.eps), as_leaf(width)
-        beams = TaylorTransport(*given, self.order) if self.order > 1 else GaussianTransport(*given)
-        step = (self.spacing or 0) * width
-        rays = shoot_beams(job, pilots, slack, beams, extents, step)
-        return plan_sum(job, slack, beams, rays, step)
+        if self.order > 1:
+            transport = TaylorTransport(launch, as_leaf(job.eps), as_leaf(width), self.order)
+        else:
+            transport = GaussianTransport(launch, as_leaf(job.eps), as_leaf(width))
+        # A step of zero leaves the choice to the planner, which derives it from `tol`.
+        lattice_step = (self.spacing or 0) * width
+        rays = shoot_beams(job, pilots, safety_factor, transport, extents, lattice_step)
+        return plan_sum(job, safety_factor, transport, rays, lattice_step)

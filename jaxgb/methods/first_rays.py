@@ -1,4 +1,4 @@
-"""The time of the first arrival from sources to receivers."""
+"""The method behind `travel_times`: the time of the first arrival at each receiver."""
 
 from dataclasses import dataclass
 
@@ -17,9 +17,13 @@ _DEFAULT_TOL = 1e-4
 
 @dataclass(frozen=True)
 class FirstRays(Method):
-    """First arrivals are exact to within `tol`, so there is no better method."""
+    """First arrivals along rays. They are exact to within `tol`, so there is no better method.
+
+    Args:
+        tol: The bound on the estimated error of each time.
+    """
 
     tol: float | None = None
 
-    def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
-        return plan_first_times(job, pilots, slack, tolerance(self.tol, _DEFAULT_TOL))
+    def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], safety_factor: float) -> Plan:
+        return plan_first_times(job, pilots, safety_factor, tolerance(self.tol, _DEFAULT_TOL))

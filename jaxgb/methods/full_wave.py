@@ -1,4 +1,4 @@
-"""The wave equation solved directly."""
+"""The reference method, which solves the wave equation directly with a solver from `direct/`."""
 
 from dataclasses import dataclass
 
@@ -11,6 +11,9 @@ from ..model.job import Job
 from ..pipeline.plan import Plan
 from ..planning.tolerances import tolerance
 from .base import Method
+
+# The default `tol` in float64. It is far below the error of the methods that this one validates.
+_DEFAULT_TOL = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,8 +47,9 @@ class FullWave(Method):
     # Its grid is sized to the waves exactly, and a whole range of y would make that far larger.
     _plans_ranges_cheaply = False
 
-    def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
-        problem, tol = job.problem, tolerance(self.tol, 1e-6)
+    def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], safety_factor: float) -> Plan:
+        problem = job.problem
+        tol = tolerance(self.tol, _DEFAULT_TOL)
         if problem._has_sources or problem.boundaries:
-            return plan_helmholtz(job, pilots, slack, tol)
-        return plan_spectral(job, pilots, slack, tol)
+            return plan_helmholtz(job, pilots, safety_factor, tol)
+        return plan_spectral(job, pilots, safety_factor, tol)

@@ -1,4 +1,4 @@
-"""The delays of given paths, as the method whose plan `arrival_times` evaluates."""
+"""The method behind `arrival_times`: the delays of ray paths that the user has identified."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ from .base import Method
 
 @dataclass(frozen=True)
 class IdentifiedPaths(Method):
-    """The delays are those of rays, so there is no better method."""
+    """Delays along identified paths. They are defined by rays, so there is no better method."""
 
-    def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
-        return plan_delays(job, pilots, slack)
+    def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], safety_factor: float) -> Plan:
+        return plan_delays(job, pilots, safety_factor)

@@ -22,7 +22,13 @@ from ..runtime.checks import as_leaf
 from .base import Method
 from .full_wave import FullWave
 
-_INSTEAD = "Use `FrozenBeams()`."
+# The default `tol` in float64.
+_DEFAULT_TOL = 1e-6
+# The default with boundaries, or for a source in 3D, where each digit costs many more rays.
+_DEFAULT_COSTLY_TOL = 1e-4
+# The far end of a window's spectrum is only `tol` high, so the rays need to resolve only its
+# bandwidth divided by this.
+_BANDWIDTH_DIVISOR = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,26 +52,35 @@ class Rays(Method):
     def better(self) -> Method:
         return FullWave()
 
-    def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
+    def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], safety_factor: float) -> Plan:
         if not job.windows:
-            raise Unsupported(f"`Rays()` is the limit of Q, and has no field. {_INSTEAD}")
-        job = with_smooth_tables(job, pilots[0], has_wave=job.problem._has_sources)
-        dear = job.problem.boundaries or job.problem._has_sources and job.problem.dim == 3
-        tol = for_derivatives(tolerance(self.tol, 1e-4 if dear else 1e-6), job.derivatives)
-        if job.problem._has_sources:
-            # For its checks: a window that float32 cannot resolve would pass for a rough one.
+            raise Unsupported("`Rays()` is the limit of Q, and has no field. Use `FrozenBeams()`.")
+        has_sources = job.problem._has_sources
+        job = with_smooth_tables(job, pilots[0], has_wave=has_sources)
+        is_costly = job.problem.boundaries or (has_sources and job.problem.dim == 3)
+        default_tol = _DEFAULT_COSTLY_TOL if is_costly else _DEFAULT_TOL
+        tol = for_derivatives(tolerance(self.tol, default_tol), job.derivatives)
+        if has_sources:
+            # This is called for its checks. Without them, a window that float32 cannot resolve
+            # would be reported as a rough one.
             survey_domain(job, pilots)
-        spectra = [window_bandwidth(window, tol) for window in job.windows]
-        if any(spectrum is None for spectrum in spectra):
-            raise Unsupported(
-                "`Rays()` needs smooth windows that vanish at the edge of their support, such as "
-                f"`Bump`: rays that cross an edge make Q jump. {_INSTEAD}"
-            )
-        if job.problem._has_sources:
-            return plan_source_energy(job, pilots, slack, tol, np.array(spectra))
+        bandwidths = _window_bandwidths(job, tol)
+        if has_sources:
+            return plan_source_energy(job, pilots, safety_factor, tol, bandwidths)
+
         require_wet_data(job, pilots)
         extents, launch = survey(job, pilots, tol, oscillates=False)
-        # The far end of ψ's spectrum is only `tol` high, so a quarter of the way there will do.
-        transport = EnergyTransport(launch, as_leaf(np.max(np.array(spectra)) / 4))
-        rays = shoot_pilots(job, pilots, slack, transport, extents)
-        return plan_energy(job, slack, transport, rays, np.array(spectra))
+        transport = EnergyTransport(launch, as_leaf(np.max(bandwidths) / _BANDWIDTH_DIVISOR))
+        rays = shoot_pilots(job, pilots, safety_factor, transport, extents)
+        return plan_energy(job, safety_factor, transport, rays, bandwidths)
+
+
+def _window_bandwidths(job: Job, tol: float) -> Float[np.ndarray, "windows n"]:
+    """Return the bandwidth of each window along each axis, and refuse a window that is rough."""
+    bandwidths = [window_bandwidth(window, tol) for window in job.windows]
+    if any(bandwidth is None for bandwidth in bandwidths):
+        raise Unsupported(
+            "`Rays()` needs smooth windows that vanish at the edge of their support, such as "
+            "`Bump`: rays that cross an edge make Q jump. Use `FrozenBeams()`."
+        )
+    return np.array(bandwidths)

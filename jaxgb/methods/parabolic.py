@@ -12,6 +12,9 @@ from ..planning.tolerances import tolerance
 from .base import Method
 from .full_wave import FullWave
 
+# The default `tol`. An error of this size in the field is about 0.02 dB of transmission loss.
+_DEFAULT_TOL = 2e-3
+
 
 @dataclass(frozen=True, kw_only=True)
 class Parabolic(Method):
@@ -36,5 +39,5 @@ class Parabolic(Method):
     def better(self) -> Method:
         return FullWave()
 
-    def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
-        return plan_parabolic(job, pilots, slack, tolerance(self.tol, 2e-3))
+    def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], safety_factor: float) -> Plan:
+        return plan_parabolic(job, pilots, safety_factor, tolerance(self.tol, _DEFAULT_TOL))

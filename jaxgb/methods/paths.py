@@ -1,4 +1,4 @@
-"""The rays themselves, as a method whose plan `trace_rays` evaluates."""
+"""The method behind `trace_rays`: the paths of the rays themselves."""
 
 from dataclasses import dataclass
 
@@ -14,10 +14,15 @@ from .base import Method
 
 @dataclass(frozen=True)
 class Paths(Method):
-    """About `count` rays per axis."""
+    """Ray paths, with no field on them.
+
+    Args:
+        count: The approximate number of rays along each axis.
+    """
 
     count: int
 
-    def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], slack: float) -> Plan:
-        plan = plan_source_paths if job.problem._has_sources else plan_wave_paths
-        return plan(with_smooth_tables(job, pilots[0], has_wave=False), pilots, slack, self.count)
+    def plan(self, job: Job, pilots: Float[np.ndarray, "pilots N"], safety_factor: float) -> Plan:
+        planner = plan_source_paths if job.problem._has_sources else plan_wave_paths
+        job = with_smooth_tables(job, pilots[0], has_wave=False)
+        return planner(job, pilots, safety_factor, self.count)
