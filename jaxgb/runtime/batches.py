@@ -1,99 +1,64 @@
-"""Evaluating a function at many points: in chunks, on every device, losing no work."""
+"""Evaluating a function at many points, on every device, without losing finished work.
 
-import abc
-import contextlib
+An `Evaluator` loads what its `Store` already has, and passes the other points to a `Runner` in
+short rounds (`rounds.py`). It saves the values after each round. The function is either a plain
+JAX function or a `Batched`, which can also repair a point where its evaluation failed.
+
+A store must not mix the values of two functions. A `Batched` supplies an `Identity` for the store
+to check. A plain function has none, so it is *recognised*: some stored values are computed again.
+"""
+
 import os
-import time
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, cast
 
 import jax
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from . import devices, processes
+from .batched import NOT_FINITE, TRACED_FUNCTION, Batched
 from .checks import concrete, is_traced, real_dtype
 from .programs import free_threads
-from .progress import progress_bar, showing, waiting
+from .progress import progress_bar, showing
+from .rounds import evaluate_in_rounds
 from .runner import ChunkRunner, Runner, map_points
 from .store import Identity, Store, StoreError, StorePath, agree
 from .tracing import Traced, as_kernel
 
-# Between rounds, values are saved, the bar moves and Ctrl-C is heard.
-_ROUND_SECONDS = 0.25
+# This many stored values are computed again to recognise a plain function, however costly it is.
+_MIN_RECOGNITION_POINTS = 4
+# A cheap function is compared at up to this many, since two functions may differ at few points.
+_MAX_RECOGNITION_POINTS = 4096
+# Those further values hold at most this many numbers in all, to bound what is read from the file.
+_MAX_RECOGNITION_NUMBERS = 2**20
+# The further comparisons stop after this long, so that resuming a run stays quick.
 _RECOGNITION_SECONDS = 1.0
-
-_NOT_FINITE = "The value is NaN or infinite. Check the inputs' ranges."
-TRACED_FUNCTION = (
-    "The function closes over a value that `grad`, `jit` or `vmap` traces, but this call decides "
-    "on the host what to do next, so it cannot be traced. `collocate` and `monte_carlo` can."
-)
+# The size of a complex128, the largest type that an entry of a value can have.
+_BYTES_PER_ENTRY = 16
 
 
 class EvaluationError(ValueError):
-    """Some points have no finite value.
+    """Raised when a function has no finite value at some points.
 
     Attributes:
         points: All the points of the call, of shape (count, N).
-        values: Their values, NaN or infinite at the points that failed.
+        values: Their values, which are NaN or infinite at the points that failed.
     """
 
     def __init__(self, message: str, points: np.ndarray, values: np.ndarray):
         super().__init__(message)
-        self.points, self.values = points, values
+        self.points = points
+        self.values = values
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (str(self), self.points, self.values)
 
 
-class Batched(abc.ABC):
-    """A function of y that knows its own cost, and how to recover from a failed evaluation."""
-
-    # Why a sparse grid may fail on it, if it is not smooth uniformly in the frequency.
-    _roughness = ""
-
-    @abc.abstractmethod
-    def _runner(self, width: int, count: float) -> Runner:
-        """For about `count` points on each device. It raises if their `width` is wrong."""
-
-    @abc.abstractmethod
-    def _repair(self, y: Float[np.ndarray, " N"]) -> Inexact[ArrayLike, "..."]:
-        """The value where the status is not 0, or a `ValueError`. Every process calls it."""
-
-    @abc.abstractmethod
-    def _identity(self) -> Identity:
-        """What a store must have been made for."""
-
-    def _first_identity(self) -> Identity:
-        """The same, as stores recorded it before that record had a version."""
-        return self._identity()
-
-    @property
-    def _is_padding(self) -> Any:
-        """Which entries of a value are NaN at every y, and mean nothing."""
-        return False
-
-    def _explain(self, value: np.ndarray) -> str:
-        """Why a value whose status is 0 is not finite."""
-        return _NOT_FINITE
-
-    @property
-    def _is_traced(self) -> bool:
-        """Whether it closes over a value that JAX traces."""
-        return False
-
-    def _traced_values(self, points: np.ndarray, progress: bool | None) -> Array:
-        """If it does, its values, which are NaN where it fails."""
-        raise TypeError(TRACED_FUNCTION)
-
-    def _opened(self, path: str, oldest: Callable[[int], list[np.ndarray]]) -> None:  # noqa: B027
-        """Called when such a store is used. `oldest(count)` gives its first points and values."""
-
-
 class Evaluator:
-    """`f` at many points: `Evaluator(f)(points)` has the shape (count, *shape of f).
+    """Evaluates `f` at many points: `Evaluator(f)(points)` has the shape (count, *shape of f).
 
     Under `jax.distributed`, every process makes the same calls and gets all the values.
 
@@ -113,172 +78,229 @@ class Evaluator:
             raise TypeError(f"`f` must be a function of the vector y, but it is {f!r}.")
         if store is not None and not isinstance(store, str | os.PathLike):
             raise TypeError(f"`store` must be the path of a file, but it is {store!r}.")
-        self._f, self._path, self._progress = f, store, progress
-        self._traced: dict[tuple[int, np.dtype], Traced] = {}
+        self._f = f
+        self._path = store
+        self._progress = progress
+        # A plain function is traced once for each number of inputs and each precision.
+        self._kernels: dict[tuple[int, np.dtype], Traced] = {}
+        # Only process 0 opens the store. The layout is the width and precision it was opened for.
         self._store: Store | None = None
-        self._layout: tuple[int, np.dtype] | None = None
+        self._store_layout: tuple[int, np.dtype] | None = None
         # A plain function is known only by its values, so an empty store proves nothing yet.
-        self._recognised = isinstance(f, Batched)
+        self._is_recognised = isinstance(f, Batched)
 
     def __call__(self, points: Float[ArrayLike, "count N"]) -> Inexact[np.ndarray, "count ..."]:
-        """The values. If any is not finite, finish the others and raise `EvaluationError`."""
-        if self.is_traced((points := _as_points(points)).shape[1]):
+        """Return the values. If any is not finite, finish all and raise `EvaluationError`."""
+        points = _as_points(points)
+        if self.is_traced(points.shape[1]):
             raise TypeError(TRACED_FUNCTION)
         with showing(self._progress):
             return self._evaluate(points)
 
     def with_derivatives(self, points: Float[np.ndarray, "count N"]) -> Inexact[Any, "count ..."]:
-        """The same, but as a tracer if `f` closes over a value that JAX traces."""
+        """Return the values as a call does, but as a tracer if `f` closes over a traced value."""
         points = _as_points(points)
-        if (values := self._traced_values(points)) is None:
+        values = self._traced_values(points)
+        if values is None:
             return self(points)
         if self._path is not None:
             raise TypeError(
                 "A store holds no derivatives. Leave `store` out under `grad` or `jit`."
             )
-        if (known := concrete(values)) is not None:
-            self._require_finite(points, known, {})
+        concrete_values = concrete(values)
+        if concrete_values is not None:
+            self._require_finite(points, concrete_values, causes={})
         return values
 
     def is_traced(self, width: int) -> bool:
-        """Whether `f` closes over a value that JAX traces."""
+        """Return whether `f`, as a function of `width` inputs, closes over a traced value."""
         if isinstance(self._f, Batched):
             return self._f._is_traced
         return is_traced(self._kernel(width).constants)
 
     def _traced_values(self, points: np.ndarray) -> Array | None:
-        if not self.is_traced(points.shape[1]):
+        """Return the values as a tracer, or None if `f` closes over no traced value."""
+        width = points.shape[1]
+        if not self.is_traced(width):
             return None
         if isinstance(self._f, Batched):
             return self._f._traced_values(points, self._progress)
-        return map_points(self._kernel(points.shape[1]), points)
+        return map_points(self._kernel(width), points)
 
     def _kernel(self, width: int) -> Traced:
-        if (key := (width, real_dtype())) not in self._traced:
-            self._traced[key] = as_kernel(cast(Callable, self._f), width)
-        return self._traced[key]
+        key = (width, real_dtype())
+        if key not in self._kernels:
+            self._kernels[key] = as_kernel(cast(Callable, self._f), width)
+        return self._kernels[key]
 
     def _evaluate(self, points: Float[np.ndarray, "count N"]) -> Inexact[np.ndarray, "count ..."]:
-        run = self._runner(points)
-        values = np.full((len(points), *run.output.shape), np.nan, run.output.dtype)
+        runner = self._runner(points)
+        values = np.full((len(points), *runner.output.shape), np.nan, runner.output.dtype)
         missing = np.arange(len(points))
         if self._path is not None:
-            found, stored = self._load(run, points)
-            values[found], missing = stored, missing[~found]
-            run = self._runner(points[missing])
+            is_stored, stored_values = self._load(runner, points)
+            values[is_stored] = stored_values
+            missing = missing[~is_stored]
+            # Fewer points may call for smaller chunks.
+            runner = self._runner(points[missing])
+
+        # The reason for each failure, by the index of its point.
         causes: dict[int, str] = {}
-        done = len(points) - len(missing)
-        with progress_bar(self._progress, total=len(points), initial=done, unit="point") as bar:
-            for part, new, status, _ in _rounds(run, points[missing]):
-                rows, failed = missing[part], missing[part][status != 0]
-                values[rows[status == 0]] = new[status == 0]
-                self._save(run, points[rows], values[rows])
-                bar.update(len(rows) - len(failed))
-                for row in failed:
+        num_stored = len(points) - len(missing)
+        bar = progress_bar(self._progress, total=len(points), initial=num_stored, unit="point")
+        with bar:
+            for result in evaluate_in_rounds(runner, points[missing]):
+                rows = missing[result.rows]
+                succeeded = result.status == 0
+                failed_rows = rows[~succeeded]
+                values[rows[succeeded]] = result.values[succeeded]
+                self._save(runner, points[rows], values[rows])
+                bar.update(len(rows) - len(failed_rows))
+                for row in failed_rows:
+                    # The status of a plain function is always 0.
                     assert isinstance(self._f, Batched)
                     try:
                         values[row] = self._f._repair(points[row])
                     except (ValueError, MemoryError) as error:
                         causes[row] = str(error)
-                    self._save(run, points[row, None], values[row, None])
+                    self._save(runner, points[row, None], values[row, None])
                     bar.update()
-        for row in (
-            np.flatnonzero(~self._finite(values))[:1] if isinstance(self._f, Batched) else ()
-        ):
-            causes.setdefault(row, cast(Batched, self._f)._explain(values[row]))
+
+        if isinstance(self._f, Batched):
+            bad_rows = np.flatnonzero(~self._is_finite(values))
+            # The error gives the cause of the first failure only.
+            if len(bad_rows):
+                causes.setdefault(bad_rows[0], self._f._explain(values[bad_rows[0]]))
         self._require_finite(points, values, causes)
         return values
 
     def _runner(self, points: Float[np.ndarray, "count N"]) -> Runner:
-        width, share = points.shape[1], len(points) / jax.device_count()
+        """Return a runner whose chunks suit this number of points."""
+        width = points.shape[1]
+        points_per_device = len(points) / jax.device_count()
         if isinstance(self._f, Batched):
-            return self._f._runner(width, share)
+            return self._f._runner(width, points_per_device)
         kernel = self._kernel(width)
-        # Work on the host gains nothing from a chunk, and would be repeated for its padding. Nor
-        # need it be safe in threads.
+        single = ChunkRunner(kernel, width, chunk=1)
+        # A callback to the host gains nothing from a chunk, and would be repeated for the chunk's
+        # padding. Nor need it be safe in threads.
         if kernel.program.calls_back:
-            return ChunkRunner(kernel, width, 1)
-        single = ChunkRunner(kernel, width, 1)
-        memory = single.program.memory + 16 * single.output.size
-        return ChunkRunner(kernel, width, devices.chunk_size(memory, share), free_threads(memory))
+            return single
+        memory = single.program.memory + _BYTES_PER_ENTRY * single.output.size
+        chunk = devices.chunk_size(memory, points_per_device)
+        return ChunkRunner(kernel, width, chunk=chunk, threads=free_threads(memory))
 
-    def _load(self, run: Runner, points: np.ndarray) -> list[np.ndarray]:
-        layout = points.shape[1], real_dtype()
+    def _load(self, runner: Runner, points: np.ndarray) -> list[np.ndarray]:
+        """Return a mask of the points that the store has, and the values of those points."""
+        width = points.shape[1]
+        layout = (width, real_dtype())
 
-        def load() -> tuple[np.ndarray, np.ndarray]:
-            if self._store is None or self._layout != layout:
-                assert self._path is not None
-                identity, first_version = Identity({"function": "a plain JAX function"}, {}), None
-                if isinstance(self._f, Batched):
-                    identity, first_version = self._f._identity(), self._f._first_identity
-                output = np.empty(run.output.shape, run.output.dtype)
-                self._store = Store(self._path, identity, layout[0], output, first_version)
-                self._layout = layout
+        def open_and_load() -> tuple[np.ndarray, np.ndarray]:
+            if self._store is None or self._store_layout != layout:
+                self._store = self._open_store(runner, width)
+                self._store_layout = layout
             return self._store.load(points)
 
-        loaded = processes.on_leader(load, StoreError)
-        if not self._recognised:
-            self._recognise(run)
-        if isinstance(self._f, Batched) and self._on_store(lambda s: [s.has_first_version])[0]:
-            self._f._opened(str(self._path), self._oldest)
-        return loaded
+        mask_and_values = processes.on_leader(open_and_load, StoreError)
+        if not self._is_recognised:
+            self._recognise(runner)
+        if isinstance(self._f, Batched):
+            has_first_version = self._on_store(lambda store: [store.has_first_version])[0]
+            if has_first_version:
+                self._f._opened(str(self._path), self._oldest)
+        return mask_and_values
+
+    def _open_store(self, runner: Runner, width: int) -> Store:
+        assert self._path is not None
+        if isinstance(self._f, Batched):
+            identity = self._f._identity()
+            first_version = self._f._first_identity
+        else:
+            identity = Identity({"function": "a plain JAX function"}, {})
+            first_version = None
+        output = np.empty(runner.output.shape, runner.output.dtype)
+        return Store(self._path, identity, width=width, output=output, first_version=first_version)
 
     def _oldest(self, count: int) -> list[np.ndarray]:
         return self._on_store(lambda store: store.sample(count, oldest=True))
 
     def _on_store(self, work: Callable[[Store], Any]) -> list[np.ndarray]:
+        """Run `work(store)` on process 0, and return its arrays on every process."""
         return processes.on_leader(lambda: work(self._store) if self._store else (), StoreError)
 
-    def _recognise(self, run: Runner) -> None:
-        """Compute stored values again: four, and more while that takes no time to speak of."""
-        costly = any(kernel.program.calls_back for kernel in self._traced.values())
-        most = 4 if costly else max(4, min(4096, 2**20 // max(run.output.size, 1)))
-        points, stored = self._on_store(lambda store: store.sample(most))
-        fresh, spent = stored.copy(), 0.0
-        for part, new, _, seconds in _rounds(self._runner(points), points):
+    def _recognition_count(self, runner: Runner) -> int:
+        """Return the maximum number of stored values that `_recognise` computes again."""
+        if any(kernel.program.calls_back for kernel in self._kernels.values()):
+            # Code on the host is assumed to be costly.
+            return _MIN_RECOGNITION_POINTS
+        affordable = _MAX_RECOGNITION_NUMBERS // max(runner.output.size, 1)
+        return max(_MIN_RECOGNITION_POINTS, min(_MAX_RECOGNITION_POINTS, affordable))
+
+    def _recognise(self, runner: Runner) -> None:
+        """Check that a plain function still gives the stored values, or raise `StoreError`."""
+        max_count = self._recognition_count(runner)
+        points, stored_values = self._on_store(lambda store: store.sample(max_count))
+        # Any points for which there is no time keep their stored values, and so agree.
+        recomputed = stored_values.copy()
+        elapsed = 0.0
+        for result in evaluate_in_rounds(self._runner(points), points):
+            recomputed[result.rows] = result.values
             # The first round compiles, so its time says nothing of the function's cost.
-            fresh[part], spent = new, spent + seconds * (part.start > 0)
-            if part.stop >= 4 and spent > _RECOGNITION_SECONDS:
+            if result.rows.start > 0:
+                elapsed += result.seconds
+            if result.rows.stop >= _MIN_RECOGNITION_POINTS and elapsed > _RECOGNITION_SECONDS:
                 break
 
         def compare(store: Store) -> tuple[()]:
-            if not agree(stored, fresh):
+            if not agree(stored_values, recomputed):
                 raise store.mismatch("the function now gives other values at the stored points")
             return ()
 
         self._on_store(compare)
-        self._recognised = len(points) > 0
+        self._is_recognised = len(points) > 0
 
-    def _save(self, run: Runner, points: np.ndarray, values: np.ndarray) -> None:
-        if self._path is None or not (good := self._finite(values)).any():
+    def _save(self, runner: Runner, points: np.ndarray, values: np.ndarray) -> None:
+        """Add the finite values to the store, if there is one."""
+        if self._path is None:
+            return
+        is_finite = self._is_finite(values)
+        if not is_finite.any():
             return
 
         def save(store: Store) -> list[bool]:
-            return [store.save(points[good], values[good], if_empty=not self._recognised)]
+            if_empty = not self._is_recognised
+            return [store.save(points[is_finite], values[is_finite], if_empty=if_empty)]
 
+        # Another run may have written to the store since it was found empty. The store then
+        # declines, and that run's values must be recognised first.
         while not self._on_store(save)[0]:
-            self._recognise(run)
-        self._recognised = True
+            self._recognise(runner)
+        self._is_recognised = True
 
     def _require_finite(
         self, points: np.ndarray, values: np.ndarray, causes: dict[int, str]
     ) -> None:
-        if len(bad := np.flatnonzero(~self._finite(values))):
-            cause = causes.get(bad[0], _NOT_FINITE)
+        bad_rows = np.flatnonzero(~self._is_finite(values))
+        if len(bad_rows):
+            first = bad_rows[0]
+            cause = causes.get(first, NOT_FINITE)
             raise EvaluationError(
-                f"The evaluation failed at {len(bad)} of {len(points)} points, first at point "
-                f"{bad[0]}, y = {points[bad[0]].tolist()}. {cause} The other values are in this "
+                f"The evaluation failed at {len(bad_rows)} of {len(points)} points, first at point "
+                f"{first}, y = {points[first].tolist()}. {cause} The other values are in this "
                 "error's `.values`.",
                 points,
                 values,
             )
 
-    def _finite(self, values: np.ndarray) -> np.ndarray:
+    def _is_finite(self, values: Inexact[np.ndarray, "count ..."]) -> Bool[np.ndarray, " count"]:
+        """Return whether each point's value is finite in every entry that is not padding."""
         is_padding = self._f._is_padding if isinstance(self._f, Batched) else False
-        return np.asarray((np.isfinite(values) | is_padding).all(tuple(range(1, values.ndim))))
+        value_axes = tuple(range(1, values.ndim))
+        return np.asarray((np.isfinite(values) | is_padding).all(value_axes))
 
 
 def _as_points(points: Any) -> Float[np.ndarray, "count N"]:
+    """Return the points in float64, after checking that every process has the same ones."""
     if isinstance(points, Tracer):
         raise TypeError("A batch of points cannot be traced. Inside JAX code, use `jax.vmap`.")
     points = np.asarray(points)
@@ -289,32 +311,10 @@ def _as_points(points: Any) -> Float[np.ndarray, "count N"]:
         )
     points = np.ascontiguousarray(points, np.float64)
     if jax.process_count() > 1:
-        digests = processes.gather(zlib.crc32(repr(points.shape).encode() + points.tobytes()))
-        if any(digest != digests[0] for digest in digests):
+        checksums = processes.gather(zlib.crc32(repr(points.shape).encode() + points.tobytes()))
+        if any(checksum != checksums[0] for checksum in checksums):
             raise ValueError(
                 "The processes ask for different points. Each must make the same call, with the "
                 "same random key: the work is shared out for you."
             )
     return points
-
-
-def _rounds(
-    run: Runner, points: Float[np.ndarray, "count N"]
-) -> Iterator[tuple[slice, np.ndarray, Int[np.ndarray, " part"], float]]:
-    """Slices of `points`, with their values, statuses and seconds. All processes see the same."""
-    steps = np.array([step for (step,) in processes.gather(run.step)])
-    start, chunks, rank = 0, 1, jax.process_index()
-    while start < len(points):
-        size = min(chunks * steps.sum(), len(points) - start)
-        edges = start + np.cumsum([0, *steps]) * size // steps.sum()
-        clock = time.perf_counter()
-        # After the first round, the bar shows what is happening.
-        with contextlib.nullcontext() if start else waiting("Evaluating the first points"):
-            mine = run(points[edges[rank] : edges[rank + 1]])
-        values, status, times = zip(
-            *processes.gather(*mine, time.perf_counter() - clock), strict=True
-        )
-        seconds = max(float(np.max(times)), 1e-6)
-        yield slice(start, start + size), np.concatenate(values), np.concatenate(status), seconds
-        start += size
-        chunks = int(np.clip(chunks * _ROUND_SECONDS / seconds, 1, 8 * chunks))

@@ -1,4 +1,4 @@
-"""The hardware of this process, and how much work it takes at once."""
+"""The hardware of this process, and how many points or threads it should run at once."""
 
 import os
 from collections import Counter
@@ -9,42 +9,62 @@ import numpy as np
 from .memory import device_memory
 
 # Even the cheapest function fills a GPU with this many points.
-_MOST_GPU_POINTS = 4096
-# Any machine has this much for each core, so the limits need not be read.
+_MAX_GPU_CHUNK = 4096
+# This many points fill a CPU's vector registers.
+_MAX_CPU_CHUNK = 8
+# A CPU's chunk should fit in its cache, which is about this large.
+_CPU_CACHE_BYTES = 2**20
+# Work is sized to a device's memory divided by this. An estimate of the memory that it needs may be
+# half the truth, and the user has arrays on the device too.
+_MEMORY_SAFETY_FACTOR = 4
+# Any machine has this much memory for each core, so for smaller work the limits need not be read.
 _SMALL_BYTES = 2**26
 
 
 def is_gpu() -> bool:
-    """Whether to size work for an accelerator: few large operations, not many that fit a cache."""
+    """Return whether to size work for an accelerator, which prefers few large operations."""
     return jax.default_backend() != "cpu"
 
 
 def describe() -> str:
-    """The hardware in use, such as "cpu" or "4 x NVIDIA A100 in 2 processes"."""
+    """Describe the hardware in use, such as "cpu" or "4 x NVIDIA A100 in 2 processes"."""
     kinds = Counter(device.device_kind for device in jax.devices())
     text = " + ".join(kind if count == 1 else f"{count} x {kind}" for kind, count in kinds.items())
     return text if jax.process_count() == 1 else f"{text} in {jax.process_count()} processes"
 
 
 def chunk_size(memory: float, count: float = np.inf) -> int:
-    """How many points one device takes at once, of `count` in all that need `memory` bytes each.
+    """Return how many points one device should evaluate at once.
 
-    It is a power of two, so that few sizes are ever compiled.
+    The result is a power of two, so that few sizes are ever compiled.
+
+    Args:
+        memory: The bytes that one point needs.
+        count: The number of points that the device has to evaluate in all.
     """
+    bytes_per_point = max(memory, 1)
     if not is_gpu():
-        # Eight points fill the vector registers, and a megabyte the cache. They are so cheap that
-        # a short call loses less by padding than it would by compiling a smaller chunk.
-        return 2 ** int(np.log2(np.clip(2**20 / max(memory, 1), 1, 8)))
-    # The estimate of `memory` may be half the truth, and the user has arrays on the device too.
-    fits = np.log2(np.clip(device_memory() / 4 / max(memory, 1), 1, _MOST_GPU_POINTS))
-    # A chunk is under twice the device's share, so padding at most doubles the work.
-    return 2 ** int(min(fits, np.ceil(np.log2(max(count, 1)))))
+        # `count` is ignored. Points that fit the cache are so cheap that a short call loses less by
+        # padding than it would by compiling a smaller chunk.
+        points_in_cache = np.clip(_CPU_CACHE_BYTES / bytes_per_point, 1, _MAX_CPU_CHUNK)
+        return 2 ** int(np.log2(points_in_cache))
+    points_in_memory = device_memory() / _MEMORY_SAFETY_FACTOR / bytes_per_point
+    log2_capacity = np.log2(np.clip(points_in_memory, 1, _MAX_GPU_CHUNK))
+    # A chunk is under twice `count`, so padding at most doubles the work.
+    log2_count = np.ceil(np.log2(max(count, 1)))
+    return 2 ** int(min(log2_capacity, log2_count))
 
 
 def thread_count(memory: float = 0) -> int:
-    """Host threads for work that needs `memory` bytes in each: one to a core, for a lone CPU."""
+    """Return how many host threads to use for work that needs `memory` bytes in each.
+
+    A single CPU device gets one thread for each core, as far as memory allows. Any other hardware
+    gets one thread.
+    """
     if is_gpu() or jax.local_device_count() > 1:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    fits = device_memory() / 4 / memory if memory > _SMALL_BYTES else np.inf
-    return int(max(min(cores or 1, fits), 1))
+    max_threads = np.inf
+    if memory > _SMALL_BYTES:
+        max_threads = device_memory() / _MEMORY_SAFETY_FACTOR / memory
+    return int(max(min(cores or 1, max_threads), 1))

@@ -1,4 +1,7 @@
-"""The text and notebook forms of results."""
+"""Printing results in a terminal and in a notebook.
+
+A result derives from `Report` and describes itself as a `Table`, which is rendered as text or HTML.
+"""
 
 import abc
 import html
@@ -13,6 +16,13 @@ if TYPE_CHECKING:
 else:
     Axes = Any
 
+# An array with more entries would not fit on a line, and is summarised.
+_MAX_SHOWN_ENTRIES = 6
+# A summary gives only the magnitude of the entries, for which this many digits are enough.
+_MAX_SUMMARY_DIGITS = 4
+# ε counts as the reciprocal of an integer within this relative error, which allows for rounding.
+_RECIPROCAL_RTOL = 1e-9
+
 
 class Table(NamedTuple):
     """What a result shows: rows of equal length, an optional header, and remarks below."""
@@ -24,6 +34,7 @@ class Table(NamedTuple):
 
 
 def as_text(table: Table) -> str:
+    """Render `table` as plain text, with its columns aligned on the left."""
     rows = [table.header, *table.rows] if table.header else table.rows
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
@@ -31,21 +42,24 @@ def as_text(table: Table) -> str:
 
 
 def show(value: Any, digits: int) -> str:
-    """A number or a short vector in full, and a larger array by its shape and size."""
+    """Format a number or a small array to `digits` significant digits. Summarise a larger one."""
     if isinstance(value, jax.core.Tracer):
         return "traced"
     array = np.asarray(value)
     if array.ndim == 0:
         return f"{array.item():.{digits}g}"
-    if array.size <= 6:
+    if array.size <= _MAX_SHOWN_ENTRIES:
         return "[" + ", ".join(show(entry, digits) for entry in array) + "]"
-    return f"shape {array.shape}, up to {np.abs(array).max():.{min(digits, 4)}g} in size"
+    largest = np.abs(array).max()
+    return f"shape {array.shape}, up to {largest:.{min(digits, _MAX_SUMMARY_DIGITS)}g} in size"
 
 
 def show_eps(eps: float) -> str:
-    """As 1/40 where that is exact."""
+    """Format ε as a fraction such as 1/40 where that is exact, and otherwise as a decimal."""
     inverse = round(1 / eps)
-    return f"1/{inverse}" if inverse > 1 and abs(inverse * eps - 1) < 1e-9 else f"{eps:.3g}"
+    if inverse > 1 and abs(inverse * eps - 1) < _RECIPROCAL_RTOL:
+        return f"1/{inverse}"
+    return f"{eps:.3g}"
 
 
 class Report(abc.ABC):
@@ -60,16 +74,19 @@ class Report(abc.ABC):
     def _repr_html_(self) -> str:
         title, rows, header, notes = self._table()
 
-        def line(cells: Sequence[str], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+        def html_row(cells: Sequence[str], tag: str) -> str:
+            content = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells)
+            return f"<tr>{content}</tr>"
 
-        body = (line(header, "th") if header else "") + "".join(line(row, "td") for row in rows)
+        head = html_row(header, "th") if header else ""
+        body = "".join(html_row(row, "td") for row in rows)
         remarks = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
-        return f"<b>{html.escape(title)}</b><table>{body}</table>{remarks}"
+        return f"<b>{html.escape(title)}</b><table>{head}{body}</table>{remarks}"
 
 
 def axes(ax: Axes | None) -> Axes:
-    """The given axes, or new ones. matplotlib is imported only when something is drawn."""
+    """Return `ax`, or the axes of a new figure if it is None."""
+    # matplotlib is imported only when something is drawn.
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1] if ax is None else ax

@@ -1,4 +1,8 @@
-"""What a user sees during a wait: a bar over many points, and a line for one long step."""
+"""What a user sees during a wait.
+
+`progress_bar` counts many points, and `waiting` shows a status line for one long step. Both write
+to stderr, on process 0 only.
+"""
 
 import contextlib
 import sys
@@ -13,30 +17,42 @@ from tqdm import tqdm
 
 # A shorter wait is over before anyone wonders.
 PATIENCE_SECONDS = 1.5
+# The status line counts whole seconds, so it is redrawn often enough to skip none.
+_REFRESH_SECONDS = 0.5
 
 
 class _Bar(tqdm):
-    # The monitor is a thread that outlives the bar.
+    # This disables tqdm's monitor, a thread that would outlive the bar.
     monitor_interval = 0
 
 
-def _watched() -> bool:
+def _is_interactive() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 def progress_bar(progress: bool | None, **options: Any) -> tqdm:
-    """A bar on process 0. By default it shows where someone watches, once the work proves long."""
-    shown, delay = (_watched(), PATIENCE_SECONDS) if progress is None else (progress, 0)
-    return _Bar(delay=delay, disable=not shown or jax.process_index() > 0, miniters=1, **options)
+    """Return a progress bar, to which `options` are passed as tqdm's arguments.
+
+    If `progress` is None, the bar appears on a terminal or in a notebook once the work proves long.
+    """
+    if progress is None:
+        is_shown = _is_interactive()
+        delay = PATIENCE_SECONDS
+    else:
+        is_shown = progress
+        delay = 0
+    return _Bar(delay=delay, disable=not is_shown or jax.process_index() > 0, miniters=1, **options)
 
 
+# The user's `progress` argument for the call that is under way.
 _progress: ContextVar[bool | None] = ContextVar("progress", default=None)
+# The descriptions of the nested waits, outermost first, or None if no status line is active.
 _activities: ContextVar[list[str] | None] = ContextVar("activities", default=None)
 
 
 @contextlib.contextmanager
 def showing(progress: bool | None) -> Iterator[None]:
-    """Apply a user's `progress` to the waits inside."""
+    """Apply a user's `progress` to the waits inside. None keeps the enclosing setting."""
     token = _progress.set(_progress.get() if progress is None else progress)
     try:
         yield
@@ -46,26 +62,43 @@ def showing(progress: bool | None) -> Iterator[None]:
 
 @contextlib.contextmanager
 def waiting(doing: str) -> Iterator[None]:
-    """Once the outermost wait proves long, a line names the innermost. It is wiped at the end."""
-    shown = _watched() if _progress.get() is None else _progress.get()
+    """Mark a step that may be slow, with a description `doing` such as "Planning".
+
+    Waits may be nested. Once the outermost proves long, a status line names the innermost. The
+    line is erased at the end.
+    """
+    progress = _progress.get()
+    is_shown = _is_interactive() if progress is None else progress
+    activities = _activities.get()
     with contextlib.ExitStack() as stack:
-        if (activities := _activities.get()) is not None:
+        if activities is not None:
             activities.append(doing)
             stack.callback(activities.pop)
-        elif shown and jax.process_index() == 0:
-            stack.callback(_activities.reset, _activities.set(activities := [doing]))
-            # A thread of its own, as a notebook sends a thread's output to the cell that began it.
-            ticker = threading.Thread(target=_tick, args=(activities, done := threading.Event()))
-            ticker.start()
-            stack.callback(ticker.join)
+        elif is_shown and jax.process_index() == 0:
+            activities = [doing]
+            token = _activities.set(activities)
+            stack.callback(_activities.reset, token)
+            # Each wait starts a new thread, since a notebook sends a thread's output to the cell
+            # that started it.
+            done = threading.Event()
+            thread = threading.Thread(target=_show_status_line, args=(activities, done))
+            thread.start()
+            # Callbacks run in reverse order, so `done` is set before the thread is joined.
+            stack.callback(thread.join)
             stack.callback(done.set)
         yield
 
 
-def _tick(activities: list[str], done: threading.Event) -> None:
-    began, width, pause = time.monotonic(), 0, PATIENCE_SECONDS
+def _show_status_line(activities: list[str], done: threading.Event) -> None:
+    """Print the innermost activity and the elapsed time until `done` is set, then erase them."""
+    start_time = time.monotonic()
+    width = 0
+    pause = PATIENCE_SECONDS
     while not done.wait(pause):
-        line, pause = f"{activities[-1]}: {time.monotonic() - began:.0f} s", 0.5
-        print(f"\r{line:{(width := max(width, len(line)))}}", end="", file=sys.stderr, flush=True)
+        line = f"{activities[-1]}: {time.monotonic() - start_time:.0f} s"
+        # Each line is padded to cover the longest before it.
+        width = max(width, len(line))
+        print(f"\r{line:{width}}", end="", file=sys.stderr, flush=True)
+        pause = _REFRESH_SECONDS
     if width:
         print(f"\r{'':{width}}\r", end="", file=sys.stderr, flush=True)

@@ -13,7 +13,7 @@ Class = TypeVar("Class", bound=type)
 
 
 class Module(eqx.Module):
-    """Its bound methods are plain ones.
+    """An Equinox module whose bound methods are plain Python methods.
 
     Equinox would make a pytree of each at every use, which takes a third of a small Q's time.
     """
@@ -24,7 +24,10 @@ class Module(eqx.Module):
 def numbers_as_data(
     *, static: tuple[str, ...] = (), host_only: tuple[str, ...] = ()
 ) -> Callable[[Class], Class]:
-    """Make a frozen dataclass a pytree. A float, or a tuple of them, is one array among its leaves.
+    """Return a decorator that registers a frozen dataclass as a pytree.
+
+    A field that is a float, or a tuple of floats, becomes one array among the leaves. So instances
+    that differ only in their numbers share compiled code.
 
     Args:
         static: The fields that choose which code is compiled.
@@ -39,11 +42,13 @@ def numbers_as_data(
             children = [_as_child(getattr(self, name)) for name in dynamic]
             return children, tuple(getattr(self, name) for name in static)
 
-        def unflatten(statics: tuple, children: Iterable) -> Any:
-            self = object.__new__(cls)
-            vars(self).update(dict.fromkeys(host_only))
-            vars(self).update(zip([*static, *dynamic], [*statics, *children], strict=True))
-            return self
+        def unflatten(static_values: tuple, children: Iterable) -> Any:
+            # `__init__` is bypassed, since it checks users' arguments and these may be tracers.
+            instance = object.__new__(cls)
+            values = [*static_values, *children]
+            vars(instance).update(dict.fromkeys(host_only))
+            vars(instance).update(zip([*static, *dynamic], values, strict=True))
+            return instance
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
         return cls
@@ -56,6 +61,7 @@ def _as_child(value: Any) -> Any:
 
 
 def _is_numeric(value: Any) -> bool:
+    """Return whether `value` is a float or a nested tuple of floats, judged by its first entry."""
     if isinstance(value, tuple):
         return bool(value) and _is_numeric(value[0])
     return isinstance(value, float)

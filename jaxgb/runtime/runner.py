@@ -1,4 +1,9 @@
-"""A function of one point, run at many on all of this process's devices and cores."""
+"""Running a function of one point at many points, on all of this process's devices and cores.
+
+There are two kinds of `Runner`. A `ChunkRunner` compiles a kernel under `vmap`, and a `PointRunner`
+calls code that is already compiled, one point at a time. `map_points` takes their place when the
+kernel holds tracers.
+"""
 
 import functools
 from collections.abc import Callable
@@ -18,12 +23,19 @@ Kernel = Callable[[Float[Array, " N"]], tuple[Inexact[Array, "..."], Int[Array, 
 """A pytree that maps one y to a value and an int32 status, which is 0 on success."""
 Results = tuple[Inexact[np.ndarray, "count ..."], Int[np.ndarray, " count"]]
 
-# Numbers that go in and out in one call, which hide the call's own cost; and the most chunks.
-_CALL_NUMBERS, _MOST_CHUNKS = 2**17, 1024
+# About this many numbers go in and out in one call of compiled code, which hides the call's cost.
+_NUMBERS_PER_CALL = 2**17
+# A call's arrays have room for at most this many chunks, since even a short call pads them in full.
+_MAX_CHUNKS_PER_CALL = 1024
 
 
 class Runner(Protocol):
-    """`step` points keep all the hardware busy, and `output` has a value's shape and type."""
+    """Maps an array of points to their values and statuses.
+
+    Attributes:
+        step: The number of points that keep all of this process's hardware busy.
+        output: The shape and type of one value.
+    """
 
     step: int
     output: jax.ShapeDtypeStruct
@@ -32,100 +44,154 @@ class Runner(Protocol):
 
 
 class PointRunner:
-    """A function that is compiled already, with one point to a thread."""
+    """Runs a function that is already compiled, with one point in each thread.
+
+    Args:
+        evaluate: Maps one y to its value and its status.
+        output: The shape and type of one value.
+        memory: The bytes that one evaluation needs, which limit the number of threads.
+    """
 
     def __init__(self, evaluate: Callable[[np.ndarray], tuple], output: Any, memory: float):
-        self._evaluate, self.output, self.step = evaluate, output, free_threads(memory)
+        self._evaluate = evaluate
+        self.output = output
+        self.step = free_threads(memory)
 
     def __call__(self, points: Float[np.ndarray, "count N"]) -> Results:
         results = in_threads(self._evaluate, list(points.astype(real_dtype())), self.step)
         values = np.array([value for value, _ in results], self.output.dtype)
-        status = np.array([status for _, status in results], np.int32)
-        return values.reshape(len(points), *self.output.shape), status
+        statuses = np.array([status for _, status in results], np.int32)
+        return values.reshape(len(points), *self.output.shape), statuses
 
 
 class ChunkRunner:
-    """A kernel under `vmap`, over devices, or on a lone CPU over `threads`.
+    """Runs a kernel under `vmap`, on every local device or in several threads of a single CPU.
 
     One compiled program loops over a variable number of chunks of a fixed size. So any number of
     points runs without compiling again, at a cost in proportion to that number.
+
+    Args:
+        kernel: The function of one point.
+        width: The length of a point.
+        chunk: The number of points that one device evaluates at once.
+        threads: The number of host threads that call the program side by side.
     """
 
     def __init__(self, kernel: Kernel, width: int, chunk: int, threads: int = 1):
-        self._kernel, self._threads = kernel, threads
+        self._kernel = kernel
+        self._width = width
+        self._chunk = chunk
+        self._threads = threads
         self._mesh = Mesh(np.array(jax.local_devices()), ("points",))
-        self.output = _output(kernel, jax.ShapeDtypeStruct((width,), real_dtype()))
+        self.output = _value_shape(kernel, jax.ShapeDtypeStruct((width,), real_dtype()))
         self.step = chunk * self._mesh.size * threads
-        chunks = np.clip(_CALL_NUMBERS // (chunk * (self.output.size + width + 1)), 1, _MOST_CHUNKS)
-        self._shape = int(chunks), self._mesh.size, chunk, width
+
+        # A point's inputs go in, and its value and its status come out.
+        numbers_per_chunk = chunk * (self.output.size + width + 1)
+        max_chunks = int(np.clip(_NUMBERS_PER_CALL // numbers_per_chunk, 1, _MAX_CHUNKS_PER_CALL))
+        # The leading axes of the program's arrays, and the number of points that they hold.
+        self._batch_shape = (max_chunks, self._mesh.size, chunk)
+        self._capacity = int(np.prod(self._batch_shape))
 
     @functools.cached_property
     def program(self) -> Program:
-        examples = self._arguments(np.zeros((1, self._shape[-1])))
-        return Program("Compiling a batch", _many, (self._kernel, self._mesh), examples).ready()
+        """The compiled loop over chunks."""
+        examples = self._arguments(np.zeros((1, self._width)))
+        fixed = (self._kernel, self._mesh)
+        return Program("Compiling a batch", _evaluate_chunks, fixed, examples).ready()
 
     def _arguments(self, points: Float[np.ndarray, "count N"]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the points padded to the program's shape, and each device's number of chunks."""
         # Padding repeats a real point, as the kernel may fail or never end on any other.
-        padding = np.prod(self._shape[:3]) - len(points)
-        padded = np.concatenate([points, np.repeat(points[-1:], padding, 0)], dtype=real_dtype())
-        # A device skips the chunks that hold only padding.
-        chunks = np.arange(-(-len(points) // self._shape[2])) % self._mesh.size
-        counts = np.bincount(chunks, minlength=self._mesh.size).astype(np.int32)
-        return padded.reshape(self._shape), counts
+        padding = np.repeat(points[-1:], self._capacity - len(points), axis=0)
+        padded = np.concatenate([points, padding], dtype=real_dtype())
+        # Chunks are dealt to the devices in turn. A device skips those that hold only padding.
+        num_chunks = _divide_up(len(points), self._chunk)
+        device_of_chunk = np.arange(num_chunks) % self._mesh.size
+        chunk_counts = np.bincount(device_of_chunk, minlength=self._mesh.size).astype(np.int32)
+        return padded.reshape(*self._batch_shape, self._width), chunk_counts
 
     def __call__(self, points: Float[np.ndarray, "count N"]) -> Results:
         values = np.empty((len(points), *self.output.shape), self.output.dtype)
-        status, capacity = np.empty(len(points), np.int32), int(np.prod(self._shape[:3]))
-        size = min(capacity, -(-len(points) // self.step) * self.step // self._threads) or 1
+        statuses = np.empty(len(points), np.int32)
+        # Each thread takes the same number of whole chunks, as far as one call has room for them.
+        points_per_thread = _divide_up(len(points), self.step) * self.step // self._threads
+        points_per_call = max(min(self._capacity, points_per_thread), 1)
 
-        def run(program: Program, start: int) -> None:
-            part = slice(start, start + size)
-            results = program(*self._arguments(points[part]))
-            for target, result in zip((values[part], status[part]), results, strict=True):
-                target[:] = result.reshape(capacity, *target.shape[1:])[: len(target)]
+        def run_call(program: Program, start: int) -> None:
+            rows = slice(start, start + points_per_call)
+            results = program(*self._arguments(points[rows]))
+            for target, result in zip((values[rows], statuses[rows]), results, strict=True):
+                padded = result.reshape(self._capacity, *target.shape[1:])
+                target[:] = padded[: len(target)]
 
-        if starts := range(0, len(points), size):
-            in_threads(functools.partial(run, self.program), starts, self._threads)
-        return values, status
+        starts = range(0, len(points), points_per_call)
+        if starts:
+            # The program is compiled here, before the threads need it.
+            in_threads(functools.partial(run_call, self.program), starts, self._threads)
+        return values, statuses
+
+
+def _divide_up(numerator: int, denominator: int) -> int:
+    return -(-numerator // denominator)
 
 
 @eqx.filter_jit
-def _one(kernel: Kernel, y: Float[Array, " N"]) -> tuple[Array, Int[Array, ""]]:
+def _evaluate_point(kernel: Kernel, y: Float[Array, " N"]) -> tuple[Array, Int[Array, ""]]:
     return kernel(y)
 
 
-def _output(kernel: Kernel, y: Any) -> Any:
-    # In the setting of a `Program`, which then finds this trace and need not make its own.
+def _value_shape(kernel: Kernel, y: Any) -> Any:
+    # A `Program` traces under the same setting, so it finds this trace and need not make its own.
     with full_precision():
-        return eqx.filter_eval_shape(_one, kernel, y)[0]
+        return eqx.filter_eval_shape(_evaluate_point, kernel, y)[0]
 
 
-def _many(
-    kernel: Kernel, mesh: Mesh, points: Float[Array, "chunks devices chunk N"], counts: Array
+def _evaluate_chunks(
+    kernel: Kernel,
+    mesh: Mesh,
+    points: Float[Array, "chunks devices chunk N"],
+    chunk_counts: Int[Array, " devices"],
 ) -> tuple[Array, Int[Array, "chunks devices chunk"]]:
-    arrays, rest = eqx.partition(kernel, eqx.is_array)
-    output = _output(kernel, points[0, 0, 0]), jax.ShapeDtypeStruct((), np.int32)
+    """Return the values and statuses of each device's first `chunk_counts` chunks, then zeros."""
+    kernel_arrays, kernel_static = eqx.partition(kernel, eqx.is_array)
+    result_shapes = (_value_shape(kernel, points[0, 0, 0]), jax.ShapeDtypeStruct((), np.int32))
 
-    def on_device(arrays: Any, points: Array, counts: Array) -> tuple[Array, Array]:
-        one = functools.partial(_one, eqx.combine(arrays, rest))
+    # Here the axis of the devices has length 1.
+    def on_device(kernel_arrays: Any, points: Array, chunk_counts: Array) -> tuple[Array, Array]:
+        evaluate = functools.partial(_evaluate_point, eqx.combine(kernel_arrays, kernel_static))
 
-        def step(k: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
-            ys = points[k, 0]
-            # Without vmap a lone point keeps its branches, and its callbacks need no batch rule.
-            new = jax.vmap(one)(ys) if len(ys) > 1 else jax.tree.map(lambda a: a[None], one(ys[0]))
-            return jax.tree.map(lambda old, part: old.at[k, 0].set(part), results, new)
+        def evaluate_chunk(index: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
+            ys = points[index, 0]
+            if len(ys) > 1:
+                chunk_results = jax.vmap(evaluate)(ys)
+            else:
+                # Without vmap a point keeps its branches, and its callbacks need no batch rule.
+                chunk_results = jax.tree.map(lambda result: result[None], evaluate(ys[0]))
+            return jax.tree.map(lambda old, new: old.at[index, 0].set(new), results, chunk_results)
 
-        empty = jax.tree.map(lambda s: jnp.zeros(points.shape[:3] + s.shape, s.dtype), output)
-        return jax.lax.fori_loop(np.int32(0), counts[0], step, empty)
+        def zeros_for(result: jax.ShapeDtypeStruct) -> Array:
+            return jnp.zeros(points.shape[:3] + result.shape, result.dtype)
+
+        zeros = jax.tree.map(zeros_for, result_shapes)
+        return jax.lax.fori_loop(np.int32(0), chunk_counts[0], evaluate_chunk, zeros)
 
     if mesh.size > 1:
-        specs = PartitionSpec(), PartitionSpec(None, "points"), PartitionSpec("points")
-        return jax.shard_map(
-            on_device, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False
-        )(arrays, points, counts)
-    return on_device(arrays, points, counts)
+        points_spec = PartitionSpec(None, "points")
+        on_all_devices = jax.shard_map(
+            on_device,
+            mesh=mesh,
+            in_specs=(PartitionSpec(), points_spec, PartitionSpec("points")),
+            out_specs=points_spec,
+            check_vma=False,
+        )
+        return on_all_devices(kernel_arrays, points, chunk_counts)
+    return on_device(kernel_arrays, points, chunk_counts)
 
 
 def map_points(kernel: Kernel, points: Float[np.ndarray, "count N"]) -> Inexact[Array, "count ..."]:
-    """The values in JAX, for a kernel that holds tracers. Reverse mode keeps one point's work."""
+    """Return the values as one JAX computation, for a kernel that holds tracers.
+
+    Each point is checkpointed, so reverse mode keeps the intermediates of only one at a time.
+    """
     return jax.lax.map(jax.checkpoint(lambda y: kernel(y)[0]), jnp.asarray(points, float))
