@@ -1,4 +1,8 @@
-"""The surface and the bed of a sea in two dimensions: x = (range, depth), with depth downward."""
+"""The sea surface and the seabed in two dimensions: x = (range, depth), with depth downward.
+
+Users describe a boundary as a `Surface` or a `Seabed`. Its snapshot, which compiled code takes, is
+a `Wall`. A table of depths becomes a polyline with rounded corners, read by a `PolylineLookup`.
+"""
 
 import dataclasses
 import functools
@@ -21,18 +25,29 @@ from .lookups import Axis, Lookup, with_tables_read
 from .materials import Material, MaterialsByRange, as_segments, current_material
 from .tables import as_coordinates
 
-# Rounding a table's corner moves it by at most this share of its depth. A table's two ends are not
-# corners of the real bed, so they move far less.
-_CORNER_SHARE, _END_SHARE = 2e-3, 1e-5
-# A corner of half-width ρ, where the slope changes by Δ, moves by this times ρ·Δ.
-_CORNER_DEPTH = 0.15
+# Rounding a table's corner moves it by at most this fraction of its depth.
+_CORNER_SHIFT_FRACTION = 2e-3
+# A table's two ends are not corners of the real boundary, so they move far less.
+_END_SHIFT_FRACTION = 1e-5
+# For those two limits, a depth counts as at least this fraction of the table's range of depths.
+# Otherwise a corner at a depth of zero could not be rounded at all.
+_MIN_DEPTH_FRACTION = 0.25
+# A corner of half-width ρ, where the slope changes by Δ, moves by this times ρ·Δ. It is the value
+# at s = 1 of the rounding polynomial s⁴/4 − s⁵/10.
+_SHIFT_COEFFICIENT = 0.15
+# This avoids a division by zero at a row where the slope does not change.
+_TINY = 1e-300
+# The traces of this many constant depths and tables are kept, enough for a few problems.
+_DEPTH_CACHE_SIZE = 16
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class Boundary:
+    """The base class of `Surface` and `Seabed`."""
+
     depth: Any
     material: Any
-    # +1 if the water lies above it.
+    # This is +1 if the water lies above the boundary, and −1 if it lies below.
     _side: ClassVar[int]
 
     def __init__(self, depth: Any, material: Any):
@@ -40,46 +55,66 @@ class Boundary:
         vars(self).update(
             depth=depth,
             material=material,
-            _function=_as_function(name, depth),
+            _function=_as_depth_function(name, depth),
             _segments=as_segments(name, material),
         )
 
     def _depth_at(self, r: float) -> float:
-        """For a depth that does not depend on y. A table's corners are rounded."""
-        return float(vars(self)["_function"](np.asarray(r, real_dtype()), None))
+        """Return the depth at the range r, with corners rounded. It must not depend on y."""
+        depth_function = vars(self)["_function"]
+        return float(depth_function(np.asarray(r, real_dtype()), None))
 
     def _current(self, inputs: int, interpolated_normals: bool = False) -> "Wall":
+        """Return a snapshot of this boundary.
+
+        Args:
+            inputs: The length of y.
+            interpolated_normals: Whether rays reflect about a `Curvilinear` table's own normals.
+        """
         name = f"`depth` of the {type(self).__name__}"
-        is_fixed = not (callable(self.depth) or is_traced(self.depth))
-        trace = _traced_table if is_fixed else _traced_depth
-        depth, flat = trace(name, vars(self)["_function"], inputs, real_dtype())
-        changes, materials = vars(self)["_segments"]
-        material = current_material(changes, materials, inputs)
-        slope = None
+        can_change = callable(self.depth) or is_traced(self.depth)
+        trace = _trace_depth if can_change else _trace_depth_cached
+        depth, is_flat = trace(name, vars(self)["_function"], inputs, real_dtype())
+
+        change_ranges, materials = vars(self)["_segments"]
+        material = current_material(change_ranges, materials, inputs)
+
+        mirror_slope = None
         if interpolated_normals and isinstance(self.depth, Curvilinear):
-            slope = check_function(name, lambda r, y: self.depth.slope(r[0]), 1, inputs)
-        return Wall(self._side, depth, material, flat, slope)
+            mirror_slope = check_function(
+                name, lambda r, y: self.depth.slope(r[0]), dim=1, inputs=inputs
+            )
+        return Wall(
+            side=self._side, depth=depth, material=material, flat=is_flat, mirror_slope=mirror_slope
+        )
 
 
-def _traced_depth(
-    name: str, function: Callable[..., Any], inputs: int, precision: np.dtype
+def _trace_depth(
+    name: str, function: Callable[..., Any], input_count: int, precision: np.dtype
 ) -> tuple[Snapshot, bool]:
-    """The depth as it is now, and whether it is the same at every range."""
-    depth = check_function(name, lambda r, y: function(r[0], y), 1, inputs)
+    """Return a snapshot of the depth, and whether the depth is the same at every range."""
+
+    def depth_of_vectors(r: Float[Array, "1"], y: Float[Array, " N"]) -> Any:
+        return function(r[0], y)
+
+    depth = check_function(name, depth_of_vectors, dim=1, inputs=input_count)
     with untraced():
-        examples = np.zeros(1, precision), np.zeros(inputs, precision)
-        return depth, not arguments_read(lambda r, y: function(r[0], y), *examples)[0]
+        example_range = np.zeros(1, precision)
+        example_y = np.zeros(input_count, precision)
+        reads_range = arguments_read(depth_of_vectors, example_range, example_y)[0]
+    return depth, not reads_range
 
 
 # A number or a table cannot change, so it needs no second trace.
-_traced_table = functools.lru_cache(maxsize=16)(_traced_depth)
+_trace_depth_cached = functools.lru_cache(maxsize=_DEPTH_CACHE_SIZE)(_trace_depth)
 
 
 class Curvilinear(NamedTuple):
     """A table of depths whose normal turns evenly from row to row, as in Bellhop's files.
 
     That normal is not the polyline's own, so rays that reflect about it form no wave front. It
-    applies only where their phases play no part: in the command's rays, and the incoherent loss.
+    applies only where their phases play no part: in the command's rays, and in the incoherent
+    transmission loss.
     """
 
     ranges: Float[np.ndarray, " rows"]
@@ -87,15 +122,17 @@ class Curvilinear(NamedTuple):
 
     @property
     def tangents(self) -> Float[np.ndarray, "2 rows"]:
-        """At each row, the mean of the unit tangents on its two sides. The ends go on level."""
+        """At each row, the mean of the unit tangents on its two sides."""
         chords = np.diff(np.stack(self), axis=1)
-        units = np.column_stack([[1, 0], chords / np.hypot(*chords), [1, 0]])
-        return (units[:, 1:] + units[:, :-1]) / 2
+        # Past its two ends, the boundary is horizontal.
+        unit_tangents = np.column_stack([[1, 0], chords / np.hypot(*chords), [1, 0]])
+        return (unit_tangents[:, 1:] + unit_tangents[:, :-1]) / 2
 
     def slope(self, r: Float[Array, ""]) -> Float[Array, ""]:
-        """That of the interpolated tangent."""
-        ranges, along, down = padded_rows(np.vstack([self.ranges, self.tangents]).T).T
-        return jnp.interp(r, ranges, down, 0, 0) / jnp.interp(r, ranges, along)
+        """Return the slope of the interpolated tangent at the range r."""
+        table = padded_rows(np.vstack([self.ranges, self.tangents]).T)
+        ranges, horizontal, vertical = table.T
+        return jnp.interp(r, ranges, vertical, left=0, right=0) / jnp.interp(r, ranges, horizontal)
 
 
 class Surface(Boundary):
@@ -118,7 +155,8 @@ class Seabed(Boundary):
     """The bottom of the water.
 
     Args:
-        depth: As for a `Surface`.
+        depth: A number, a table `(ranges, depths)`, or a smooth function of (range, y). A table is
+            linear between its rows, and constant past its ends. Beams round its corners.
         material: "soft" (u = 0), "rigid" or a `HalfSpace`. It may also be `(ranges, materials)`,
             where each material applies from its range on, and the first also before that.
     """
@@ -129,9 +167,14 @@ class Seabed(Boundary):
 @numbers_as_data(static=("side",), host_only=("flat",))
 @dataclass(frozen=True)
 class Wall:
-    """A boundary as it is now. The water is where side·(depth − z) ≥ 0.
+    """A snapshot of a boundary. The water is where side·(depth − z) ≥ 0.
 
-    If it has a `mirror_slope`, rays reflect as if that were the slope of its depth.
+    Attributes:
+        side: +1 for the seabed, and −1 for the surface.
+        depth: A function of (range, y), where the range is a vector of length 1.
+        material: What lies beyond the boundary.
+        flat: Whether the depth is the same at every range.
+        mirror_slope: If there is one, rays reflect as if it were the slope of the depth.
     """
 
     side: int
@@ -145,77 +188,104 @@ class Wall:
         return self.flat and not isinstance(self.material, MaterialsByRange)
 
     def with_corners(self) -> "Wall":
-        """If its depth is a table, the polyline through that table's very rows."""
+        """Return a copy whose table of depths, if it has one, is read without any rounding."""
 
-        def read(lookup: Lookup) -> Array:
-            return lookup.line(*lookup.rows) if isinstance(lookup, PolylineLookup) else lookup()
+        def read_unrounded(lookup: Lookup) -> Array:
+            if isinstance(lookup, PolylineLookup):
+                return lookup.line(*lookup.rows)
+            return lookup()
 
-        return dataclasses.replace(self, depth=with_tables_read(self.depth, read))
+        return dataclasses.replace(self, depth=with_tables_read(self.depth, read_unrounded))
 
     @property
     def name(self) -> str:
         return "Seabed" if self.side > 0 else "Surface"
 
 
-def as_boundaries(boundaries: Any) -> tuple[Boundary, ...]:
-    found = tuple(boundaries) if isinstance(boundaries, list | tuple) else (boundaries,)
-    if not all(isinstance(each, Surface | Seabed) for each in found):
-        raise TypeError(f"`boundaries` must list a `Surface`, a `Seabed` or both, not {found!r}.")
-    if len({each._side for each in found}) < len(found):
+def as_boundaries(value: Any) -> tuple[Boundary, ...]:
+    """Return a `Problem`'s `boundaries`, which are one or a list, as a checked tuple."""
+    boundaries = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not all(isinstance(boundary, Surface | Seabed) for boundary in boundaries):
+        raise TypeError(
+            f"`boundaries` must list a `Surface`, a `Seabed` or both, not {boundaries!r}."
+        )
+    sides = {boundary._side for boundary in boundaries}
+    if len(sides) < len(boundaries):
         raise ValueError("`boundaries` can hold one `Surface` and one `Seabed`, but no two alike.")
-    return found
+    return boundaries
 
 
-def _as_function(name: str, depth: Any) -> Callable[..., Any]:
+def _as_depth_function(name: str, depth: Any) -> Callable[..., Any]:
+    """Return the `depth` of the boundary `name` as a function of (range, y)."""
     if callable(depth):
         return depth
-    if is_traced(depth) and not isinstance(depth, list | tuple):
+    is_sequence = isinstance(depth, list | tuple)
+    if is_traced(depth) and not is_sequence:
         return lambda r, y: depth
-    if not isinstance(depth, list | tuple) and np.ndim(depth) == 0:
-        level = number("depth", depth)
-        return lambda r, y: level
-    if len(depth) != 2 or is_traced(depth):
+    if not is_sequence and np.ndim(depth) == 0:
+        constant_depth = number("depth", depth)
+        return lambda r, y: constant_depth
+
+    ranges, depths = _as_depth_table(name, depth)
+    if np.ptp(depths) == 0:
+        return _as_depth_function(name, depths[0])
+    order = np.argsort(ranges)
+    segments = padded_rows(_segment_table(ranges[order], depths[order]))
+    edges = padded_edges(ranges[order])
+    lookup_class = CurveLookup if isinstance(depth, Curvilinear) else PolylineLookup
+    return lambda r, y: lookup_class(as_leaf(edges), as_leaf(segments), r)()
+
+
+def _as_depth_table(
+    name: str, table: Any
+) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
+    """Return the checked ranges and depths of the boundary `name`."""
+    if len(table) != 2 or is_traced(table):
         raise ValueError(
             f"A `{name}`'s table must be two lists of plain numbers, `(ranges, depths)`. For a "
             "depth that varies with y, give a function of (range, y)."
         )
-    ranges = as_coordinates(f"The `{name}`'s ranges", depth[0])
-    depths = np.asarray(depth[1], float)
+    ranges = as_coordinates(f"The `{name}`'s ranges", table[0])
+    depths = np.asarray(table[1], float)
     if depths.shape != ranges.shape or not np.isfinite(depths).all():
         raise ValueError(
             f"The `{name}`'s table needs a finite depth for each of its {len(ranges)} ranges, but "
-            f"it has {depth[1]!r}."
+            f"it has {table[1]!r}."
         )
-    if not np.ptp(depths):
-        return _as_function(name, depths[0])
-    order = np.argsort(ranges)
-    segments = _segments(ranges[order], depths[order])
-    edges, segments = padded_edges(ranges[order]), padded_rows(segments)
-    lookup = CurveLookup if isinstance(depth, Curvilinear) else PolylineLookup
-    return lambda r, y: lookup(as_leaf(edges), as_leaf(segments), r)()
+    return ranges, depths
 
 
-def _segments(ranges: np.ndarray, depths: np.ndarray) -> Float[np.ndarray, "segments 8"]:
-    """For each segment, and the two flats beyond: its line, and each end's place, bend and width.
+def _segment_table(
+    ranges: Float[np.ndarray, " rows"], depths: Float[np.ndarray, " rows"]
+) -> Float[np.ndarray, "segments 8"]:
+    """Return a row for each segment of a polyline, and for the horizontal line past each end.
 
-    A gentle corner is spread over the segments beside it, so a dense table is a smooth curve.
+    A row holds the depth at the segment's start, its slope, its left corner and its right corner.
+    A corner is three numbers: its range, its change of slope, and the half-width of its rounding.
+    A gentle corner is spread over the whole segment beside it, so a dense table is a smooth curve.
     """
     lengths = np.diff(ranges)
     slopes = np.concatenate([[0], np.diff(depths) / lengths, [0]])
-    bends, room = np.diff(slopes), np.minimum(np.r_[lengths, np.inf], np.r_[np.inf, lengths])
-    shares = np.r_[_END_SHARE, np.full(len(ranges) - 2, _CORNER_SHARE), _END_SHARE]
-    moves = shares * np.maximum(abs(depths), np.ptp(depths) / 4)
-    widths = np.minimum(moves / np.maximum(_CORNER_DEPTH * abs(bends), 1e-300), room)
-    corners = np.column_stack([ranges, bends, widths])
-    first, last = corners[:1] * [1, 0, 1], corners[-1:] * [1, 0, 1]
-    return np.column_stack(
-        [np.r_[depths[0], depths], slopes, np.r_[first, corners], np.r_[corners, last]]
-    )
+    slope_changes = np.diff(slopes)
+
+    inner_fractions = np.full(len(ranges) - 2, _CORNER_SHIFT_FRACTION)
+    shift_fractions = np.r_[_END_SHIFT_FRACTION, inner_fractions, _END_SHIFT_FRACTION]
+    max_shifts = shift_fractions * np.maximum(abs(depths), _MIN_DEPTH_FRACTION * np.ptp(depths))
+    shifts_per_width = np.maximum(_SHIFT_COEFFICIENT * abs(slope_changes), _TINY)
+    shorter_neighbour = np.minimum(np.r_[lengths, np.inf], np.r_[np.inf, lengths])
+    half_widths = np.minimum(max_shifts / shifts_per_width, shorter_neighbour)
+
+    corners = np.column_stack([ranges, slope_changes, half_widths])
+    # The two outer segments have only one corner. The other is a copy with no change of slope.
+    left_corners = np.r_[corners[:1] * [1, 0, 1], corners]
+    right_corners = np.r_[corners, corners[-1:] * [1, 0, 1]]
+    start_depths = np.r_[depths[0], depths]
+    return np.column_stack([start_depths, slopes, left_corners, right_corners])
 
 
 @dataclass(frozen=True)
 class PolylineLookup(Lookup):
-    """The `_segments` of a boundary, at the range r."""
+    """A boundary's `_segment_table`, read at the range r."""
 
     edges: Float[AnyArray, " rows"]
     segments: Float[AnyArray, "rows 8"]
@@ -226,16 +296,26 @@ class PolylineLookup(Lookup):
         return (Axis(self.edges, self.r),)
 
     def line(self, row: Int[Array, ""]) -> Float[Array, ""]:
-        start, slope, place = (self.segments[row, k] for k in range(3))
-        return start + slope * (self.r - place)
+        """Return the depth of the straight line through one segment."""
+        start_depth = self.segments[row, 0]
+        slope = self.segments[row, 1]
+        start_range = self.segments[row, 2]
+        return start_depth + slope * (self.r - start_range)
 
     def curve(self, row: Int[Array, ""]) -> Float[Array, ""]:
-        depth, corners = self.line(row), self.segments[row, 2:]
-        for (place, bend, width), side in (corners[:3], 1), (corners[3:], -1):
-            # The second derivative of s⁴/4 − s⁵/10 is a smooth step, of area 1/2.
-            s = 1 - side * (self.r - place) / width
-            s = jnp.where((s > 0) & (bend != 0), s, 0)
-            depth += bend * width * s**4 * (0.25 - s / 10)
+        """Return the depth of one segment, with both of its corners rounded."""
+        depth = self.line(row)
+        corners = self.segments[row, 2:]
+        left_corner = corners[:3]
+        right_corner = corners[3:]
+        for corner, inward in [(left_corner, 1), (right_corner, -1)]:
+            corner_range, slope_change, half_width = corner
+            # s falls from 1 at the corner to 0 where its rounding ends.
+            s = 1 - inward * (self.r - corner_range) / half_width
+            s = jnp.where((s > 0) & (slope_change != 0), s, 0)
+            # The second derivative of s⁴/4 − s⁵/10 is a smooth step, of area 1/2. So each side of
+            # the corner takes half of the change of slope.
+            depth += slope_change * half_width * s**4 * (0.25 - s / 10)
         return depth
 
     def in_piece(self, rows: Sequence[Int[Array, ""]]) -> Float[Array, ""]:
@@ -246,7 +326,7 @@ class PolylineLookup(Lookup):
 
 
 class CurveLookup(PolylineLookup):
-    """A `Curvilinear` table stands for a curve, so rays keep the rounding of its corners."""
+    """The lookup of a `Curvilinear` table. That stands for a curve, so rays keep its rounding."""
 
     def in_piece(self, rows: Sequence[Int[Array, ""]]) -> Float[Array, ""]:
         return self.curve(*rows)

@@ -1,6 +1,8 @@
-"""Measured profiles that are linear between their rows, and keep their corners.
+"""Measured profiles (casts) that are linear between their rows, and keep their corners.
 
 Rows that are added on the same polyline change nothing. That is how Bellhop's files are meant.
+`polyline` makes a function of depth from one cast, and `casts` makes a range-dependent speed from
+several. Each reads its table through a `Lookup`, so that a method can smooth the corners.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,7 +25,13 @@ Vector = Float[np.ndarray, " rows"]
 
 @dataclass(frozen=True)
 class CastLookup(Lookup):
-    """A `cubic_table` of lines, at the depth z. Only the `span` of its depths is in the water."""
+    """One cast, read at the depth z.
+
+    Attributes:
+        edges: The `padded_edges` at the cast's depths.
+        table: A `cubic_table` whose pieces are straight lines.
+        span: The two depths between which the table lies in the water.
+    """
 
     has_corners = True
 
@@ -45,11 +53,11 @@ class CastLookup(Lookup):
 
 @dataclass(frozen=True)
 class SectionLookup(CastLookup):
-    """Several casts on a first axis of the `table`, and linear in the range r between them.
+    """Several casts, stacked on a first axis of the `table`, and interpolated linearly in range r.
 
     Attributes:
         ranges: The `padded_edges` at the casts.
-        neighbours: The range of each cast, between those of the cast before it and after it.
+        neighbours: For each cast, three ranges: the previous cast's, its own and the next cast's.
     """
 
     ranges: Float[AnyArray, " edges"]
@@ -60,49 +68,76 @@ class SectionLookup(CastLookup):
     def axes(self) -> tuple[Axis, ...]:
         return Axis(self.edges, self.z), Axis(self.ranges, self.r)
 
-    def _cast(self, index: Int[Array, ""]) -> Int[Array, ""]:
-        """Past either end, the last cast repeats."""
+    def _clip_cast(self, index: Int[Array, ""]) -> Int[Array, ""]:
+        """Return the nearest valid index, so that past either end the outermost cast repeats."""
         return jnp.clip(index, 0, len(self.neighbours) - 1)
 
     def in_piece(self, rows: Sequence[Int[Array, ""]]) -> Float[Array, ""]:
-        row, column = rows
-        first, second = self._cast(column - 1), self._cast(column)
-        left, right = (bare_cubic(self.table, (k, row), self.z, degree=1) for k in (first, second))
-        start, end = self.neighbours[first, 1], self.neighbours[first, 2]
-        return left + (right - left) * ((self.r - start) / (end - start))
+        depth_row, range_row = rows
+        left_cast = self._clip_cast(range_row - 1)
+        right_cast = self._clip_cast(range_row)
+        left = bare_cubic(self.table, (left_cast, depth_row), self.z, degree=1)
+        right = bare_cubic(self.table, (right_cast, depth_row), self.z, degree=1)
+        left_range = self.neighbours[left_cast, 1]
+        right_range = self.neighbours[left_cast, 2]
+        return left + (right - left) * ((self.r - left_range) / (right_range - left_range))
 
     def rounded(self) -> Float[Array, ""]:
         row = row_at(self.edges, self.z)
         return self.blended(lambda cast: rounded_cubic(self.table, (cast, row), self.z), CORNER)
 
     def blended(self, value_of: Callable[[Array], Array], rounding: float) -> Float[Array, ""]:
-        """The `value_of` each cast, with corners in range rounded over that fraction of a gap."""
-        first = self._cast(row_at(self.ranges, self.r) - 1)
-        nearest = self._cast(first + (self.r >= self.neighbours[first, 1:].mean()))
-        before, here, after = (value_of(self._cast(nearest + k)) for k in (-1, 0, 1))
-        left, middle, right = self.neighbours[nearest]
-        offset, width = self.r - middle, rounding * jnp.minimum(middle - left, right - middle)
-        weight = smooth_step((offset / width + 1) / 2)
-        slope_before, slope_after = (
-            (here - before) / (middle - left),
-            (after - here) / (right - middle),
+        """Return the linear interpolation between casts, with its corners in range rounded.
+
+        Args:
+            value_of: A function from a cast's index to that cast's value at the depth z.
+            rounding: The half-width of a corner, as a fraction of the shorter gap beside it.
+        """
+        left_cast = self._clip_cast(row_at(self.ranges, self.r) - 1)
+        is_past_midpoint = self.r >= self.neighbours[left_cast, 1:].mean()
+        nearest = self._clip_cast(left_cast + is_past_midpoint)
+        value_before, value_nearest, value_after = (
+            value_of(self._clip_cast(nearest + step)) for step in (-1, 0, 1)
         )
-        return here + offset * (weight * slope_after + (1 - weight) * slope_before)
+        range_before, range_nearest, range_after = self.neighbours[nearest]
+
+        # Across the nearest cast, the slope turns smoothly from one side's to the other's.
+        offset = self.r - range_nearest
+        shorter_gap = jnp.minimum(range_nearest - range_before, range_after - range_nearest)
+        half_width = rounding * shorter_gap
+        weight = smooth_step((offset / half_width + 1) / 2)
+        slope_before = (value_nearest - value_before) / (range_nearest - range_before)
+        slope_after = (value_after - value_nearest) / (range_after - range_nearest)
+        return value_nearest + offset * (weight * slope_after + (1 - weight) * slope_before)
 
 
-def _lines(depths: Vector, values: Vector) -> Float[np.ndarray, "rows 15"]:
+def _linear_table(depths: Vector, values: Vector) -> Float[np.ndarray, "rows 15"]:
+    """Return the `cubic_table` of the straight lines between these rows."""
     secants = np.diff(values) / np.diff(depths)
-    return cubic_table(depths, values, np.stack([secants, secants]), CORNER * np.diff(depths))
+    return cubic_table(
+        depths, values, slopes=np.stack([secants, secants]), rounding=CORNER * np.diff(depths)
+    )
 
 
 def polyline(
     depths: Vector, values: Vector, span: Float[np.ndarray, "2"]
 ) -> Callable[[Any], Array]:
-    """The function of depth through these rows, which is constant past their ends."""
-    edges, table = padded_edges(depths), _lines(depths, values)
-    return lambda z: CastLookup(
-        as_leaf(edges), as_leaf(table), as_leaf(span), jnp.asarray(z, float)
-    )()
+    """Return the function of depth that is linear between these rows, and constant past the ends.
+
+    Args:
+        depths: The rows' depths, in ascending order.
+        values: The value at each depth.
+        span: The two depths between which the table lies in the water.
+    """
+    edges = padded_edges(depths)
+    table = _linear_table(depths, values)
+
+    def value_at(z: Any) -> Array:
+        return CastLookup(
+            edges=as_leaf(edges), table=as_leaf(table), span=as_leaf(span), z=jnp.asarray(z, float)
+        )()
+
+    return value_at
 
 
 def casts(
@@ -111,8 +146,16 @@ def casts(
     speeds: Float[np.ndarray, "rows casts"],
     span: Float[np.ndarray, "2"],
 ) -> Callable[[Any, Any], Array]:
-    """c(x, y), which is constant past the first cast and the last."""
-    tables = padded_rows(np.stack([_lines(depths, cast) for cast in speeds.T]))
+    """Return the speed c(x, y) that is linear between casts, and constant past the outermost ones.
+
+    Args:
+        ranges: The casts' ranges, in ascending order.
+        depths: The depths that all casts share, in ascending order.
+        speeds: The speed at each depth of each cast.
+        span: The two depths between which the casts lie in the water.
+    """
+    tables = padded_rows(np.stack([_linear_table(depths, cast) for cast in speeds.T]))
+    # The first and the last cast get an outer neighbour, as far away as their inner one.
     extended = np.r_[2 * ranges[0] - ranges[1], ranges, 2 * ranges[-1] - ranges[-2]]
     neighbours = padded_rows(np.column_stack([extended[:-2], ranges, extended[2:]]))
 

@@ -1,4 +1,9 @@
-"""Why an evaluation can have no value."""
+"""The reasons why an evaluation can have no value, as flags and as exceptions.
+
+A plan (a computation whose array sizes are all fixed) cannot raise under `jit`, so it returns
+`Failure` flags beside its value. On the host, flags that a new plan cannot clear become a
+`PlanError`.
+"""
 
 import enum
 
@@ -10,7 +15,10 @@ from ..numerics.matrices import AnyArray
 
 
 class Failure(enum.IntFlag):
-    """Why an evaluation has no value. A plan returns the sum of those that apply."""
+    """The reasons why an evaluation has no value. A plan returns the sum of those that apply.
+
+    `reason` explains a flag in words, and says what to do about it.
+    """
 
     SPEED = enum.auto()
     PHASE = enum.auto()
@@ -27,29 +35,38 @@ class Failure(enum.IntFlag):
     PATH = enum.auto()
 
     def unless(self, held: Bool[ArrayLike, "..."]) -> Int[AnyArray, ""]:
-        """This flag, or zero if all of `held` is true. A comparison with NaN does not hold."""
+        """Return this flag as an integer array, or zero if every condition is true.
+
+        Args:
+            held: The conditions for success. A comparison with NaN is false, so NaN sets the flag.
+        """
         xp = jnp if isinstance(held, Array) else np
         return xp.where(xp.all(held), 0, int(self)).astype(np.int32)
 
     @property
     def reason(self) -> str:
-        """The first cause, with its cure: those after it are mostly its consequences."""
-        return next((text for flag, text in _REASONS.items() if flag & self), "")
+        """The first cause and its cure, in words. Any later causes mostly follow from the first."""
+        for flag, text in _REASONS.items():
+            if flag & self:
+                return text
+        return ""
 
 
+# These are faults of the problem itself, which a larger plan seldom corrects.
 BAD_INPUT = Failure.SPEED | Failure.PHASE | Failure.DATA | Failure.PLACE | Failure.MATERIAL
 
+# Causes come before their usual consequences, because `Failure.reason` reports only the first.
 _REASONS = {
     Failure.PLACE: "A source is outside the water, on a receiver, or off the axis of a cylindrical "
     "sea. Move it, or narrow the inputs' range.",
     Failure.MATERIAL: "A `HalfSpace` or the `attenuation` is negative or not finite, or a source's "
-    "`strength` is not finite. Mend its function, or narrow the inputs' range.",
-    Failure.SPEED: "The speed is not positive, or not finite, where the waves go. Mend `speed`, "
-    "or narrow the inputs' range or the support.",
+    "`strength` is not finite. Correct its function, or narrow the inputs' range.",
+    Failure.SPEED: "The speed is not positive, or not finite, where the waves go. Correct "
+    "`speed`, or narrow the inputs' range or the support.",
     Failure.PHASE: "The gradient of the phase is zero where the amplitude matters, so the wave has "
-    "no direction there. Mend `phase`, or keep the amplitude away from that point.",
-    Failure.DATA: "The amplitude, the phase or the velocity is not finite on the support. Mend the "
-    "function, or shrink the support.",
+    "no direction there. Correct `phase`, or keep the amplitude away from that point.",
+    Failure.DATA: "The amplitude, the phase or the velocity is not finite on the support. Correct "
+    "the function, or shrink the support.",
     Failure.STEPS: "The rays need more time steps than were planned. If the speed has jumps or "
     "kinks, smooth it: `Profile` does that for a table of depths.",
     Failure.SPANS: "A first arrival did not reach its tolerance on the planned number of spans. "
@@ -66,13 +83,20 @@ _REASONS = {
 
 
 class PlanError(ValueError):
-    """No plan serves this value of y."""
+    """The error for a value of y that no plan supports."""
 
     @classmethod
     def at(cls, failure: Failure, y: ArrayLike, x: ArrayLike | None = None) -> "PlanError":
-        place = "" if x is None else f" and x = {np.asarray(x)}"
-        return cls(f"{failure.reason} This happens at y = {np.asarray(y)}{place}.")
+        """Return the error that explains a failure, and says where it happened.
+
+        Args:
+            failure: The flags that were set.
+            y: The inputs at which they were set.
+            x: The position at which they were set, if it is known.
+        """
+        position = "" if x is None else f" and x = {np.asarray(x)}"
+        return cls(f"{failure.reason} This happens at y = {np.asarray(y)}{position}.")
 
 
 class Unsupported(ValueError):
-    """A method cannot serve this kind of problem. The message names one that can."""
+    """A method does not support this kind of problem. The message names one that does."""

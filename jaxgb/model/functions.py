@@ -1,4 +1,9 @@
-"""Checks of the boxes and functions that users hand in."""
+"""Checks of the boxes and the functions that users pass in.
+
+A function is checked by tracing it. The result is a `Snapshot`, which keeps computing what the
+function computed at that moment. `check_function` is for functions of a point x, and `of_inputs`
+for values that depend on y alone. Both rest on `checked_snapshot`.
+"""
 
 import functools
 from typing import Any
@@ -15,12 +20,12 @@ from ..runtime.tracing import Snapshot, snapshot
 
 Bounds = tuple[tuple[float, float], ...]
 
-# The positions, strengths and materials of a few problems.
-_KEPT_CONSTANTS = 1024
+# This many traced constants are kept: the positions, strengths and materials of a few problems.
+_CONSTANT_CACHE_SIZE = 1024
 
 
 def as_bounds(name: str, value: Any) -> Bounds:
-    """One (low, high) pair per axis. A single pair is a box in one dimension."""
+    """Return a box as one (low, high) pair per axis. A single pair is a box in one dimension."""
     if is_traced(value):
         raise TypeError(
             f"`{name}` is needed to plan the work, so it cannot be traced: pass floats."
@@ -28,6 +33,7 @@ def as_bounds(name: str, value: Any) -> Bounds:
     try:
         box = np.atleast_2d(np.asarray(value, float))
     except (TypeError, ValueError):
+        # The check of the shape rejects this, with a message that suits both cases.
         box = np.empty((0, 0))
     if box.ndim != 2 or box.shape[1] != 2 or not 1 <= len(box) <= 3:
         raise ValueError(
@@ -36,101 +42,141 @@ def as_bounds(name: str, value: Any) -> Bounds:
         )
     if not (np.isfinite(box).all() and (box[:, 0] < box[:, 1]).all()):
         raise ValueError(f"`{name}` needs finite pairs with low < high, but it is {value!r}.")
-    return tuple((low, high) for low, high in zip(*box.T.tolist(), strict=True))
+    return tuple((low, high) for low, high in box.tolist())
 
 
 def check_function(
     name: str, function: Any, dim: int, inputs: int | None = None, *, real: bool = True
 ) -> Snapshot:
-    """`function(x, y)`, or `function(x)`, as it is now. JAX must trace it to one number."""
-    call = "(x)" if inputs is None else "(x, y)"
+    """Check that JAX can trace a function of one point to one number, and return its snapshot.
+
+    Args:
+        name: What error messages call the function.
+        function: The user's `function(x, y)`, or `function(x)`.
+        dim: The length of x.
+        inputs: The length of y, or None for a function of x alone.
+        real: Whether to refuse a complex result.
+    """
+    parameters = "x" if inputs is None else "x, y"
     if not callable(function):
         raise TypeError(
-            f"{name} must be a function of {call}, but it is {function!r}. "
-            f"For a constant, write `lambda {call[1:-1]}: 1.0`."
+            f"{name} must be a function of ({parameters}), but it is {function!r}. "
+            f"For a constant, write `lambda {parameters}: 1.0`."
         )
     sizes = (dim,) if inputs is None else (dim, inputs)
-    given = f"x has shape ({dim},)" + (
-        "" if inputs is None else f" and y has length {inputs}, one entry for each of `inputs`"
+    shapes_text = f"x has shape ({dim},)"
+    if inputs is not None:
+        shapes_text += f" and y has length {inputs}, one entry for each of `inputs`"
+    traced = checked_snapshot(
+        name, function, sizes=sizes, signature=f"({parameters})", shapes_text=shapes_text
     )
-    traced = checked_snapshot(name, function, sizes, call, given)
-    result = traced.output
+    output = traced.output
     # In one dimension, a formula in x rather than x[0] naturally has shape (1,).
-    if result.shape not in ((), (1,)):
+    if output.shape not in ((), (1,)):
         raise ValueError(
-            f"{name} must return one number for one point, but it returns shape {result.shape}, "
-            f"where {given}. Index the point, as in x[0], or sum over it."
+            f"{name} must return one number for one point, but it returns shape {output.shape}, "
+            f"where {shapes_text}. Index the point, as in x[0], or sum over it."
         )
-    if real and jnp.issubdtype(result.dtype, jnp.complexfloating):
-        raise ValueError(f"{name} must be real, but it returns {result.dtype}.")
+    if real and jnp.issubdtype(output.dtype, jnp.complexfloating):
+        raise ValueError(f"{name} must be real, but it returns {output.dtype}.")
     return traced
 
 
 def of_inputs(
     name: str, value: Any, inputs: int, size: int | None, *, real: bool = True
 ) -> Snapshot:
-    """Numbers, or a function of y that returns them, as a function from y to a vector."""
+    """Return a value that may depend on y as a snapshot of a function from y to a vector.
+
+    Args:
+        name: What error messages call the value.
+        value: Numbers, which may be traced, or a function of y that returns them.
+        inputs: The length of y.
+        size: The length that the vector must have, or None for any length.
+        real: Whether to refuse complex numbers.
+    """
     if callable(value) or is_traced(value):
-        traced = _vector_of_inputs(name, value, inputs)
+        traced = _trace_vector(name, value, inputs)
     else:
         array = np.asarray(value)
         if array.dtype.kind not in "iufc" or not np.isfinite(array).all():
             raise ValueError(f"{name} must be finite, or a function of y, but it is {value!r}.")
         numbers = tuple(array.ravel().tolist())
-        traced = _constant_vector(numbers, array.dtype, inputs, real_dtype())
-    if size not in (None, traced.output.size):
+        traced = _trace_constant_vector(numbers, array.dtype, inputs, real_dtype())
+    if size is not None and traced.output.size != size:
         raise ValueError(f"{name} must be {size} number, but it has {traced.output.size}.")
     if real and jnp.issubdtype(traced.output.dtype, jnp.complexfloating):
         raise ValueError(f"{name} must be real, but it is {traced.output.dtype}.")
     return traced
 
 
-def _vector_of_inputs(name: str, value: Any, inputs: int) -> Snapshot:
+def _trace_vector(name: str, value: Any, input_count: int) -> Snapshot:
     def vector(y: Any) -> Any:
         return jnp.ravel(jnp.asarray(value(y) if callable(value) else value))
 
-    given = f"y has length {inputs}, one entry for each of `inputs`"
-    return checked_snapshot(name, vector, (inputs,), "(y)", given)
+    return checked_snapshot(
+        name,
+        vector,
+        sizes=(input_count,),
+        signature="(y)",
+        shapes_text=f"y has length {input_count}, one entry for each of `inputs`",
+    )
 
 
-@functools.lru_cache(_KEPT_CONSTANTS)
-def _constant_vector(numbers: tuple, dtype: np.dtype, inputs: int, precision: np.dtype) -> Snapshot:
-    """A function may read a global that has changed, but plain numbers need no second trace."""
+@functools.lru_cache(_CONSTANT_CACHE_SIZE)
+def _trace_constant_vector(
+    numbers: tuple, dtype: np.dtype, input_count: int, precision: np.dtype
+) -> Snapshot:
+    """Trace plain numbers only once: unlike a function, they read no global that could change.
+
+    `precision` is only a key of the cache, since the trace depends on whether float64 is enabled.
+    """
     with untraced():
-        return _vector_of_inputs("A constant", np.array(numbers, dtype), inputs)
+        return _trace_vector("A constant", np.array(numbers, dtype), input_count)
 
 
 def checked_snapshot(
-    name: str, function: Any, sizes: tuple[int, ...], call: str, given: str
+    name: str, function: Any, *, sizes: tuple[int, ...], signature: str, shapes_text: str
 ) -> Snapshot:
-    """A function of vectors of these `sizes`, which can be planned for and reads no other entries.
+    """Return a snapshot of a function of vectors, after the checks that all user functions need.
 
-    `call` and `given` describe its arguments, for the errors.
+    The function must be traceable, close over no value that `jit` or `vmap` traces, and index its
+    arguments within their bounds.
+
+    Args:
+        name: What error messages call the function.
+        function: The user's function.
+        sizes: The length of each of its arguments.
+        signature: Its parameters, such as "(x, y)", for error messages.
+        shapes_text: A clause that states the arguments' shapes, for error messages.
     """
     try:
         traced = snapshot(name, function, *sizes)
     except (TypeError, ValueError, IndexError) as error:
+        # `snapshot` has already explained the errors that come from tracing itself.
         if isinstance(error.__cause__, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
             raise
-        raise ValueError(f"{name} failed when called as f{call}, where {given}: {error}") from error
+        raise ValueError(
+            f"{name} failed when called as f{signature}, where {shapes_text}: {error}"
+        ) from error
     if any(constant is None for constant in traced.known):
         raise TypeError(
             f"{name} closes over a value that `jit` or `vmap` traces, so the rays cannot be "
             "planned. Pass that value through y, as one more input."
         )
-    indexes = traced.program.operations & {"gather", "dynamic_slice"}
-    if indexes and _reads_past_the_end(traced, sizes):
+    indexing_operations = traced.program.operations & {"gather", "dynamic_slice"}
+    if indexing_operations and _reads_past_the_end(traced, sizes):
         raise ValueError(
-            f"{name} indexes past the end of x or y: {given}. Indices start at 0. "
-            "Mend the index, or add the missing input or axis."
+            f"{name} indexes past the end of x or y: {shapes_text}. Indices start at 0. "
+            "Correct the index, or add the missing input or axis."
         )
     return traced
 
 
 def _reads_past_the_end(function: Snapshot, sizes: tuple[int, ...]) -> bool:
-    """JAX clamps y[3] to y[2] without a word, which would be a silent wrong number."""
+    """Return whether an index is out of bounds. JAX would clamp it, and give a wrong number."""
     with untraced():
-        error, _ = _with_index_checks(function, *(np.ones(size, real_dtype()) for size in sizes))
+        arguments = [np.ones(size, real_dtype()) for size in sizes]
+        error, _ = _with_index_checks(function, *arguments)
         return error.get() is not None
 
 

@@ -1,4 +1,4 @@
-"""Measured times of first arrivals."""
+"""Measured travel times of first arrivals (picks), and the checks of their arrays."""
 
 from typing import Any
 
@@ -15,13 +15,14 @@ class Picks(Report):
     Args:
         sources: For each pick, its source's position in 2D or 3D. The last axis is depth, and
             points down.
-        receivers: The same for its receiver.
-        times: One for each pick.
-        errors: The times' standard deviation: one, or one each.
+        receivers: For each pick, its receiver's position.
+        times: The travel time of each pick.
+        errors: The times' standard deviation, as one number or one for each pick.
         ground: Points on the ground surface, beside the stations, if the survey has any.
 
     Attributes:
-        sources: The distinct positions, in the order of their first picks, as are the `receivers`.
+        sources: The distinct positions of the sources, in the order of their first picks.
+        receivers: The distinct positions of the receivers, in the order of their first picks.
         pairs: For each pick, a row (source index, receiver index), as `travel_times` takes them.
     """
 
@@ -40,21 +41,27 @@ class Picks(Report):
             raise ValueError(
                 f"`times` must hold one number for each pick, not the shape {self.times.shape}."
             )
-        _require("times", self.times, self.times >= 0, "finite and not negative", " Leave it out.")
-        starts, ends = as_positions("sources", sources), as_positions("receivers", receivers)
+        _check_rows(
+            "times",
+            self.times,
+            is_valid=self.times >= 0,
+            expected="finite and not negative",
+            cure="Leave it out.",
+        )
+        starts = as_positions("sources", sources)
+        ends = as_positions("receivers", receivers)
         if starts.shape != ends.shape or len(starts) != len(self.times):
             raise ValueError(
                 "`sources` and `receivers` must each have one row for each of the "
                 f"{len(self.times)} times, but their shapes are {starts.shape} and {ends.shape}. "
                 "With distinct positions and pairs, give `sources[pairs[:, 0]]` and so on."
             )
-        (self.sources, source_of), (self.receivers, receiver_of) = (
-            _distinct(starts),
-            _distinct(ends),
-        )
-        self.pairs = np.column_stack([source_of, receiver_of])
+        self.sources, source_indices = _distinct_points(starts)
+        self.receivers, receiver_indices = _distinct_points(ends)
+        self.pairs = np.column_stack([source_indices, receiver_indices])
         self.errors = None if errors is None else as_deviations("errors", errors, len(self.times))
-        self.ground = None if ground is None else as_positions("ground", ground, starts.shape[1])
+        dim = starts.shape[1]
+        self.ground = None if ground is None else as_positions("ground", ground, dim)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -80,6 +87,7 @@ class Picks(Report):
 
 
 def _as_numbers(name: str, value: Any) -> np.ndarray:
+    """Return a copy of `value` as an array of floats, with NaN wherever it is masked."""
     refuse_traced(**{name: value})
     try:
         if not np.iscomplexobj(value):
@@ -89,25 +97,41 @@ def _as_numbers(name: str, value: Any) -> np.ndarray:
     raise TypeError(f"`{name}` must be an array of real numbers, but it is {value!r:.200}.")
 
 
-def _require(name: str, values: np.ndarray, holds: Any, what: str, cure: str = "") -> None:
-    if len(bad := np.argwhere(~(np.isfinite(values) & holds))):
-        row = bad[0, 0]
-        raise ValueError(f"`{name}` must be {what}, but row {row} is {values[row]}.{cure}")
+def _check_rows(
+    name: str, values: np.ndarray, *, expected: str, is_valid: Any = True, cure: str = ""
+) -> None:
+    """Check that all values are finite and valid, and name the first row that is not.
+
+    Args:
+        name: The argument's name.
+        values: Its array.
+        expected: What the values must be, in words.
+        is_valid: For each value, whether it meets any condition other than being finite.
+        cure: A sentence that says what to do about it.
+    """
+    invalid_indices = np.argwhere(~(np.isfinite(values) & is_valid))
+    if len(invalid_indices) > 0:
+        row = invalid_indices[0, 0]
+        message = f"`{name}` must be {expected}, but row {row} is {values[row]}."
+        raise ValueError(f"{message} {cure}" if cure else message)
 
 
 def as_positions(name: str, value: Any, dim: int | None = None) -> Float[np.ndarray, "rows n"]:
+    """Return checked rows of `dim` coordinates, or by default of either 2 or 3."""
     array = _as_numbers(name, value)
-    if array.ndim != 2 or not len(array) or array.shape[1] not in ([dim] if dim else [2, 3]):
+    allowed_dims = [dim] if dim else [2, 3]
+    if array.ndim != 2 or len(array) == 0 or array.shape[1] not in allowed_dims:
         raise ValueError(
             f"`{name}` must have a row of {dim or '2 or 3'} coordinates for each point, but it has "
             f"the shape {array.shape}."
         )
-    _require(name, array, True, "finite")
-    # Adding zero makes −0 and 0 the same place.
+    _check_rows(name, array, expected="finite")
+    # Adding zero makes −0 and 0 the same position.
     return array + 0.0
 
 
 def as_deviations(name: str, value: Any, count: int) -> Float[np.ndarray, " count"]:
+    """Return a positive standard deviation for each of `count` picks, from one or from as many."""
     array = _as_numbers(name, value)
     if array.shape not in ((), (1,), (count,)):
         raise ValueError(
@@ -115,12 +139,23 @@ def as_deviations(name: str, value: Any, count: int) -> Float[np.ndarray, " coun
             f"it has the shape {array.shape}."
         )
     array = np.broadcast_to(array, count).copy()
-    _require(
-        name, array, array > 0, "positive and finite", f" If it is unknown, leave `{name}` out."
+    _check_rows(
+        name,
+        array,
+        is_valid=array > 0,
+        expected="positive and finite",
+        cure=f"If it is unknown, leave `{name}` out.",
     )
     return array
 
 
-def _distinct(points: Float[np.ndarray, "rows n"]) -> tuple[np.ndarray, Int[np.ndarray, " rows"]]:
-    _, first, index = np.unique(points, axis=0, return_index=True, return_inverse=True)
-    return points[np.sort(first)], np.argsort(np.argsort(first))[index.ravel()]
+def _distinct_points(
+    points: Float[np.ndarray, "rows n"],
+) -> tuple[Float[np.ndarray, "distinct n"], Int[np.ndarray, " rows"]]:
+    """Return the distinct points in order of first appearance, and each row's index among them."""
+    _, first_rows, sorted_indices = np.unique(
+        points, axis=0, return_index=True, return_inverse=True
+    )
+    # `np.unique` numbers the points in sorted order. This renumbers them by their first rows.
+    appearance_ranks = np.argsort(np.argsort(first_rows))
+    return points[np.sort(first_rows)], appearance_ranks[sorted_indices.ravel()]

@@ -1,4 +1,9 @@
-"""The wave equation u_tt = c(x, y)² Δu, with its data and its random inputs."""
+"""The wave equation u_tt = c(x, y)² Δu, with its data and its random inputs.
+
+Users build a `Problem` from Python functions. Each observable takes a `ProblemSnapshot` of it, in
+which those functions have been checked and traced. A snapshot is a pytree whose leaves are the
+problem's numbers, and it is what all later code works on.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -27,7 +32,7 @@ Geometry = Literal["cartesian", "cylindrical"]
 
 
 def scalar(function: PointFunction, x: Float[Array, " n"], y: Float[Array, " N"]) -> Array:
-    """A function of a `ProblemSnapshot` at one point, as a scalar array."""
+    """Return the value of a `ProblemSnapshot`'s function at one point, as a scalar array."""
     return jnp.asarray(function(jnp.asarray(x, float), jnp.asarray(y, float))).reshape(())
 
 
@@ -77,7 +82,7 @@ class Wave:
 
     @property
     def _signs(self) -> tuple[int, ...]:
-        """The directions in which it moves."""
+        """The directions in which the wave moves: +1 along ∇phase, and −1 against it."""
         return (1, -1) if self.direction is None else (self.direction,)
 
 
@@ -133,18 +138,25 @@ class Problem:
             geometry=choose("geometry", geometry, Geometry),
             attenuation=attenuation,
         )
+        # Taking a snapshot checks every function now, so that a mistake is reported at its source.
         vars(self).update(_dim=self._current().dim)
 
     def replace(self, **changes: Any) -> "Problem":
-        """A copy with other arguments, such as `problem.replace(speed=...)`."""
-        own = {name: getattr(self, name) for name in Problem.__annotations__}
-        if unknown := [name for name in changes if name not in own]:
-            raise TypeError(f"A `Problem` has no {unknown}: its arguments are {list(own)}.")
-        return Problem(**own | changes)
+        """Return a copy with other arguments, as in `problem.replace(speed=...)`.
+
+        Args:
+            **changes: New values for any of the arguments of `Problem`.
+        """
+        arguments = {name: getattr(self, name) for name in Problem.__annotations__}
+        unknown = [name for name in changes if name not in arguments]
+        if unknown:
+            raise TypeError(f"A `Problem` has no {unknown}: its arguments are {list(arguments)}.")
+        return Problem(**(arguments | changes))
 
     @property
     def dim(self) -> int:
         """The number of space dimensions."""
+        # A snapshot does not go through `__init__`, so it has no `_dim`.
         return vars(self).get("_dim") or _dimension(self.waves[0])
 
     @property
@@ -152,56 +164,93 @@ class Problem:
         return isinstance(self.waves[0], Source)
 
     def _current(self, *, interpolated_normals: bool = False) -> "ProblemSnapshot":
-        """This problem with its functions checked, and fixed as what they compute now.
+        """Check the problem's functions, and return a snapshot of what they compute now.
 
-        `interpolated_normals` is for results without phases: see `Curvilinear`.
+        Args:
+            interpolated_normals: Whether rays reflect about the interpolated normals of a
+                `Curvilinear` boundary. That is valid only for results without phases.
         """
-        count = len(self.inputs)
-        waves = [w._current(count) if isinstance(w, GriddedWave) else w for w in self.waves]
-        waves = [w._current(k, count) if isinstance(w, Source) else w for k, w in enumerate(waves)]
-        if len(dims := set(map(_dimension, waves))) > 1:
-            what = "sources' positions" if self._has_sources else "waves' supports"
-            raise ValueError(f"The {what} must have one dimension, not {sorted(dims)}.")
-        speed = check_function("`speed`", self.speed, dim := dims.pop(), count)
-        for k, wave in enumerate(waves):
+        input_count = len(self.inputs)
+        # A source or a gridded wave may show its dimension only once it is traced. A `Wave` needs
+        # the dimension to be traced, so it comes later.
+        waves = list(self.waves)
+        for index, wave in enumerate(self.waves):
+            if isinstance(wave, GriddedWave):
+                waves[index] = wave._current(input_count)
+            elif isinstance(wave, Source):
+                waves[index] = wave._current(index, input_count)
+        dims = {_dimension(wave) for wave in waves}
+        if len(dims) > 1:
+            subject = "sources' positions" if self._has_sources else "waves' supports"
+            raise ValueError(f"The {subject} must have one dimension, not {sorted(dims)}.")
+        dim = dims.pop()
+
+        speed = check_function("`speed`", self.speed, dim, input_count)
+        for index, wave in enumerate(waves):
             if isinstance(wave, Wave):
-                functions: dict[str, Any] = {
-                    name: check_function(
-                        f"`{name}` of wave {k}", f, dim, count, real=name == "phase"
-                    )
-                    for name in ("amplitude", "phase", "velocity")
-                    if (f := getattr(wave, name)) is not None or name != "velocity"
-                }
-                waves[k] = _WaveSnapshot(**vars(wave) | functions)
-        loss = as_attenuation(self.attenuation, dim, count)
+                waves[index] = _snapshot_wave(wave, index, dim, input_count)
+        attenuation = as_attenuation(self.attenuation, dim, input_count)
+
         if dim != 2 and (self.boundaries or self.geometry != "cartesian"):
             raise ValueError(
                 "Boundaries and the cylindrical geometry are for two dimensions, x = (range, "
                 f"depth), but this problem has {dim}."
             )
-        if not self._has_sources and (loss or self.geometry != "cartesian"):
+        if not self._has_sources and (attenuation or self.geometry != "cartesian"):
             raise ValueError(
                 "`attenuation` and the cylindrical geometry are for a `Source`. With initial data, "
                 "leave them out."
             )
-        walls = tuple(each._current(count, interpolated_normals) for each in self.boundaries)
-        return ProblemSnapshot(speed, tuple(waves), self.inputs, walls, self.geometry, loss, self)
+        boundaries = tuple(
+            boundary._current(input_count, interpolated_normals) for boundary in self.boundaries
+        )
+        return ProblemSnapshot(
+            speed=speed,
+            waves=tuple(waves),
+            inputs=self.inputs,
+            boundaries=boundaries,
+            geometry=self.geometry,
+            attenuation=attenuation,
+            original=self,
+        )
 
 
 def _dimension(wave: Any) -> int:
     return wave.dim if isinstance(wave, SourceSnapshot) else len(wave.support)
 
 
+def _snapshot_wave(wave: Wave, index: int, dim: int, input_count: int) -> "_WaveSnapshot":
+    """Check and trace the functions of the wave that has this `index` among a problem's waves."""
+
+    def trace(name: str, *, real: bool) -> Snapshot:
+        function = getattr(wave, name)
+        return check_function(f"`{name}` of wave {index}", function, dim, input_count, real=real)
+
+    return _WaveSnapshot(
+        amplitude=trace("amplitude", real=False),
+        phase=trace("phase", real=True),
+        support=wave.support,
+        direction=wave.direction,
+        velocity=None if wave.velocity is None else trace("velocity", real=False),
+    )
+
+
 @numbers_as_data(static=("direction",))
 @dataclass(frozen=True)
 class _WaveSnapshot(Wave):
-    pass
+    """A `Wave` whose functions have been traced."""
 
 
 @numbers_as_data(static=("geometry",), host_only=("inputs", "original"))
 @dataclass(frozen=True)
 class ProblemSnapshot(Problem):
-    """A problem as data. Any two that differ only in their numbers share compiled code."""
+    """A problem as data. Any two that differ only in their numbers share compiled code.
+
+    Its waves are snapshots too, and its boundaries are `Wall`s.
+
+    Attributes:
+        original: The user's `Problem`. Like `inputs`, it is None inside compiled code.
+    """
 
     speed: Snapshot  # pyright: ignore[reportIncompatibleMethodOverride]
     inputs: Inputs = field(compare=False)
@@ -209,15 +258,16 @@ class ProblemSnapshot(Problem):
 
     @property
     def gridded(self) -> list[int]:
-        """The places of the `GriddedWave`s among the waves."""
+        """The indices of the `GriddedWave`s among the waves."""
         return [k for k, wave in enumerate(self.waves) if isinstance(wave, GriddedWave)]
 
     def with_corners(self) -> "ProblemSnapshot":
-        """The boundaries' tables are not rounded, for a method that needs no smoothness."""
-        return replace(self, boundaries=tuple(wall.with_corners() for wall in self.boundaries))
+        """Return a copy with unrounded boundaries, for a method that needs no smoothness."""
+        boundaries = tuple(boundary.with_corners() for boundary in self.boundaries)
+        return replace(self, boundaries=boundaries)
 
     def with_rounded_tables(self) -> "ProblemSnapshot":
-        """Each table is read as `Lookup.rounded`, which is how the first stores sampled it."""
+        """Return a copy that reads tables by `Lookup.rounded`, as stores of version 1 do."""
 
         def rounded(function: Any) -> Any:
             kinds = kinds_read(function) if isinstance(function, Snapshot) else []
@@ -233,34 +283,48 @@ class ProblemSnapshot(Problem):
 
     @property
     def is_real(self) -> bool:
+        """Whether the field is real, which it is only if all the data are real arrays."""
         return all(isinstance(wave, GriddedSnapshot) and wave.is_real for wave in self.waves)
 
 
 def speed_on(problem: Problem, y: Float[Array, " N"], x: Float[Array, "n *points"]) -> Array:
-    speed = jax.vmap(lambda x: scalar(problem.speed, x, y), 1)
-    return speed(x.reshape(len(x), -1)).reshape(x.shape[1:])
+    """Return the speed at an array of points, whose coordinates are on the first axis."""
+    speed_at_columns = jax.vmap(lambda point: scalar(problem.speed, point, y), in_axes=1)
+    return speed_at_columns(x.reshape(len(x), -1)).reshape(x.shape[1:])
 
 
 def as_y(problem: Problem, y: Any, name: str = "y") -> Float[Array, " N"]:
-    """`y`, given as an array, a list or a dict by name, as a real vector of the right length."""
-    names = list(problem.inputs)
-    if hasattr(y, "keys") and set(y.keys()) == set(names):
-        y = [y[key] for key in names]
+    """Return a user's value of y as a checked real vector on the device.
+
+    Args:
+        problem: The problem whose inputs y must match.
+        y: An array, a list, or a dict by the inputs' names. A single input may be a bare number,
+            and no inputs may be None.
+        name: The argument's name, for error messages.
+    """
+    input_names = list(problem.inputs)
+    count = len(input_names)
+    if hasattr(y, "keys") and set(y.keys()) == set(input_names):
+        y = [y[key] for key in input_names]
     elif isinstance(y, Mapping):
-        raise ValueError(f"`{name}` has the keys {list(y)}, but the inputs are {names}.")
-    traced, given = is_traced(y), y
-    y = (jnp if traced else np).asarray(() if y is None else y)
-    if y.shape != (len(names),) and not (y.shape == () and len(names) == 1):
+        raise ValueError(f"`{name}` has the keys {list(y)}, but the inputs are {input_names}.")
+
+    traced = is_traced(y)
+    xp = jnp if traced else np
+    array = xp.asarray(() if y is None else y)
+    is_bare_number = array.shape == () and count == 1
+    if array.shape != (count,) and not is_bare_number:
         raise ValueError(
-            f"`{name}` must have length {len(names)}, one entry for each input {names}, but it "
-            f"has shape {y.shape}. For many points, use `Q.batch` or `jax.vmap`."
+            f"`{name}` must have length {count}, one entry for each input {input_names}, but it "
+            f"has shape {array.shape}. For many points, use `Q.batch` or `jax.vmap`."
         )
-    if y.dtype.kind not in "iuf":
-        raise TypeError(f"`{name}` must hold real numbers, but its type is {y.dtype}.")
-    if not traced and not np.isfinite(y).all():
-        raise ValueError(f"`{name}` must be finite, but it is {y}.")
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"`{name}` must hold real numbers, but its type is {array.dtype}.")
+    if not traced and not np.isfinite(array).all():
+        raise ValueError(f"`{name}` must be finite, but it is {array}.")
+
     # Copying y back to the device would take a tenth of a small Q's time.
-    if isinstance(given, jax.Array) and not traced and (y.ndim, y.dtype) == (1, real_dtype()):
-        return given
-    y = y.reshape(len(names)).astype(real_dtype())
-    return jnp.asarray(y) if traced else jax.device_put(y)
+    if isinstance(y, jax.Array) and not traced and array.ndim == 1 and array.dtype == real_dtype():
+        return y
+    vector = array.reshape(count).astype(real_dtype())
+    return jnp.asarray(vector) if traced else jax.device_put(vector)

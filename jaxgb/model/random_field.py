@@ -1,4 +1,8 @@
-"""A random speed, by a truncated Karhunen-Loève expansion of its logarithm."""
+"""A random speed, by a truncated Karhunen-Loève expansion of its logarithm.
+
+`numerics/karhunen_loeve.py` computes the expansion, for unit variance and with positions measured
+in correlation lengths from the box's lowest corner. `RandomField` gives it the user's units.
+"""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -25,8 +29,14 @@ from .tables import as_positions, per_axis
 
 Covariance = Literal["gaussian", "matern32", "exponential"]
 
-_MOST_LENGTHS = 500
-_ENOUGH_VARIANCE = 0.8
+# `std` is relative to the speed. A larger value than this is probably an absolute one, by mistake.
+_MAX_STD = 1
+# No short expansion describes a box that is more correlation lengths wide than this. Such a box
+# usually means that the two were given in different units.
+_MAX_CORRELATION_LENGTHS = 500
+# With a smaller fraction of the variance than this, the terms describe a visibly smoother and
+# weaker field than the user asked for, so a warning is given.
+_MIN_CAPTURED_VARIANCE = 0.8
 
 
 class RandomField(Report):
@@ -47,13 +57,13 @@ class RandomField(Report):
         std: The standard deviation of log c: 0.01 for about 1%.
         correlation_length: ℓ, as one number or one per axis.
         terms: The number of inputs.
-        covariance: The last two are rough. They take hundreds or thousands of terms, and cost no
-            more at a point for that.
+        covariance: The name of ρ in the table. The last two are rough. They take hundreds or
+            thousands of terms, but their cost at a point does not grow with that number.
 
     Attributes:
         inputs: The standard normal yₖ, named "mode0", "mode1", ...
         eigenvalues: The λₖ, largest first.
-        captured: The share of the variance, over the box, that these terms hold.
+        captured: The fraction of the variance, over the box, that these terms describe.
     """
 
     bounds: Bounds
@@ -71,42 +81,55 @@ class RandomField(Report):
         terms: int,
         covariance: Covariance = "gaussian",
     ):
-        self.bounds, terms = as_bounds("bounds", bounds), integer("terms", terms, 1)
-        dim, self._std = len(self.bounds), positive("std", std)
-        if self._std > 1:
+        self.bounds = as_bounds("bounds", bounds)
+        dim = len(self.bounds)
+        terms = integer("terms", terms, 1)
+        self._std = positive("std", std)
+        if self._std > _MAX_STD:
             raise ValueError(f"`std` is relative, as in 0.01 for 1% of the speed, but it is {std}.")
         if callable(background):
             check_function("`background`", background, dim)
         self._background = (
             background if callable(background) else positive("background", background)
         )
+
         lengths = per_axis("correlation_length", correlation_length, dim)
         self._lengths = [positive("correlation_length", length) for length in lengths]
-        spans = np.ptp(self.bounds, axis=1) / self._lengths
-        if spans.max() > _MOST_LENGTHS:
+        box_widths = np.ptp(self.bounds, axis=1)
+        spans = box_widths / self._lengths
+        if spans.max() > _MAX_CORRELATION_LENGTHS:
             raise ValueError(
                 f"The box is {spans.max():,.0f} correlation lengths wide, which no short expansion "
                 "describes. Give `correlation_length` in the units of `bounds`, or shrink the box."
             )
+
         self._covariance = choose("covariance", covariance, Covariance)
         self._expansion = (
             GaussianExpansion(spans, terms)
             if covariance == "gaussian"
             else GridExpansion(ROUGH_KERNELS[covariance], spans, terms)
         )
-        fractions = self._expansion.fractions
-        self.captured = min(float(fractions.sum()), 1.0)
-        self.eigenvalues = self._std**2 * np.ptp(self.bounds, axis=1).prod() * fractions
+        variance_fractions = self._expansion.fractions
+        self.captured = min(float(variance_fractions.sum()), 1.0)
+        # All the eigenvalues together add up to the variance times the box's volume.
+        self.eigenvalues = self._std**2 * box_widths.prod() * variance_fractions
+        # `_with_median` sets this to the spline coefficients of log(median/background).
         self._log_median: Any = None
         self.inputs = {f"mode{k}": Normal(0, 1) for k in range(terms)}
-        if self.captured < _ENOUGH_VARIANCE:
+        if self.captured < _MIN_CAPTURED_VARIANCE:
             warn(
                 f"{terms} terms hold only {self.captured:.0%} of the field's variance. Raise "
                 "`terms` or `correlation_length`, or shrink the box."
             )
 
     def __call__(self, x: Float[ArrayLike, "*points n"], y: Any) -> Float[Array, "*points"]:
-        """c at one point or at many, for one y."""
+        """Return the speed at one point or at many, for one y.
+
+        Args:
+            x: The points, with their coordinates on the last axis. In one dimension that axis may
+                be left out.
+            y: One entry for each term of the expansion.
+        """
         y = jnp.asarray(y, float)
         if y.shape != (len(self.inputs),):
             raise ValueError(
@@ -120,38 +143,43 @@ class RandomField(Report):
 
         def at(x: Float[Array, " n"]) -> Float[Array, ""]:
             scaled = (x - corner.astype(x.dtype)) / np.array(self._lengths, x.dtype)
-            total = self._expansion.at(coefficients, scaled)
+            log_change = self._expansion.at(coefficients, scaled)
             median = self._background(x) if callable(self._background) else self._background
-            return jnp.reshape(median, ()) * jnp.exp(total)
+            return jnp.reshape(median, ()) * jnp.exp(log_change)
 
         return jnp.vectorize(at, signature="(n)->()")(as_positions(x, len(self.bounds)))
 
     def _with_median(self, median: Callable[[np.ndarray], np.ndarray]) -> "RandomField":
-        """A rough field whose own spline holds the background, which then costs nothing.
+        """Return a copy of a rough field, with another background that costs nothing to evaluate.
 
-        `median` is a NumPy function of many points.
+        The background's logarithm is added to the spline that the expansion already evaluates.
+
+        Args:
+            median: The new background, as a NumPy function of many points.
         """
         assert isinstance(self._expansion, GridExpansion)
-        values = median(self._expansion.nodes * self._lengths + np.array(self.bounds)[:, 0])
-        other = copy.copy(self)
-        # A small logarithm keeps its digits in float32.
-        other._background = float(np.median(values))
-        logarithms = np.log(values / other._background)
-        other._log_median = splines.along_axes([splines.prefilter] * values.ndim, logarithms)
-        return other
+        corner = np.array(self.bounds)[:, 0]
+        speeds = median(self._expansion.nodes * self._lengths + corner)
+        field = copy.copy(self)
+        # Dividing by a typical speed makes the logarithm small, so it keeps its digits in float32.
+        field._background = float(np.median(speeds))
+        logarithms = np.log(speeds / field._background)
+        field._log_median = splines.along_axes([splines.prefilter] * speeds.ndim, logarithms)
+        return field
 
     def _scaled(self, axes: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Return a grid's axes in correlation lengths from the box's lowest corner."""
         sides = zip(axes, self.bounds, self._lengths, strict=True)
         return [(x - low) / length for x, (low, _), length in sides]
 
     def _log_change(
         self, ys: Float[np.ndarray, "terms count"], axes: Sequence[np.ndarray]
     ) -> np.ndarray:
-        """Σ √λₖ φₖ yₖ on a grid in the box, with a last axis for the columns of `ys`."""
+        """Return Σ √λₖ φₖ yₖ on a grid in the box, with a last axis for the columns of `ys`."""
         return self._std * self._expansion.on_grid(ys, self._scaled(axes))
 
     def _median(self, axes: Sequence[np.ndarray]) -> np.ndarray:
-        """The speed at y = 0, on a grid in the box."""
+        """Return the speed at y = 0, on a grid in the box."""
         if callable(self._background):
             return speeds_at(self._background, mesh(axes))
         if self._log_median is None:
@@ -171,6 +199,6 @@ class RandomField(Report):
 
 
 def speeds_at(function: Callable[..., Any], x: Float[np.ndarray, "*points n"]) -> np.ndarray:
-    """A JAX function of one point, at many."""
-    values = jax.jit(jax.vmap(lambda x: function(x)))(x.reshape(-1, x.shape[-1]))
+    """Return the values of a JAX function of one point at many points, as a NumPy array."""
+    values = jax.jit(jax.vmap(lambda point: function(point)))(x.reshape(-1, x.shape[-1]))
     return np.asarray(values, float).reshape(x.shape[:-1])

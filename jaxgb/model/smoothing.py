@@ -6,9 +6,13 @@ With the B-splines B_k on knots h apart, and the second difference δ², the spl
 
 That reproduces polynomials up to the fifth degree, so a wave that crosses the table keeps its
 phase. It depends on the curve alone, and not on the rows that describe the curve.
+
+`smoother_for` lays out the quadrature of those integrals on the host, from a table's depths alone.
+The `Smoother` that it returns applies that to the table's values, which may be traced.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,35 +27,50 @@ from .profile import CubicLookup, bare_cubic
 DepthLookup = CubicLookup | CastLookup
 
 _DEGREE = 5
-# Row j holds the coefficients of sʲ in the six B-splines that meet on a cell, 0 ≤ s ≤ 1.
-_POWERS = np.array(
-    [
-        [
-            math.comb(5, j)
-            * sum((-1) ** (i - k) * math.comb(6, i - k) * (5 - i) ** (5 - j) for i in range(k, 6))
-            / math.factorial(5)
-            for k in range(6)
-        ]
-        for j in range(6)
-    ]
-)
+# This many B-splines are not zero on any one cell, and a cell's polynomial has this many terms.
+_ORDER = _DEGREE + 1
+# This is the stencil of 1 − δ²/2 + 41δ⁴/240.
 _SHARPENING = np.array([41, -284, 726, -284, 41]) / 240
-# The spline goes on for this many cells past each end of the table, where it is constant.
-_MARGIN = 8
-# Those cells need the table's values for this many more.
-_REACH = _DEGREE + len(_SHARPENING) // 2
-# Gauss's rule with so many points is exact for a cubic times a B-spline.
-_NODES = 5
+# The spline goes on for this many cells past each end of the table, and is constant beyond them.
+_MARGIN_CELLS = 8
+# A cell's polynomial depends on the table's values for this many cells to each side.
+_STENCIL_CELLS = _DEGREE + len(_SHARPENING) // 2
+# Gauss's rule with this many points is exact for a cubic times a B-spline.
+_GAUSS_POINTS = 5
 # Corners in range hardly bend a ray, and are rounded over just this fraction of the casts' spacing.
 _RANGE_ROUNDING = 0.02
+
+
+def _bspline_coefficient(power: int, spline: int) -> float:
+    """Return the coefficient of s^power in one of the B-splines on a cell, where 0 ≤ s ≤ 1."""
+    # B-spline k of the six is Σ (−1)^(i−k)·C(6, i − k)·(s + 5 − i)⁵/5!, over i from k to 5.
+    alternating_sum = sum(
+        (-1) ** (i - spline) * math.comb(_ORDER, i - spline) * (_DEGREE - i) ** (_DEGREE - power)
+        for i in range(spline, _ORDER)
+    )
+    return math.comb(_DEGREE, power) * alternating_sum / math.factorial(_DEGREE)
+
+
+# Row j holds the coefficients of sʲ in the six B-splines that meet on a cell.
+_BSPLINE_POWERS = np.array(
+    [[_bspline_coefficient(power, spline) for spline in range(_ORDER)] for power in range(_ORDER)]
+)
 
 
 class Smoother(NamedTuple):
     """A linear map from the rows of one table to the spline's cells. It is made on the host.
 
+    A *reading* is one point of the quadrature, at which the table is evaluated.
+
     Attributes:
-        row, depth: Where the table is read.
-        moments: Each reading's weight in the integral of the six B-splines of its `cell`.
+        start: The depth at which the spline's first cell starts.
+        spacing: The width of a cell.
+        cells: The number of cells, with the margins.
+        row: The table's row for each reading.
+        depth: The depth of each reading.
+        cell: The cell to which each reading contributes, counted from `_STENCIL_CELLS` before
+            `start`.
+        moments: Each reading's weight in the integrals of the six B-splines of its `cell`.
     """
 
     start: Float[np.ndarray, ""]
@@ -65,99 +84,139 @@ class Smoother(NamedTuple):
     def polynomials(
         self, table: Float[AnyArray, "*casts rows 15"]
     ) -> Float[AnyArray, "*casts cells 6"]:
-        """The spline on each cell, in powers of the fraction of the cell."""
-        xp, casts = namespace(table), (1,) * (table.ndim - 2)
-        depth, moments = (a.reshape(*casts, *a.shape) for a in (self.depth, self.moments))
-        # The mean is taken out, so that float32 keeps the digits of the rest.
-        level = table[..., :1, :1]
-        terms = (bare_cubic(table, (..., self.row), depth) - level[..., 0])[..., None] * moments
-        count = padded_length(self.cells) + 2 * _REACH
-        sums, place = (
-            xp.zeros((*table.shape[:-2], count, 6), terms.dtype),
-            (..., self.cell, slice(None)),
-        )
+        """Return the spline on each cell, in powers of the fraction of the cell."""
+        xp = namespace(table)
+        cast_axes = (1,) * (table.ndim - 2)
+        depth = self.depth.reshape(*cast_axes, *self.depth.shape)
+        moments = self.moments.reshape(*cast_axes, *self.moments.shape)
+        # The table's first value is taken out, so that float32 keeps the digits of the variation.
+        baseline = table[..., :1, :1]
+        readings = bare_cubic(table, (..., self.row), depth) - baseline[..., 0]
+        contributions = readings[..., None] * moments
+
+        # Integrate over each cell, against each of the six B-splines that meet on it.
+        count = padded_length(self.cells) + 2 * _STENCIL_CELLS
+        cell_integrals = xp.zeros((*table.shape[:-2], count, _ORDER), contributions.dtype)
+        index = (..., self.cell, slice(None))
         if xp is np:
-            np.add.at(sums, place, terms)  # pyright: ignore[reportArgumentType]
+            np.add.at(cell_integrals, index, contributions)  # pyright: ignore[reportArgumentType]
         else:
-            sums = sums.at[place].add(terms)
-        integrals = total(sums[..., _DEGREE - k : count - k, k] for k in range(6))
-        coefficients = total(
-            w * part for w, part in zip(_SHARPENING.tolist(), _windows(integrals, 5), strict=True)
-        )
-        windows = _windows(coefficients, 6)
-        powers = [
-            total(w * part for w, part in zip(row, windows, strict=True))
-            for row in _POWERS.tolist()
-        ]
-        return xp.stack([powers[0] + level[..., 0], *powers[1:]], -1)
+            cell_integrals = cell_integrals.at[index].add(contributions)
+        # A B-spline's whole integral is the sum over the six cells that it covers.
+        integrals = total(cell_integrals[..., _DEGREE - k : count - k, k] for k in range(_ORDER))
+
+        shifted_integrals = _shifted_slices(integrals, len(_SHARPENING))
+        coefficients = _weighted_sum(_SHARPENING.tolist(), shifted_integrals)
+        cell_coefficients = _shifted_slices(coefficients, _ORDER)
+        powers = [_weighted_sum(row, cell_coefficients) for row in _BSPLINE_POWERS.tolist()]
+        return xp.stack([powers[0] + baseline[..., 0], *powers[1:]], -1)
 
     def value(self, polynomials: AnyArray, cast: tuple, z: AnyArray) -> AnyArray:
-        xp, place = namespace(polynomials), (z - self.start) / self.spacing
-        last = np.asarray(self.cells, self.spacing.dtype)
-        # Not `clip`, which halves the derivative on a bound.
-        place = xp.where(place < 0, 0, xp.where(place > last, last, place))
-        cell = xp.minimum(xp.floor(place), last - 1)
-        *lower, value = xp.moveaxis(polynomials[*cast, cell.astype(np.int32)], -1, 0)
-        for coefficient in lower[::-1]:
-            value = coefficient + (place - cell) * value
+        """Return the spline's value at the depth z.
+
+        Args:
+            polynomials: The result of `polynomials`.
+            cast: The index of one cast as a tuple, which is empty for a single table.
+            z: One depth, or an array of them.
+        """
+        xp = namespace(polynomials)
+        position = (z - self.start) / self.spacing
+        end = np.asarray(self.cells, self.spacing.dtype)
+        # This does not use `clip`, which halves the derivative on a bound.
+        position = xp.where(position < 0, 0, xp.where(position > end, end, position))
+        cell = xp.minimum(xp.floor(position), end - 1)
+        # Horner's rule starts from the coefficient of the highest power.
+        *lower_coefficients, value = xp.moveaxis(polynomials[*cast, cell.astype(np.int32)], -1, 0)
+        for coefficient in reversed(lower_coefficients):
+            value = coefficient + (position - cell) * value
         return value
 
     def read(self, lookup: DepthLookup) -> Float[Array, ""]:
+        """Return the smoothed table's value at the lookup's point."""
         polynomials = self.polynomials(jnp.asarray(lookup.table))
         if not isinstance(lookup, SectionLookup):
-            return self.value(polynomials, (), lookup.z)
+            return self.value(polynomials, cast=(), z=lookup.z)
         return lookup.blended(
-            lambda cast: self.value(polynomials, (cast,), lookup.z), _RANGE_ROUNDING
+            lambda cast: self.value(polynomials, cast=(cast,), z=lookup.z), _RANGE_ROUNDING
         )
 
 
-def _windows(values: AnyArray, width: int) -> list[AnyArray]:
-    return [values[..., k : values.shape[-1] - width + 1 + k] for k in range(width)]
+def _shifted_slices(values: AnyArray, count: int) -> list[AnyArray]:
+    """Return `count` equally long slices of the last axis, each starting one entry later."""
+    length = values.shape[-1] - count + 1
+    return [values[..., shift : length + shift] for shift in range(count)]
+
+
+def _weighted_sum(weights: Sequence[float], arrays: Sequence[AnyArray]) -> AnyArray:
+    return total(weight * array for weight, array in zip(weights, arrays, strict=True))
 
 
 def span_of(lookup: DepthLookup) -> Float[np.ndarray, "2"]:
-    """The depths between which the table has a meaning."""
+    """Return the two depths between which the table has a meaning."""
     edges = np.asarray(lookup.edges, float)
-    return (
-        np.asarray(lookup.span, float)
-        if isinstance(lookup, CastLookup)
-        else edges[np.isfinite(edges)][[0, -1]]
-    )
+    if isinstance(lookup, CastLookup):
+        return np.asarray(lookup.span, float)
+    # The edges are padded with infinities.
+    return edges[np.isfinite(edges)][[0, -1]]
 
 
 def smoother_for(lookup: DepthLookup, cells_in_span: int) -> Smoother:
-    """For a `lookup` of NumPy arrays. A cast goes on past its span as its own odd reflection."""
-    (low, high), edges = span_of(lookup), np.asarray(lookup.edges, float)
-    spacing, cells = (high - low) / cells_in_span, cells_in_span + 2 * _MARGIN
-    knots = low + spacing * np.arange(-_MARGIN - _REACH, cells_in_span + _MARGIN + _REACH + 1)
+    """Return the `Smoother` of one table.
+
+    Past its span, a cast continues as its own odd reflection, and a `Profile` as a constant.
+
+    Args:
+        lookup: The table's lookup, whose fields must be NumPy arrays.
+        cells_in_span: The number of the spline's cells between the two ends of `span_of(lookup)`.
+    """
+    low, high = span_of(lookup)
+    edges = np.asarray(lookup.edges, float)
+    spacing = (high - low) / cells_in_span
+    outer_cells = _MARGIN_CELLS + _STENCIL_CELLS
+    knots = low + spacing * np.arange(-outer_cells, cells_in_span + outer_cells + 1)
+
+    # The integrand is a polynomial between the knots, the table's corners and their reflections.
     corners = edges[(low <= edges) & (edges <= high)]
-    breaks = np.union1d(
-        knots, np.r_[corners, 2 * low - corners, 2 * high - corners].clip(*knots[[0, -1]])
-    )
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    widths = np.diff(breaks)[:, None]
-    z, weights = (
-        (breaks[:-1, None] + widths * (nodes + 1) / 2).ravel(),
-        (widths * weights / 2).ravel(),
-    )
-    place = (z - knots[0]) / spacing
-    cell = np.minimum(place.astype(int), len(knots) - 2)
-    moments = (place - cell)[:, None] ** np.arange(6) @ _POWERS * (weights / spacing)[:, None]
+    all_corners = np.r_[corners, 2 * low - corners, 2 * high - corners]
+    z, weights = _gauss_rule(np.union1d(knots, all_corners.clip(knots[0], knots[-1])))
+
+    position = (z - knots[0]) / spacing
+    cell = np.minimum(position.astype(int), len(knots) - 2)
+    monomials = (position - cell)[:, None] ** np.arange(_ORDER)
+    moments = (monomials @ _BSPLINE_POWERS) * (weights / spacing)[:, None]
+
     if isinstance(lookup, CastLookup):
-        # Outside, c(z) = 2c(end) − c(2·end − z).
+        # Outside the span, c(z) = 2c(end) − c(2·end − z). So a reading there becomes two: one at
+        # its reflection, and one at the end. Inside the span, end = z and nothing changes.
         end = z.clip(low, high)
         is_outside = end != z
         moments = np.r_[np.where(is_outside[:, None], -moments, moments), 2 * moments[is_outside]]
-        z, cell = np.r_[2 * end - z, end[is_outside]], np.r_[cell, cell[is_outside]]
-    # Padding lets tables of other lengths share compiled code.
-    extra, dtype = padded_length(len(z)) - len(z), lookup.table.dtype
-    z, cell = (np.pad(each, (0, extra), "edge") for each in (z, cell))
+        z = np.r_[2 * end - z, end[is_outside]]
+        cell = np.r_[cell, cell[is_outside]]
+
+    # Padding with readings of no weight lets tables of other lengths share compiled code.
+    padding = padded_length(len(z)) - len(z)
+    z = np.pad(z, (0, padding), "edge")
+    cell = np.pad(cell, (0, padding), "edge")
+    moments = np.pad(moments, [(0, padding), (0, 0)])
+    dtype = lookup.table.dtype
     return Smoother(
-        start=np.asarray(low - _MARGIN * spacing, dtype),
+        start=np.asarray(low - _MARGIN_CELLS * spacing, dtype),
         spacing=np.asarray(spacing, dtype),
-        cells=cells,
+        cells=cells_in_span + 2 * _MARGIN_CELLS,
         row=np.searchsorted(edges, z, "right").astype(np.int32),
         depth=z.astype(dtype),
         cell=cell.astype(np.int32),
-        moments=np.pad(moments, [(0, extra), (0, 0)]).astype(dtype),
+        moments=moments.astype(dtype),
     )
+
+
+def _gauss_rule(
+    breaks: Float[np.ndarray, " breaks"],
+) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, " points"]]:
+    """Return the points and the weights of Gauss's rule on every interval between the breaks."""
+    unit_points, unit_weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
+    widths = np.diff(breaks)[:, None]
+    points = breaks[:-1, None] + widths * (unit_points + 1) / 2
+    weights = widths * unit_weights / 2
+    return points.ravel(), weights.ravel()

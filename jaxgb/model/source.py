@@ -1,4 +1,4 @@
-"""A point source of sound."""
+"""A point source of sound, as users describe it and as the snapshot that compiled code takes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 
 from ..runtime.checks import is_traced, number
 from ..runtime.pytrees import numbers_as_data
+from ..runtime.tracing import Snapshot
 from .functions import checked_snapshot, of_inputs
 
 
@@ -33,30 +34,34 @@ class Source:
         if pattern is not None and not callable(pattern):
             raise TypeError(f"`pattern` must be a function of the direction e, not {pattern!r}.")
         if not (callable(position) or is_traced(position)):
-            position = tuple(number("position", x) for x in np.atleast_1d(position).tolist())
+            coordinates = np.atleast_1d(position).tolist()
+            position = tuple(number("position", coordinate) for coordinate in coordinates)
             _check_dimension(len(position))
         vars(self).update(position=position, strength=strength, pattern=pattern)
 
     def _current(self, index: int, inputs: int) -> "SourceSnapshot":
-        position = of_inputs(f"`position` of source {index}", self.position, inputs, None)
-        _check_dimension(dim := position.output.size)
-        name = f"`strength` of source {index}"
-        strength, pattern = of_inputs(name, self.strength, inputs, 1, real=False), None
+        """Check this source, and return its snapshot.
+
+        Args:
+            index: Its index among the problem's sources, for error messages.
+            inputs: The length of y.
+        """
+        position = of_inputs(f"`position` of source {index}", self.position, inputs, size=None)
+        dim = position.output.size
+        _check_dimension(dim)
+        strength = of_inputs(
+            f"`strength` of source {index}", self.strength, inputs, size=1, real=False
+        )
+        pattern = None
         if self.pattern is not None:
-            name, given = f"`pattern` of source {index}", f"e has shape ({dim},)"
-            pattern = checked_snapshot(name, self.pattern, (dim,), "(e)", given)
-            if pattern.output.size != 1 or not pattern.fixed:
-                raise ValueError(
-                    f"{name} must return one number for one direction, and close over nothing "
-                    f"that JAX traces, but it returns the shape {pattern.output.shape}."
-                )
+            pattern = _trace_pattern(f"`pattern` of source {index}", self.pattern, dim)
         return SourceSnapshot(position, strength, pattern)
 
 
 @numbers_as_data()
 @dataclass(frozen=True)
 class SourceSnapshot(Source):
-    """Its position and its strength are functions of y."""
+    """A `Source` whose position and strength are traced functions of y."""
 
     @property
     def dim(self) -> int:
@@ -69,3 +74,16 @@ def _check_dimension(dim: int) -> None:
             f"A `Source` needs 2 or 3 dimensions, but its `position` has {dim}. In one dimension, "
             "give the pulse as a `Wave`."
         )
+
+
+def _trace_pattern(name: str, pattern: Callable[..., Any], dim: int) -> Snapshot:
+    """Check that a pattern gives one weight for a direction, and return its snapshot."""
+    traced = checked_snapshot(
+        name, pattern, sizes=(dim,), signature="(e)", shapes_text=f"e has shape ({dim},)"
+    )
+    if traced.output.size != 1 or not traced.fixed:
+        raise ValueError(
+            f"{name} must return one number for one direction, and close over nothing that JAX "
+            f"traces, but it returns the shape {traced.output.shape}."
+        )
+    return traced

@@ -1,4 +1,4 @@
-"""Checks of the tables of speeds and coordinates that users hand in."""
+"""Checks of the tables of speeds and coordinates that users pass in."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from ..runtime.checks import is_traced, number
 
 
 def per_axis(name: str, value: Any, dim: int) -> tuple[float, ...]:
-    """One finite number for each axis, from that many or from one."""
+    """Return one finite number for each of `dim` axes, from that many numbers or from one."""
     if is_traced(value):
         raise TypeError(f"`{name}` fixes a grid, so it cannot be traced: pass floats.")
     entries = [value] * dim if np.ndim(value) == 0 else list(value)
@@ -22,9 +22,10 @@ def per_axis(name: str, value: Any, dim: int) -> tuple[float, ...]:
 
 
 def as_positions(x: Any, dim: int) -> Float[Array, "*points n"]:
-    """Points of shape (..., dim). In one dimension the last axis may be left out."""
+    """Return x as points of shape (..., dim). In one dimension the last axis may be left out."""
     x = jnp.asarray(x, float)
-    x = x[..., None] if dim == 1 and x.shape[-1:] != (1,) else x
+    if dim == 1 and x.shape[-1:] != (1,):
+        x = x[..., None]
     if x.shape[-1:] != (dim,):
         raise ValueError(
             f"This medium has {dim} dimensions, so `x` must have shape (..., {dim}), not {x.shape}."
@@ -33,7 +34,7 @@ def as_positions(x: Any, dim: int) -> Float[Array, "*points n"]:
 
 
 def as_speeds(name: str, values: Any) -> Any:
-    """A float64 NumPy array of checked speeds, or a traced array as it is."""
+    """Return checked speeds as a float64 NumPy array. Traced ones stay a JAX array."""
     traced = is_traced(values)
     array = jnp.asarray(values) if traced else np.ma.asarray(values)
     if array.dtype.kind not in "iufO":
@@ -41,8 +42,8 @@ def as_speeds(name: str, values: Any) -> Any:
     if not 1 <= array.ndim <= 3 or min(array.shape) < 2:
         raise ValueError(
             f"`{name}` must have 1, 2 or 3 axes of at least 2 values each, but its shape is "
-            f"{array.shape}. Squeeze out an axis of length 1: a profile in depth serves a "
-            "two-dimensional problem as `medium(x[1])`."
+            f"{array.shape}. Squeeze out an axis of length 1: a two-dimensional problem can use "
+            "a profile in depth as `medium(x[1])`."
         )
     if traced:
         return array.astype(float)
@@ -50,18 +51,26 @@ def as_speeds(name: str, values: Any) -> Any:
         array = np.ma.filled(array.astype(np.float64), np.nan)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must hold real numbers and none missing: {error}") from None
-    for bad, what in (~np.isfinite(array), "NaN, masked or infinite"), (array <= 0, "zero or less"):
-        if bad.any():
+    faults = {"NaN, masked or infinite": ~np.isfinite(array), "zero or less": array <= 0}
+    for fault, has_fault in faults.items():
+        if has_fault.any():
+            first_index = tuple(np.argwhere(has_fault)[0].tolist())
             raise ValueError(
-                f"A speed must be positive and finite, but {bad.sum()} of the `{name}` are {what}, "
-                f"the first at index {tuple(np.argwhere(bad)[0].tolist())}. Fill such cells from "
-                "their neighbours, or crop the grid."
+                f"A speed must be positive and finite, but {has_fault.sum()} of the `{name}` are "
+                f"{fault}, the first at index {first_index}. Fill such cells from their "
+                "neighbours, or crop the grid."
             )
     return np.asarray(array)
 
 
 def as_coordinates(name: str, value: Any, *, repeats: bool = False) -> Float[np.ndarray, " count"]:
-    """At least two finite coordinates, which ascend or descend."""
+    """Return checked coordinates: two or more finite numbers, which ascend or descend.
+
+    Args:
+        name: What error messages call the coordinates.
+        value: The user's coordinates.
+        repeats: Whether neighbouring coordinates may be equal.
+    """
     if is_traced(value):
         raise TypeError(f"{name} fix the shape of the interpolant, so they cannot be traced.")
     try:
@@ -70,11 +79,17 @@ def as_coordinates(name: str, value: Any, *, repeats: bool = False) -> Float[np.
         raise TypeError(f"{name} must be real numbers: {error}") from None
     if points.ndim != 1 or not np.isfinite(points).all() or len(set(points)) < 2:
         raise ValueError(f"{name} must be a list of two or more finite numbers, not {value!r}.")
+    # A step is positive if it goes from the first point towards the last. If those two are equal,
+    # all steps come out as zero, and must be refused even where repeats are allowed.
     steps = np.diff(points) * np.sign(points[-1] - points[0])
-    if (bad := np.flatnonzero(steps < 0 if repeats and steps.any() else steps <= 0)).size:
-        cure = "Sort the rows." if steps[bad[0]] else "For an interface in depth, use `Profile`."
+    allows_zero_steps = repeats and steps.any()
+    invalid_steps = np.flatnonzero(steps < 0 if allows_zero_steps else steps <= 0)
+    if invalid_steps.size > 0:
+        index = invalid_steps[0]
+        is_repeat = steps[index] == 0
+        cure = "For an interface in depth, use `Profile`." if is_repeat else "Sort the rows."
         raise ValueError(
-            f"{name} must ascend or descend, but {points[bad[0]]:g} is followed by "
-            f"{points[bad[0] + 1]:g}, at index {bad[0] + 1}. {cure}"
+            f"{name} must ascend or descend, but {points[index]:g} is followed by "
+            f"{points[index + 1]:g}, at index {index + 1}. {cure}"
         )
     return np.asarray(points)

@@ -1,4 +1,8 @@
-"""The weights ψ of the observable Q = ∫|u|²ψ dx, and grids of points."""
+"""The weights ψ of the observable Q = ∫|u|²ψ dx, and grids of points.
+
+Users choose a `Bump`, a `Box` or their own `Window`. Each gives its formula as `_inside`, and
+`AbstractWindow` cuts that off at the window's bounds.
+"""
 
 import abc
 from collections.abc import Callable
@@ -15,12 +19,16 @@ from ..runtime.checks import integer, is_traced, known, number, positive
 from .functions import Bounds, as_bounds, check_function
 from .tables import per_axis
 
+# A bump's slope divides by (1 − r²)², so 1 − r² is kept above this. So close to its rim, the bump
+# itself has underflowed to zero, and the slope is not changed.
+_MIN_RIM_GAP = 1e-6
+
 
 class AbstractWindow(abc.ABC):
     """A real weight that is zero outside the box `bounds`."""
 
     bounds: Bounds
-    # A traced centre and radii, in one vector.
+    # If a `Bump`'s centre or radii are traced, this holds them both in one vector.
     _geometry = None
 
     @property
@@ -28,61 +36,81 @@ class AbstractWindow(abc.ABC):
         return len(self.bounds)
 
     @abc.abstractmethod
-    def _inside(self, x: Float[AnyArray, "*points n"]) -> Float[AnyArray, "*points"]: ...
+    def _inside(self, x: Float[AnyArray, "*points n"]) -> Float[AnyArray, "*points"]:
+        """Return ψ at points inside `bounds`. Its values outside them are discarded."""
 
     def _current(self) -> "AbstractWindow":
+        """Return the window as a job keeps it: its function traced, and its geometry plain."""
         return self
 
     def __call__(self, x: Float[ArrayLike, "*points n"]) -> Float[Array, "*points"]:
-        """ψ at one point, or at an array of points."""
+        """Return ψ at one point, or at an array of points.
+
+        Args:
+            x: The points, with their coordinates on the last axis.
+        """
         x = jnp.atleast_1d(jnp.asarray(x, float))
         if x.shape[-1] != self.dim:
             raise ValueError(f"This window takes points of shape (..., {self.dim}), not {x.shape}.")
         return self._values(x)
 
     def _values(self, x: Float[AnyArray, "*points n"]) -> Float[AnyArray, "*points"]:
+        """Return ψ at points that are already checked, as a NumPy or a JAX array."""
         low, high = (np.array(ends, x.dtype, ndmin=x.ndim) for ends in np.transpose(self.bounds))
-        return namespace(x).where(((low <= x) & (x <= high)).all(-1), self._inside(x), 0)
+        is_inside = ((low <= x) & (x <= high)).all(-1)
+        return namespace(x).where(is_inside, self._inside(x), 0)
 
 
 @dataclass(frozen=True, init=False)
 class Bump(AbstractWindow):
     """The smooth bump exp(−r²/(1 − r²)), with r = |(x − center)/radius|.
 
-    `radius` is one number, or one per axis. `jax.grad` of Q works in it and in `center`. As
-    `time=Bump(t0, dt)` it is the weight of an average over time.
+    `jax.grad` of Q works in both arguments. As `time=Bump(t0, dt)`, a bump is the weight of an
+    average over time.
+
+    Args:
+        center: The position of the bump's peak.
+        radius: The distance at which it reaches zero, as one number or one per axis.
     """
 
     center: tuple[float, ...]
     radius: Any
 
     def __init__(self, center: Any, radius: Any):
-        given = center, radius
-        center, radius = known("center", center), known("radius", radius)
-        center = tuple(number("center", c) for c in np.atleast_1d(center).tolist())
-        radii = tuple(positive("radius", r) for r in per_axis("radius", radius, len(center)))
-        bounds = as_bounds("center", [(c - r, c + r) for c, r in zip(center, radii, strict=True)])
+        # Under `jax.grad` the arguments are traced, but their values are known and can be checked.
+        known_center = known("center", center)
+        known_radius = known("radius", radius)
+        coordinates = tuple(number("center", x) for x in np.atleast_1d(known_center).tolist())
+        dim = len(coordinates)
+        radii = tuple(positive("radius", r) for r in per_axis("radius", known_radius, dim))
+        intervals = [(x - r, x + r) for x, r in zip(coordinates, radii, strict=True)]
         vars(self).update(
-            center=center, radius=radii if np.ndim(radius) else radii[0], bounds=bounds
+            center=coordinates,
+            radius=radii[0] if np.ndim(known_radius) == 0 else radii,
+            bounds=as_bounds("center", intervals),
         )
-        if is_traced(given):
-            parts = (jnp.broadcast_to(jnp.asarray(part, float), len(center)) for part in given)
-            vars(self).update(_geometry=jnp.concatenate(list(parts)))
+        if is_traced((center, radius)):
+            parts = [jnp.broadcast_to(jnp.asarray(part, float), dim) for part in (center, radius)]
+            vars(self).update(_geometry=jnp.concatenate(parts))
 
     def _current(self) -> "Bump":
         return self if self._geometry is None else Bump(self.center, self.radius)
 
     def _scaled(self, x: Float[AnyArray, "*points n"]) -> tuple[AnyArray, AnyArray]:
-        """(x − center)/radius, and the radii."""
+        """Return (x − center)/radius, and the radii."""
         geometry = np.array([self.center, np.broadcast_to(self.radius, self.dim)], x.dtype)
         geometry = geometry if self._geometry is None else self._geometry
-        center, radii = geometry.reshape(2, *[1] * (x.ndim - 1), self.dim)
+        point_axes = [1] * (x.ndim - 1)
+        center, radii = geometry.reshape(2, *point_axes, self.dim)
         return (x - center) / radii, radii
 
     def _inside(self, x: Float[AnyArray, "*points n"]) -> Float[AnyArray, "*points"]:
-        xp, square = namespace(x), (self._scaled(x)[0] ** 2).sum(-1)
-        safe = xp.where(square < 1, square, 0)
-        return xp.where(square < 1, xp.exp(-safe / (1 - safe)), 0)
+        xp = namespace(x)
+        scaled, _ = self._scaled(x)
+        r_squared = (scaled**2).sum(-1)
+        # The inner `where` keeps NaN out of the gradient, on the rim and outside it.
+        safe_r_squared = xp.where(r_squared < 1, r_squared, 0)
+        return xp.where(r_squared < 1, xp.exp(-safe_r_squared / (1 - safe_r_squared)), 0)
 
 
 @dataclass(frozen=True)
@@ -96,14 +124,22 @@ class BumpSlope(AbstractWindow):
         vars(self).update(bounds=self.bump.bounds)
 
     def _inside(self, x: Float[AnyArray, "*points n"]) -> Float[AnyArray, "*points"]:
-        scaled, (power, axis) = self.bump._scaled(x)[0], divmod(self.index, self.dim)
-        rest = namespace(x).maximum(1 - (scaled**2).sum(-1), 1e-6)
-        return 2 * scaled[..., axis] ** (1 + power) / rest**2 * self.bump._inside(x)
+        # With s = (x − center)/radius on the axis, radius·∂ψ/∂center = 2s·ψ/(1 − r²)², and
+        # radius·∂ψ/∂radius = 2s²·ψ/(1 − r²)².
+        axis = self.index % self.dim
+        power = 1 if self.index < self.dim else 2
+        scaled, _ = self.bump._scaled(x)
+        rim_gap = namespace(x).maximum(1 - (scaled**2).sum(-1), _MIN_RIM_GAP)
+        return 2 * scaled[..., axis] ** power / rim_gap**2 * self.bump._inside(x)
 
 
 @dataclass(frozen=True, init=False)
 class Box(AbstractWindow):
-    """The characteristic function of a box, given as one (low, high) pair per axis."""
+    """The characteristic function of a box: 1 inside it, and 0 outside.
+
+    Args:
+        bounds: One (low, high) pair per axis.
+    """
 
     bounds: Bounds
 
@@ -116,7 +152,12 @@ class Box(AbstractWindow):
 
 @dataclass(frozen=True, init=False, eq=False)
 class Window(AbstractWindow):
-    """Your own real weight `function(x)`, of one point, cut to the box `support`."""
+    """Your own weight, cut off outside a box.
+
+    Args:
+        function: The real weight `function(x)`, of one point x of shape (n,).
+        support: The box, as one (low, high) pair per axis.
+    """
 
     function: Callable[..., Any]
     support: Bounds
@@ -124,6 +165,7 @@ class Window(AbstractWindow):
     def __init__(self, function: Callable[..., Any], support: Any):
         bounds = as_bounds("support", support)
         vars(self).update(function=function, support=bounds, bounds=bounds)
+        # Taking a snapshot checks the function now.
         self._current()
 
     def _current(self) -> "Window":
@@ -139,7 +181,7 @@ class Window(AbstractWindow):
 
 @dataclass(frozen=True)
 class _WindowSnapshot(Window):
-    """Equal to any other that computes the same, so that the two share compiled code."""
+    """A traced `Window`. It equals any that computes the same, so the two share compiled code."""
 
     def __post_init__(self) -> None:
         vars(self).update(bounds=self.support)
@@ -147,7 +189,12 @@ class _WindowSnapshot(Window):
 
 @dataclass(frozen=True, init=False)
 class Grid:
-    """Evenly spaced points on the box `bounds`, both ends included, `shape` of them per axis."""
+    """Evenly spaced points on a box, with both ends of each axis included.
+
+    Args:
+        bounds: One (low, high) pair per axis.
+        shape: The number of points, as one count or one per axis. Each must be at least 2.
+    """
 
     bounds: Bounds
     shape: tuple[int, ...]
@@ -157,12 +204,14 @@ class Grid:
         counts = [shape] * len(bounds) if np.ndim(shape) == 0 else list(shape)
         if len(counts) != len(bounds):
             raise ValueError(f"`shape` needs a count for each of {len(bounds)} axes, not {shape}.")
-        vars(self).update(bounds=bounds, shape=tuple(integer("shape", m, 2) for m in counts))
+        shape = tuple(integer("shape", count, 2) for count in counts)
+        vars(self).update(bounds=bounds, shape=shape)
 
     @property
     def axes(self) -> tuple[Float[np.ndarray, " count"], ...]:
         """The coordinates along each axis."""
-        return tuple(np.linspace(*b, m) for b, m in zip(self.bounds, self.shape, strict=True))
+        sides = zip(self.bounds, self.shape, strict=True)
+        return tuple(np.linspace(low, high, count) for (low, high), count in sides)
 
     @property
     def points(self) -> Float[np.ndarray, "*shape n"]:
@@ -171,12 +220,23 @@ class Grid:
 
 
 def tensor_axes(points: object) -> tuple[np.ndarray, ...] | None:
-    """The axes of a `Grid`, or of an array of points that is one with uneven steps."""
+    """Return the axes of a `Grid`, or of an array of points that forms a grid. Otherwise, None.
+
+    An array's grid may have uneven steps, but its points must be listed in row-major order.
+    """
     if isinstance(points, Grid):
         return points.axes
     assert isinstance(points, np.ndarray)
-    axes = [x[np.sort(np.unique(x, return_index=True)[1])] for x in points.T]
-    if min(map(len, axes)) < 2 or np.prod([len(x) for x in axes], dtype=float) != len(points):
+    axes = [_distinct_in_order(coordinates) for coordinates in points.T]
+    counts = [len(axis) for axis in axes]
+    # The product is a float, because for scattered points an integer could overflow.
+    if min(counts) < 2 or np.prod(counts, dtype=float) != len(points):
         return None
-    whole = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(points.shape)
-    return tuple(axes) if np.array_equal(whole, points) else None
+    grid_points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(points.shape)
+    return tuple(axes) if np.array_equal(grid_points, points) else None
+
+
+def _distinct_in_order(values: np.ndarray) -> np.ndarray:
+    """Return the distinct values in the order of their first appearance."""
+    _, first_indices = np.unique(values, return_index=True)
+    return values[np.sort(first_indices)]
