@@ -1,9 +1,12 @@
-"""Every ray from the sources to the receivers, with its delay and its amplitude."""
+"""Every ray from the sources to the receivers (the eigenrays), as an xarray dataset.
+
+`planning/eigenrays/` finds the rays. This module sorts them into arrays by source and receiver.
+"""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from ..model.job import Job, as_receivers, with_sources
 from ..model.problem import Problem, as_y
@@ -16,10 +19,12 @@ from ..runtime.progress import waiting
 if TYPE_CHECKING:
     import xarray
 
-# Receivers that a warning names.
-_MOST_NAMED = 8
+# A warning lists at most this many receivers, so that it stays readable.
+_MAX_LISTED_RECEIVERS = 8
 
-_MEANINGS = {
+_DIMENSIONS = ("source", "receiver", "arrival")
+# The `description` attribute of each variable.
+_DESCRIPTIONS = {
     "delay": "travel time",
     "amplitude": "u is the sum of amplitude·exp(iω·delay)",
     "absorption": "decibels that the attenuation has taken from the amplitude",
@@ -33,18 +38,23 @@ _MEANINGS = {
 }
 
 
-def _elevation(e: Any) -> Float[np.ndarray, " rays"]:
-    return np.degrees(np.arctan2(e[-1], e[0] if len(e) == 2 else np.hypot(e[0], e[1])))
+def _elevation(direction: Any) -> Float[np.ndarray, " rays"]:
+    """Return the angle of each direction from the horizontal, in degrees."""
+    horizontal = direction[0] if len(direction) == 2 else np.hypot(direction[0], direction[1])
+    return np.degrees(np.arctan2(direction[-1], horizontal))
 
 
-def _columns(found: Arrivals) -> dict[str, np.ndarray]:
-    """The dataset's variables for one source's rays."""
-    ends, walls = found.ends, found.emitter.problem.boundaries
-    bounces = {wall.name: count for wall, count in zip(walls, ends.bounces, strict=True)}
+def _columns(rays: Arrivals) -> dict[str, np.ndarray]:
+    """Return the dataset's variables for one source, with one entry for each ray."""
+    ends = rays.ends
+    boundaries = rays.emitter.problem.boundaries
+    bounces = {
+        boundary.name: count for boundary, count in zip(boundaries, ends.bounces, strict=True)
+    }
     columns = {
         "delay": ends.time,
-        "amplitude": found.amplitude,
-        "absorption": found.nepers * (20 / np.log(10)),
+        "amplitude": rays.amplitude,
+        "absorption": rays.nepers * (20 / np.log(10)),
         "take_off_angle": _elevation(ends.direction),
         "arrival_angle": _elevation(ends.heading),
         "bounces": ends.bounces.sum(0),
@@ -57,12 +67,45 @@ def _columns(found: Arrivals) -> dict[str, np.ndarray]:
     return columns
 
 
-def _unreached(missing: Bool[np.ndarray, "sources receivers"]) -> str:
-    pairs = np.argwhere(missing)
-    names = [f"receiver {r} from source {s}" for s, r in pairs[:_MOST_NAMED]]
-    more = f", and {len(pairs) - _MOST_NAMED:,} more" * (len(pairs) > _MOST_NAMED)
+def _padded_index(
+    counts: Int[np.ndarray, "sources receivers"],
+) -> Int[np.ndarray, "sources receivers arrivals"]:
+    """Return the index of each arrival among the rays of its source, or −1 for padding.
+
+    Each source's rays are in order of receiver, and `counts` has how many reach each one.
+    """
+    index = np.full((*counts.shape, max(counts.max(), 1)), -1)
+    for source_index, source_counts in zip(index, counts, strict=True):
+        source_index[ranks(source_counts)] = np.arange(source_counts.sum())
+    return index
+
+
+def _padded_variables(
+    rays_by_source: list[Arrivals], index: Int[np.ndarray, "sources receivers arrivals"]
+) -> dict[str, Any]:
+    """Return every variable but `path`, as the (dimensions, values, attributes) of xarray."""
+    columns_by_source = [_columns(rays) for rays in rays_by_source]
+    variables = {}
+    for name in columns_by_source[0]:
+        # The index −1 of the padding selects the NaN that is appended.
+        values = [
+            np.append(columns[name], np.nan)[source_index]
+            for columns, source_index in zip(columns_by_source, index, strict=True)
+        ]
+        variables[name] = (_DIMENSIONS, np.array(values), {"description": _DESCRIPTIONS[name]})
+    return variables
+
+
+def _shadow_message(is_unreached: Bool[np.ndarray, "sources receivers"]) -> str:
+    pairs = np.argwhere(is_unreached)
+    listing = ", ".join(
+        f"receiver {receiver} from source {source}"
+        for source, receiver in pairs[:_MAX_LISTED_RECEIVERS]
+    )
+    if len(pairs) > _MAX_LISTED_RECEIVERS:
+        listing += f", and {len(pairs) - _MAX_LISTED_RECEIVERS:,} more"
     return (
-        f"No ray reaches {', '.join(names)}{more}. Such a receiver lies in a shadow, and its "
+        f"No ray reaches {listing}. Such a receiver lies in a shadow, and its "
         "delays are NaN. `travel_times` has the time of the wave that creeps there."
     )
 
@@ -71,17 +114,17 @@ def _unreached(missing: Bool[np.ndarray, "sources receivers"]) -> str:
 def arrivals(
     problem: Problem, y: Any, receivers: Float[ArrayLike, "count n"], *, frequency: float
 ) -> "xarray.Dataset":
-    """The rays from each source to each receiver, in order of delay. `plot.arrivals` draws them.
+    """Find the rays from each source to each receiver, in order of delay.
 
     Their amplitudes are those of ray theory, which are too large near a caustic: `field` and
-    `traces` hold there. Rays that bounces leave with under 1e-4 of their amplitude are left out.
-    `arrival_times` follows them as y changes.
+    `traces` are valid there. A ray is left out once its reflections have reduced its amplitude by a
+    factor of 1e-4. `plot.arrivals` draws the rays, and `arrival_times` follows them as y changes.
 
     Args:
         problem: The medium, the sources and the inputs.
         y: The inputs' values. They cannot be traced.
         receivers: One position in each row.
-        frequency: That at which the amplitudes hold.
+        frequency: The frequency at which the amplitudes are computed.
 
     Returns:
         A dataset with the dimensions source, receiver and arrival, padded with NaN. It has `delay`;
@@ -94,29 +137,32 @@ def arrivals(
 
     from .ray_paths import lazy_paths
 
-    own, frequency = with_sources(problem, "arrivals"), positive("frequency", frequency)
-    points, y = as_receivers(own, receivers), np.asarray(as_y(own, y))
+    snapshot = with_sources(problem, "arrivals")
+    frequency = positive("frequency", frequency)
+    points = as_receivers(snapshot, receivers)
+    y = np.asarray(as_y(snapshot, y))
     with waiting("Finding the rays"), untraced():
-        found = find_arrivals(Job(own, 1.0, (), points=points), y, frequency)
-    counts = np.array([np.bincount(each.receiver, minlength=len(points)) for each in found])
-    if (counts == 0).any():
-        warn(_unreached(counts == 0))
-    index = np.full((*counts.shape, max(counts.max(), 1)), -1)
-    for rows, own_counts in zip(index, counts, strict=True):
-        rows[ranks(own_counts)] = np.arange(own_counts.sum())
-
-    dims, columns = ("source", "receiver", "arrival"), list(map(_columns, found))
-    variables: dict[str, Any] = {}
-    for name in columns[0]:
-        # The index −1 finds the NaN.
-        rows = [np.append(each[name], np.nan)[k] for each, k in zip(columns, index, strict=True)]
-        variables[name] = dims, np.array(rows), {"description": _MEANINGS[name]}
-    about = {"description": "the ray, up to its receiver"}
-    variables["path"] = xarray.Variable((*dims, "point", "axis"), lazy_paths(found, index), about)
-    places = {
-        "position": (("receiver", "axis"), points),
-        "source_index": ("source", np.arange(len(found))),
-    }
-    return xarray.Dataset(
-        variables, places, {"frequency": frequency} | ({"y": y} if len(y) else {})
+        job = Job(snapshot, eps=1.0, times=(), points=points)
+        rays_by_source = find_arrivals(job, y, frequency)
+    counts = np.array(
+        [np.bincount(rays.receiver, minlength=len(points)) for rays in rays_by_source]
     )
+    is_unreached = counts == 0
+    if is_unreached.any():
+        warn(_shadow_message(is_unreached))
+
+    index = _padded_index(counts)
+    variables = _padded_variables(rays_by_source, index)
+    variables["path"] = xarray.Variable(
+        (*_DIMENSIONS, "point", "axis"),
+        lazy_paths(rays_by_source, index),
+        attrs={"description": "the ray, up to its receiver"},
+    )
+    coordinates = {
+        "position": (("receiver", "axis"), points),
+        "source_index": ("source", np.arange(len(rays_by_source))),
+    }
+    attributes: dict[str, Any] = {"frequency": frequency}
+    if len(y):
+        attributes["y"] = y
+    return xarray.Dataset(variables, coords=coordinates, attrs=attributes)

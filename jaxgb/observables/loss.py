@@ -1,4 +1,8 @@
-"""A source's field in decibels: as a map at one y, or at receivers as a function of y."""
+"""Transmission loss: the field of sources in decibels.
+
+`transmission_loss` gives a map at one y, and `receiver_loss` a function of y at receivers. Both
+compute the field, or the intensity if they are incoherent, and convert it with `_Decibels`.
+"""
 
 import dataclasses
 from typing import Any
@@ -26,9 +30,17 @@ from .observable import Observable
 
 
 class _Decibels(eqx.Module):
-    """From u, or from the intensity if it is not `coherent`, with the frequencies first.
+    """Converts a field, whose first axis is that of the frequencies, to transmission loss.
 
-    A line source's loss is relative to its own field, for which the `problem` is needed.
+        TL = −10·log₁₀(|u|²/|u₀|²)
+
+    Here u₀ is the free field of a unit source at unit distance. |u₀| is 1/(4π) for a point source,
+    and |H₀(k)|/4 for a line source.
+
+    Attributes:
+        problem: For a line source, the problem, which gives k at the source. Otherwise None.
+        coherent: Whether the input is u. If not, it is the intensity |u|².
+        omegas: The angular frequencies.
     """
 
     problem: ProblemSnapshot | None
@@ -38,17 +50,27 @@ class _Decibels(eqx.Module):
     @classmethod
     def of(cls, job: Job) -> "_Decibels":
         is_line = isinstance(geometry_of(job.problem), LineGeometry)
-        return cls(job.problem if is_line else None, job.coherent, as_leaf(job.omegas))
+        return cls(
+            problem=job.problem if is_line else None,
+            coherent=job.coherent,
+            omegas=as_leaf(job.omegas),
+        )
 
     def __call__(self, y: Float[Array, " N"], u: Array) -> Float[Array, "..."]:
-        rows, unit = u.reshape(len(self.omegas), -1), (4 * np.pi) ** 2
-        if self.problem is not None:
-            speed = scene_at(self.problem, y).sources.speed[0]
-            unit = 16 / square(hankel(self.omegas[:, None] / speed))
-        intensity = ((square(rows) if self.coherent else rows) * unit).reshape(u.shape)
-        # NaN stays NaN, and silence must not spoil the gradient elsewhere.
-        silent = intensity <= 0
-        return jnp.where(silent, np.inf, -10 * jnp.log10(jnp.where(silent, 1, intensity)))
+        by_frequency = u.reshape(len(self.omegas), -1)
+        if self.problem is None:
+            inverse_reference = (4 * np.pi) ** 2
+        else:
+            source_speed = scene_at(self.problem, y).sources.speed[0]
+            wavenumbers = self.omegas[:, None] / source_speed
+            inverse_reference = 16 / square(hankel(wavenumbers))
+        intensity = square(by_frequency) if self.coherent else by_frequency
+        relative_intensity = (intensity * inverse_reference).reshape(u.shape)
+        # A NaN is not silent, and so stays NaN. Zeros are kept out of the logarithm, where they
+        # would spoil the gradient at the other points.
+        is_silent = relative_intensity <= 0
+        decibels = -10 * jnp.log10(jnp.where(is_silent, 1, relative_intensity))
+        return jnp.where(is_silent, np.inf, decibels)
 
 
 @eqx.filter_jit
@@ -65,7 +87,7 @@ def transmission_loss(
     coherent: bool = True,
     method: Method = FOR_SOURCES,
 ) -> Float[Array, "..."]:
-    """Decibels below the free field of a unit source at one unit of length. Silence is infinite.
+    """Return the transmission loss: decibels below a unit source's free field at unit distance.
 
     That is −20·log₁₀(4π|u|) for a point source. For a line, in Cartesian 2D, it is
     −20·log₁₀|4u/H₀(k)|, with the wavenumber k at the first source. A point on a source gets
@@ -79,32 +101,39 @@ def transmission_loss(
         frequency: One, or a list of them, which adds a first axis.
         coherent: If False, the rays' intensities add up, with no interference.
         method: `FrozenBeams()` or, for the coherent loss, `Parabolic()` or `FullWave()`.
+
+    Returns:
+        The loss at the points, after any axis of frequencies. It is infinite where u is zero.
     """
     job, axes = map_job(problem, frequency, coherent)
-    u = field_of(job, axes, y, x, method)
+    u = field_of(job, axes, y=y, x=x, method=method)
     return _in_decibels(_Decibels.of(job), as_y(job.problem, y), u)
 
 
 def map_job(problem: Problem, frequency: Any, coherent: bool) -> tuple[Job, tuple[int, ...]]:
-    own = with_sources(problem, "transmission_loss", coherent=bool(coherent))
-    job, axes = job_at_frequencies(own, frequency, coherent=bool(coherent))
+    """Return the job of a map, still without its points, and the axes that `frequency` adds."""
+    snapshot = with_sources(problem, "transmission_loss", coherent=bool(coherent))
+    job, axes = job_at_frequencies(snapshot, frequency, coherent=bool(coherent))
     return dataclasses.replace(job, allows_source_points=True), axes
 
 
 def field_or_intensity(
     problem: Problem, y: Any, x: Any, *, frequency: Any, coherent: bool, method: Method
 ) -> Array:
-    """What `transmission_loss` turns into decibels."""
-    return field_of(*map_job(problem, frequency, coherent), y, x, method)
+    """Return what `transmission_loss` converts to decibels: u if `coherent`, or else |u|²."""
+    job, axes = map_job(problem, frequency, coherent)
+    return field_of(job, axes, y=y, x=x, method=method)
 
 
 def loss_of(problem: Problem, y: Any, u: Any, frequency: Any, *, coherent: bool) -> Array:
-    """The decibels of a `field_or_intensity`."""
-    job = map_job(problem, frequency, coherent)[0]
+    """Convert `u`, a result of `field_or_intensity`, to transmission loss."""
+    job, _ = map_job(problem, frequency, coherent)
     return _in_decibels(_Decibels.of(job), as_y(job.problem, y), u)
 
 
 class ReceiverLoss(Observable):
+    """The observable of `receiver_loss`."""
+
     _title = "Transmission loss in dB"
     _roughness = "Interference makes the loss at a point rough in y."
 
@@ -119,8 +148,8 @@ class ReceiverLoss(Observable):
     def _explain(self, value: np.ndarray) -> str:
         receiver = np.argwhere(~np.isfinite(value))[0, -1]
         return (
-            f"Receiver {receiver} is outside the water, on a soft wall or in a shadow, where the "
-            "loss is infinite. Move it, or leave it out."
+            f"Receiver {receiver} is outside the water, on a soft boundary or in a shadow, where "
+            "the loss is infinite. Move it, or leave it out."
         )
 
 
@@ -132,7 +161,7 @@ def receiver_loss(
     coherent: bool = True,
     method: Method = FOR_SOURCES,
 ) -> Observable:
-    """`transmission_loss` at receivers, as a function of y for statistics and fits.
+    """Return the `transmission_loss` at receivers as a function of y, for statistics and fits.
 
     Args:
         problem: The medium, the sources and the inputs.
@@ -140,8 +169,12 @@ def receiver_loss(
         frequency: One, or a list of them, which adds an axis before the receivers'.
         coherent: If False, the rays' intensities add up, with no interference.
         method: `FrozenBeams()` or, for the coherent loss, `Parabolic()` or `FullWave()`.
+
+    Returns:
+        A function of y whose value, in dB, has the shape (receivers,) or (frequencies, receivers).
     """
-    own = with_sources(problem, "receiver_loss", coherent=bool(coherent))
-    job, axes = job_at_frequencies(own, frequency, coherent=bool(coherent))
-    job = dataclasses.replace(job, points=(points := as_receivers(own, receivers)))
+    snapshot = with_sources(problem, "receiver_loss", coherent=bool(coherent))
+    job, axes = job_at_frequencies(snapshot, frequency, coherent=bool(coherent))
+    points = as_receivers(snapshot, receivers)
+    job = dataclasses.replace(job, points=points)
     return advised(ReceiverLoss(job, method, (*axes, len(points))))

@@ -1,4 +1,4 @@
-"""The observable Q(y) = ∫|u|²ψ dx."""
+"""The quantity of interest Q(y) = ∫|u|²ψ dx: the wave's intensity, weighted by a window ψ."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ def qoi(
     frequency: Any = None,
     method: Method = DEFAULT,
 ) -> Observable:
-    """Q(y) = ∫|u(time, x, y)|²ψ(x) dx, as a function of y.
+    """Return the quantity of interest Q(y) = ∫|u(time, x, y)|²ψ(x) dx, as a function of y.
 
     Outside `jit`, `jax.grad` also works in `time`, and in a `Bump`'s centre and radius.
 
@@ -39,12 +39,21 @@ def qoi(
         frequency: For sources, in place of `time` and `eps`. A list adds the same axis.
         method: `Beams()`, `FrozenBeams()`, `Rays()`, `FullWave()` or, in a sea, `Parabolic()`. By
             default `Beams()` for `Wave`s in free space, and otherwise `FrozenBeams()`.
+
+    Returns:
+        The function Q. Its value is a scalar, with one more axis for each list among the arguments.
     """
-    job, axes = make_job(problem, known("time", time), eps, frequency)
-    windows, more = as_windows(problem, window)
-    job, method = dataclasses.replace(job, windows=windows), chosen(method, job)
-    given = tuple(window) if isinstance(window, Sequence) else (window,)
-    times = jnp.ravel(jnp.asarray(time, float)) if is_traced(time) else None
-    if times is None and all(each._geometry is None for each in given):
-        return advised(Observable(job, method, axes + more))
-    return Placed(job, method, axes + more, given, times)
+    job, time_axes = make_job(problem, known("time", time), eps, frequency)
+    windows, window_axes = as_windows(problem, window)
+    job = dataclasses.replace(job, windows=windows)
+    method = chosen(method, job)
+    shape = time_axes + window_axes
+
+    # The job holds only plain numbers. Any tracers of `jax.grad` are in the user's own arguments:
+    # in `time`, or in the `_geometry` of a window.
+    user_windows = tuple(window) if isinstance(window, Sequence) else (window,)
+    traced_times = jnp.ravel(jnp.asarray(time, float)) if is_traced(time) else None
+    has_traced_window = any(user_window._geometry is not None for user_window in user_windows)
+    if traced_times is None and not has_traced_window:
+        return advised(Observable(job, method, shape))
+    return Placed(job, method, shape, windows=user_windows, times=traced_times)

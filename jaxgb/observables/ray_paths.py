@@ -13,59 +13,88 @@ from ..runtime.jaxprs import untraced
 from ..runtime.memory import require_memory
 from ..runtime.progress import waiting
 
-# A path has a point at each bounce, and at least so many more at even times.
-_EVEN_POINTS = 256
-# Rays whose every step is held at once.
-_BATCH = 768
+# A path has a point at each bounce, and at least this many more at even times, for a smooth curve.
+_MIN_EVEN_POINTS = 256
+# Tracing holds every step of every ray, so only this many rays are traced at once.
+_RAYS_PER_BATCH = 768
 
 
-class _Paths(BackendArray):
-    """Of the shape (source, receiver, arrival, point, axis). An `index` of −1 is padding."""
+class _LazyPaths(BackendArray):
+    """An array (source, receiver, arrival, point, axis), which traces only the rays that are read.
 
-    def __init__(self, found: list[Arrivals], index: Int[np.ndarray, "sources receivers arrivals"]):
-        most_bounces = max(each.ends.bounces.sum(0).max(initial=0) for each in found)
-        self._found, self._index, self.dtype = found, index, np.dtype(float)
-        self.shape = *index.shape, _EVEN_POINTS + int(most_bounces), len(found[0].ends.position)
+    Args:
+        rays_by_source: The arrivals of each source.
+        index: The index of each arrival among the rays of its source, or −1 for padding.
+    """
+
+    def __init__(
+        self, rays_by_source: list[Arrivals], index: Int[np.ndarray, "sources receivers arrivals"]
+    ):
+        self._rays_by_source = rays_by_source
+        self._index = index
+        max_bounces = max(rays.ends.bounces.sum(0).max(initial=0) for rays in rays_by_source)
+        dim = len(rays_by_source[0].ends.position)
+        self.shape = (*index.shape, _MIN_EVEN_POINTS + int(max_bounces), dim)
+        self.dtype = np.dtype(float)
 
     def __getitem__(self, key: Any) -> np.ndarray:
         support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._computed)
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._compute)
 
-    def _computed(self, key: tuple) -> np.ndarray:
-        sources = np.broadcast_to(np.arange(len(self._found))[:, None, None], self._index.shape)
-        sources, index = np.asarray(sources[key[:3]]), np.asarray(self._index[key[:3]])
-        shape = *index.shape, *self.shape[3:]
+    def _compute(self, key: tuple) -> np.ndarray:
+        """Return the entries that `key` selects. It has an integer or a slice for each axis."""
+        arrival_key = key[:3]
+        point_key = key[3:]
+        source_numbers = np.arange(len(self._rays_by_source))[:, None, None]
+        sources = np.asarray(np.broadcast_to(source_numbers, self._index.shape)[arrival_key])
+        index = np.asarray(self._index[arrival_key])
+
+        shape = (*index.shape, *self.shape[3:])
+        size = float(self.dtype.itemsize) * np.prod(shape)
         cure = 'Select some of them first, or drop the variable "path".'
-        require_memory(8.0 * np.prod(shape), "The paths of these arrivals", cure, host=True)
+        require_memory(size, "The paths of these arrivals", cure, host=True)
         paths = np.full(shape, np.nan)
         with waiting("Tracing the paths"), untraced():
-            for source, found in enumerate(self._found):
-                if (is_own := (sources == source) & (index >= 0)).any():
-                    batches = np.split(index[is_own], range(_BATCH, is_own.sum(), _BATCH))
-                    paths[is_own] = np.concatenate([self._points(found, each) for each in batches])
-        return paths[..., *key[3:]]
+            for source, rays in enumerate(self._rays_by_source):
+                is_selected = (sources == source) & (index >= 0)
+                if is_selected.any():
+                    starts = range(_RAYS_PER_BATCH, is_selected.sum(), _RAYS_PER_BATCH)
+                    batches = np.split(index[is_selected], starts)
+                    traced = [self._trace(rays, batch) for batch in batches]
+                    paths[is_selected] = np.concatenate(traced)
+        return paths[..., *point_key]
 
-    def _points(self, found: Arrivals, rays: np.ndarray) -> Float[np.ndarray, "rays points n"]:
-        emitter, ends, count = found.emitter, found.ends, self.shape[3]
-        departure = emitter.departure(ends.direction[:, rays], ends.time[rays])
+    def _trace(
+        self, rays: Arrivals, batch: Int[np.ndarray, " batch"]
+    ) -> Float[np.ndarray, "batch points n"]:
+        """Return the points along those of one source's `rays` whose indices are in `batch`."""
+        emitter = rays.emitter
+        ends = rays.ends
+        num_points = self.shape[3]
+        departure = emitter.departure(ends.direction[:, batch], ends.time[batch])
         rows = []
         for path in trace_paths(emitter.course, departure):
-            bounces = path.time[path.is_bounce][: count - _EVEN_POINTS]
-            even = np.linspace(0, path.time[-1], count - len(bounces))
-            rows.append(path.at(np.sort(np.r_[bounces, even])))
+            bounce_times = path.time[path.is_bounce][: num_points - _MIN_EVEN_POINTS]
+            even_times = np.linspace(0, path.time[-1], num_points - len(bounce_times))
+            rows.append(path.at(np.sort(np.r_[bounce_times, even_times])))
         points = np.array(rows)
-        points[:, -1] = ends.position[:, rays].T
+        # Each path ends exactly where the search found its end.
+        points[:, -1] = ends.position[:, batch].T
         return points
 
-    def __deepcopy__(self, memo: dict) -> "_Paths":
+    def __deepcopy__(self, memo: dict) -> "_LazyPaths":
+        # The array never changes, so its copies can share it.
         return self
 
     def __reduce__(self) -> tuple:
-        """Compiled code cannot be pickled, so the numbers are."""
-        return indexing.NumpyIndexingAdapter, (self._computed((slice(None),) * len(self.shape)),)
+        # Compiled code cannot be pickled, so all the paths are computed and pickled as numbers.
+        everything = (slice(None),) * len(self.shape)
+        return indexing.NumpyIndexingAdapter, (self._compute(everything),)
 
 
-def lazy_paths(found: list[Arrivals], index: Int[np.ndarray, "sources receivers arrivals"]) -> Any:
-    """As `xarray.open_dataset` holds a variable of a file."""
-    lazy: Any = indexing.LazilyIndexedArray(_Paths(found, index))
+def lazy_paths(
+    rays_by_source: list[Arrivals], index: Int[np.ndarray, "sources receivers arrivals"]
+) -> Any:
+    """Return the data of `path`, wrapped as `xarray.open_dataset` wraps a variable of a file."""
+    lazy: Any = indexing.LazilyIndexedArray(_LazyPaths(rays_by_source, index))
     return indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))

@@ -1,4 +1,8 @@
-"""What receivers measure of sources: the first arrival, and the signal in time."""
+"""What receivers measure of sources: the time of the first arrival, and the signal in time.
+
+Both `travel_times` and `traces` give a result for every source and receiver, or only for listed
+`pairs` of them. Without receivers the sources are *transducers*, which both send and receive.
+"""
 
 import dataclasses
 from typing import Any
@@ -21,13 +25,21 @@ from .observable import Observable
 
 
 class TravelTimes(Observable):
+    """The observable of `travel_times`."""
+
     _title = "Travel times of the first arrivals"
 
 
-def _listed(problem: Problem, targets: dict[str, Any], pairs: Any) -> tuple[Any, tuple[int, ...]]:
-    """The checked `pairs`, and the axes of the results for them."""
-    counts = len(problem.waves), len(targets["points"])
-    return (None, counts) if pairs is None else (pairs := as_pairs(pairs, *counts), (len(pairs),))
+def _pairs_and_shape(
+    problem: Problem, points: np.ndarray, pairs: Any
+) -> tuple[Int[np.ndarray, "results 2"] | None, tuple[int, ...]]:
+    """Return the checked `pairs`, and the shape of an array with one result for each."""
+    num_sources = len(problem.waves)
+    num_receivers = len(points)
+    if pairs is None:
+        return None, (num_sources, num_receivers)
+    checked_pairs = as_pairs(pairs, num_sources, num_receivers)
+    return checked_pairs, (len(checked_pairs),)
 
 
 def travel_times(
@@ -37,9 +49,9 @@ def travel_times(
     pairs: Int[ArrayLike, "results 2"] | None = None,
     tol: float | None = None,
 ) -> Observable:
-    """The time of the first arrival, as a function of y, of the shape (sources, receivers).
+    """Return the time of the first arrival at each receiver, as a function of y.
 
-    That is the least time of any path within the boundaries, so it exists in a shadow too. A
+    That is the minimum time of any path within the boundaries, so it exists in a shadow too. A
     receiver on a source has the time 0.
 
     Args:
@@ -50,53 +62,69 @@ def travel_times(
             (results,). Only these cost anything, and a pair may repeat.
         tol: The bound on each time's estimated relative error: by default 1e-4, or 1e-3 in
             float32. In a smooth medium the times are a thousand times closer.
+
+    Returns:
+        A function of y whose value has the shape (sources, receivers), or (results,) with `pairs`.
     """
-    own, targets = with_sources(problem, "travel_times"), at_receivers(problem, receivers)
-    listed, shape = _listed(problem, targets, pairs)
-    return TravelTimes(Job(own, 1.0, (), pairs=listed, **targets), FirstRays(tol), shape)
+    snapshot = with_sources(problem, "travel_times")
+    receiver_fields = at_receivers(problem, receivers)
+    checked_pairs, shape = _pairs_and_shape(problem, receiver_fields["points"], pairs)
+    job = Job(snapshot, eps=1.0, times=(), pairs=checked_pairs, **receiver_fields)
+    return TravelTimes(job, FirstRays(tol), shape)
 
 
-class _Listed(Module):
-    """The wanted traces, from those of each source. A transducer's trace of itself is zero."""
+class _TraceSelection(Module):
+    """Picks the requested traces out of those that a plan computes for each source.
+
+    Attributes:
+        sources: The source of each result.
+        columns: The index of each result among the traces of its source.
+        is_muted: Whether the result is a transducer's trace of itself, which is set to zero.
+    """
 
     sources: Int[np.ndarray, "*results"]
-    places: Int[np.ndarray, "*results"]
+    columns: Int[np.ndarray, "*results"]
     is_muted: Bool[np.ndarray, "*results"]
 
-    def __call__(self, y: Array, traces: Float[Array, "sources places times"]) -> Array:
-        return jnp.where(self.is_muted[..., None], 0, traces[self.sources, self.places])
+    def __call__(self, y: Array, traces: Float[Array, "sources columns times"]) -> Array:
+        return jnp.where(self.is_muted[..., None], 0, traces[self.sources, self.columns])
 
 
 class Traces(Observable):
+    """The observable of `traces`."""
+
     _title = "Traces"
     _roughness = "A pulse that moves by a period over the inputs' range is rough in y."
 
     def _make_plan(self, ys: np.ndarray, slack: float) -> Plan:
-        job, plan = self._job, super()._make_plan(ys, slack)
+        job = self._job
+        plan = super()._make_plan(ys, slack)
         if job.pairs is None and not job.transducers:
             return plan
         sources, receivers = np.indices(self._shape[:2]) if job.pairs is None else job.pairs.T
-        places = receivers
-        # A direct solve serves all the receivers at once, and beams only the listed ones.
+        columns = receivers
+        # A direct solver computes all the receivers at once. Beams compute only those that are
+        # paired with each source, in the order of `job.listened`.
         if isinstance(plan, SourceTraces) and job.pairs is not None:
-            places = (job.listened[sources] == receivers[:, None]).argmax(1)
-        return Transformed(plan, _Listed(sources, places, job.transducers & (sources == receivers)))
+            columns = (job.listened[sources] == receivers[:, None]).argmax(1)
+        is_muted = job.transducers & (sources == receivers)
+        return Transformed(plan, _TraceSelection(sources, columns, is_muted))
 
 
-def _without_unlisted(job: Job, pairs: Int[np.ndarray, "results 2"]) -> Job:
-    """Only the sources and the receivers that some pair names."""
-    sources, source_of = np.unique(pairs[:, 0], return_inverse=True)
-    # A transducer keeps one number as a source and as a receiver.
-    first = sources if job.transducers else sources[:0]
-    receivers = np.r_[first, np.setdiff1d(pairs[:, 1], first)]
-    receiver_of = np.argsort(receivers)[np.searchsorted(np.sort(receivers), pairs[:, 1])]
+def _restricted_to_pairs(job: Job, pairs: Int[np.ndarray, "results 2"]) -> Job:
+    """Return the job with only the sources and the receivers that some pair names, renumbered."""
+    sources, source_of_pair = np.unique(pairs[:, 0], return_inverse=True)
+    # A transducer must have the same index as a source and as a receiver, so those come first.
+    transducers = sources if job.transducers else sources[:0]
+    receivers = np.r_[transducers, np.setdiff1d(pairs[:, 1], transducers)]
+    sorted_index_of_pair = np.searchsorted(np.sort(receivers), pairs[:, 1])
+    receiver_of_pair = np.argsort(receivers)[sorted_index_of_pair]
+    waves = tuple(job.problem.waves[source] for source in sources)
     return dataclasses.replace(
         job,
-        problem=dataclasses.replace(
-            job.problem, waves=tuple(job.problem.waves[k] for k in sources)
-        ),
+        problem=dataclasses.replace(job.problem, waves=waves),
         points=np.asarray(job.points)[receivers],
-        pairs=np.column_stack([source_of, receiver_of]),
+        pairs=np.column_stack([source_of_pair, receiver_of_pair]),
     )
 
 
@@ -109,22 +137,32 @@ def traces(
     method: Method = FOR_SOURCES,
     pairs: Int[ArrayLike, "results 2"] | None = None,
 ) -> Observable:
-    """The real u of Δu − u_tt/c² = −wavelet(t)·δ, as a function of y: (sources, receivers, times).
+    """Return the signal at each receiver, as a function of y.
+
+    The signal is the real u that solves Δu − u_tt/c² = −wavelet(t)·δ, for each source by itself.
 
     Args:
         problem: The medium, the sources and the inputs.
         receivers: One position in each row. By default the sources themselves, as in a ring of
             transducers. Each is then muted while it sends: its own trace is 0.
-        wavelet: A `Ricker`, or samples at `times`, which must then be even.
+        wavelet: A `Ricker`, or samples at `times`, which must then be evenly spaced.
         times: When u is recorded.
         method: `FrozenBeams()`, the default; or `FullWave()` or `Parabolic()`, which solve once
             for each frequency.
-        pairs: A row (source index, receiver index) for each trace. The shape is then
-            (results, times).
+        pairs: A row (source index, receiver index) for each trace. By default, every pair.
+
+    Returns:
+        A function of y whose value has the shape (sources, receivers, times), or (results, times)
+        with `pairs`.
     """
-    own, recording = with_sources(problem, "traces"), as_recording(wavelet, times)
-    targets, eps = at_receivers(problem, receivers), 1 / (2 * np.pi * recording.band()[0][-1])
-    job = Job(own, eps, (), recording=recording, **targets)
-    listed, shape = _listed(problem, targets, pairs)
-    job = job if listed is None else _without_unlisted(job, listed)
+    snapshot = with_sources(problem, "traces")
+    recording = as_recording(wavelet, times)
+    receiver_fields = at_receivers(problem, receivers)
+    # ε is 1/ω at the highest frequency of the wavelet's band.
+    frequencies, _ = recording.band()
+    eps = 1 / (2 * np.pi * frequencies[-1])
+    job = Job(snapshot, eps=eps, times=(), recording=recording, **receiver_fields)
+    checked_pairs, shape = _pairs_and_shape(problem, receiver_fields["points"], pairs)
+    if checked_pairs is not None:
+        job = _restricted_to_pairs(job, checked_pairs)
     return advised(Traces(job, method, (*shape, len(recording.times))))
