@@ -1,4 +1,4 @@
-"""The shape of a boundary at one y."""
+"""A boundary at one y: its depth, its tangent planes and its reflection coefficient."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,7 +18,7 @@ class Plane(NamedTuple):
     """A boundary's tangent at the range of some points, with the boundary's curvature there.
 
     Attributes:
-        gap: From the points to the tangent. It is positive in the water.
+        gap: The distance from the points to the tangent. It is positive in the water.
         normal: The unit vector ν out of the water.
         curvature: Positive where the boundary bulges into the water.
     """
@@ -29,7 +29,14 @@ class Plane(NamedTuple):
 
 
 class Boundary(Module):
-    """The water is where side·(depth − z) ≥ 0. `depth` and `mirror_slope` take a range."""
+    """A surface or a seabed. The water is where side·(depth − z) ≥ 0.
+
+    Attributes:
+        side: 1 for a seabed, and −1 for a surface.
+        depth: The depth, as a function of the range.
+        reflection: The boundary's material.
+        mirror_slope: If not None, rays reflect as if this function of the range were the slope.
+    """
 
     side: int = eqx.field(static=True)
     depth: Snapshot
@@ -37,29 +44,44 @@ class Boundary(Module):
     mirror_slope: Snapshot | None
 
     def depths(self, ranges: Float[Array, "*points"]) -> Float[Array, "*points"]:
+        """Return the boundary's depth at each range."""
         return _at_ranges(self.depth, ranges)
 
     def depths_under(self, x: Float[Array, "n *points"]) -> Float[Array, "*points"]:
-        """At the points' horizontal coordinates, of which the ground of a 3D survey takes two."""
-        return jax.vmap(self.depth, 1)(x[:-1].reshape(len(x) - 1, -1)).reshape(x.shape[1:])
+        """Return the depth at the points' horizontal coordinates, of which a 3D survey has two."""
+        horizontal = x[:-1].reshape(len(x) - 1, -1)
+        return jax.vmap(self.depth, in_axes=1)(horizontal).reshape(x.shape[1:])
 
     def plane(self, q: Float[Array, "2 *points"]) -> Plane:
-        def with_slope(r: Array) -> tuple[Array, Array]:
-            return jax.jvp(self.depths, (r,), (jnp.ones_like(r),))
+        """Return the boundary's tangent at the range of each point q."""
 
-        return self._plane(with_slope, q)
+        def depth_and_slope(ranges: Array) -> tuple[Array, Array]:
+            return jax.jvp(self.depths, (ranges,), (jnp.ones_like(ranges),))
+
+        return self._plane(depth_and_slope, q)
 
     def mirror(self, q: Float[Array, "2 *points"]) -> Plane:
-        """The plane in which rays are mirrored. Without a `mirror_slope` it is the tangent."""
-        if (slope := self.mirror_slope) is None:
+        """Return the plane in which rays are mirrored: without a `mirror_slope`, the tangent."""
+        mirror_slope = self.mirror_slope
+        if mirror_slope is None:
             return self.plane(q)
-        return self._plane(lambda r: (self.depths(r), _at_ranges(slope, r)), q)
 
-    def _plane(self, with_slope: Callable, q: Float[Array, "2 *points"]) -> Plane:
-        (depth, slope), (_, bend) = jax.jvp(with_slope, (q[0],), (jnp.ones_like(q[0]),))
+        def depth_and_slope(ranges: Array) -> tuple[Array, Array]:
+            return self.depths(ranges), _at_ranges(mirror_slope, ranges)
+
+        return self._plane(depth_and_slope, q)
+
+    def _plane(self, depth_and_slope: Callable, q: Float[Array, "2 *points"]) -> Plane:
+        # For a depth d(r), and with cosine = side/√(1 + d′²):
+        #     gap = (d − z)·cosine,   normal = (−d′, 1)·cosine,   curvature = d″·cosine³.
+        values, derivatives = jax.jvp(depth_and_slope, (q[0],), (jnp.ones_like(q[0]),))
+        depth, slope = values
+        _, slope_derivative = derivatives
         cosine = self.side * jax.lax.rsqrt(1 + slope**2)
         return Plane(
-            (depth - q[1]) * cosine, jnp.stack([-slope * cosine, cosine]), bend * cosine**3
+            gap=(depth - q[1]) * cosine,
+            normal=jnp.stack([-slope * cosine, cosine]),
+            curvature=slope_derivative * cosine**3,
         )
 
 
@@ -67,21 +89,31 @@ def _at_ranges(function: Callable, ranges: Float[Array, "*points"]) -> Float[Arr
     return jax.vmap(function)(ranges.reshape(-1, 1)).reshape(ranges.shape)
 
 
-def boundary_at(wall: Wall, y: Float[Array, " N"]) -> Boundary:
+def boundary_at(boundary: Wall, y: Float[Array, " N"]) -> Boundary:
+    """Return a problem's boundary at the inputs y."""
+    mirror_slope = boundary.mirror_slope
     return Boundary(
-        side=wall.side,
-        depth=wall.depth.at_inputs(y),
-        reflection=reflector_at(wall.material, y),
-        mirror_slope=wall.mirror_slope and wall.mirror_slope.at_inputs(y),
+        side=boundary.side,
+        depth=boundary.depth.at_inputs(y),
+        reflection=reflector_at(boundary.material, y),
+        mirror_slope=None if mirror_slope is None else mirror_slope.at_inputs(y),
     )
 
 
 def reflection_of(
     boundaries: tuple[Boundary, ...], index: Array, sine: Array, speed: Array, footprint: Footprint
 ) -> Complex[Array, "*points"]:
-    """The coefficient of the boundary of each `index`, or 1 where that is no boundary's."""
+    """Return the reflection coefficient of each ray, off the boundary that it meets.
+
+    Args:
+        boundaries: All the boundaries of the medium.
+        index: The index of each ray's boundary. Any other number gives the coefficient 1.
+        sine: The sine of each ray's grazing angle.
+        speed: The speed of the water where each ray reflects.
+        footprint: The stretch of the boundary that reflects each ray.
+    """
     coefficient = jnp.ones(sine.shape, complex)
-    for k, boundary in enumerate(boundaries):
+    for boundary_index, boundary in enumerate(boundaries):
         reflection = boundary.reflection(sine, speed, footprint)
-        coefficient = jnp.where(index == k, reflection, coefficient)
+        coefficient = jnp.where(index == boundary_index, reflection, coefficient)
     return coefficient

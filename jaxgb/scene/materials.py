@@ -17,7 +17,9 @@ from ..runtime.pytrees import Module
 
 # At a critical angle a lossless coefficient has an infinite slope, which would show as spikes in
 # Q's derivatives. It is rounded over this much of cos², a hundredth of a degree or so.
-_ROUNDING = 1e-4
+_CRITICAL_ROUNDING = 1e-4
+# A sine is kept this many machine epsilons short of 1, where the arcsine's slope is infinite.
+_ARCSINE_MARGIN = 4
 
 
 class Footprint(NamedTuple):
@@ -34,10 +36,18 @@ class Reflector(Module):
     def __call__(
         self, sine: Float[Array, "*rays"], speed: Float[Array, "*rays"], footprint: Any = None
     ) -> Complex[Array, "*rays"]:
-        """The coefficient, for the sine of the grazing angle and the speed of the water."""
+        """Return the plane-wave reflection coefficient of each ray.
+
+        Args:
+            sine: The sine of the grazing angle.
+            speed: The speed of the water at the boundary.
+            footprint: The ray's `Footprint`. Only a material that changes with range needs it.
+        """
 
 
 class ConstantReflector(Reflector):
+    """A soft or a rigid boundary, whose coefficient is the same at every angle."""
+
     coefficient: float = eqx.field(static=True)
 
     def __call__(self, sine: Array, speed: Array, footprint: Any = None) -> Complex[Array, "*rays"]:
@@ -45,51 +55,66 @@ class ConstantReflector(Reflector):
 
 
 class HalfSpaceReflector(Reflector):
-    """`values` are the arguments of a `HalfSpace`: for all rays, or for each."""
+    """A uniform fluid or solid beyond the boundary.
+
+    Attributes:
+        values: The arguments of a `HalfSpace`, either for all rays or for each.
+    """
 
     values: Float[Array, "5 *rays"]
 
     def admittance(self, along: Float[Array, "*rays"]) -> Complex[Array, "*rays"]:
-        """Y in ∂u/∂ν = iωYu, for a wave whose slowness along the boundary is √`along`.
+        """Return Y in ∂u/∂ν = iωYu, for a wave whose slowness along the boundary is √`along`.
 
         With s = that slowness times the shear speed, and the normal slownesses p and p_s inside,
 
             Y = p/(density·((1 − 2s²)² + 4s²·shear_speed²·p·p_s)).
         """
-        speed, density, loss, shear, shear_loss = jnp.asarray(self.values)
-        speed, shear = _damped(speed, loss), _damped(shear, shear_loss)
-        normal, s2 = _cosine(along * speed**2) * reciprocal(speed), along * shear**2
-        stiffness = (1 - 2 * s2) ** 2 + 4 * s2 * shear * normal * _cosine(s2)
-        return normal * reciprocal(density * stiffness)
+        speed, density, attenuation, shear_speed, shear_attenuation = jnp.asarray(self.values)
+        speed = _complex_speed(speed, attenuation)
+        shear_speed = _complex_speed(shear_speed, shear_attenuation)
+        p = _cosine(along * speed**2) * reciprocal(speed)
+        s_squared = along * shear_speed**2
+        # The last factor is shear_speed·p_s.
+        stiffness = (1 - 2 * s_squared) ** 2 + 4 * s_squared * shear_speed * p * _cosine(s_squared)
+        return p * reciprocal(density * stiffness)
 
     def __call__(self, sine: Array, speed: Array, footprint: Any = None) -> Complex[Array, "*rays"]:
-        relative = speed * self.admittance((1 - sine**2) / speed**2)
-        return (sine - relative) * reciprocal(sine + relative)
+        # R = (sin θ − cY)/(sin θ + cY), where the slowness along the boundary is cos θ/c.
+        relative_admittance = speed * self.admittance((1 - sine**2) / speed**2)
+        return (sine - relative_admittance) * reciprocal(sine + relative_admittance)
 
 
-def _damped(speed: Array, decibels_per_wavelength: Array) -> Complex[Array, "..."]:
+def _complex_speed(speed: Array, decibels_per_wavelength: Array) -> Complex[Array, "..."]:
     return speed * reciprocal(1 + 1j * (decibels_per_wavelength / DECIBELS))
 
 
 def _cosine(squared_sine: Complex[Array, "..."]) -> Complex[Array, "..."]:
-    """√(1 − sin²), of a wave that leaves the boundary or decays away from it."""
-    square = 1 - squared_sine
-    square += 1j * (_ROUNDING / (1 + (square.real / _ROUNDING) ** 2))
+    """Return √(1 − sin²), on the branch of a wave that leaves the boundary or decays from it."""
+    squared_cosine = 1 - squared_sine
+    # A small imaginary part, confined to the critical angle, keeps the root off its branch point.
+    rounding = _CRITICAL_ROUNDING / (1 + (squared_cosine.real / _CRITICAL_ROUNDING) ** 2)
+    squared_cosine += 1j * rounding
     # The cut is turned to the negative imaginary axis, which no passive medium reaches.
-    return np.sqrt(1j) * principal_root(-1j * square)
+    return np.sqrt(1j) * principal_root(-1j * squared_cosine)
 
 
 class TabulatedReflector(Reflector):
-    """The columns of a `ReflectionTable`. Outside its angles, nothing is reflected."""
+    """A `ReflectionTable`, interpolated linearly. Outside its angles, nothing is reflected.
+
+    Attributes:
+        table: Rows of the grazing angle, and the coefficient's magnitude and phase.
+    """
 
     table: Float[Array, "rows 3"]
 
     def __call__(self, sine: Array, speed: Array, footprint: Any = None) -> Complex[Array, "*rays"]:
-        # Just short of 1, where the arcsine's slope is infinite.
-        angle = jnp.arcsin(jnp.minimum(sine, 1 - 4 * jnp.finfo(sine.dtype).eps))
-        angles, sizes, phases = self.table.T
-        phase = jnp.interp(angle, angles, phases, 0, 0)
-        return jnp.interp(angle, angles, sizes, 0, 0) * jnp.exp(1j * phase)
+        max_sine = 1 - _ARCSINE_MARGIN * jnp.finfo(sine.dtype).eps
+        angle = jnp.arcsin(jnp.minimum(sine, max_sine))
+        angles, magnitudes, phases = self.table.T
+        phase = jnp.interp(angle, angles, phases, left=0, right=0)
+        magnitude = jnp.interp(angle, angles, magnitudes, left=0, right=0)
+        return magnitude * jnp.exp(1j * phase)
 
 
 class SegmentedReflector(Reflector):
@@ -98,9 +123,11 @@ class SegmentedReflector(Reflector):
     Attributes:
         changes: The ranges at which one segment ends and the next begins.
         midpoints: The `padded_edges` half way between those.
-        max_half_lengths: A blend ends before the middle of either segment, where the next begins.
+        max_half_lengths: The limit on a footprint at each change. It ends the blend before the
+            middle of either segment, where the next blend begins.
         half_spaces: Each segment's values, if any is a half-space.
         choices: Each segment's index among the `others`, or −1 for a half-space.
+        others: The distinct materials that are not half-spaces.
     """
 
     changes: Float[Array, " rows"]
@@ -111,16 +138,23 @@ class SegmentedReflector(Reflector):
     others: tuple[Reflector, ...]
 
     def __call__(self, sine: Array, speed: Array, footprint: Any = None) -> Complex[Array, "*rays"]:
-        nearest = row_at(self.midpoints, footprint.range)
-        half_length = jnp.minimum(footprint.half_length, self.max_half_lengths[nearest])
-        past = footprint.range - self.changes[nearest]
-        is_blended = abs(past) < half_length
-        weight = smooth_step((1 + past / jnp.where(is_blended, half_length, 1)) / 2)
-        weight = jnp.where(is_blended, weight, past >= 0)
-        before, after = (self._of_segment(sine, speed, nearest + side) for side in (0, 1))
+        # Change k lies between the segments k and k + 1.
+        nearest_change = row_at(self.midpoints, footprint.range)
+        half_length = jnp.minimum(footprint.half_length, self.max_half_lengths[nearest_change])
+        offset = footprint.range - self.changes[nearest_change]
+        is_blended = abs(offset) < half_length
+        safe_half_length = jnp.where(is_blended, half_length, 1)
+        blend = smooth_step((1 + offset / safe_half_length) / 2)
+        # Outside the blend, the weight of the later segment is 1 past the change and 0 before it.
+        weight = jnp.where(is_blended, blend, offset >= 0)
+        before, after = (
+            self._segment_coefficient(sine, speed, nearest_change + side) for side in (0, 1)
+        )
         return before + weight * (after - before)
 
-    def _of_segment(self, sine: Array, speed: Array, segment: Int[Array, "*rays"]) -> Array:
+    def _segment_coefficient(
+        self, sine: Array, speed: Array, segment: Int[Array, "*rays"]
+    ) -> Array:
         coefficient = jnp.zeros(sine.shape, complex)
         if self.half_spaces is not None:
             values = jnp.moveaxis(self.half_spaces[segment], -1, 0)
@@ -131,6 +165,7 @@ class SegmentedReflector(Reflector):
 
 
 def reflector_at(material: Material, y: Float[Array, " N"]) -> Reflector:
+    """Return the `Reflector` of a material at the inputs y."""
     if isinstance(material, Mirror):
         return ConstantReflector(material.sign)
     if isinstance(material, HalfSpaces):
@@ -139,16 +174,20 @@ def reflector_at(material: Material, y: Float[Array, " N"]) -> Reflector:
         columns = jnp.array([material.angles, material.sizes, material.phases], float)
         return TabulatedReflector(padded_rows(columns.T))
     assert isinstance(material, MaterialsByRange)
-    return _segmented(material, y)
+    return _segmented_reflector(material, y)
 
 
-def _segmented(material: MaterialsByRange, y: Float[Array, " N"]) -> SegmentedReflector:
-    changes, segments = jnp.asarray(material.changes, float), material.segments
+def _segmented_reflector(material: MaterialsByRange, y: Float[Array, " N"]) -> SegmentedReflector:
+    changes = jnp.asarray(material.changes, float)
     lengths = jnp.diff(changes, prepend=-np.inf, append=np.inf)
-    others = [each for each in dict.fromkeys(segments) if isinstance(each, Material)]
-    choices = np.array([others.index(each) if each in others else -1 for each in segments])
-    if (half_spaces := material.values(y)) is not None:
-        indices = np.array([each if isinstance(each, int) else 0 for each in segments])
+    # Each segment is either a `Material`, or the index of one of the half-spaces.
+    segments = material.segments
+    others = [segment for segment in dict.fromkeys(segments) if isinstance(segment, Material)]
+    choices = np.array([others.index(segment) if segment in others else -1 for segment in segments])
+    half_spaces = material.values(y)
+    if half_spaces is not None:
+        # The other segments get the first half-space's values, whose coefficient is discarded.
+        indices = np.array([segment if isinstance(segment, int) else 0 for segment in segments])
         half_spaces = half_spaces.T[padded_rows(indices)]
     return SegmentedReflector(
         changes=padded_rows(changes),
@@ -156,12 +195,14 @@ def _segmented(material: MaterialsByRange, y: Float[Array, " N"]) -> SegmentedRe
         max_half_lengths=padded_rows(jnp.minimum(lengths[:-1], lengths[1:]) / 2),
         half_spaces=half_spaces,
         choices=jnp.asarray(padded_rows(choices), np.int32),
-        others=tuple(reflector_at(each, y) for each in others),
+        others=tuple(reflector_at(other, y) for other in others),
     )
 
 
 def is_physical(material: Material, y: Float[Array, " N"]) -> Bool[Array, ""]:
-    """Whether each half-space has a positive speed and density, and amplifies no wave."""
-    if (values := material.values(y)) is None:
+    """Return whether each half-space has a positive speed and density, and amplifies no wave."""
+    values = material.values(y)
+    if values is None:
         return jnp.array(True)
-    return (values[:2] > 0).all() & (values >= 0).all() & jnp.isfinite(values).all()
+    speed_and_density = values[:2]
+    return (speed_and_density > 0).all() & (values >= 0).all() & jnp.isfinite(values).all()
