@@ -1,4 +1,9 @@
-"""Polynomials in n variables, cut at a total degree, with coefficients on the first axis."""
+"""Polynomials in n variables, truncated at a total degree.
+
+A `Polynomial` is an array with its coefficients on the first axis, in the order of `exponents`. Its
+other axes are a batch. Its length gives its degree only once n is known, so most functions take n.
+The bookkeeping of exponents is done in NumPy, and leaves only gathers and matrix products to JAX.
+"""
 
 import functools
 import itertools
@@ -15,96 +20,133 @@ Polynomial = Inexact[Array, "terms *rays"]
 
 @functools.cache
 def exponents(n: int, degree: int) -> tuple[tuple[int, ...], ...]:
-    """By rising degree, so that a prefix of the coefficients is a lower truncation."""
-    every = itertools.product(range(degree + 1), repeat=n)
-    return tuple(sorted((e for e in every if sum(e) <= degree), key=lambda e: (sum(e), e[::-1])))
+    """Return the exponents of the n variables in each monomial, up to a total `degree`.
+
+    They are in the order of rising degree, so a prefix of the coefficients is a lower truncation.
+    """
+    candidates = itertools.product(range(degree + 1), repeat=n)
+    terms = [powers for powers in candidates if sum(powers) <= degree]
+    return tuple(sorted(terms, key=lambda powers: (sum(powers), powers[::-1])))
 
 
 def degree_of(n: int, terms: int) -> int:
+    """Return the degree of a polynomial that has this many `terms`."""
     return next(degree for degree in itertools.count() if math.comb(n + degree, n) == terms)
 
 
 def degrees(n: int, degree: int) -> np.ndarray:
+    """Return the total degree of each monomial."""
     return np.sum(exponents(n, degree), 1)
 
 
 def monomials(x: Sequence[Array], degree: int) -> Polynomial:
-    """Every monomial at the points whose coordinates are the arrays `x`."""
+    """Return every monomial up to `degree`, at the points whose coordinates are the arrays `x`."""
     x = jnp.broadcast_arrays(*x)
     one = jnp.ones_like(x[0])
-    rows = ([a**k for a, k in zip(x, e, strict=True) if k] for e in exponents(len(x), degree))
-    return jnp.stack([math.prod(row, start=one) for row in rows])
+    rows = []
+    for powers in exponents(len(x), degree):
+        factors = [coordinate**k for coordinate, k in zip(x, powers, strict=True) if k]
+        rows.append(math.prod(factors, start=one))
+    return jnp.stack(rows)
 
 
-def _combine(matrix: np.ndarray, rows: Array) -> Array:
+def _apply_matrix(matrix: np.ndarray, rows: Array) -> Array:
     return jnp.tensordot(matrix.astype(rows.real.dtype), rows, 1, precision="highest")
 
 
 @functools.cache
-def _pairs(n: int, left: int, right: int, degree: int) -> tuple[np.ndarray, ...]:
-    place = {e: k for k, e in enumerate(exponents(n, degree))}
-    both = itertools.product(enumerate(exponents(n, left)), enumerate(exponents(n, right)))
-    found = [(i, j, place.get(tuple(np.add(a, b)), -1)) for (i, a), (j, b) in both]
-    # JAX remembers the type that it gave an array, so a kept one must suit both precisions.
-    return tuple(np.array([triple for triple in found if triple[2] >= 0], np.int32).T)
+def _product_table(n: int, left: int, right: int, degree: int) -> tuple[np.ndarray, ...]:
+    """Return the index arrays i, j and k for which monomial i times monomial j is monomial k.
+
+    The three monomials have at most the degrees `left`, `right` and `degree`.
+    """
+    position = {powers: k for k, powers in enumerate(exponents(n, degree))}
+    triples = []
+    for i, left_powers in enumerate(exponents(n, left)):
+        for j, right_powers in enumerate(exponents(n, right)):
+            powers = tuple(np.add(left_powers, right_powers))
+            if powers in position:
+                triples.append((i, j, position[powers]))
+    # JAX remembers the type that it gave an array, so a cached one must suit both precisions.
+    return tuple(np.array(triples, np.int32).T)
 
 
 def multiply(n: int, a: Polynomial, b: Polynomial, degree: int) -> Polynomial:
-    i, j, k = _pairs(n, degree_of(n, len(a)), degree_of(n, len(b)), degree)
-    return _combine(np.eye(len(exponents(n, degree)))[:, k], a[i] * b[j])
+    """Return the product of a and b, truncated at `degree`."""
+    i, j, k = _product_table(n, degree_of(n, len(a)), degree_of(n, len(b)), degree)
+    collect_terms = np.eye(len(exponents(n, degree)))[:, k]
+    return _apply_matrix(collect_terms, a[i] * b[j])
 
 
 def resize(n: int, a: Polynomial, degree: int) -> Polynomial:
+    """Truncate a, or pad it with zeros, to `degree`."""
     terms = len(exponents(n, degree))
     return jnp.pad(a[:terms], [(0, max(terms - len(a), 0))] + [(0, 0)] * (a.ndim - 1))
 
 
 def differentiate(n: int, a: Polynomial, axis: int) -> Polynomial:
-    every = exponents(n, degree_of(n, len(a)))
+    """Return the derivative of a in the variable `axis`, with as many terms as a."""
+    terms = exponents(n, degree_of(n, len(a)))
     matrix = np.zeros((len(a), len(a)))
-    for k, e in enumerate(every):
-        if e[axis]:
-            matrix[every.index((*e[:axis], e[axis] - 1, *e[axis + 1 :])), k] = e[axis]
-    return _combine(matrix, a)
+    for k, powers in enumerate(terms):
+        if powers[axis]:
+            lowered = (*powers[:axis], powers[axis] - 1, *powers[axis + 1 :])
+            matrix[terms.index(lowered), k] = powers[axis]
+    return _apply_matrix(matrix, a)
 
 
 def power(n: int, a: Polynomial, exponent: float) -> Polynomial:
-    """a^exponent, by the binomial series. The constant term must have a positive real part."""
-    degree, lead = degree_of(n, len(a)), a[:1]
-    rest, series = (a / lead).at[0].set(0), jnp.zeros_like(a).at[0].set(1)
+    """Return a^exponent, to the degree of a. The constant term must have a positive real part."""
+    # With a = a₀(1 + u), the binomial series is a^p = a₀^p·(1 + p·u·(1 + (p − 1)/2·u·(1 + ...))).
+    degree = degree_of(n, len(a))
+    constant = a[:1]
+    u = (a / constant).at[0].set(0)
+    series = jnp.zeros_like(a).at[0].set(1)
     for k in range(degree, 0, -1):
-        series = ((exponent - k + 1) / k * multiply(n, rest, series, degree)).at[0].set(1)
-    return lead**exponent * series
+        series = (exponent - k + 1) / k * multiply(n, u, series, degree)
+        series = series.at[0].set(1)
+    return constant**exponent * series
 
 
 def shift(a: Polynomial, offset: Float[Array, "n *rays"]) -> Polynomial:
-    """The coefficients of x ↦ a(x + offset)."""
+    """Return the coefficients of x ↦ a(x + offset)."""
     n = len(offset)
     degree = degree_of(n, len(a))
     if degree == 0:
         return a
-    kept, moved, source = _pairs(n, degree, degree, degree)
-    every = exponents(n, degree)
-    ways = [
-        math.prod(map(math.comb, every[s], every[k])) for s, k in zip(source, kept, strict=True)
+    # In multi-indices, (x + offset)^s = Σ C(s, k)·x^k·offset^m, over all k + m = s.
+    x_terms, offset_terms, source_terms = _product_table(n, degree, degree, degree)
+    powers = exponents(n, degree)
+    binomials = [
+        math.prod(map(math.comb, powers[s], powers[k]))
+        for s, k in zip(source_terms, x_terms, strict=True)
     ]
-    terms = a[source] * monomials(list(offset), degree)[moved]
-    return _combine(np.eye(len(a))[:, kept] * ways, terms)
+    products = a[source_terms] * monomials(list(offset), degree)[offset_terms]
+    return _apply_matrix(np.eye(len(a))[:, x_terms] * binomials, products)
 
 
 def taylor(function: Callable[[Array], Array], x: Float[Array, " n"], degree: int) -> Polynomial:
-    """The Taylor coefficients of a function of one point."""
+    """Return the Taylor coefficients of a scalar `function` at the point x, up to `degree`."""
 
     def derivatives(x: Array, order: int) -> tuple[Array, tuple[Array, ...]]:
-        """The tensor of the highest derivatives, and all the tensors."""
+        """Return the tensor of the derivatives of this order, and those of all orders up to it."""
         if order == 0:
-            return (top := function(x)), (top,)
-        top, lower = jax.jacfwd(derivatives, has_aux=True)(x, order - 1)
-        return top, (*lower, top)
+            value = function(x)
+            return value, (value,)
+        highest, lower = jax.jacfwd(derivatives, has_aux=True)(x, order - 1)
+        return highest, (*lower, highest)
 
-    tensors, n = derivatives(x, degree)[1], len(x)
-    every, starts = exponents(n, degree), np.cumsum([0] + [t.size for t in tensors])
-    paths = [np.repeat(np.arange(n), e) for e in every]
-    where = np.array([starts[len(path)] + path @ n ** np.arange(len(path)) for path in paths])
-    factorials = np.array([math.prod(map(math.factorial, e)) for e in every], x.dtype)
-    return jnp.concatenate([t.ravel() for t in tensors])[where] / factorials
+    _, tensors = derivatives(x, degree)
+    n = len(x)
+    terms = exponents(n, degree)
+    # Find each monomial's derivative among the flattened tensors. That of x₀²x₁, for example, is
+    # the entry (0, 0, 1) of the tensor of order 3. By symmetry, the order of the axes is free.
+    tensor_starts = np.cumsum([0] + [tensor.size for tensor in tensors])
+    positions = []
+    for powers in terms:
+        entry = np.repeat(np.arange(n), powers)
+        order = len(entry)
+        positions.append(tensor_starts[order] + entry @ n ** np.arange(order))
+    factorials = np.array([math.prod(map(math.factorial, powers)) for powers in terms], x.dtype)
+    flattened = jnp.concatenate([tensor.ravel() for tensor in tensors])
+    return flattened[np.array(positions)] / factorials

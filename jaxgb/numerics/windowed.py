@@ -27,7 +27,14 @@ _BATCH_SAMPLES = 2**17
 
 
 class WindowedTransform(Module):
-    """It leaves out the phase exp(−i·j·step·d₀), for which `offsets` has d₀."""
+    """The transform a(q, κ), without the phase exp(−i·j·step·d₀). `windowed_transform` builds it.
+
+    Attributes:
+        corners: The index of the first sample in each position's patch.
+        windows: For each axis, the factor in b: the Gaussian window, times exp(−i·first·d) and the
+            quadrature weight.
+        matrices: For each axis, the shared matrix exp(−i·j·step·b·spacing).
+    """
 
     corners: Int[AnyArray, "positions n"]
     windows: tuple[Complex[AnyArray, "positions patch"], ...]
@@ -35,19 +42,24 @@ class WindowedTransform(Module):
 
     @property
     def batch(self) -> int:
-        return max(_BATCH_SAMPLES // math.prod(max(matrix.shape) for matrix in self.matrices), 1)
+        """The number of positions that are transformed at once."""
+        samples_per_position = math.prod(max(matrix.shape) for matrix in self.matrices)
+        return max(_BATCH_SAMPLES // samples_per_position, 1)
 
     def __call__(self, array: Complex[Array, "*shape"]) -> Complex[Array, "positions *block"]:
-        sizes = [len(matrix) for matrix in self.matrices]
+        """Return the transform of the samples of f, at each position and each of its κ."""
+        patch_shape = [len(matrix) for matrix in self.matrices]
 
         @jax.checkpoint
-        def at(item: tuple) -> Array:
-            patch = jax.lax.dynamic_slice(array, item[0], sizes, allow_negative_indices=False)
-            for window, matrix in zip(item[1], self.matrices, strict=True):
+        def transform_patch(position: tuple) -> Array:
+            corner, windows = position
+            patch = jax.lax.dynamic_slice(array, corner, patch_shape, allow_negative_indices=False)
+            # Each product consumes the first axis of samples, and appends one of wave vectors.
+            for window, matrix in zip(windows, self.matrices, strict=True):
                 patch = jnp.tensordot(patch, window[:, None] * matrix, (0, 0), precision="highest")
             return patch
 
-        return map_in_batches(at, (self.corners, self.windows), self.batch)
+        return map_in_batches(transform_patch, (self.corners, self.windows), self.batch)
 
 
 def windowed_transform(
@@ -59,15 +71,33 @@ def windowed_transform(
     patch: Int[np.ndarray, " n"],
     grid: tuple[tuple[int, ...], Vector],
 ) -> tuple[WindowedTransform, Float[np.ndarray, "positions n"]]:
-    """The transform and its offsets d₀, for a `grid` of (shape, spacing) that starts at 0."""
-    (shape, spacing), kind = grid, complex_dtype()
+    """Build the transform for arrays on a grid that starts at 0.
+
+    Args:
+        positions: The centres q of the windows.
+        first: The first wave vector of each position's block.
+        block: The number of wave vectors along each axis of a block.
+        step: The spacing of the wave vectors.
+        width: The width w of the window.
+        patch: The number of samples along each axis that a window reads.
+        grid: The shape of the arrays, and their spacing along each axis.
+
+    Returns:
+        The transform, and the offset d₀ from each position to the first sample of its patch.
+    """
+    shape, spacing = grid
+    dtype = complex_dtype()
     patch = np.minimum(patch, shape)
+    # A patch is centred on its position, unless it would then leave the grid.
     corners = np.clip(np.round(positions / spacing - (patch - 1) / 2), 0, shape - patch)
-    offsets, windows, matrices = corners * spacing - positions, [], []
-    for j, h in enumerate(spacing):
-        along = h * np.arange(patch[j])
-        d = offsets[:, j, None] + along
-        window = np.exp(-((d / width) ** 2) / 2 - 1j * first[:, j, None] * d)
-        windows.append((window * h / (np.sqrt(2 * np.pi) * width)).astype(kind))
-        matrices.append(np.exp(-1j * step * np.outer(along, np.arange(block[j]))).astype(kind))
+    offsets = corners * spacing - positions
+    windows = []
+    matrices = []
+    for axis, axis_spacing in enumerate(spacing):
+        from_corner = axis_spacing * np.arange(patch[axis])
+        d = offsets[:, axis, None] + from_corner
+        window = np.exp(-((d / width) ** 2) / 2 - 1j * first[:, axis, None] * d)
+        windows.append((window * axis_spacing / (np.sqrt(2 * np.pi) * width)).astype(dtype))
+        matrix = np.exp(-1j * step * np.outer(from_corner, np.arange(block[axis])))
+        matrices.append(matrix.astype(dtype))
     return WindowedTransform(corners.astype(np.int32), tuple(windows), tuple(matrices)), offsets
