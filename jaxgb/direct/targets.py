@@ -1,4 +1,10 @@
-"""Where a direct solve is read, and how its fields become Q, u or traces."""
+"""What the direct solvers for sources share.
+
+The functions here choose the frequencies to solve at, and the `Targets`: the points at which the
+field is read, in small groups called tiles. `DirectSolve` is the base of the solvers' plans. A
+subclass gives the field of one source at one frequency, and the base turns those fields into Q, u
+or traces.
+"""
 
 import abc
 from collections.abc import Callable
@@ -30,19 +36,30 @@ from ..scene.sources import Scene, scene_at
 from ..summation.readouts import Readout
 from ..summation.tiles import Tiles
 
-# The bandwidth of |u|² is twice the wavenumber, and this much more where the speed varies.
-_BAND_MARGIN = 2.2
-# A trace needs the frequencies at which the wavelet has this share of its peak, by octave, and
-# the echoes that are as loud. Except between two walls, they end in this many crossings.
-_HEARD, _CROSSINGS = 1e-3, 2.0
-# Radians of error in a step of a ray whose phase is not used.
-_ROUGH_ERROR = 1e-2
+# The bandwidth of |u|², in wavenumbers. It is 2 in a uniform medium, and more if the speed varies.
+_BANDWIDTH_FACTOR = 2.2
+# A boundary's cut through a window needs this many times the quadrature nodes in depth.
+_DEPTH_REFINEMENT = 2
+# Frequencies and echoes below this fraction of the peak amplitude do not contribute to a trace.
+# For a frequency, the amplitude is that of the wavelet per octave.
+_MIN_AMPLITUDE = 1e-3
+# Unless they are trapped between two boundaries, echoes end within this many crossings of the
+# domain.
+_ECHO_CROSSINGS = 2.0
+# The phase error in a step, in radians, for rays that only size a solve. Their phase is not used.
+_SURVEY_STEP_ERROR = 1e-2
 # The fraction of an input's spread by which y is moved, to see what a derivative would meet.
-_NUDGE = 0.1
+_NUDGE_FRACTION = 0.1
 
 
 class Targets(eqx.Module):
-    """Each tile is a tensor grid, or if the readout is not `separable`, a list of points."""
+    """Where a direct solve is read, and what is made of the values.
+
+    Attributes:
+        readout: It has the tiles, and turns the field on them into u or Q.
+        separable: Whether each tile is a tensor grid. Otherwise it is a list of points.
+        synthesis: For traces, how the frequencies are combined. Otherwise it is None.
+    """
 
     readout: Readout
     separable: bool = eqx.field(static=True)
@@ -50,50 +67,77 @@ class Targets(eqx.Module):
 
 
 def last_echo(job: Job, domain: Domain) -> float:
-    """The latest travel time that matters. A later echo would wrap round into the record."""
-    direct = _CROSSINGS * domain.size / domain.speeds.min()
+    """Return the latest travel time that contributes to a trace.
+
+    The step in frequency must allow for it, or a late echo would wrap round into the record.
+    """
+    crossing_time = _ECHO_CROSSINGS * domain.size / domain.speeds.min()
     if len(job.problem.boundaries) < 2:
-        return direct
-    omega, cutoff = 1 / job.eps, np.log(_HEARD)
-    rays, samples, pilot_fans, near = rough_survey(domain, omega, cutoff, _HEARD)
-    # For its warning, if the echoes outlast the rays.
-    given_up(domain, rays, samples, near, pilot_fans, np.inf)
-    times = [each.times[own.any(1)].max(initial=0) for each, own in zip(samples, near, strict=True)]
-    return max(direct, *times)
+        return crossing_time
+    rays, samples, pilot_fans, contributes = rough_survey(
+        domain, omega=1 / job.eps, cutoff=np.log(_MIN_AMPLITUDE), min_amplitude=_MIN_AMPLITUDE
+    )
+    # This is called for its warning, which it gives if the echoes outlast the rays.
+    given_up(domain, rays, samples, contributes, pilot_fans, np.inf)
+    last_times = [
+        source_samples.times[mask.any(1)].max(initial=0)
+        for source_samples, mask in zip(samples, contributes, strict=True)
+    ]
+    return max(crossing_time, *last_times)
 
 
-def rough_survey(domain: Domain, omega: float, cutoff: float, faint: float) -> tuple:
-    """Rays that only size a direct solve: their limits, survey and knots, and which are heard."""
-    rays = domain.rays(np.array([omega]), _ROUGH_ERROR, faint)
-    samples, pilot_fans = survey_rays(domain, rays, omega, cutoff, np.inf, 1.0)
+def rough_survey(domain: Domain, omega: float, cutoff: float, min_amplitude: float) -> tuple:
+    """Trace coarse rays from the sources, only to size a direct solve.
+
+    Args:
+        domain: The sources and the receivers at each pilot.
+        omega: The angular frequency, which sets the width of the rays' Gaussians.
+        cutoff: The logarithm of the minimum height at which a Gaussian contributes.
+        min_amplitude: A ray stops once its reflections have reduced its amplitude to this.
+
+    Returns:
+        The rays' settings, each source's samples of its rays, the traced fans, and for each source
+        a mask over (times, rays) of the samples that contribute at a receiver.
+    """
+    rays = domain.rays(np.array([omega]), _SURVEY_STEP_ERROR, min_amplitude)
+    end_time = np.inf
+    safety_factor = 1.0
+    samples, pilot_fans = survey_rays(domain, rays, omega, cutoff, end_time, safety_factor)
     widths = Widths(np.full(domain.problem.dim, GUESSED_SHARE * domain.size / domain.speed))
-    return rays, samples, pilot_fans, [each.near(domain, widths, omega, cutoff) for each in samples]
+    contributes = [source_samples.near(domain, widths, omega, cutoff) for source_samples in samples]
+    return rays, samples, pilot_fans, contributes
 
 
 def frequencies_of(
     job: Job, last_delay: Callable[[], float]
 ) -> tuple[Float[np.ndarray, " count"], Synthesis | None]:
-    """The angular frequencies to solve at, and for traces how they are put together.
+    """Return the angular frequencies to solve at, and for traces how they are combined.
 
-    Only traces ask for the `last_delay` of any wave that matters.
+    Args:
+        job: What is asked of the problem.
+        last_delay: It returns the latest travel time that contributes. That can be costly, so it
+            is called only for traces.
     """
     if job.recording is None:
         return job.omegas, None
     frequencies, matrix = job.recording.synthesis(last_delay())
-    sizes = abs(matrix[:, 0]) * frequencies
-    kept = sizes > _HEARD * sizes.max()
-    return 2 * np.pi * frequencies[kept], Synthesis.of(matrix[kept])
+    amplitude_per_octave = abs(matrix[:, 0]) * frequencies
+    keep = amplitude_per_octave > _MIN_AMPLITUDE * amplitude_per_octave.max()
+    return 2 * np.pi * frequencies[keep], Synthesis.of(matrix[keep])
 
 
 def least_size(job: Job) -> float:
-    """Of a domain, as a time."""
-    return FAR_FIELD_PHASE / (job.omegas.min() if job.recording is None else 1 / job.eps)
+    """Return the minimum size of a domain, as a travel time: that to a source's far field."""
+    omega = job.omegas.min() if job.recording is None else 1 / job.eps
+    return FAR_FIELD_PHASE / omega
 
 
 def nudged(problem: ProblemSnapshot, y: Float[np.ndarray, " N"]) -> Float[np.ndarray, " N"]:
-    """A y close by. The inputs move by unequal fractions, so that two of them cannot cancel."""
+    """Return a value of the inputs that is close to `y`."""
     spreads = [distribution.std or 1 for distribution in problem.inputs.values()]
-    return y + _NUDGE * np.multiply(spreads, np.sqrt(1 + np.arange(len(y)) / (1 + len(y))))
+    # The inputs move by unequal fractions, so that the effects of two of them cannot cancel.
+    factors = np.sqrt(1 + np.arange(len(y)) / (1 + len(y)))
+    return y + _NUDGE_FRACTION * np.multiply(spreads, factors)
 
 
 def targets_of(
@@ -103,37 +147,55 @@ def targets_of(
     tol: float,
     synthesis: Synthesis | None,
 ) -> Targets:
-    """|u|² has twice the `wavenumber`, which may be given for each axis."""
-    # A boundary's cut through a window needs twice the nodes.
-    factors = np.array([1, 2]) if domain.water else np.ones(job.problem.dim)
-    bandwidth = np.tile(_BAND_MARGIN * wavenumber * factors, (len(job.windows), 1))
+    """Return the targets of `job`: its points, or quadrature nodes that resolve |u|² in windows.
+
+    Args:
+        job: What is asked of the problem.
+        domain: The sources and the receivers at each pilot.
+        wavenumber: The maximum wavenumber of u, either one for all axes or one for each.
+        tol: The tolerance of the quadrature.
+        synthesis: For traces, how the frequencies are combined.
+    """
+    refinement = np.array([1, _DEPTH_REFINEMENT]) if domain.water else np.ones(job.problem.dim)
+    bandwidth = np.tile(_BANDWIDTH_FACTOR * wavenumber * refinement, (len(job.windows), 1))
+    # Tiles are kept small only to skip distant Gaussians, so here their size has no limit.
     sides = np.full(job.problem.dim, np.inf)
-    return Targets(*tiling.lay_out_tiles(job, tol, sides=sides, bandwidth=bandwidth), synthesis)
+    readout, separable = tiling.lay_out_tiles(job, tol, sides=sides, bandwidth=bandwidth)
+    return Targets(readout, separable, synthesis)
 
 
 def axes_of(tile: Tiles) -> list[Float[Array, " count"]]:
-    """One tile's coordinates on each axis."""
+    """Return the coordinates of one tile's points along each axis."""
     return [
         center + offset.ravel() for center, offset in zip(tile.center, tile.offsets, strict=True)
     ]
 
 
 class DirectSolve(StagedPlan):
-    """One solve for each frequency and each source."""
+    """A plan that makes one solve for each frequency and each source.
+
+    Attributes:
+        problem: The problem to solve.
+        omegas: The angular frequencies.
+        targets: Where the field is read, and what is made of it.
+    """
 
     problem: ProblemSnapshot
     omegas: Float[AnyArray, " frequencies"]
     targets: Targets
 
-    def _squares(self, y: Array, omega: Array, x: Float[Array, "n ..."]) -> Complex[Array, "..."]:
-        """k²."""
-        loss = medium_at(self.problem, y).losses(x.reshape(len(x), -1), omega[None] / (2 * np.pi))
+    def _k_squared(self, y: Array, omega: Array, x: Float[Array, "n ..."]) -> Complex[Array, "..."]:
+        """Return the squared wavenumber at the points `x`, whose imaginary part attenuates."""
+        medium = medium_at(self.problem, y)
+        # This is Im k/Re k.
+        loss = medium.losses(x.reshape(len(x), -1), omega[None] / (2 * np.pi))
         return (omega * (1 + 1j * loss.reshape(x.shape[1:])) / speed_on(self.problem, y, x)) ** 2
 
-    def _medium_failures(self, squares: Complex[Array, "..."]) -> Int[Array, ""]:
-        """Whether these values of k² are finite, and amplify no wave."""
-        gains = Failure.MATERIAL.unless(~(squares.imag < 0))
-        return gains | Failure.SPEED.unless(jnp.isfinite(squares))
+    def _medium_failures(self, k_squared: Complex[Array, "..."]) -> Int[Array, ""]:
+        """Return the `Failure` flags for values of k² that amplify waves or are not finite."""
+        # The negation lets a NaN pass, since that has its own flag.
+        failure = Failure.MATERIAL.unless(~(k_squared.imag < 0))
+        return failure | Failure.SPEED.unless(jnp.isfinite(k_squared))
 
     @property
     def has_stages(self) -> bool:
@@ -141,25 +203,41 @@ class DirectSolve(StagedPlan):
 
     @abc.abstractmethod
     def solve(self, y: Any, frequency: Any, source: Any, engine: Engine) -> Result:
-        """The field of a unit source on the tiles, and its failures, for these two indices."""
+        """Return the field of a source of unit strength on the tiles, and the `Failure` flags.
+
+        Args:
+            y: The uncertain inputs.
+            frequency: An index into `omegas`.
+            source: An index into the problem's sources.
+            engine: The engine that runs any stages.
+        """
 
     def evaluate(self, y: Any, engine: Engine) -> Result:
         scene = engine.run(scene_at, self.problem, y)
         pairs = np.indices((len(self.omegas), len(self.problem.waves)), np.int32).reshape(2, -1)
-        fields, failures = engine.each(
-            lambda pair: self.solve(y, pair[0], pair[1], engine), pairs.T
-        )
+
+        def solve_pair(pair: Int[AnyArray, "2"]) -> Result:
+            frequency = pair[0]
+            source = pair[1]
+            return self.solve(y, frequency, source, engine)
+
+        fields, failures = engine.each(solve_pair, pairs.T)
         values = engine.run(_read_out, self.targets, scene, fields)
         return values, scene.failure | any_failure(failures)
 
 
 @stage("Compiling the result", MILD)
 def _read_out(targets: Targets, scene: Scene, fields: Complex[Array, "solves tiles ..."]) -> Array:
-    """Q or u at each frequency, or the traces of each source."""
-    readout, strengths = targets.readout, scene.sources.strength
+    """Return Q or u at each frequency, or the traces of each source."""
+    readout = targets.readout
+    strengths = scene.sources.strength
+    # From here on, the first two axes run over the frequencies and the sources.
     fields = fields.reshape(-1, len(strengths), *fields.shape[1:])
     fields *= jnp.expand_dims(strengths, (0, *range(2, fields.ndim)))
-    fields = fields if targets.synthesis else fields.sum(1, keepdims=True)
+    if not targets.synthesis:
+        fields = fields.sum(1, keepdims=True)
     fraction = water_fraction(scene.medium, readout)
     values = jax.vmap(jax.vmap(lambda u: readout.join(readout.on_tiles(u, fraction))))(fields)
-    return targets.synthesis.traces(jnp.moveaxis(values, 0, -1)) if targets.synthesis else values
+    if targets.synthesis:
+        return targets.synthesis.traces(jnp.moveaxis(values, 0, -1))
+    return values

@@ -1,6 +1,12 @@
-"""`FullWave` for sources: Born's series in free space, and wavenumbers in a level sea."""
+"""`FullWave` for sources, by solving Helmholtz's equation at each frequency.
+
+- `born` plans and sums the convergent Born series, for free space.
+- `wavenumbers` integrates over the horizontal wavenumber, for a range-independent sea.
+- `layered` checks that a sea is range-independent, and sizes that integral.
+"""
 
 import numpy as np
+from jaxtyping import Float
 
 from ...model.failures import Unsupported
 from ...model.job import Job
@@ -9,14 +15,18 @@ from .born import plan_born
 from .layered import plan_layered
 
 
-def plan_helmholtz(job: Job, ys: np.ndarray, slack: float, tol: float) -> Plan:
+def plan_helmholtz(
+    job: Job, pilots: Float[np.ndarray, "pilots N"], safety_factor: float, tol: float
+) -> Plan:
+    """Return a plan for `job` from the solver that suits its geometry, as in `Method.plan`."""
     problem = job.problem
     if not problem._has_sources:
         raise Unsupported(
-            "`FullWave()` serves initial data in free space only. With boundaries, use "
+            "`FullWave()` supports initial data in free space only. With boundaries, use "
             "`FrozenBeams()`."
         )
     if not job.coherent:
         raise Unsupported("`FullWave()` has no rays to add up incoherently. Use `FrozenBeams()`.")
-    layered = problem.boundaries or problem.cylindrical
-    return (plan_layered if layered else plan_born)(job, ys, slack, tol)
+    if problem.boundaries or problem.cylindrical:
+        return plan_layered(job, pilots, safety_factor, tol)
+    return plan_born(job, pilots, safety_factor, tol)

@@ -19,10 +19,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from ...model.failures import Failure, PlanError, Unsupported
 from ...model.job import Job
+from ...model.problem import Problem
 from ...numerics.matrices import AnyArray, square, total
 from ...numerics.points import fill
 from ...numerics.special import smooth_step
@@ -46,201 +47,324 @@ from ..targets import (
     targets_of,
 )
 
-# Points to a wavelength, by dimension: where the speed is least, and at a source.
-_SLOWEST_POINTS, _SOURCE_POINTS = {2: 3.5, 3: 2.8}, {2: 4.5, 3: 3.6}
-# The box holds the rays that are heard, and this many Fresnel radii round them, by dimension.
+# Grid points per wavelength where the speed is lowest, by dimension. It is above Nyquist's 2
+# because products with the medium widen the spectrum. 3D has fewer, as they cost more there.
+_POINTS_PER_WAVELENGTH = {2: 3.5, 3: 2.8}
+# The same at a source, whose smoothed right-hand side has wavenumbers above k.
+_POINTS_PER_SOURCE_WAVELENGTH = {2: 4.5, 3: 3.6}
+# The margin round the contributing rays, in Fresnel radii, by dimension. A wave depends on the
+# medium that far from its ray.
 _FRESNEL_RADII = {2: 2.5, 3: 1.0}
-# A ray counts where its Gaussian has this log height. With no rays, the box is this share wider.
-_CUTOFF, _BLIND_MARGIN = -1.0, 0.25
-# A wavelet holds little below this share of its highest frequency, and that would need a vast rim.
-_LOW_SHARE = 1 / 6
-# The rim's wavelength is at this quantile of the speed. The medium levels off in this share of it.
-_FAST_SHARE, _LEVELLING_SHARE = 0.9, 0.25
-# The rim is so many wavelengths thick for each digit of `tol`. Im k² reaches this share of k².
-_RIM_WAVELENGTHS, _ABSORPTION = {2: 2.5, 3: 1.4}, {2: 0.5, 3: 0.8}
-# γ is this much above its bound, so that no V is zero, where u would never change.
+# A ray contributes where the logarithm of its Gaussian's height at a receiver is above this.
+_LOG_HEIGHT_CUTOFF = -1.0
+# If no ray can be traced, the box is wider than the domain by this fraction on each side.
+_FALLBACK_MARGIN = 0.25
+# The speed is sampled at this many points of the box, to find its range.
+_SPEED_SAMPLES = 2**14
+# A wavelet has little energy below this fraction of its highest frequency, and lower frequencies
+# would need a vast rim.
+_LOW_FREQUENCY_FRACTION = 1 / 6
+# The rim is sized for the wavelength at this quantile of the speed, so that a small fast region
+# does not inflate it.
+_RIM_SPEED_QUANTILE = 0.9
+# The medium levels off over this fraction of the rim, smoothly so that it reflects little.
+_LEVELLING_FRACTION = 0.25
+# The rim's width in wavelengths for each digit of `tol`, by dimension. A wave must die out in it,
+# or it would come back from the other side of the periodic grid.
+_RIM_WAVELENGTHS_PER_DIGIT = {2: 2.5, 3: 1.4}
+# Im k²/Re k² at the far side of the rim, by dimension. The thinner rim in 3D must absorb faster.
+_MAX_ABSORPTION = {2: 0.5, 3: 0.8}
+# γ is this factor above its bound, so that V is nowhere zero. There u would never change.
 _DAMPING_MARGIN = 1.1
-# An iteration moves the wave by 2k/γ. It is given up after this many crossings of the box.
-_CROSSINGS = 60
-# The changes still to come add up, so the last is this share of `tol`, or so many roundings.
-_CHANGE_SHARE, _ROUNDINGS = 0.1, 30
-# Gauss's rule for the local integral, in log t, and the least t, over s.
-_NODES, _EARLIEST = 48, 1e-7
-# The heat kernel is nothing past this many times s, in squared distance.
+# An iteration moves the wave by 2k/γ. The series is given up after this many crossings of the box.
+_MAX_CROSSINGS = 60
+# The iteration stops when its change is this fraction of `tol`, since the changes still to come
+# add up.
+_STOPPING_FRACTION = 0.1
+# `tol` is at least this many machine epsilons, or rounding would keep the series from stopping.
+_MIN_TOL_EPSILONS = 30
+# The nodes of the Gauss-Legendre rule for the local integral, which is smooth in log t.
+_QUADRATURE_NODES = 48
+# The local integral starts no earlier than this fraction of s, which bounds the range of log t.
+_MIN_TIME_FRACTION = 1e-7
+# The heat kernel is negligible, exp(−25), until t is the squared distance over this.
+_HEAT_ONSET = 100
+# The heat kernel is taken as zero past this many times s in squared distance. It is exp(−100).
 _HEAT_REACH = 400
-# k² may exceed the planned one by this factor, as the grid has points to spare.
-_SPARE_BAND = 1.3
-# Grid values that a solve holds at once.
-_FIELDS = 10
+# k² may exceed the planned maximum by this factor, as the grid has points to spare.
+_K_SQUARED_MARGIN = 1.3
+# For estimates of memory: the bytes of a complex number in float64.
+_COMPLEX_BYTES = 16
+# The arrays of the grid's size that a solve holds at once.
+_GRID_ARRAYS = 10
+# The arrays of the tiles' size that reading one solve holds at once.
+_TILE_ARRAYS = 8
+# For the estimate of work: a typical number of iterations for each point along the longest axis.
+_ITERATIONS_PER_POINT = 3
 
 
-def _box(domain: Domain, omega: float, slack: float) -> Float[np.ndarray, "n 2"]:
-    """Round the rays that are heard. Where no ray can be traced, round the domain alone."""
-    n = domain.problem.dim
-    try:
-        _, samples, _, near = rough_survey(domain, omega, _CUTOFF, 0.0)
-        box = visited_box(domain, samples, near)
-    except PlanError:
-        box = domain.hull + _BLIND_MARGIN * domain.size * np.array([-1, 1])
-    fresnel = np.sqrt(domain.size * domain.speeds.max() / omega)
-    return box + slack * _FRESNEL_RADII[n] * fresnel * np.array([-1, 1])
-
-
-def plan_born(job: Job, ys: np.ndarray, slack: float, tol: float) -> "BornSeries":
-    problem, n = job.problem, job.problem.dim
+def plan_born(
+    job: Job, pilots: Float[np.ndarray, "pilots N"], safety_factor: float, tol: float
+) -> "BornSeries":
+    """Return a Born series whose grid covers the contributing rays and resolves the waves."""
+    problem = job.problem
+    n = problem.dim
     if any(source.pattern for source in problem.waves):
         raise Unsupported(
             "`FullWave()` has no source with a `pattern` in free space. Use `FrozenBeams()`."
         )
-    domain = survey_domain(job, ys, least_size(job))
+    domain = survey_domain(job, pilots, least_size(job))
     omegas, synthesis = frequencies_of(job, lambda: last_echo(job, domain))
-    lowest = omegas.min() if synthesis is None else _LOW_SHARE * omegas.max()
-    inner = _box(domain, lowest, slack)
-    x = fill(inner, 2**14)
-    speeds = np.array([sample_data(problem, 0, y, x).speed for y in domain.ys])
-    if (bad := ~((speeds > 0) & np.isfinite(speeds))).any():
-        raise PlanError.at(Failure.SPEED, domain.ys[bad.any(1)][0], x[bad.any(0)][0])
-    slowest = speeds.min() / slack
-    finest = min(slowest / _SLOWEST_POINTS[n], domain.speeds.min() / _SOURCE_POINTS[n])
-    step = 2 * np.pi * finest / omegas.max()
-    wavelength = 2 * np.pi * np.quantile(speeds, _FAST_SHARE) / lowest
-    rim = _RIM_WAVELENGTHS[n] * -np.log10(tol) * wavelength
-    counts = np.ceil((np.ptp(inner, axis=1) + 2 * rim) / step)
-    what = f"FullWave's grid of {counts.prod():,.0f} points"
-    cure = "Use a lower frequency, or `FrozenBeams()`."
-    require_memory(in_precision(16 * _FIELDS * counts.prod()), what, cure)
+    min_omega = omegas.min() if synthesis is None else _LOW_FREQUENCY_FRACTION * omegas.max()
+    box = _interior_box(domain, min_omega, safety_factor)
+    speeds = _sample_speeds(problem, domain.ys, box)
+
+    # The highest frequency sets the step, and the lowest sets the rim.
+    min_speed = speeds.min() / safety_factor
+    step_per_period = min(
+        min_speed / _POINTS_PER_WAVELENGTH[n],
+        domain.speeds.min() / _POINTS_PER_SOURCE_WAVELENGTH[n],
+    )
+    step = 2 * np.pi * step_per_period / omegas.max()
+    rim_wavelength = 2 * np.pi * np.quantile(speeds, _RIM_SPEED_QUANTILE) / min_omega
+    digits = -np.log10(tol)
+    rim_width = _RIM_WAVELENGTHS_PER_DIGIT[n] * digits * rim_wavelength
+    counts = np.ceil((np.ptp(box, axis=1) + 2 * rim_width) / step)
+    require_memory(
+        in_precision(_COMPLEX_BYTES * _GRID_ARRAYS * counts.prod()),
+        f"FullWave's grid of {counts.prod():,.0f} points",
+        "Use a lower frequency, or `FrozenBeams()`.",
+    )
     shape = tuple(scipy.fft.next_fast_len(int(count)) or 1 for count in counts)
-    targets = targets_of(job, domain, omegas.max() / slowest, tol, synthesis)
-    reachable = max(tol, _ROUNDINGS * np.finfo(real_dtype()).eps)
-    sizes = {"inner": inner, "rim": rim, "step": step, "slowest": slowest, "tol": reachable}
+
+    targets = targets_of(job, domain, omegas.max() / min_speed, tol, synthesis)
+    sizes = {
+        "box": box,
+        "rim_width": rim_width,
+        "step": step,
+        "min_speed": min_speed,
+        "tol": max(tol, _MIN_TOL_EPSILONS * np.finfo(real_dtype()).eps),
+    }
     return BornSeries(problem, as_leaf(omegas), targets, shape=shape, **as_leaves(sizes))
 
 
-class BornSeries(DirectSolve):
-    """The grid has `shape` points, a `step` apart, round the box `inner` and its `rim`."""
+def _interior_box(domain: Domain, omega: float, safety_factor: float) -> Float[np.ndarray, "n 2"]:
+    """Return a box round the rays that contribute, or round the domain if none can be traced."""
+    try:
+        _, samples, _, contributes = rough_survey(
+            domain, omega, cutoff=_LOG_HEIGHT_CUTOFF, min_amplitude=0.0
+        )
+        box = visited_box(domain, samples, contributes)
+    except PlanError:
+        box = domain.hull + _FALLBACK_MARGIN * domain.size * np.array([-1, 1])
+    fresnel_radius = np.sqrt(domain.size * domain.speeds.max() / omega)
+    margin = safety_factor * _FRESNEL_RADII[domain.problem.dim] * fresnel_radius
+    return box + margin * np.array([-1, 1])
 
-    inner: Float[AnyArray, "n 2"]
-    rim: Float[AnyArray, ""]
+
+def _sample_speeds(
+    problem: Problem, pilots: Float[np.ndarray, "pilots N"], box: Float[np.ndarray, "n 2"]
+) -> Float[np.ndarray, "pilots points"]:
+    """Return the speed throughout `box` at each pilot, and raise if it is invalid anywhere."""
+    x = fill(box, _SPEED_SAMPLES)
+    speeds = np.array([sample_data(problem, 0, y, x).speed for y in pilots])
+    is_invalid = ~((speeds > 0) & np.isfinite(speeds))
+    if is_invalid.any():
+        raise PlanError.at(Failure.SPEED, pilots[is_invalid.any(1)][0], x[is_invalid.any(0)][0])
+    return speeds
+
+
+class BornSeries(DirectSolve):
+    """The Born series on a periodic grid, which covers a box and an absorbing rim round it.
+
+    Attributes:
+        box: The region in which the medium is the problem's own.
+        rim_width: The width of the rim.
+        step: The distance between grid points, which is the same along every axis.
+        min_speed: The minimum speed for which the step was chosen.
+        tol: The relative error of the field.
+        shape: The number of grid points along each axis.
+    """
+
+    box: Float[AnyArray, "n 2"]
+    rim_width: Float[AnyArray, ""]
     step: Float[AnyArray, ""]
-    slowest: Float[AnyArray, ""]
+    min_speed: Float[AnyArray, ""]
     tol: Float[AnyArray, ""]
     shape: tuple[int, ...] = eqx.field(static=True)
 
     @property
-    def _corner(self) -> Float[Array, " n"]:
-        return self.inner.mean(1) - self.step * (np.array(self.shape) - 1) / 2
-
-    def _heat(self, y: Array, omega: Array, origin: Array, x: Array) -> tuple[Array, Array]:
-        """|x − origin|², and the mean k² between them by Simpson's rule."""
-        origin = origin.reshape(-1, *[1] * (x.ndim - 1))
-        start, middle, end = (self._squares(y, omega, at) for at in (origin, (origin + x) / 2, x))
-        return total((x - origin) ** 2), (start + 4 * middle + end) / 6
+    def _first_point(self) -> Float[Array, " n"]:
+        return self.box.mean(1) - self.step * (np.array(self.shape) - 1) / 2
 
     def solve(self, y: Array, frequency: Array, source: Array, engine: Engine) -> Result:
         omega = self.omegas[frequency]
-        n, origin = len(self.shape), positions(self.problem, y)[:, source]
+        n = len(self.shape)
+        origin = positions(self.problem, y)[:, source]
+        x, before_box, after_box = self._medium_points()
+        k_squared = self._k_squared(y, omega, x)
+
+        is_in_box = jnp.all((before_box == 0) & (after_box == 0), 0)
+        failure = self._medium_failures(k_squared)
+        failure |= Failure.BANDWIDTH.unless(
+            ~is_in_box | (k_squared.real <= _K_SQUARED_MARGIN * (omega / self.min_speed) ** 2)
+        )
+        failure |= Failure.REACH.unless((self.box[:, 0] < origin) & (origin < self.box[:, 1]))
+
+        depth_in_rim = jnp.sqrt(total((before_box + after_box) ** 2)) / self.rim_width
+        k_squared += 1j * _MAX_ABSORPTION[n] * k_squared.real * smooth_step(depth_in_rim) ** 2
+
+        # The spectrum of exp(sA)δ is exp(s·(k² − p²)). Choose s so that this has fallen to `tol` at
+        # the grid's highest wavenumber, p = π/step.
+        source_k_squared = jax.lax.stop_gradient(self._k_squared(y, omega, origin[:, None])[0].real)
+        s = -jnp.log(self.tol) / ((np.pi / self.step) ** 2 - source_k_squared)
+        # exp(sA)δ = exp(s·k² − r²/4s)/(4πs)^(n/2)
+        r_squared, mean_k_squared = self._path_from_source(y, omega, origin, x)
+        forcing = jnp.exp(s * mean_k_squared - r_squared / (4 * s)) / (4 * np.pi * s) ** (n / 2)
+        forcing = jnp.where(r_squared < _HEAT_REACH * s, forcing, 0)
+
+        u, converged = self._solve_on_grid(k_squared, forcing)
+        tiles = self.targets.readout.tiles
+        spectrum = jnp.fft.fftn(u) / u.size
+        smooth_part = jax.lax.map(functools.partial(self._interpolate, spectrum), tiles)
+        failure |= Failure.SERIES.unless(converged)
+        return smooth_part + self._singular_part(y, omega, origin, tiles=tiles, s=s), failure
+
+    def _medium_points(self) -> tuple[Float[Array, "n *shape"], ...]:
+        """Return where the medium is read for each grid point, and how far that is outside the box.
+
+        Inside the box the medium is read at the grid point. In the rim it levels off smoothly, so
+        that it need not be valid far out.
+
+        Returns:
+            The points at which to read the medium. Then, along each axis, the distance of the grid
+            point before the box and its distance after the box. Both are zero inside.
+        """
+        n = len(self.shape)
         axes = [
-            low + self.step * np.arange(m) for low, m in zip(self._corner, self.shape, strict=True)
+            first + self.step * np.arange(count)
+            for first, count in zip(self._first_point, self.shape, strict=True)
         ]
         x = jnp.stack(jnp.meshgrid(*axes, indexing="ij"))
-        low, high = (end.reshape(n, *[1] * n) for end in self.inner.T)
-        beyond = jnp.maximum(low - x, 0), jnp.maximum(x - high, 0)
-        # The medium levels off smoothly in the rim, so that it need not make sense far out.
-        soft = _LEVELLING_SHARE * self.rim
-        held = jnp.clip(x, low, high) + soft * (
-            jnp.tanh(beyond[1] / soft) - jnp.tanh(beyond[0] / soft)
-        )
-        squares = self._squares(y, omega, held)
-        inside = jnp.all((beyond[0] == 0) & (beyond[1] == 0), 0)
-        failure = self._medium_failures(squares)
-        failure |= Failure.BANDWIDTH.unless(
-            ~inside | (squares.real <= _SPARE_BAND * (omega / self.slowest) ** 2)
-        )
-        failure |= Failure.REACH.unless((self.inner[:, 0] < origin) & (origin < self.inner[:, 1]))
-        depth = jnp.sqrt(total((beyond[0] + beyond[1]) ** 2)) / self.rim
-        squares += 1j * _ABSORPTION[n] * squares.real * smooth_step(depth) ** 2
+        low, high = (end.reshape(n, *[1] * n) for end in self.box.T)
+        before_box = jnp.maximum(low - x, 0)
+        after_box = jnp.maximum(x - high, 0)
+        length = _LEVELLING_FRACTION * self.rim_width
+        clipped = jnp.clip(x, low, high)
+        overshoot = length * (jnp.tanh(after_box / length) - jnp.tanh(before_box / length))
+        return clipped + overshoot, before_box, after_box
 
-        # At the grid's highest wavenumber, exp(sA)δ is `tol` of what it is at the source's own.
-        own = jax.lax.stop_gradient(self._squares(y, omega, origin[:, None])[0].real)
-        span = -jnp.log(self.tol) / ((np.pi / self.step) ** 2 - own)
-        distance, mean = self._heat(y, omega, origin, held)
-        push = jnp.exp(span * mean - distance / (4 * span)) / (4 * np.pi * span) ** (n / 2)
-        u, converged = self._radiate(squares, jnp.where(distance < _HEAT_REACH * span, push, 0))
-        tiles = self.targets.readout.tiles
-        far = jax.lax.map(functools.partial(self._interpolate, jnp.fft.fftn(u) / u.size), tiles)
-        failure |= Failure.SERIES.unless(converged)
-        return far + self._local(y, omega, origin, tiles, span), failure
+    def _path_from_source(
+        self, y: Array, omega: Array, origin: Float[Array, " n"], x: Float[Array, "n ..."]
+    ) -> tuple[Float[Array, "..."], Complex[Array, "..."]]:
+        """Return |x − origin|², and the mean of k² between the two points by Simpson's rule."""
+        origin = origin.reshape(-1, *[1] * (x.ndim - 1))
+        midpoint = (origin + x) / 2
+        start = self._k_squared(y, omega, origin)
+        middle = self._k_squared(y, omega, midpoint)
+        end = self._k_squared(y, omega, x)
+        return total((x - origin) ** 2), (start + 4 * middle + end) / 6
 
-    def _radiate(self, squares: Array, push: Array) -> tuple[Array, Array]:
-        """The solution of −(Δ + k²)u = push, and whether it converged."""
-        waves = (2 * np.pi * np.fft.fftfreq(m) / self.step for m in self.shape)
-        symbol = total(p**2 for p in jnp.meshgrid(*waves, indexing="ij", sparse=True))
-        fixed = jax.lax.stop_gradient(squares)
-        middle = (fixed.real.max() + fixed.real.min()) / 2
-        damping = _DAMPING_MARGIN * jnp.sqrt(square(fixed - middle).max())
-        potential, green = fixed - middle - 1j * damping, 1 / (symbol - middle - 1j * damping)
-        most = _CROSSINGS * self.step * max(self.shape) * damping / (2 * jnp.sqrt(middle))
+    def _solve_on_grid(
+        self, k_squared: Complex[Array, "*shape"], forcing: Complex[Array, "*shape"]
+    ) -> tuple[Complex[Array, "*shape"], Bool[Array, ""]]:
+        """Return the solution of −(Δ + k²)u = forcing, and whether the series converged."""
+        wavenumbers = (2 * np.pi * np.fft.fftfreq(count) / self.step for count in self.shape)
+        p_squared = total(p**2 for p in jnp.meshgrid(*wavenumbers, indexing="ij", sparse=True))
+        # Derivatives come from `helmholtz` below, so the iteration needs none.
+        fixed_k_squared = jax.lax.stop_gradient(k_squared)
+        # In the module's formulas, these four are k₀², γ, V and G.
+        background = (fixed_k_squared.real.max() + fixed_k_squared.real.min()) / 2
+        damping = _DAMPING_MARGIN * jnp.sqrt(square(fixed_k_squared - background).max())
+        potential = fixed_k_squared - background - 1j * damping
+        green = 1 / (p_squared - background - 1j * damping)
+        max_distance = _MAX_CROSSINGS * self.step * max(self.shape)
+        max_iterations = max_distance * damping / (2 * jnp.sqrt(background))
 
-        def iterate(_: object, push: Array) -> tuple[Array, Array]:
-            def step(carry: tuple) -> tuple:
-                u, _, count = carry
-                scattered = jnp.fft.ifftn(green * jnp.fft.fftn(potential * u + push))
+        def sum_series(_operator: object, right_side: Array) -> tuple[Array, Array]:
+            def iterate(carry: tuple) -> tuple:
+                u, _, iterations = carry
+                scattered = jnp.fft.ifftn(green * jnp.fft.fftn(potential * u + right_side))
                 change = 1j / damping * potential * (scattered - u)
-                moves = square(change).sum() > (_CHANGE_SHARE * self.tol) ** 2 * square(u).sum()
-                return u + change, moves, count + 1
+                squared_change = square(change).sum()
+                threshold = (_STOPPING_FRACTION * self.tol) ** 2 * square(u).sum()
+                is_changing = squared_change > threshold
+                return u + change, is_changing, iterations + 1
 
-            def goes_on(carry: tuple) -> Array:
-                _, moves, count = carry
-                return moves & (count < most)
+            def should_continue(carry: tuple) -> Array:
+                _, is_changing, iterations = carry
+                return is_changing & (iterations < max_iterations)
 
-            u, moves, _ = jax.lax.while_loop(goes_on, step, (0 * push, True, 0))
-            return u, jnp.logical_not(moves)
+            initial = (0 * right_side, True, 0)
+            u, is_changing, _ = jax.lax.while_loop(should_continue, iterate, initial)
+            return u, jnp.logical_not(is_changing)
 
         def helmholtz(u: Array) -> Array:
-            return jnp.fft.ifftn(symbol * jnp.fft.fftn(u)) - squares * u
+            return jnp.fft.ifftn(p_squared * jnp.fft.fftn(u)) - k_squared * u
 
-        return jax.lax.custom_linear_solve(helmholtz, push, iterate, symmetric=True, has_aux=True)
-
-    def _interpolate(self, spectrum: Array, tile: Tiles) -> Complex[Array, "..."]:
-        """The Fourier series at one tile's points."""
-        given = zip(axes_of(tile), self._corner, self.shape, strict=True)
-        tables = [
-            jnp.exp(2j * np.pi * jnp.outer((x - low) / self.step, jnp.fft.fftfreq(m)))
-            for x, low, m in given
-        ]
-        if self.targets.separable:
-            return functools.reduce(
-                lambda u, table: jnp.tensordot(u, table, (0, 1)), tables, spectrum
-            )
-        first = jnp.tensordot(tables[0], spectrum, 1)
-        return functools.reduce(
-            lambda u, table: jnp.einsum("pk...,pk->p...", u, table), tables[1:], first
+        return jax.lax.custom_linear_solve(
+            helmholtz, forcing, sum_series, symmetric=True, has_aux=True
         )
 
-    def _local(self, y: Array, omega: Array, origin: Array, tiles: Tiles, span: Array) -> Array:
-        """∫₀ˢ exp(tA)δ dt."""
-        distance, mean = self._heat(y, omega, origin, tile_coordinates(tiles))
-        near = distance < _HEAT_REACH * span
-        distance = jnp.maximum(distance, MIN_SOURCE_PHASE**2 / abs(jax.lax.stop_gradient(mean)))
-        # The kernel is nothing before a hundredth of the squared distance.
-        first = jnp.log(jnp.clip(jax.lax.stop_gradient(distance) / 100, _EARLIEST * span, span))
-        length = jnp.log(span) - first
+    def _interpolate(
+        self, spectrum: Complex[Array, "*shape"], tile: Tiles
+    ) -> Complex[Array, "..."]:
+        """Return the Fourier series with these coefficients at one tile's points."""
+        # For each axis, the value of every mode at every point.
+        bases = [
+            jnp.exp(2j * np.pi * jnp.outer((x - first) / self.step, jnp.fft.fftfreq(count)))
+            for x, first, count in zip(axes_of(tile), self._first_point, self.shape, strict=True)
+        ]
+        if self.targets.separable:
+            u = spectrum
+            for basis in bases:
+                u = jnp.tensordot(u, basis, (0, 1))
+            return u
+        # The points are a list, so all the axes share the index p.
+        u = jnp.tensordot(bases[0], spectrum, 1)
+        for basis in bases[1:]:
+            u = jnp.einsum("pk...,pk->p...", u, basis)
+        return u
+
+    def _singular_part(
+        self, y: Array, omega: Array, origin: Float[Array, " n"], tiles: Tiles, s: Float[Array, ""]
+    ) -> Complex[Array, "..."]:
+        """Return ∫₀ˢ exp(tA)δ dt at the points of all the tiles, by quadrature in log t."""
+        x = tile_coordinates(tiles)
+        r_squared, mean_k_squared = self._path_from_source(y, omega, origin, x)
+        is_near = r_squared < _HEAT_REACH * s
+        # The field is infinite at the source, so points very close to it are moved away.
+        min_r_squared = MIN_SOURCE_PHASE**2 / abs(jax.lax.stop_gradient(mean_k_squared))
+        r_squared = jnp.maximum(r_squared, min_r_squared)
+        onset = jax.lax.stop_gradient(r_squared) / _HEAT_ONSET
+        log_start = jnp.log(jnp.clip(onset, _MIN_TIME_FRACTION * s, s))
+        log_length = jnp.log(s) - log_start
 
         @jax.checkpoint
-        def add(sum_so_far: Array, node: Array) -> tuple[Array, None]:
-            t = jnp.exp(first + length * (node[0] + 1) / 2)
-            kernel = jnp.exp(t * jnp.where(near, mean, 0) - distance / (4 * t))
+        def add_node(integral: Array, node_and_weight: Float[Array, "2"]) -> tuple[Array, None]:
+            node = node_and_weight[0]
+            t = jnp.exp(log_start + log_length * (node + 1) / 2)
+            kernel = jnp.exp(t * jnp.where(is_near, mean_k_squared, 0) - r_squared / (4 * t))
             kernel /= (4 * np.pi * t) ** (len(origin) / 2)
-            return sum_so_far + node[1] * length / 2 * t * kernel, None
+            # The rule is for [−1, 1], and dt = t·d(log t).
+            dt = node_and_weight[1] * log_length / 2 * t
+            return integral + dt * kernel, None
 
-        rule = jnp.array(np.transpose(np.polynomial.legendre.leggauss(_NODES)), float)
-        return jax.lax.scan(add, jnp.zeros(distance.shape, complex), rule)[0]
+        rule = jnp.array(np.transpose(np.polynomial.legendre.leggauss(_QUADRATURE_NODES)), float)
+        integral, _ = jax.lax.scan(add_node, jnp.zeros(r_squared.shape, complex), rule)
+        return integral
 
     @property
     def cost(self) -> Cost:
-        size, solves = math.prod(self.shape), len(self.omegas) * len(self.problem.waves)
-        tiles = self.targets.readout.tiles.shape
-        reading = 16 * (math.prod(tiles) * (8 + solves) + max(tiles[1:]) * size / self.shape[0])
+        grid_size = math.prod(self.shape)
+        solves = len(self.omegas) * len(self.problem.waves)
+        tile_shape = self.targets.readout.tiles.shape
+        tile_values = math.prod(tile_shape) * (_TILE_ARRAYS + solves)
+        # `_interpolate` first replaces the grid's first axis by a tile's points.
+        interpolation_values = max(tile_shape[1:]) * grid_size / self.shape[0]
+        readout_bytes = _COMPLEX_BYTES * (tile_values + interpolation_values)
         return Cost(
-            in_precision(16 * _FIELDS * size + reading), 0, solves * size * 3 * max(self.shape)
+            memory=in_precision(_COMPLEX_BYTES * _GRID_ARRAYS * grid_size + readout_bytes),
+            beams=0,
+            sweeps=solves * grid_size * _ITERATIONS_PER_POINT * max(self.shape),
         )
