@@ -1,4 +1,4 @@
-"""What a command works on: a named example, or a user's file."""
+"""Loading of a study: a named example, or a user's Python file that defines a problem."""
 
 import inspect
 import runpy
@@ -9,7 +9,11 @@ from typing import Any
 
 from .. import examples
 
-_KNOWN = [
+Study = dict[str, Any]
+"""The values that a study defines, by name."""
+
+# The top-level names of a study that the commands read.
+_STUDY_NAMES = [
     "problem",
     "window",
     "time",
@@ -27,47 +31,70 @@ _KNOWN = [
 
 
 def describe_examples() -> dict[str, str]:
+    """Return the first line of each example's docstring, by the example's name."""
     return {
         name: (inspect.getdoc(getattr(examples, name)) or "").splitlines()[0]
         for name in examples.__all__
     }
 
 
-def load(name: str) -> dict[str, Any]:
-    """Those of the known names that it defines."""
+def load(name: str) -> Study:
+    """Return the study that an example or a Python file defines, and check that it is complete."""
     if name in examples.__all__:
         example = getattr(examples, name)()
-        defined = {key: getattr(example, key, None) for key in _KNOWN}
+        namespace = {key: getattr(example, key, None) for key in _STUDY_NAMES}
     elif Path(name).is_file():
-        defined = _execute(Path(name))
+        namespace = _execute(Path(name))
     else:
         raise ValueError(
             f"{name!r} is neither a file nor an example. The examples are "
             f"{', '.join(examples.__all__)}."
         )
-    study = {k: v for k in _KNOWN if (v := defined.get(k)) is not None and not inspect.ismodule(v)}
-    sources = getattr(study.get("problem"), "_has_sources", False)
-    needed = ("problem", "window", "frequency" if sources else "time")
-    if sources and "receivers" in study and "window" not in study:
-        needed = ("problem", "receivers", *("wavelet", "times") * ("wavelet" in study))
-    if missing := [key for key in needed if key not in study]:
+
+    study = {}
+    for key in _STUDY_NAMES:
+        value = namespace.get(key)
+        # After `import time`, the name `time` is a module and not the study's time.
+        if value is not None and not inspect.ismodule(value):
+            study[key] = value
+
+    missing = [f"`{key}`" for key in _required_names(study) if key not in study]
+    if missing:
         raise ValueError(
             f"{name} must define `problem`, `window` and `time` at its top level, or for sources "
-            "`frequency` or `receivers`, but it lacks "
-            f"{' and '.join(f'`{key}`' for key in missing)}."
+            f"`frequency` or `receivers`, but it lacks {' and '.join(missing)}."
         )
     return study
 
 
+def has_sources(study: Study) -> bool:
+    """Return whether the study's problem has sources, as opposed to initial data."""
+    # The user's `problem` has not been checked yet, and may be missing or of any type.
+    return getattr(study.get("problem"), "_has_sources", False)
+
+
+def _required_names(study: Study) -> tuple[str, ...]:
+    if not has_sources(study):
+        return "problem", "window", "time"
+    if "window" in study or "receivers" not in study:
+        return "problem", "window", "frequency"
+    if "wavelet" in study:
+        return "problem", "receivers", "wavelet", "times"
+    return "problem", "receivers"
+
+
 def _execute(path: Path) -> dict[str, Any]:
+    """Run a Python file and return its globals. An error in it is reported with its line."""
     if b"\0" in path.read_bytes():
         raise ValueError(
             f"{path} is not Python source in UTF-8. If it is UTF-16, save it as UTF-8."
         )
+    # Like any script, the file may import the modules beside it.
     sys.path.insert(0, str(path.resolve().parent))
     try:
         return runpy.run_path(str(path), run_name="study")
     except Exception as error:
-        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
-        place = f"{path}, line {frames[-1].lineno}" if frames else path
-        raise ValueError(f"{place}: {type(error).__name__}: {error}") from error
+        stack = traceback.extract_tb(error.__traceback__)
+        frames = [frame for frame in stack if frame.filename == str(path)]
+        location = f"{path}, line {frames[-1].lineno}" if frames else path
+        raise ValueError(f"{location}: {type(error).__name__}: {error}") from error
