@@ -1,4 +1,4 @@
-"""Bellhop's own files of results: `.arr` in text, and the binary `.shd`.
+"""Bellhop's own files of results: arrivals in the text `.arr`, and pressures in the binary `.shd`.
 
 Bellhop's pressure has the time factor exp(+iωt), and is 1 at one metre from a point source.
 """
@@ -14,9 +14,16 @@ from jaxtyping import Complex, Float
 from ..model.problem import scalar
 from .environment import Environment
 
-# A record of a `.shd` file has at least this many words of four bytes.
-_MIN_WORDS = 41
+# The layout of a `.shd` file: a record's length is counted in words of this many bytes.
+_WORD_BYTES = 4
+# Bellhop's records have at least this many words, which is room for those of the header.
+_MIN_RECORD_WORDS = 41
+# The title is cut or padded to the length of Bellhop's.
 _TITLE_BYTES = 80
+# One arrival in a `.arr` file. `arr_text` lists the columns.
+_ARRIVAL_FORMAT = "%.8e %.5f %.12g %.8e %.6f %.6f %d %d"
+# The decimals of the phase in that format.
+_PHASE_DECIMALS = 5
 
 
 class ArrivalTable(NamedTuple):
@@ -36,13 +43,15 @@ def _source_depths(env: Environment) -> np.ndarray:
 
 
 def _is_paired(env: Environment) -> bool:
+    """Return whether each range has one receiver depth, which Bellhop calls an irregular grid."""
     return np.ndim(env.receivers) == 2
 
 
 def bellhop_scale(env: Environment, source: int) -> complex:
-    """What turns jaxgb's u into a wave of Bellhop's strength, still with jaxgb's time factor.
+    """Return the factor that gives jaxgb's u the strength of Bellhop's wave.
 
-    Far from a line source u is exp(i(kr + π/4))/√(8πkr), and Bellhop's wave is 4√π·exp(ikr)/√r.
+    The product still has jaxgb's time factor. Far from a line source u is
+    exp(i(kr + π/4))/√(8πkr), and Bellhop's wave is 4√π·exp(ikr)/√r.
     """
     problem = env.problems[source]
     if problem.geometry == "cylindrical":
@@ -53,52 +62,80 @@ def bellhop_scale(env: Environment, source: int) -> complex:
 
 
 def arr_text(env: Environment, tables: Sequence[ArrivalTable]) -> str:
-    """A row holds A, the phase φ in degrees, the two parts of a complex delay τ, the two angles and
+    """Return the text of a `.arr` file, from a table of arrivals for each source.
+
+    A row holds A, the phase φ in degrees, the two parts of a complex delay τ, the two angles and
     the two counts of bounces. Its wave is A·exp(i(φ − ωτ)), so the water's absorption is in τ.
     """
     lines = ["'2D'", f"{env.frequency:.17g}"]
-    for places in _source_depths(env), env.depths, env.ranges:
-        lines.append(" ".join([str(len(places)), *(f"{x:.9g}" for x in places)]))
-    depths = 1 if _is_paired(env) else len(env.depths)
-    by_depth = np.arange(len(env.ranges) * depths).reshape(-1, depths).T.ravel()
+    for positions in _source_depths(env), env.depths, env.ranges:
+        lines.append(" ".join([str(len(positions)), *(f"{x:.9g}" for x in positions)]))
+    # Bellhop orders the receivers by depth first, and the tables by range first.
+    depth_count = 1 if _is_paired(env) else len(env.depths)
+    receiver_order = np.arange(len(env.ranges) * depth_count).reshape(-1, depth_count).T.ravel()
     for source, table in enumerate(tables):
-        amplitude, is_used = table.amplitude * bellhop_scale(env, source), np.isfinite(table.delay)
-        # Rounded first, so that a phase just under zero does not become 360.
-        phase = np.round(-np.degrees(np.angle(amplitude)), 5) % 360
-        nepers = table.absorption * np.log(10) / 20
-        delay = table.delay, 0 - nepers / (2 * np.pi * env.frequency)
-        rows = np.stack([abs(amplitude) * np.exp(nepers), phase, *delay, *table[3:]], -1)
-        lines.append(str(is_used.sum(1).max(initial=0)))
-        for receiver in by_depth:
-            own = rows[receiver, is_used[receiver]].tolist()
-            lines.append(str(len(own)))
-            lines += ["%.8e %.5f %.12g %.8e %.6f %.6f %d %d" % tuple(row) for row in own]  # noqa: UP031
+        rows = _arrival_rows(env, source, table)
+        is_arrival = np.isfinite(table.delay)
+        max_arrivals = is_arrival.sum(1).max(initial=0)
+        lines.append(str(max_arrivals))
+        for receiver in receiver_order:
+            receiver_rows = rows[receiver, is_arrival[receiver]].tolist()
+            lines.append(str(len(receiver_rows)))
+            lines += [_ARRIVAL_FORMAT % tuple(row) for row in receiver_rows]
     return "\n".join(lines) + "\n"
 
 
-def shd_bytes(env: Environment, fields: Sequence[Complex[np.ndarray, "ranges *depths"]]) -> bytes:
-    """From each source's u, or for an incoherent run the root of its intensity.
-
-    The file is a row of records of one length: ten of header, then one for each source and depth.
-    Places are in single precision, which is the layout that arlpy reads.
-    """
-    sources, ranges, depths = _source_depths(env), env.ranges, env.depths
-    words = max(_MIN_WORDS, len(sources), len(depths), 2 * len(ranges))
-    title = env.title.encode("ascii", "replace")[:_TITLE_BYTES].ljust(_TITLE_BYTES)
-    records = [
-        struct.pack("<i", words) + title,
-        b"irregular " if _is_paired(env) else b"rectilin  ",
-        # One frequency, one bearing, and one place of the sources in each horizontal direction.
-        struct.pack("<7if", 1, 1, 1, 1, len(sources), len(depths), len(ranges), env.frequency)
-        + struct.pack("<f", 0),
-        struct.pack("<d", env.frequency),
-        *[struct.pack("<f", 0)] * 3,
-        *(np.asarray(places, "<f4").tobytes() for places in (sources, depths, ranges)),
+def _arrival_rows(
+    env: Environment, source: int, table: ArrivalTable
+) -> Float[np.ndarray, "receivers arrivals 8"]:
+    amplitude = table.amplitude * bellhop_scale(env, source)
+    # Rounded first, so that a phase just under zero does not become 360.
+    phase = np.round(-np.degrees(np.angle(amplitude)), _PHASE_DECIMALS) % 360
+    nepers = table.absorption * np.log(10) / 20
+    # Subtracted from zero, since negation would print "-0" where there is no absorption.
+    imaginary_delay = 0 - nepers / (2 * np.pi * env.frequency)
+    columns = [
+        abs(amplitude) * np.exp(nepers),
+        phase,
+        table.delay,
+        imaginary_delay,
+        table.take_off_angle,
+        table.arrival_angle,
+        table.surface_bounces,
+        table.seabed_bounces,
     ]
+    return np.stack(columns, -1)
+
+
+def shd_bytes(env: Environment, fields: Sequence[Complex[np.ndarray, "ranges *depths"]]) -> bytes:
+    """Return a `.shd` file, from each source's u, or in an incoherent run its intensity's root.
+
+    The file is a sequence of records of one length: ten of header, then one for each source and
+    depth. Positions are in single precision, which is the layout that arlpy reads.
+    """
+    source_depths = _source_depths(env)
+    counts = len(source_depths), len(env.depths), len(env.ranges)
+    # A complex pressure takes two words.
+    record_words = max(_MIN_RECORD_WORDS, len(source_depths), len(env.depths), 2 * len(env.ranges))
+    title = env.title.encode("ascii", "replace")[:_TITLE_BYTES].ljust(_TITLE_BYTES)
+    zero = struct.pack("<f", 0)
+    records = [
+        struct.pack("<i", record_words) + title,
+        b"irregular " if _is_paired(env) else b"rectilin  ",
+        # One frequency, one bearing, and one position of the sources in each horizontal direction.
+        struct.pack("<7if", 1, 1, 1, 1, *counts, env.frequency) + zero,
+        struct.pack("<d", env.frequency),
+        zero,  # The bearing.
+        zero,  # The sources' x.
+        zero,  # The sources' y.
+    ]
+    for positions in source_depths, env.depths, env.ranges:
+        records.append(np.asarray(positions, "<f4").tobytes())
+
     for source, u in enumerate(fields):
         scale = bellhop_scale(env, source)
         # Bellhop's field of a point source has the opposite sign to its arrivals.
         sign = -1 if env.problems[source].geometry == "cylindrical" else 1
         pressure = sign * np.conj(u * (scale if env.run == "coherent" else abs(scale)))
-        records += [row.astype("<c8").tobytes() for row in pressure.reshape(len(ranges), -1).T]
-    return b"".join(record.ljust(4 * words, b"\0") for record in records)
+        records += [row.astype("<c8").tobytes() for row in pressure.reshape(len(env.ranges), -1).T]
+    return b"".join(record.ljust(_WORD_BYTES * record_words, b"\0") for record in records)

@@ -1,4 +1,8 @@
-"""The files that a Bellhop `.env` file calls for, which share its name."""
+"""The companion files of a Bellhop `.env` file, which have its name and another suffix.
+
+They hold the boundaries' shapes (`.bty`, `.ati`), their reflection coefficients (`.brc`, `.trc`),
+the source's beam pattern (`.sbp`) and a range-dependent speed (`.ssp`).
+"""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -8,19 +12,21 @@ import numpy as np
 from jaxtyping import Float
 
 from ..model.materials import ReflectionTable
-from .fortran import FormatError, Records
+from .fortran import REQUIRED, FormatError, Records
 from .rows import FIRST_ROW, KILOMETRE, ROW_VALUES, Row, checked_half_space
 
 # A tabulated reflection coefficient may exceed 1 by its rounding.
 _MAX_MAGNITUDE = 1.01
-# In decibels. A louder level is no source's, and its amplitude would overflow.
-_MAX_LEVEL = 1000
+# No real source is louder than this, and the amplitude of a far higher level would overflow.
+_MAX_LEVEL_DB = 1000
 
 
 class BoundaryTable(NamedTuple):
-    """A `.bty` or `.ati` file, in metres. In the long format each row has a half-space too.
+    """A `.bty` or `.ati` file, in metres.
 
-    With each of those comes its file and line, for the errors.
+    Attributes:
+        curvilinear: Whether Bellhop interpolates the normals between the rows.
+        half_spaces: In the long format, each row's half-space, with its file and line for errors.
     """
 
     ranges: Float[np.ndarray, " rows"]
@@ -29,73 +35,94 @@ class BoundaryTable(NamedTuple):
     half_spaces: tuple[tuple[Row, str], ...] = ()
 
 
-def companion(env: Path, suffix: str, why: str) -> Records:
-    for name in (suffix, suffix.upper()):
-        if (path := env.with_suffix(name)).is_file():
+def _open_companion(env_path: Path, suffix: str, purpose: str) -> Records:
+    """Open the file with this suffix. If it is missing, the error names its `purpose`."""
+    for spelling in (suffix, suffix.upper()):
+        path = env_path.with_suffix(spelling)
+        if path.is_file():
             return Records(path)
     raise FileNotFoundError(
-        f"{env} asks for {why}, so it needs {env.with_suffix(suffix)} beside it, which is missing."
+        f"{env_path} asks for {purpose}, so it needs {env_path.with_suffix(suffix)} beside it, "
+        "which is missing."
     )
 
 
-def read_boundary(env: Path, suffix: str, why: str, half_space: Row | None) -> BoundaryTable:
-    """The `half_space` of the `.env` file fills in what a first row of the long format leaves out.
+def read_boundary(
+    env_path: Path, suffix: str, purpose: str, half_space: Row | None
+) -> BoundaryTable:
+    """Read a `.bty` or `.ati` file.
 
-    Without one, the boundary is not a half-space, and the rows' materials are never used.
+    Args:
+        env_path: The `.env` file.
+        suffix: That of the companion file.
+        purpose: What the file is for, in the error if it is missing.
+        half_space: That of the `.env` file. It fills in what a first row of the long format leaves
+            out. If it is None, the boundary is no half-space, and the rows' materials are unused.
     """
-    file = companion(env, suffix, why)
+    file = _open_companion(env_path, suffix, purpose)
     kind = file.word("the kind of interpolation")[0].ljust(2)
     if kind[0] not in "LC" or kind[1] not in " SL":
         file.fail("the kind of interpolation, 'L' or 'C', and for the long format a second 'L'")
-    is_long = kind[1] == "L"
-    what = "a range in km and a depth in m" + f", and then {ROW_VALUES}" * is_long
-    defaults = list((half_space or FIRST_ROW)[1:]) * is_long
-    ranges, depths, half_spaces = [], [], []
-    for _ in range(file.count(f"the number of rows of {what}")):
-        kilometres, depth, *defaults = file.numbers(what, [None, None, *defaults])
+    is_long_format = kind[1] == "L"
+    expected = "a range in km and a depth in m"
+    material = []
+    if is_long_format:
+        expected += f", and then {ROW_VALUES}"
+        material = list((half_space or FIRST_ROW)[1:])
+
+    ranges = []
+    depths = []
+    half_spaces = []
+    for _ in range(file.count(f"the number of rows of {expected}")):
+        # Each row's material is the default for the next row's.
+        kilometres, depth, *material = file.numbers(expected, [REQUIRED, REQUIRED, *material])
         if ranges and KILOMETRE * kilometres <= ranges[-1]:
             file.fail("ranges that ascend")
         ranges.append(KILOMETRE * kilometres)
         depths.append(depth)
-        if is_long and half_space is not None:
-            row = checked_half_space(file, Row(depth, *defaults))
+        if is_long_format and half_space is not None:
+            row = checked_half_space(file, Row(depth, *material))
             half_spaces.append((row, f"{file.path}, line {file.line}"))
     # Bellhop interpolates the normals only if the word is this one letter.
     curvilinear = kind[:2] == "C " and len(ranges) > 1
     return BoundaryTable(np.array(ranges), np.array(depths), curvilinear, tuple(half_spaces))
 
 
-def read_reflection(env: Path, suffix: str, why: str) -> ReflectionTable:
-    """A `.brc` or `.trc` file. Its time factor is the opposite of ours, and so is its phase."""
-    file = companion(env, suffix, why)
-    what = "a grazing angle, a magnitude and a phase, in degrees"
-    count = file.count(f"the number of rows of {what}", 2)
+def read_reflection(env_path: Path, suffix: str) -> ReflectionTable:
+    """Read a `.brc` or `.trc` file. Its time factor is the opposite of ours, and so its phase."""
+    file = _open_companion(env_path, suffix, "a table of reflection coefficients")
+    expected = "a grazing angle, a magnitude and a phase, in degrees"
+    count = file.count(f"the number of rows of {expected}", minimum=2)
     first_line = file.line
     try:
-        rows = [file.numbers(what, [None] * 3) for _ in range(count)]
+        rows = [file.numbers(expected, [REQUIRED] * 3) for _ in range(count)]
     except FormatError:
         # Bellhop takes the whole table in one read, so a line may hold several rows.
         file.line = first_line
-        rows = np.reshape(file.numbers(f"{count} rows of {what}", [None] * (3 * count)), (-1, 3))
-    angles, sizes, phases = np.transpose(rows)
-    if (descents := np.diff(angles) < 0).any():
-        file.fail("angles that ascend", f"{angles[descents.argmax() + 1]:g}")
-    if (sizes < 0).any() or (sizes > _MAX_MAGNITUDE).any():
-        file.fail("magnitudes from 0 to 1", f"{sizes[np.argmax(abs(sizes - 0.5))]:g}")
-    return ReflectionTable(
-        *(tuple(a.tolist()) for a in (np.radians(angles), sizes, -np.radians(phases)))
-    )
+        values = file.numbers(f"{count} rows of {expected}", [REQUIRED] * (3 * count))
+        rows = np.reshape(values, (-1, 3))
+
+    angles, magnitudes, phases = np.transpose(rows)
+    descends = np.diff(angles) < 0
+    if descends.any():
+        file.fail("angles that ascend", actual=f"{angles[descends.argmax() + 1]:g}")
+    if (magnitudes < 0).any() or (magnitudes > _MAX_MAGNITUDE).any():
+        furthest_outside = magnitudes[np.argmax(abs(magnitudes - 0.5))]
+        file.fail("magnitudes from 0 to 1", actual=f"{furthest_outside:g}")
+    columns = np.radians(angles), magnitudes, -np.radians(phases)
+    return ReflectionTable(*(tuple(column.tolist()) for column in columns))
 
 
-def read_pattern(env: Path) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
-    """A `.sbp` file: angles in radians, and amplitudes."""
-    file = companion(env, ".sbp", "a beam pattern")
-    what, rows = "an angle in degrees and a level in dB", []
-    for _ in range(file.count(f"the number of rows of {what}", 2)):
-        angle, level = file.numbers(what, [None, None])
+def read_pattern(env_path: Path) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
+    """Return the angles of a `.sbp` file in radians, and the source's amplitude at each."""
+    file = _open_companion(env_path, ".sbp", "a beam pattern")
+    expected = "an angle in degrees and a level in dB"
+    rows = []
+    for _ in range(file.count(f"the number of rows of {expected}", minimum=2)):
+        angle, level = file.numbers(expected, [REQUIRED, REQUIRED])
         if rows and angle <= rows[-1][0]:
             file.fail("angles that ascend")
-        if level > _MAX_LEVEL:
+        if level > _MAX_LEVEL_DB:
             file.fail("levels in dB")
         rows.append((angle, level))
     angles, levels = np.transpose(rows)
@@ -103,19 +130,21 @@ def read_pattern(env: Path) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarra
 
 
 def read_speeds(
-    env: Path, count: int
+    env_path: Path, depth_count: int
 ) -> tuple[Float[np.ndarray, " ranges"], Float[np.ndarray, "depths ranges"]]:
-    """A `.ssp` file, which has a row of speeds for each of `count` depths."""
-    file = companion(env, ".ssp", "a speed that varies with range")
-    columns = file.count("the number of ranges", 2)
+    """Return the ranges of a `.ssp` file in metres, and its row of speeds for each depth."""
+    file = _open_companion(env_path, ".ssp", "a speed that varies with range")
+    range_count = file.count("the number of ranges", minimum=2)
 
-    def row(what: str, sound: Callable[[np.ndarray], Any]) -> np.ndarray:
-        values = np.array(file.series(what, columns))
-        return values if len(values) == columns and np.all(sound(values)) else file.fail(what)
+    def read_row(expected: str, is_valid: Callable[[np.ndarray], Any]) -> np.ndarray:
+        values = np.array(file.series(expected, range_count))
+        if len(values) != range_count or not np.all(is_valid(values)):
+            file.fail(expected)
+        return values
 
-    ranges = row(f"{columns} ranges in km that ascend", lambda r: np.diff(r) > 0)
-    rows = [
-        row(f"{columns} positive speeds, for depth {k + 1} of {count}", lambda c: c > 0)
-        for k in range(count)
-    ]
-    return KILOMETRE * ranges, np.array(rows)
+    kilometres = read_row(f"{range_count} ranges in km that ascend", lambda row: np.diff(row) > 0)
+    speeds = []
+    for index in range(depth_count):
+        expected = f"{range_count} positive speeds, for depth {index + 1} of {depth_count}"
+        speeds.append(read_row(expected, lambda row: row > 0))
+    return KILOMETRE * kilometres, np.array(speeds)

@@ -1,4 +1,4 @@
-"""What a Bellhop `.env` file says, as plain values."""
+"""What a Bellhop `.env` file says, as plain values in metres, seconds and degrees."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,13 +13,15 @@ from .rows import Row
 
 @dataclass(frozen=True)
 class Side:
-    """The top or the bottom.
+    """The top or the bottom of the water.
 
     Attributes:
-        kind: Its letter: vacuum, rigid, acoustic half-space, grain size, or a file of coefficients.
+        kind: "V" for a vacuum, "R" for a rigid boundary, "A" for an acoustic half-space, "G" for a
+            grain size, or "F" for a file of reflection coefficients.
         shaped: Whether an `.ati` or `.bty` file gives its depth.
-        half_space: For "A" and "G". For "G" the loss is a loss parameter, the unit "L".
-        line: That of the half-space.
+        half_space: The material for "A" and "G". For "G" its attenuation is in the unit "L".
+        power_law: How the half-space's attenuation varies with frequency, for the unit "m".
+        line: The line of the half-space in the file, for errors.
     """
 
     kind: str
@@ -30,13 +32,18 @@ class Side:
 
 
 class Water(NamedTuple):
-    """The profile, and the loss in it.
+    """The sound speed profile, and the attenuation in the water.
 
     Attributes:
-        interpolation: Its letter. "A" is Bellhop's built-in formula.
-        unit: Of the losses in the rows.
-        absorption: The letter of the law that adds to them.
-        chemistry: For Francois and Garrison's law: temperature, salinity, pH and depth.
+        interpolation: "C" for a linear speed, "N" for a linear 1/c², "S" for a spline, "P" for a
+            monotone cubic, "Q" for a `.ssp` file, or "A" for Bellhop's built-in formula.
+        rows: The profile, from the top down.
+        unit: The letter of the unit of the rows' attenuations.
+        power_law: How those vary with frequency, for the unit "m".
+        absorption: What adds to them: "T" for Thorp's formula, "F" for Francois and Garrison's,
+            "B" for layers of fish, or a blank for nothing.
+        chemistry: For Francois and Garrison's formula: temperature, salinity, pH and depth.
+        fish: The layers for "B".
     """
 
     interpolation: str
@@ -61,12 +68,18 @@ class Fan(NamedTuple):
 
 
 class EnvFile(NamedTuple):
-    """In metres and degrees.
+    """The whole file.
 
     Attributes:
+        depths: The receivers' depths.
+        ranges: The receivers' ranges.
+        run: The run type, as one of the values of `env_file.RUNS`.
+        has_pattern: Whether a `.sbp` file gives the source's beam pattern.
+        line_source: Whether the source is a line, and not a point.
+        paired: Whether each range has one receiver depth, and not all of them.
         box: The range and the depth at which Bellhop ends a ray.
-        ignored: What the file says, and has no effect here.
-        notices: What its reader should be warned of.
+        ignored: The file's options that have no effect in jaxgb.
+        notices: What the user should be warned of.
     """
 
     path: Path

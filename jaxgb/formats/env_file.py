@@ -1,15 +1,19 @@
-"""The parser of a Bellhop `.env` file. `environment` makes problems of its `contents`."""
+"""The parser of a Bellhop `.env` file.
+
+It turns the text into the plain values of `contents`, of which `environment` makes problems. Most
+of a file's options are single letters at fixed positions in a quoted word.
+"""
 
 import contextlib
 from pathlib import Path
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from . import absorption
 from .absorption import FishLayer, PowerLaw
 from .contents import EnvFile, Fan, Side, Water
-from .fortran import MOST_COUNT, FormatError, Records
+from .fortran import MAX_COUNT, REQUIRED, FormatError, Records
 from .rows import FIRST_ROW, KILOMETRE, ROW_VALUES, Row, checked_half_space
 
 RUNS = {
@@ -21,34 +25,72 @@ RUNS = {
     "A": "arrivals",
     "a": "arrivals",
 }
+"""The run types, by their letters."""
+
+# The letters of the kinds of boundary, which `Side.kind` explains.
+_BOUNDARY_KINDS = "VRAGF"
 # Bellhop's own 2D program stops at each of these.
 _UNSUPPORTED_BOUNDARIES = dict.fromkeys("SHTI", "Twersky's rough ice") | {
     "W": "a written coefficient",
     "P": "an .irc table",
 }
-# The profile's last row is the one within this many metres of the bottom, as in Bellhop, or within
-# this fraction of its depth, which serves depths that were rounded to single precision.
+# These letters say that a boundary is flat,
+_FLAT_MARKS = " -_"
+# and these that a companion file gives its shape.
+_SHAPED_MARKS = "*~"
+# The profile's last row is the one within this many metres of the bottom, as in Bellhop,
 _BOTTOM_ATOL = 1.2e-5
+# or within this fraction of its depth, which allows for depths rounded to single precision.
 _BOTTOM_RTOL = 1e-6
 # A grain size gives the sediment's speed relative to this, whatever the water's own is.
 _GRAIN_REFERENCE_SPEED = 1500
-# In φ. The fits start at coarse sand, and past the second size no grain exists.
-_COARSEST_GRAIN, _FINEST_GRAIN = -1, 20
+# In φ. The fits for sediments start here, at coarse sand.
+_COARSEST_GRAIN = -1
+# In φ. No real grain is finer than this.
+_FINEST_GRAIN = 20
+# Wide bounds on any real water's temperature in °C, salinity in ppt, pH and depth in metres. They
+# catch a wrong unit, or a line that is out of place.
+_CHEMISTRY_BOUNDS = (-5, 100), (0, 400), (0, 14), (0, 2e4)
 # The take-off angles of a file that leaves their number to Bellhop, as for its pictures of rays.
 _DEFAULT_ANGLE_COUNT = 50
+# Each source becomes a problem of its own, so a mistyped count would take very long.
 _MAX_SOURCES = 10_000
+# A mistyped count of receivers would likewise exhaust the memory.
+_MAX_RECEIVERS = 10 * MAX_COUNT
+# A BELLHOP3D file lists the sources' x, y and depths, and the receivers' depths, ranges and
+# bearings.
+_POSITION_LISTS_IN_3D = 6
+# An error quotes at most this many characters of a word of options.
+_MAX_QUOTED_OPTIONS = 20
 
 
 def parse_env(path: Path) -> EnvFile:
-    """A short row ends with its line. Only if the file then makes no sense do its rows wrap."""
+    """Return the contents of an `.env` file.
+
+    A short row is first taken to end with its line. Only if the file then makes no sense is it read
+    again with rows that wrap, as in Fortran.
+    """
     errors = []
     for wrap in (False, True):
         try:
             return _Parser(Records(path, wrap=wrap)).parse()
         except FormatError as error:
             errors.append(error)
-    # A wrapped row swallows the line after it, so reading that way must get well further to count.
-    raise errors[errors[1].line > errors[0].line + len(FIRST_ROW)]
+    unwrapped_error, wrapped_error = errors
+    # A wrapped row swallows the lines after it, so that reading must get well further to count.
+    if wrapped_error.line > unwrapped_error.line + len(FIRST_ROW):
+        raise wrapped_error
+    raise unwrapped_error
+
+
+class _RunType(NamedTuple):
+    """What the run type's letters say. `beam_kind` is a letter, and the others are `EnvFile`'s."""
+
+    run: str
+    beam_kind: str
+    has_pattern: bool
+    line_source: bool
+    paired: bool
 
 
 class _Parser:
@@ -63,30 +105,31 @@ class _Parser:
     def parse(self) -> EnvFile:
         file = self._file
         title = file.word("a title")[0]
-        (frequency,) = file.numbers("the frequency in Hz", [None])
+        (frequency,) = file.numbers("the frequency in Hz", [REQUIRED])
         if frequency <= 0:
             file.fail("a positive frequency")
         if file.count("the number of media") != 1:
-            self._unsupported("several media. Like Bellhop, it has one, over a half-space")
-        options = file.word("the options of the top")[0].ljust(6)
-        top, water = self._top_and_water(options, frequency)
-        bottom = self._bottom(water.unit, frequency)
+            self._refuse_unsupported("several media. Like Bellhop, it has one, over a half-space")
+        top_options = file.word("the options of the top")[0].ljust(6)
+        top, water = self._read_top_and_water(top_options, frequency)
+        bottom = self._read_bottom(water.unit, frequency)
 
-        self._refuse_three_dimensions()
-        source_depths = self._vector("source depths")
-        depths = self._vector("receiver depths")
-        ranges = KILOMETRE * self._vector("receiver ranges")
-        if len(depths) * len(ranges) > 10 * MOST_COUNT or len(source_depths) > _MAX_SOURCES:
+        self._check_two_dimensional()
+        source_depths = self._read_vector("source depths")
+        depths = self._read_vector("receiver depths")
+        ranges = KILOMETRE * self._read_vector("receiver ranges")
+        if len(depths) * len(ranges) > _MAX_RECEIVERS or len(source_depths) > _MAX_SOURCES:
             file.fail(
                 "at most 10⁸ receivers and 10⁴ sources",
-                f"{len(depths):,} × {len(ranges):,} and {len(source_depths):,}",
+                actual=f"{len(depths):,} × {len(ranges):,} and {len(source_depths):,}",
             )
-        run, letters = self._run_type()
-        if letters[4] == "I" and len(depths) != len(ranges):
+
+        run_type = self._read_run_type()
+        if run_type.paired and len(depths) != len(ranges):
             file.fail("as many receiver depths as ranges, for an irregular grid")
-        fan = self._fan(run, single_beam=options[5] == "I")
-        box = self._step_and_box()
-        if letters[1] in "CR" and run != "rays" and not file.ended:
+        fan = self._read_fan(run_type.run, single_beam=top_options[5] == "I")
+        box = self._read_step_and_box()
+        if run_type.beam_kind in "CR" and run_type.run != "rays" and not file.ended:
             self._ignored.append("the width and the images of Červený's beams")
         return EnvFile(
             path=file.path,
@@ -98,74 +141,115 @@ class _Parser:
             source_depths=source_depths,
             depths=depths,
             ranges=ranges,
-            run=run,
-            has_pattern=letters[2] == "*",
-            line_source=letters[3] == "X",
-            paired=letters[4] == "I",
+            run=run_type.run,
+            has_pattern=run_type.has_pattern,
+            line_source=run_type.line_source,
+            paired=run_type.paired,
             fan=fan,
             box=box,
             ignored=tuple(self._ignored),
             notices=tuple(self._notices),
         )
 
-    def _unsupported(self, what: str) -> NoReturn:
-        self._file.refuse(f"it asks for {what}, which jaxgb lacks.")
+    def _refuse_unsupported(self, feature: str) -> NoReturn:
+        self._file.refuse(f"it asks for {feature}, which jaxgb lacks.")
 
     def _letter(
-        self, word: str, place: int, allowed: str, what: str, unsupported: dict | None = None
+        self,
+        word: str,
+        meaning: str,
+        *,
+        index: int,
+        allowed: str,
+        unsupported: dict[str, str] | None = None,
     ) -> str:
-        letter = word.ljust(place + 1)[place]
+        """Return one letter of a word of options, after checking that it is `allowed`.
+
+        `unsupported` describes the letters that Bellhop's manual has, but jaxgb lacks.
+        """
+        letter = word.ljust(index + 1)[index]
         if unsupported and letter in unsupported:
-            self._unsupported(f"{unsupported[letter]} ({letter!r})")
+            self._refuse_unsupported(f"{unsupported[letter]} ({letter!r})")
         if letter not in allowed:
-            options = ", ".join(allowed.strip())
-            self._file.fail(f"{what} as letter {place + 1}, one of {options}", word.rstrip()[:20])
+            choices = ", ".join(allowed.strip())
+            self._file.fail(
+                f"{meaning} as letter {index + 1}, one of {choices}",
+                actual=word.rstrip()[:_MAX_QUOTED_OPTIONS],
+            )
         return letter
 
-    def _top_and_water(self, options: str, frequency: float) -> tuple[Side, Water]:
+    def _boundary_kind(self, word: str, meaning: str, *, index: int) -> str:
+        return self._letter(
+            word, meaning, index=index, allowed=_BOUNDARY_KINDS, unsupported=_UNSUPPORTED_BOUNDARIES
+        )
+
+    def _is_shaped(self, word: str, meaning: str, *, index: int) -> bool:
+        mark = self._letter(word, meaning, index=index, allowed=_FLAT_MARKS + _SHAPED_MARKS)
+        return mark in _SHAPED_MARKS
+
+    def _read_top_and_water(self, options: str, frequency: float) -> tuple[Side, Water]:
+        """Read the top and the profile, whose letters are in the same word of `options`."""
         file = self._file
+        # Only BELLHOP3D has hexahedral interpolation.
         if options[0] == "H":
             self._refuse_3d_file()
-        interpolation = self._letter(options, 0, "CNPSQA", "the profile's interpolation")
-        kind = self._letter(options, 1, "VRAGF", "the kind of top", _UNSUPPORTED_BOUNDARIES)
-        unit = self._letter(options, 2, absorption.UNITS, "the unit of attenuation")
-        law = self._letter(options, 3, " TFB", "the added absorption")
-        shaped = self._letter(options, 4, " -_*~", "the mark of an .ati file") in "*~"
-        self._letter(options, 5, " I", "the mark of a single beam", {"B": "a list of frequencies"})
-        chemistry = self._chemistry() if law == "F" else ()
-        fish = self._fish() if law == "B" else ()
-        top = Side(kind, shaped, self._half_space(kind), power_law=None, line=file.line)
+        interpolation = self._letter(
+            options, "the profile's interpolation", index=0, allowed="CNPSQA"
+        )
+        kind = self._boundary_kind(options, "the kind of top", index=1)
+        unit = self._letter(options, "the unit of attenuation", index=2, allowed=absorption.UNITS)
+        added_absorption = self._letter(options, "the added absorption", index=3, allowed=" TFB")
+        shaped = self._is_shaped(options, "the mark of an .ati file", index=4)
+        self._letter(
+            options,
+            "the mark of a single beam",
+            index=5,
+            allowed=" I",
+            unsupported={"B": "a list of frequencies"},
+        )
+        chemistry = self._read_chemistry() if added_absorption == "F" else ()
+        fish = self._read_fish() if added_absorption == "B" else ()
+        half_space = self._read_half_space(kind)
+        top = Side(kind, shaped, half_space, power_law=None, line=file.line)
 
-        _, roughness, bottom, *power_law = file.numbers(
+        power_law_defaults = [REQUIRED, REQUIRED] if unit == "m" else []
+        _, roughness, bottom_depth, *power_law_values = file.numbers(
             "a mesh count, a roughness and the bottom's depth",
-            [0, 0, None] + [None, None] * (unit == "m"),
+            [0, 0, REQUIRED, *power_law_defaults],
         )
         self._ignore_roughness("surface", roughness)
-        rows = FIRST_ROW, FIRST_ROW._replace(depth=bottom)
-        if interpolation == "A":
-            if bottom <= 0:
-                file.fail("a positive depth of the bottom")
-            self._ignored += ["the absorption in the built-in profile"] * (law != " ")
+        is_built_in = interpolation == "A"
+        if is_built_in and bottom_depth <= 0:
+            file.fail("a positive depth of the bottom")
+        if is_built_in and added_absorption != " ":
+            self._ignored.append("the absorption in the built-in profile")
+        power_law = self._power_law(power_law_values, frequency)
+        if is_built_in:
+            rows = FIRST_ROW, FIRST_ROW._replace(depth=bottom_depth)
+        else:
+            rows = self._read_profile(bottom_depth)
         water = Water(
-            power_law=self._power_law(power_law, frequency),
-            rows=rows if interpolation == "A" else self._profile(bottom),
             interpolation=interpolation,
+            rows=rows,
             unit=unit,
-            absorption=law,
+            power_law=power_law,
+            absorption=added_absorption,
             chemistry=chemistry,
             fish=fish,
         )
         return top, water
 
-    def _bottom(self, unit: str, frequency: float) -> Side:
-        options, (roughness, *power_law) = self._file.word(
-            "the options of the bottom", [0] + [1, np.inf] * (unit == "m")
-        )
-        kind = self._letter(options, 0, "VRAGF", "the kind of bottom", _UNSUPPORTED_BOUNDARIES)
-        shaped = self._letter(options, 1, " -_*~", "the mark of a .bty file") in "*~"
+    def _read_bottom(self, unit: str, frequency: float) -> Side:
+        # By default the attenuation is linear in the frequency, with no transition.
+        power_law_defaults = [1, np.inf] if unit == "m" else []
+        options, numbers = self._file.word("the options of the bottom", [0, *power_law_defaults])
+        roughness, *power_law_values = numbers
+        kind = self._boundary_kind(options, "the kind of bottom", index=0)
+        shaped = self._is_shaped(options, "the mark of a .bty file", index=1)
         self._ignore_roughness("bottom", roughness)
-        law = self._power_law(power_law, frequency)
-        return Side(kind, shaped, self._half_space(kind), power_law=law, line=self._file.line)
+        power_law = self._power_law(power_law_values, frequency)
+        half_space = self._read_half_space(kind)
+        return Side(kind, shaped, half_space, power_law=power_law, line=self._file.line)
 
     def _ignore_roughness(self, side: str, roughness: float) -> None:
         if roughness:
@@ -177,59 +261,73 @@ class _Parser:
         exponent, transition = values
         if transition <= 0:
             self._file.fail("an exponent and a positive transition frequency at the line's end")
-        return PowerLaw(exponent, frequency, transition)
+        return PowerLaw(exponent, reference=frequency, transition=transition)
 
-    def _chemistry(self) -> tuple[float, ...]:
-        values = self._file.numbers("temperature, salinity, pH and depth", [None] * 4)
-        plausible = (-5, 100), (0, 400), (0, 14), (0, 2e4)
-        if not all(low <= v <= high for v, (low, high) in zip(values, plausible, strict=True)):
-            self._file.fail("a temperature in °C, a salinity in ppt, a pH and a depth in m")
+    def _read_chemistry(self) -> tuple[float, ...]:
+        values = self._file.numbers("temperature, salinity, pH and depth", [REQUIRED] * 4)
+        for value, (low, high) in zip(values, _CHEMISTRY_BOUNDS, strict=True):
+            if not low <= value <= high:
+                self._file.fail("a temperature in °C, a salinity in ppt, a pH and a depth in m")
         return tuple(values)
 
-    def _fish(self) -> tuple[FishLayer, ...]:
-        what, layers = "two depths, a resonance frequency, a quality factor and a loss", []
-        for _ in range(self._file.count("the number of layers of fish", 0)):
-            layers.append(FishLayer(*self._file.numbers(what, [None] * 5)))
-            if layers[-1].quality <= 0 or layers[-1].strength < 0:
-                self._file.fail("a positive quality factor, and no negative loss")
+    def _read_fish(self) -> tuple[FishLayer, ...]:
+        expected = "two depths, a resonance frequency, a quality factor and an attenuation"
+        layers = []
+        for _ in range(self._file.count("the number of layers of fish", minimum=0)):
+            layer = FishLayer(*self._file.numbers(expected, [REQUIRED] * 5))
+            if layer.quality <= 0 or layer.strength < 0:
+                self._file.fail("a positive quality factor, and no negative attenuation")
+            layers.append(layer)
         return tuple(layers)
 
-    def _row(self, what: str, depth: float | None) -> Row:
-        """What it leaves out is what the last row had, be that a half-space's or the water's."""
-        values = self._file.numbers(
-            f"{what}: a depth, {ROW_VALUES}", [depth, *self._last_row[1:]], least=2
-        )
+    def _read_row(self, meaning: str, default_depth: float | None) -> Row:
+        """Read a row. It inherits what it omits from the last, of the water or a half-space."""
+        defaults = [default_depth, *self._last_row[1:]]
+        values = self._file.numbers(f"{meaning}: a depth, {ROW_VALUES}", defaults, min_count=2)
         self._last_row = Row(*values)
         return self._last_row
 
-    def _half_space(self, kind: str) -> Row | None:
+    def _read_half_space(self, kind: str) -> Row | None:
+        """Read the material of a boundary of this `kind`, if it has one."""
         if kind == "A":
-            return checked_half_space(self._file, self._row("a half-space", depth=0))
-        if kind != "G":
-            return None
-        depth, size = self._file.numbers("a depth and a grain size", [None] * 2)
-        if abs(size) > _FINEST_GRAIN:
-            self._file.fail(f"a grain size in φ, up to {_FINEST_GRAIN}")
-        if size < _COARSEST_GRAIN:
-            self._notices.append(
-                f"The grain size {size:g} is coarser than Bellhop's fits reach, and it reads that "
-                "as mud. So does jaxgb. For gravel or rock, give a half-space ('A')."
-            )
-        ratio, density, decibels = absorption.sediment(size)
-        speed = ratio * _GRAIN_REFERENCE_SPEED
-        loss = absorption.per_wavelength(decibels, "F", speed, 1) / (2 * np.pi * absorption.NEPER)
-        self._last_row = self._last_row._replace(speed=speed, density=density, loss=loss)
-        return Row(depth, speed, shear_speed=0, density=density, loss=loss, shear_loss=0)
+            return checked_half_space(self._file, self._read_row("a half-space", default_depth=0))
+        if kind == "G":
+            return self._read_sediment()
+        return None
 
-    def _profile(self, bottom: float) -> tuple[Row, ...]:
-        file, tolerance = self._file, max(_BOTTOM_ATOL, _BOTTOM_RTOL * abs(bottom))
+    def _read_sediment(self) -> Row:
+        """Read a grain size, and return its half-space, with the attenuation in the unit "L"."""
+        depth, grain_size = self._file.numbers("a depth and a grain size", [REQUIRED] * 2)
+        if abs(grain_size) > _FINEST_GRAIN:
+            self._file.fail(f"a grain size in φ, up to {_FINEST_GRAIN}")
+        if grain_size < _COARSEST_GRAIN:
+            self._notices.append(
+                f"The grain size {grain_size:g} is coarser than Bellhop's fits reach, and it reads "
+                "that as mud. So does jaxgb. For gravel or rock, give a half-space ('A')."
+            )
+        speed_ratio, density, db_per_metre_khz = absorption.sediment(grain_size)
+        speed = speed_ratio * _GRAIN_REFERENCE_SPEED
+        # The conversion from this unit is the same at any frequency.
+        db_per_wavelength = absorption.per_wavelength(db_per_metre_khz, "F", speed, frequency=1)
+        loss_parameter = db_per_wavelength / (2 * np.pi * absorption.NEPER)
+        self._last_row = self._last_row._replace(
+            speed=speed, density=density, attenuation=loss_parameter
+        )
+        return self._last_row._replace(depth=depth, shear_speed=0, shear_attenuation=0)
+
+    def _read_profile(self, bottom_depth: float) -> tuple[Row, ...]:
+        """Read the rows of the water. They have no count, and end at the bottom's depth."""
+        file = self._file
+        tolerance = max(_BOTTOM_ATOL, _BOTTOM_RTOL * abs(bottom_depth))
         rows: list[Row] = []
-        while not rows or rows[-1].depth < bottom - tolerance:
-            row = self._row(f"a row of the profile, down to {bottom:g} m", depth=None)
-            if rows and row.depth <= rows[-1].depth or row.depth > bottom + tolerance:
-                file.fail(f"depths that ascend to the bottom's, {bottom:g} m")
+        while not rows or rows[-1].depth < bottom_depth - tolerance:
+            row = self._read_row(
+                f"a row of the profile, down to {bottom_depth:g} m", default_depth=REQUIRED
+            )
+            if (rows and row.depth <= rows[-1].depth) or row.depth > bottom_depth + tolerance:
+                file.fail(f"depths that ascend to the bottom's, {bottom_depth:g} m")
             if min(row.speed, row.density) <= 0 or min(row[1:]) < 0:
-                file.fail("a positive speed and density, and no negative loss")
+                file.fail("a positive speed and density, and no negative attenuation")
             rows.append(row)
         if len(rows) < 2:
             file.fail("a profile of at least two depths")
@@ -239,23 +337,29 @@ class _Parser:
             self._ignored.append("the water's density, except where it meets a half-space")
         return tuple(rows)
 
-    def _vector(self, what: str, count: int | None = None) -> np.ndarray:
-        """A count and then so many values, or the first and the last of that many even ones."""
+    def _read_vector(self, meaning: str, count: int | None = None) -> np.ndarray:
+        """Read a count, unless it is known, and that many values. Return them in ascending order.
+
+        For evenly spaced values, the file may give only the first and the last.
+        """
         file = self._file
-        count = count or file.count(f"the number of {what}")
-        values = file.series(f"{count} {what}, or the first and the last and a slash", count)
+        count = count or file.count(f"the number of {meaning}")
+        values = file.series(f"{count} {meaning}, or the first and the last and a slash", count)
         if len(values) not in (1, 2, count):
-            file.fail(f"{count} {what}, or the first and the last", f"{len(values)} of them")
+            file.fail(
+                f"{count} {meaning}, or the first and the last", actual=f"{len(values)} of them"
+            )
         if len(values) == count:
             return np.sort(values)
         return np.sort(np.linspace(values[0], values[-1], count))
 
-    def _refuse_three_dimensions(self) -> None:
-        """Such a file has the sources' x and y and the receivers' bearings too: six lists."""
-        first_line, is_3d = self._file.line, False
+    def _check_two_dimensional(self) -> None:
+        """Look ahead, and refuse the file if its positions read as those of BELLHOP3D."""
+        first_line = self._file.line
+        is_3d = False
         with contextlib.suppress(FormatError):
-            for _ in range(6):
-                self._vector("positions")
+            for _ in range(_POSITION_LISTS_IN_3D):
+                self._read_vector("positions")
             is_3d = self._file.word("the run type")[0][:1] in RUNS
         if is_3d:
             self._refuse_3d_file()
@@ -267,47 +371,65 @@ class _Parser:
             "Write a 2D file for each bearing."
         )
 
-    def _run_type(self) -> tuple[str, str]:
-        """The run, and all seven letters. Past the first, one that Bellhop lacks is a default."""
+    def _read_run_type(self) -> _RunType:
+        """Read the seven letters of the run type. Past the first, unknown ones mean the default."""
         letters = self._file.word("the run type")[0].ljust(7)
-        run = RUNS[self._letter(letters, 0, "".join(RUNS), "the run type")]
-        if letters[5] == "3":
+        run = RUNS[self._letter(letters, "the run type", index=0, allowed="".join(RUNS))]
+        beam_kind, pattern_mark, source_kind, grid_kind, dimensions, beam_shift = letters[1:7]
+        if dimensions == "3":
             self._refuse_3d_file()
-        if letters[1] != " ":
-            self._ignored.append(f"the kind of beam, {letters[1]!r}")
-        if letters[6] == "S":
+        if beam_kind != " ":
+            self._ignored.append(f"the kind of beam, {beam_kind!r}")
+        if beam_shift == "S":
             self._ignored.append("the beam shift")
             self._notices.append(
                 "jaxgb does not shift its beams along a half-space, as this file asks. In a "
                 "range-independent sea, `FullWave()` has that effect exactly."
             )
-        return run, letters
+        return _RunType(
+            run=run,
+            beam_kind=beam_kind,
+            has_pattern=pattern_mark == "*",
+            line_source=source_kind == "X",
+            paired=grid_kind == "I",
+        )
 
-    def _fan(self, run: str, single_beam: bool) -> Fan:
+    def _read_fan(self, run: str, *, single_beam: bool) -> Fan:
+        """Read the take-off angles. With `single_beam`, the file also chooses one of them."""
         file = self._file
         if single_beam:
-            count, chosen = file.numbers("the number of beams, and which one to trace", [None] * 2)
-            if count != int(count) or not 1 <= chosen <= count <= MOST_COUNT:
+            count, beam_number = file.numbers(
+                "the number of beams, and which one to trace", [REQUIRED] * 2
+            )
+            if count != int(count) or not 1 <= beam_number <= count <= MAX_COUNT:
                 file.fail("the number of beams, and one of them, counted from 1")
-            count, chosen = int(count), int(chosen)
-        else:
-            count, chosen = file.count("the number of beams", 0), 0
-        angles = self._vector("take-off angles", count or 2)
-        if abs(angles).max() > 360:
-            file.fail("take-off angles in degrees")
+            angles = self._read_angles(int(count))
+            angle = angles[int(beam_number) - 1]
+            half_step = np.ptp(angles) / max(int(count) - 1, 1) / 2
+            return Fan(np.array([angle]), span=(angle - half_step, angle + half_step))
+
+        count = file.count("the number of beams", minimum=0)
+        # A count of 0 leaves the number to Bellhop, and only the first and last angles follow it.
+        angles = self._read_angles(count or 2)
         if not count:
             angles = np.linspace(angles[0], angles[-1], _DEFAULT_ANGLE_COUNT)
-        if single_beam:
-            angle, half_step = angles[chosen - 1], np.ptp(angles) / max(count - 1, 1) / 2
-            return Fan(np.array([angle]), (angle - half_step, angle + half_step))
         if run != "rays":
             self._ignored.append(f"the number of beams, {count}")
-        return Fan(angles, (angles[0], angles[-1]))
+        return Fan(angles, span=(angles[0], angles[-1]))
 
-    def _step_and_box(self) -> tuple[float, float]:
+    def _read_angles(self, count: int) -> np.ndarray:
+        angles = self._read_vector("take-off angles", count)
+        if abs(angles).max() > 360:
+            self._file.fail("take-off angles in degrees")
+        return angles
+
+    def _read_step_and_box(self) -> tuple[float, float]:
+        """Return the range and the depth of the box, in metres."""
         step, depth, kilometres = self._file.numbers(
-            "the step, and the depth and the range of the box", [None] * 3
+            "the step, and the depth and the range of the box", [REQUIRED] * 3
         )
         self._ignored.append(f"the step, {step:g} m")
         # A side of no length would end every ray at once, and can only mean no limit.
-        return KILOMETRE * kilometres if kilometres > 0 else np.inf, depth if depth > 0 else np.inf
+        max_range = KILOMETRE * kilometres if kilometres > 0 else np.inf
+        max_depth = depth if depth > 0 else np.inf
+        return max_range, max_depth

@@ -1,4 +1,8 @@
-"""A Bellhop `.env` file as problems."""
+"""`read_env`, which makes a problem for each source of a Bellhop `.env` file.
+
+`env_file` parses the text, `water_column` gives the medium, and `sides` the boundaries. This module
+adds the sources and the receivers, and warns where the file does not mean what it seems to.
+"""
 
 import os
 from collections.abc import Callable
@@ -25,12 +29,15 @@ from .env_file import parse_env
 from .sides import read_sides
 from .water_column import water_attenuation, water_speed
 
-# A fan's edge is rounded over this fraction of its width, and at most this many degrees: a sharp
-# one would need a vast lattice, and diffraction blurs it more.
+# A fan's edge is rounded over this fraction of its width. A sharp edge would need a vast number of
+# rays, and diffraction blurs it more than this.
 _EDGE_FRACTION = 0.02
-_WIDEST_EDGE = 1.0
+# The rounding of a wide fan's edge is kept to this many degrees.
+_MAX_EDGE_DEGREES = 1.0
+# A beam pattern is extrapolated by two whole turns, which covers any angle that a fan can have.
+_PATTERN_EXTENSION = 4 * np.pi
 # Numbers that differ by this fraction are equal but for the rounding of their conversion.
-_RTOL = 1e-9
+_ROUNDING_RTOL = 1e-9
 # Files often end the box just short of the last receiver. Up to this fraction needs no warning.
 _BOX_MARGIN = 0.01
 
@@ -40,13 +47,14 @@ class Environment(Report):
     """What a Bellhop `.env` file describes, in metres.
 
     Attributes:
-        title: The file's.
-        problems: One for each source depth, with no inputs: `Problem.replace` adds them.
-        frequency: In hertz.
-        ranges: The receivers'.
-        depths: The receivers'.
-        receivers: Where they are. On it `field` has the shape (ranges, depths), or if the file
-            pairs each range with one depth, (ranges,).
+        title: The file's title.
+        problems: One problem for each source depth. They have no uncertain inputs, but
+            `Problem.replace` can add some.
+        frequency: The frequency, in hertz.
+        ranges: The receivers' ranges.
+        depths: The receivers' depths.
+        receivers: The receivers, as a `Grid` or as points. On them `field` has the shape (ranges,
+            depths), or if the file pairs each range with one depth, (ranges,).
         run: "coherent", "incoherent", "semicoherent", "rays", "eigenrays" or "arrivals".
         angles: The take-off angles, in degrees downward. Their span is the source's `pattern`.
         ignored: What has no effect: the options of Bellhop's numerics, and what it never uses.
@@ -66,7 +74,7 @@ class Environment(Report):
 
     @property
     def problem(self) -> Problem:
-        """The only one of `problems`."""
+        """The problem of a file that has only one source depth."""
         if len(self.problems) > 1:
             raise ValueError(
                 f"The file has {len(self.problems)} source depths. Pick one of `.problems`."
@@ -74,90 +82,21 @@ class Environment(Report):
         return next(iter(self.problems))
 
     def _table(self) -> Table:
-        def span(values: Any) -> str:
-            return (
-                f"{values[0]:g} m"
-                if len(values) == 1
-                else f"{len(values):,}, from {values[0]:g} to {values[-1]:g} m"
-            )
+        def describe(positions: Any) -> str:
+            if len(positions) == 1:
+                return f"{positions[0]:g} m"
+            return f"{len(positions):,}, from {positions[0]:g} to {positions[-1]:g} m"
 
+        source_depths = [problem.waves[0].position[1] for problem in self.problems]
         rows = [
             ["run", self.run],
             ["frequency", f"{self.frequency:g} Hz"],
-            ["source depths", span([p.waves[0].position[1] for p in self.problems])],
-            ["receiver ranges", span(self.ranges)],
-            ["receiver depths", span(self.depths)],
+            ["source depths", describe(source_depths)],
+            ["receiver ranges", describe(self.ranges)],
+            ["receiver depths", describe(self.depths)],
             ["ignored", "; ".join(self.ignored)],
         ]
         return Table(self.title, rows)
-
-
-def _pattern(env: EnvFile, depth: float) -> Callable[..., Any] | None:
-    """The fan, times the `.sbp` file's table, times Lloyd's mirror for a semicoherent run."""
-    low, high = np.radians(env.fan.span)
-    middle, width = (low + high) / 2, high - low
-    table = None
-    if env.has_pattern:
-        table = list(map(padded_rows, _extrapolated(*companions.read_pattern(env.path))))
-    is_whole = width >= 2 * np.pi * (1 - _RTOL)
-    if is_whole and table is None and env.run != "semicoherent":
-        return None
-    edge = min(_EDGE_FRACTION * width or np.inf, np.radians(_WIDEST_EDGE))
-    speed = np.interp(depth, env.water.columns.depth, env.water.columns.speed)
-
-    def pattern(e: Float[Array, "2"]) -> Array:
-        # Angles count as the fan counts them, be that from −180° or from 0.
-        offset = jnp.remainder(jnp.arctan2(e[1], e[0]) - middle + np.pi, 2 * np.pi) - np.pi
-        weight = 1.0 if is_whole else smooth_step((width / 2 - abs(offset)) / edge + 0.5)
-        if table is not None:
-            weight *= jnp.maximum(jnp.interp(middle + offset, *table), 0)
-        if env.run == "semicoherent":
-            # The source and its image in the surface, whose two rays are then counted apart.
-            weight *= 2**0.5 * abs(jnp.sin(2 * np.pi * env.frequency / speed * depth * e[1]))
-        return jnp.asarray(weight)
-
-    return pattern
-
-
-def _extrapolated(angles: np.ndarray, amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Bellhop continues a pattern's first and last segments, here for two more turns."""
-    reach = 4 * np.pi * np.array([-1, 1])
-    beyond = amplitudes[[0, -1]] + reach * (np.diff(amplitudes) / np.diff(angles))[[0, -1]]
-    angles = np.r_[angles[0] + reach[0], angles, angles[-1] + reach[1]]
-    return angles, np.r_[beyond[0], amplitudes, beyond[1]]
-
-
-def _source(env: EnvFile, depth: float, boundaries: list[Boundary]) -> tuple[Source, list[str]]:
-    """The source, and what to warn of. Bellhop traces no ray from one on or beyond a boundary."""
-    top, bottom = (each._depth_at(0.0) for each in boundaries)
-    wet_depth = min(max(depth, top), bottom)
-    strength, notices = 1, []
-    if wet_depth != depth:
-        strength = 0
-        notices.append(
-            f"The source at the depth {depth:g} m is outside the water, which goes from {top:g} to "
-            f"{bottom:g} m there. As in Bellhop it is silent, and the loss is infinite. Move it."
-        )
-    elif depth in (top, bottom):
-        is_soft = boundaries[depth == bottom].material == "soft"
-        strength = 0 if is_soft else 1
-        notices.append(
-            f"The source at the depth {depth:g} m is on a soft boundary, so it is silent, and the "
-            "loss is infinite. Move it into the water."
-            if is_soft
-            else f"The source at the depth {depth:g} m is on a boundary. Bellhop traces no ray "
-            "from there, but jaxgb gives its field."
-        )
-    return Source((0, wet_depth), strength=strength, pattern=_pattern(env, wet_depth)), notices
-
-
-def _receivers(ranges: np.ndarray, depths: np.ndarray, paired: bool) -> Any:
-    axes = ranges, depths
-    if paired:
-        return np.column_stack(axes)
-    if all(np.ptp(x) > 0 and np.allclose(np.diff(x), np.diff(x)[0], _RTOL, 0) for x in axes):
-        return Grid([x[[0, -1]] for x in axes], [len(x) for x in axes])
-    return mesh(axes)
 
 
 def read_env(path: str | os.PathLike[str]) -> Environment:
@@ -169,60 +108,180 @@ def read_env(path: str | os.PathLike[str]) -> Environment:
 
     Args:
         path: The file.
+
+    Returns:
+        A problem for each source depth, with the file's frequency, receivers and run type.
     """
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     env = parse_env(path)
-    boundaries, notices = read_sides(env)
-    notices, ignored = [*env.notices, *notices], list(env.ignored)
-    tables = [each.depth[1] if isinstance(each.depth, tuple) else each.depth for each in boundaries]
-    span = np.array([np.min(tables[0]), np.max(tables[1])])
-    if span[0] >= span[1]:
-        raise ValueError(f"{path}: there is no water between the surface, the bed and the box.")
-    speed = water_speed(env, span)
-    attenuation = water_attenuation(env.water, speed)
+    boundaries, boundary_notices = read_sides(env)
+    problems, source_notices = _make_problems(env, boundaries)
+    notices = [*env.notices, *boundary_notices, *source_notices]
+    ignored = list(env.ignored)
 
-    problems = []
-    for depth in env.source_depths.tolist():
-        source, remarks = _source(env, depth, boundaries)
-        notices += remarks
-        problems.append(
-            Problem(
-                speed,
-                source,
-                boundaries=boundaries,
-                geometry="cartesian" if env.line_source else "cylindrical",
-                attenuation=attenuation,
-            )
-        )
-
-    top, bottom = env.water.rows[0].depth, env.water.rows[-1].depth
+    top = env.water.rows[0].depth
+    bottom = env.water.rows[-1].depth
     depths = np.clip(env.depths, top, bottom)
-    if moved := np.count_nonzero(depths != env.depths):
+    moved_count = np.count_nonzero(depths != env.depths)
+    if moved_count:
         ignored.append("receiver depths outside the water, which are moved to its edge")
         notices.append(
-            f"{moved} of the receiver depths are outside the water, which goes from {top:g} to "
-            f"{bottom:g} m. As in Bellhop, they are moved to its edge."
+            f"{moved_count} of the receiver depths are outside the water, which goes from {top:g} "
+            f"to {bottom:g} m. As in Bellhop, they are moved to its edge."
         )
     if env.run != "rays":
-        ignored.append(f"the range of the box, {env.box[0] / 1000:g} km")
-        if abs(env.ranges).max() > env.box[0] * (1 + _BOX_MARGIN):
+        box_range = env.box[0]
+        ignored.append(f"the range of the box, {box_range / 1000:g} km")
+        if abs(env.ranges).max() > box_range * (1 + _BOX_MARGIN):
             notices.append(
-                f"Bellhop's rays end at the box, at {env.box[0] / 1000:g} km, and it gives nothing "
+                f"Bellhop's rays end at the box, at {box_range / 1000:g} km, and it gives nothing "
                 "for the receivers beyond. jaxgb gives their field."
             )
     for notice in notices:
         warn(f"{path}: {notice}")
+
+    # A control character in the title must not reach the user's terminal.
+    title = "".join(character if character.isprintable() else " " for character in env.title)
     return Environment(
-        title="".join(c if c.isprintable() else " " for c in env.title).strip(),
+        title=title.strip(),
         problems=tuple(problems),
         frequency=env.frequency,
         ranges=env.ranges,
         depths=depths,
-        receivers=_receivers(env.ranges, depths, env.paired),
+        receivers=_make_receivers(env.ranges, depths, paired=env.paired),
         run=env.run,
         angles=env.fan.angles,
         ignored=tuple(ignored),
         box=env.box,
     )
+
+
+def _make_problems(env: EnvFile, boundaries: list[Boundary]) -> tuple[list[Problem], list[str]]:
+    """Return a problem for each source depth, and the warnings about the sources."""
+    # A boundary's depth is one number, or a table of (ranges, depths).
+    surface_depths, seabed_depths = (
+        boundary.depth[1] if isinstance(boundary.depth, tuple) else boundary.depth
+        for boundary in boundaries
+    )
+    span = np.array([np.min(surface_depths), np.max(seabed_depths)])
+    if span[0] >= span[1]:
+        raise ValueError(
+            f"{env.path}: there is no water between the surface, the seabed and the box."
+        )
+    speed = water_speed(env, span)
+    attenuation = water_attenuation(env.water, speed)
+    geometry = "cartesian" if env.line_source else "cylindrical"
+
+    problems = []
+    notices = []
+    for depth in env.source_depths.tolist():
+        source, source_notices = _make_source(env, depth, boundaries)
+        notices += source_notices
+        problems.append(
+            Problem(
+                speed, source, boundaries=boundaries, geometry=geometry, attenuation=attenuation
+            )
+        )
+    return problems, notices
+
+
+def _make_source(
+    env: EnvFile, depth: float, boundaries: list[Boundary]
+) -> tuple[Source, list[str]]:
+    """Return the source at this depth, and the warnings about it.
+
+    Bellhop traces no ray from a source that is on or beyond a boundary.
+    """
+    surface, seabed = boundaries
+    top = surface._depth_at(0.0)
+    bottom = seabed._depth_at(0.0)
+    depth_in_water = min(max(depth, top), bottom)
+    strength = 1
+    notices = []
+    if depth_in_water != depth:
+        strength = 0
+        notices.append(
+            f"The source at the depth {depth:g} m is outside the water, which goes from {top:g} to "
+            f"{bottom:g} m there. As in Bellhop it is silent, and the loss is infinite. Move it."
+        )
+    elif depth in (top, bottom):
+        boundary = seabed if depth == bottom else surface
+        if boundary.material == "soft":
+            strength = 0
+            notices.append(
+                f"The source at the depth {depth:g} m is on a soft boundary, so it is silent, and "
+                "the loss is infinite. Move it into the water."
+            )
+        else:
+            notices.append(
+                f"The source at the depth {depth:g} m is on a boundary. Bellhop traces no ray "
+                "from there, but jaxgb gives its field."
+            )
+    pattern = _make_pattern(env, depth_in_water)
+    return Source((0, depth_in_water), strength=strength, pattern=pattern), notices
+
+
+def _make_pattern(env: EnvFile, depth: float) -> Callable[..., Any] | None:
+    """Return the source's amplitude as a function of the direction, or None if it is uniform.
+
+    It is the product of a window on the fan of take-off angles, the table of any `.sbp` file, and
+    for a semicoherent run, Lloyd's mirror.
+    """
+    first_angle, last_angle = np.radians(env.fan.span)
+    middle = (first_angle + last_angle) / 2
+    width = last_angle - first_angle
+    table = None
+    if env.has_pattern:
+        angles, amplitudes = _extrapolate_pattern(*companions.read_pattern(env.path))
+        table = [padded_rows(angles), padded_rows(amplitudes)]
+    is_full_circle = width >= 2 * np.pi * (1 - _ROUNDING_RTOL)
+    if is_full_circle and table is None and env.run != "semicoherent":
+        return None
+    # A fan of one angle has no width, and gets the widest edge.
+    edge = min(_EDGE_FRACTION * width or np.inf, np.radians(_MAX_EDGE_DEGREES))
+    speed = np.interp(depth, env.water.columns.depth, env.water.columns.speed)
+
+    def pattern(e: Float[Array, "2"]) -> Array:
+        # Angles count as the fan counts them, be that from −180° or from 0.
+        offset = jnp.remainder(jnp.arctan2(e[1], e[0]) - middle + np.pi, 2 * np.pi) - np.pi
+        weight = 1.0 if is_full_circle else smooth_step((width / 2 - abs(offset)) / edge + 0.5)
+        if table is not None:
+            weight *= jnp.maximum(jnp.interp(middle + offset, *table), 0)
+        if env.run == "semicoherent":
+            # The source and its image in the surface give 2·|sin(k·depth·sin θ)|. The direct and
+            # the reflected ray are then counted separately, so each gets half of the intensity.
+            wavenumber = 2 * np.pi * env.frequency / speed
+            weight *= 2**0.5 * abs(jnp.sin(wavenumber * depth * e[1]))
+        return jnp.asarray(weight)
+
+    return pattern
+
+
+def _extrapolate_pattern(
+    angles: Float[np.ndarray, " rows"], amplitudes: Float[np.ndarray, " rows"]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add a row far beyond each end, since Bellhop continues the first and last segments."""
+    offsets = _PATTERN_EXTENSION * np.array([-1, 1])
+    end_slopes = (np.diff(amplitudes) / np.diff(angles))[[0, -1]]
+    outer_amplitudes = amplitudes[[0, -1]] + offsets * end_slopes
+    return (
+        np.r_[angles[0] + offsets[0], angles, angles[-1] + offsets[1]],
+        np.r_[outer_amplitudes[0], amplitudes, outer_amplitudes[1]],
+    )
+
+
+def _make_receivers(ranges: np.ndarray, depths: np.ndarray, *, paired: bool) -> Any:
+    """Return a `Grid` if both axes are evenly spaced, and otherwise an array of points."""
+    axes = ranges, depths
+    if paired:
+        return np.column_stack(axes)
+    if all(_is_evenly_spaced(axis) for axis in axes):
+        return Grid([axis[[0, -1]] for axis in axes], [len(axis) for axis in axes])
+    return mesh(axes)
+
+
+def _is_evenly_spaced(axis: np.ndarray) -> bool:
+    steps = np.diff(axis)
+    return np.ptp(axis) > 0 and np.allclose(steps, steps[0], rtol=_ROUNDING_RTOL, atol=0)

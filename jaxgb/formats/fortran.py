@@ -1,4 +1,7 @@
-"""Text that Fortran reads in its free format, as people save it."""
+"""A reader of Fortran's free format (list-directed input), in files as people save them.
+
+Every read takes `expected`, a phrase that says what should come next. An error quotes it.
+"""
 
 import codecs
 import math
@@ -7,23 +10,42 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-# A quoted word, a separator, or anything up to the next of them.
+REQUIRED = None
+"""In the defaults of `Records.numbers`, this marks a number that the file must give."""
+
+MAX_COUNT = 10**7
+"""No real file has a larger count of anything. One is refused before any memory is spent on it."""
+
+# No real file is larger than this. One is refused before it is read.
+_MAX_BYTES = 2**28
+# An error quotes at most this many characters of a line.
+_MAX_QUOTED_LINE = 60
+# The same for a single word.
+_MAX_QUOTED_WORD = 40
+
+# A quoted word, a separator, or anything up to the next separator.
 _TOKEN = re.compile(r"""\s*(?:('(?:[^']|'')*'?|"(?:[^"]|"")*"?)|([,;/!])|([^\s,;/!]+))""")
+# A mantissa, and then an exponent with a letter ("1.5D3") or with only a sign ("2.5+2").
 _NUMBER = re.compile(
     r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:[edq]([+-]?[0-9]+)|([+-][0-9]+))?", re.I
 )
+# "3*0" stands for three zeros, and "3*" for three values that keep their defaults.
 _REPEAT = re.compile(r"([0-9]{1,9})\*(.*)")
-# No file of this kind is larger, and no count in one. They are refused before any work.
-_MOST_BYTES, MOST_COUNT = 2**28, 10**7
-_MARKS = {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_ENCODINGS_BY_BOM = {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+# Old DOS editors end a file with this character.
+_DOS_END_OF_FILE = "\x1a"
 
 
-def _text(path: Path) -> str:
-    if path.stat().st_size > _MOST_BYTES:
-        raise ValueError(f"{path} has {path.stat().st_size / 1e9:.1f} GB, and is no such file.")
+def _read_text(path: Path) -> str:
+    """Return a file's text, from UTF-8, UTF-16 or else Latin-1."""
+    size = path.stat().st_size
+    if size > _MAX_BYTES:
+        raise ValueError(
+            f"{path} has {size / 1e9:.1f} GB, which is too large for one of Bellhop's input files."
+        )
     data = path.read_bytes()
     try:
-        return data.decode(_MARKS.get(data[:2], "utf-8-sig"))
+        return data.decode(_ENCODINGS_BY_BOM.get(data[:2], "utf-8-sig"))
     except UnicodeDecodeError:
         return data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
 
@@ -37,88 +59,115 @@ class FormatError(ValueError):
 
 
 class Records:
-    """Each read starts on a new line, takes the lines it needs, and drops the rest of the last.
+    """A file that is read as Fortran reads it.
 
-    Values are parted by blanks or commas. A slash ends a read early, and so does a comment's `!`
-    once the read has what it needs.
+    Each read starts on a new line, takes the lines that it needs, and drops what remains of the
+    last. Values are separated by blanks or commas. A slash ends a read early, and so does a
+    comment's `!` once the read has what it needs.
 
     Fortran goes on to the next line for every value that it lacks. People often leave out the
     slash after a short row, so a read does that for optional values only if rows `wrap`.
+
+    Attributes:
+        path: The file.
+        line: The number of the last line that was read, from 1. Set it back to read lines again.
     """
 
     def __init__(self, path: Path, *, wrap: bool = False):
-        self.path, self.line, self._wrap = path, 0, wrap
-        self._lines = re.split(r"\r\n|\r|\n", _text(path).rstrip("\x1a"))
+        self.path = path
+        self.line = 0
+        self._wrap = wrap
+        self._lines = re.split(r"\r\n|\r|\n", _read_text(path).rstrip(_DOS_END_OF_FILE))
 
-    def fail(self, expected: str, found: object = None) -> NoReturn:
-        found = self._lines[self.line - 1].strip()[:60] if found is None else found
-        self.refuse(f"expected {expected}, but found {found!r}.")
+    def fail(self, expected: str, actual: object = None) -> NoReturn:
+        """Raise an error that quotes the `actual` value, or by default the current line."""
+        if actual is None:
+            actual = self._lines[self.line - 1].strip()[:_MAX_QUOTED_LINE]
+        self.refuse(f"expected {expected}, but found {actual!r}.")
 
     def refuse(self, reason: str) -> NoReturn:
+        """Raise an error that names the file and the current line."""
         raise FormatError(f"{self.path}, line {self.line}: {reason}", self.line)
 
     @property
     def ended(self) -> bool:
+        """Whether only blank lines and comments remain."""
         return not any(line.strip() and line.strip()[0] != "!" for line in self._lines[self.line :])
 
-    def _values(self, what: str, most: int, least: int) -> list[str | None]:
-        """None stands for a value that is left as it was."""
-        values: list[str | None] = []
-        while len(values) < (most if self._wrap else least):
-            if self.line >= len(self._lines):
-                self.fail(what, "the end of the file")
-            self.line += 1
-            parted = not values
-            for quoted, mark, word in _TOKEN.findall(self._lines[self.line - 1].rstrip()):
-                if mark == "/":
-                    return values[:most]
-                if mark == "!" or len(values) >= most:
-                    break
-                if mark:
-                    values += [None] * parted
-                elif repeat := _REPEAT.fullmatch(word):
-                    values += [repeat[2] or None] * min(int(repeat[1]), most)
-                else:
-                    values.append(quoted or word)
-                parted = bool(mark)
-        return values[:most]
-
-    def _number(self, word: str, what: str) -> float:
-        if not (match := _NUMBER.fullmatch(word)):
-            self.fail(what, word[:40])
-        if not math.isfinite(value := float(f"{match[1]}e{match[2] or match[3] or 0}")):
-            self.fail(f"{what}, as a finite number", word[:40])
-        return value
-
     def numbers(
-        self, what: str, defaults: Sequence[float | None], least: int | None = None
+        self, expected: str, defaults: Sequence[float | None], min_count: int | None = None
     ) -> list[float]:
-        """One number for each of the `defaults`. One that is None must be given.
+        """Read one number for each of the `defaults`, which fill in what the file leaves out.
 
-        The read goes on to further lines until it has the `least` count, by default all.
+        The read goes on to further lines until it has `min_count` values, by default all of them.
         """
-        words = self._values(what, len(defaults), len(defaults) if least is None else least)
+        if min_count is None:
+            min_count = len(defaults)
+        words = self._read_words(expected, min_count=min_count, max_count=len(defaults))
         words += [None] * (len(defaults) - len(words))
-        given = [
-            d if w is None else self._number(w, what) for w, d in zip(words, defaults, strict=True)
+        values = [
+            default if word is None else self._to_number(word, expected)
+            for word, default in zip(words, defaults, strict=True)
         ]
-        return [self.fail(what) if value is None else value for value in given]
+        return [self.fail(expected) if value is None else value for value in values]
 
-    def series(self, what: str, count: int) -> list[float]:
-        """Up to `count` numbers. Fewer are given if a slash ends them."""
-        return [self._number(w or "", what) for w in self._values(what, count, count)]
+    def series(self, expected: str, count: int) -> list[float]:
+        """Read `count` numbers, or fewer if a slash ends them."""
+        words = self._read_words(expected, min_count=count, max_count=count)
+        return [self._to_number(word or "", expected) for word in words]
 
-    def count(self, what: str, least: int = 1) -> int:
-        (value,) = self.numbers(what, [None])
-        if value != int(value) or not least <= value <= MOST_COUNT:
-            self.fail(f"{what}, as a whole number from {least} to {MOST_COUNT:,}", f"{value:g}")
+    def count(self, expected: str, *, minimum: int = 1) -> int:
+        """Read one whole number."""
+        (value,) = self.numbers(expected, [REQUIRED])
+        if value != int(value) or not minimum <= value <= MAX_COUNT:
+            self.fail(
+                f"{expected}, as a whole number from {minimum} to {MAX_COUNT:,}",
+                actual=f"{value:g}",
+            )
         return int(value)
 
-    def word(self, what: str, defaults: Sequence[float] = ()) -> tuple[str, list[float]]:
-        """A word, quoted or not, and any numbers that follow it on its line."""
-        first, *rest = self._values(what, 1 + len(defaults), 1) or [None]
-        word = first or ""
-        if word[:1] in ("'", '"'):
-            word = word[1:].removesuffix(word[0]).replace(2 * word[0], word[0])
-        given = [self._number(w or "0", f"a number after {what}") for w in rest]
-        return word, given + list(defaults[len(given) :])
+    def word(self, expected: str, defaults: Sequence[float] = ()) -> tuple[str, list[float]]:
+        """Read a word, quoted or not, and after it one number for each of the `defaults`."""
+        words = self._read_words(expected, min_count=1, max_count=1 + len(defaults)) or [None]
+        word = words[0] or ""
+        quote = word[:1]
+        if quote in ("'", '"'):
+            # Within quotes, a doubled quote stands for one.
+            word = word[1:].removesuffix(quote).replace(2 * quote, quote)
+        numbers = [self._to_number(text or "0", f"a number after {expected}") for text in words[1:]]
+        return word, numbers + list(defaults[len(numbers) :])
+
+    def _read_words(self, expected: str, *, min_count: int, max_count: int) -> list[str | None]:
+        """Return the words of one read. None stands for an empty value, which keeps its default."""
+        words: list[str | None] = []
+        while len(words) < (max_count if self._wrap else min_count):
+            if self.line >= len(self._lines):
+                self.fail(expected, actual="the end of the file")
+            self.line += 1
+            # A comma marks an empty value if it starts the read, or follows another comma.
+            follows_separator = not words
+            for quoted, separator, word in _TOKEN.findall(self._lines[self.line - 1].rstrip()):
+                if separator == "/":
+                    return words[:max_count]
+                if separator == "!" or len(words) >= max_count:
+                    break
+                if separator:
+                    if follows_separator:
+                        words.append(None)
+                elif repeat := _REPEAT.fullmatch(word):
+                    repetitions, value = repeat.groups()
+                    words += [value or None] * min(int(repetitions), max_count)
+                else:
+                    words.append(quoted or word)
+                follows_separator = bool(separator)
+        return words[:max_count]
+
+    def _to_number(self, word: str, expected: str) -> float:
+        match = _NUMBER.fullmatch(word)
+        if not match:
+            self.fail(expected, actual=word[:_MAX_QUOTED_WORD])
+        mantissa, exponent, bare_exponent = match.groups()
+        value = float(f"{mantissa}e{exponent or bare_exponent or 0}")
+        if not math.isfinite(value):
+            self.fail(f"{expected}, as a finite number", actual=word[:_MAX_QUOTED_WORD])
+        return value

@@ -1,142 +1,190 @@
-"""Picks in a delimited table, whose header names its columns."""
+"""Picks in a delimited table, whose header names its columns.
+
+People name the columns in many ways, so each header cell is first reduced to a standard name:
+"time", "error", "valid", or a coordinate such as "sx". A coordinate's first letter is "s" for the
+source or "r" for the receiver, and its second is "x", "y", "z" for depth or "e" for elevation.
+"""
 
 import csv
-import itertools
 import re
+from typing import NamedTuple
 
 import numpy as np
 
 from ..model.picks import Picks
-from .text import Line, Text, is_missing
+from .text import MAX_QUOTED_LINE, Line, Text, is_missing
 
 _DELIMITERS = ",", ";", "\t", "|", " "
-# The header is sought among so many lines.
+_COMMENT_MARKS = "#", "%", "//"
+# A comment at the end of a row. A spreadsheet's "#N/A" is a missing value, and no comment.
+_TRAILING_COMMENT = re.compile(r"\s+#(?!N/A).*")
+# The header is sought only among this many lines, so that a large file without one fails quickly.
 _MAX_TITLE_LINES = 1000
-_COMMENTS = "#", "%", "//"
-_ENDS = {
+
+_STATION_SPELLINGS = {
     "s": ("s", "src", "source", "shot", "tx"),
     "r": ("r", "g", "rec", "rcv", "receiver", "geophone", "rx"),
 }
-_AXES = {"x": ("x",), "y": ("y",), "z": ("z", "depth"), "e": ("elevation", "elev")}
-# By each name that a column may have, in lower case and with only its letters.
-_MEANINGS = (
+_AXIS_SPELLINGS = {"x": ("x",), "y": ("y",), "z": ("z", "depth"), "e": ("elevation", "elev")}
+# The standard name for each spelling of a column, in lower case and without punctuation.
+_STANDARD_NAMES = (
     {
-        spelling: end + axis
-        for end, prefixes in _ENDS.items()
-        for axis, suffixes in _AXES.items()
-        for prefix in prefixes
-        for suffix in suffixes
-        for spelling in (prefix + suffix, suffix + prefix)
+        spelling: station + axis
+        for station, station_words in _STATION_SPELLINGS.items()
+        for axis, axis_words in _AXIS_SPELLINGS.items()
+        for station_word in station_words
+        for axis_word in axis_words
+        for spelling in (station_word + axis_word, axis_word + station_word)
     }
     | dict.fromkeys(["t", "time", "times", "tt", "traveltime", "pick"], "time")
     | dict.fromkeys(["error", "errors", "err", "sigma", "std", "uncertainty"], "error")
     | {"valid": "valid"}
 )
-# A unit follows a name in brackets, or after a slash or an underscore.
+# The coordinates that a station may have.
+_SUPPORTED_AXES = "xy", "xz", "xe", "xyz", "xye"
+# A unit follows a name in brackets, or after a slash, an underscore or a space.
 _UNIT = re.compile(r"\s*(?:[(\[]\s*(.*?)\s*[)\]]|[/_ ]\s*([kcm]?m|ft|[mnuµμ]?s))$")
-_EXPECTED = "sx, sz, rx, rz and time, with sy and ry in 3D, and error if it is known"
+_FLAG_WORDS = {"true": True, "yes": True, "false": False, "no": False}
+_EXPECTED_COLUMNS = "sx, sz, rx, rz and time, with sy and ry in 3D, and error if it is known"
 
 
-def _cells(text: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        text = re.sub(r"\s+", " ", text.strip())
-    try:
-        return [
-            cell.strip()
-            for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-        ]
-    except (csv.Error, StopIteration):
-        return [text]
+class _Column(NamedTuple):
+    """A column's standard name and its unit. Either is "" if it is unknown."""
+
+    name: str
+    unit: str
 
 
-def _meaning(cell: str) -> tuple[str, str]:
-    """What a column holds, or "" if that is nothing of ours, and its unit."""
-    unit = _UNIT.search(cell := cell.lower())
-    if unit and (meaning := _MEANINGS.get(re.sub(r"[\W_]", "", cell[: unit.start()]))):
-        return meaning, unit[1] or unit[2] or ""
-    return _MEANINGS.get(re.sub(r"[\W_]", "", cell), ""), ""
+def read_table(text: Text) -> Picks:
+    """Return the picks in the rows after the header."""
+    header_index, delimiter, columns = _find_header(text)
+    header = text.lines[header_index]
+    axes = _check_header(text, header, columns)
+    names = [column.name for column in columns]
+
+    positions = []
+    times = []
+    error_cells = []
+    unpicked_lines = []
+    for line in text.lines[header_index + 1 :]:
+        row = _read_row(text, line, delimiter, names)
+        if row is None or ("valid" in row and not _is_valid(text, line, row["valid"])):
+            continue
+        if is_missing(row["time"]):
+            unpicked_lines.append(line)
+            continue
+        source = [text.number(line, row["s" + axis], "s" + axis) for axis in axes]
+        receiver = [text.number(line, row["r" + axis], "r" + axis) for axis in axes]
+        positions.append([source, receiver])
+        times.append(text.time(line, row["time"]))
+        if "error" in row:
+            error_cells.append((line, row["error"]))
+    if not times:
+        text.refuse(header, "no pick follows this header.")
+    text.warn_of_unpicked(unpicked_lines)
+
+    # An elevation is a negative depth.
+    signs = np.where(np.array(axes) == "e", -1, 1)
+    sources, receivers = np.swapaxes(positions, 0, 1) * signs
+    # A survey in which y never changes is a line, and so is in two dimensions.
+    if len(axes) == 3 and not np.ptp(np.r_[sources[:, 1], receivers[:, 1]]):
+        sources = sources[:, ::2]
+        receivers = receivers[:, ::2]
+    return Picks(sources, receivers, times, text.errors(error_cells))
 
 
-def _header(text: Text) -> tuple[int, str, list[tuple[str, str]]]:
-    """Its place among the lines, its delimiter, and each column's meaning and unit."""
-    best, most = text.lines[0], 0
-    for (place, line), delimiter in itertools.product(
-        enumerate(text.lines[:_MAX_TITLE_LINES]), _DELIMITERS
-    ):
-        columns = [_meaning(cell) for cell in _cells(line.text.lstrip("#%/ "), delimiter)]
-        names = {name for name, _ in columns} - {""}
-        if {"sx", "rx", "time"} <= names:
-            return place, delimiter, columns
-        if len(names) > most:
-            best, most = line, len(names)
+def _find_header(text: Text) -> tuple[int, str, list[_Column]]:
+    """Return the header's index in `text.lines`, its delimiter, and its columns."""
+    # If there is no header, the error quotes the line that names the most columns.
+    best_line = text.lines[0]
+    best_count = 0
+    for index, line in enumerate(text.lines[:_MAX_TITLE_LINES]):
+        for delimiter in _DELIMITERS:
+            # The header may itself be a comment.
+            cells = _split_cells(line.text.lstrip("#%/ "), delimiter)
+            columns = [_parse_column(cell) for cell in cells]
+            names = {column.name for column in columns} - {""}
+            if {"sx", "rx", "time"} <= names:
+                return index, delimiter, columns
+            if len(names) > best_count:
+                best_line = line
+                best_count = len(names)
+    excerpt = best_line.text.strip()[:MAX_QUOTED_LINE]
     text.refuse(
-        best,
-        f"a header must name the columns {_EXPECTED}. This line is {best.text.strip()[:80]!r}.",
+        best_line, f"a header must name the columns {_EXPECTED_COLUMNS}. This line is {excerpt!r}."
     )
 
 
-def _axes(text: Text, header: Line, columns: list[tuple[str, str]]) -> list[str]:
-    """The letters of the coordinates, after the header has been checked."""
-    names = [name for name, _ in columns if name]
-    if twice := [name for name in names if names.count(name) > 1]:
-        text.refuse(header, f"two columns both mean {twice[0]}. Remove one.")
-    of_source, of_receiver = ([axis for axis in "xyze" if end + axis in names] for end in "sr")
-    if of_source != of_receiver or "".join(of_source) not in ("xy", "xz", "xe", "xyz", "xye"):
+def _split_cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = re.sub(r"\s+", " ", line.strip())
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except (csv.Error, StopIteration):
+        return [line]
+    return [cell.strip() for cell in cells]
+
+
+def _parse_column(cell: str) -> _Column:
+    """Return what a cell of the header means, such as ("sx", "m") for "Source X (m)"."""
+
+    def standard_name(spelling: str) -> str:
+        return _STANDARD_NAMES.get(re.sub(r"[\W_]", "", spelling), "")
+
+    cell = cell.lower()
+    unit = _UNIT.search(cell)
+    if unit and (name := standard_name(cell[: unit.start()])):
+        return _Column(name, unit=unit[1] or unit[2] or "")
+    return _Column(standard_name(cell), unit="")
+
+
+def _check_header(text: Text, header: Line, columns: list[_Column]) -> list[str]:
+    """Check that the columns are complete and consistent, and return the letters of their axes."""
+    names = [column.name for column in columns if column.name]
+    repeated = [name for name in names if names.count(name) > 1]
+    if repeated:
+        text.refuse(header, f"two columns both mean {repeated[0]}. Remove one.")
+
+    source_axes = [axis for axis in "xyze" if "s" + axis in names]
+    receiver_axes = [axis for axis in "xyze" if "r" + axis in names]
+    if source_axes != receiver_axes or "".join(source_axes) not in _SUPPORTED_AXES:
         text.refuse(
-            header, f"the columns must be {_EXPECTED}, but only {', '.join(names)} are here."
+            header,
+            f"the columns must be {_EXPECTED_COLUMNS}, but only {', '.join(names)} are here.",
         )
-    for group in ([name for name in names if len(name) == 2], ["time", "error"]):
-        if len(units := {unit for name, unit in columns if name in group and unit}) > 1:
+
+    coordinates = [name for name in names if len(name) == 2]
+    for group in (coordinates, ["time", "error"]):
+        units = {unit for name, unit in columns if name in group and unit}
+        if len(units) > 1:
             text.refuse(
                 header,
                 f"{', '.join(group)} must have one unit, not {' and '.join(sorted(units))}.",
             )
-    return of_source
+    return source_axes
 
 
-def read_table(text: Text) -> Picks:
-    place, delimiter, columns = _header(text)
-    axes, names = _axes(text, text.lines[place], columns), [name for name, _ in columns]
-    ends, times, errors, unpicked = [], [], [], []
-    for line in text.lines[place + 1 :]:
-        if line.text.lstrip().lstrip('"').startswith(_COMMENTS):
-            continue
-        cells = _cells(re.sub(r"\s+#(?!N/A).*", "", line.text), delimiter)
-        if not any(cells):
-            continue
-        # Only empty cells may be cut off the end of a row, or added to it.
-        is_short = len(cells) < len(names) and (delimiter == " " or any(names[len(cells) :]))
-        if is_short or any(cells[len(names) :]):
-            text.refuse(
-                line,
-                f"the header has {len(names)} columns, but this row has {len(cells)}."
-                + " With decimal commas, part the columns by semicolons."
-                * (delimiter == "," and not is_short),
-            )
-        row = dict(zip(names, cells, strict=False))
-        if "valid" in row and not _is_valid(text, line, row["valid"]):
-            continue
-        if is_missing(row["time"]):
-            unpicked.append(line)
-            continue
-        ends.append(
-            [[text.number(line, row[end + axis], end + axis) for axis in axes] for end in "sr"]
-        )
-        times.append(text.time(line, row["time"]))
-        errors += [(line, row["error"])] if "error" in row else []
-    if not times:
-        text.refuse(text.lines[place], "no pick follows this header.")
-    text.warn_of_unpicked(unpicked)
-    sources, receivers = np.swapaxes(ends, 0, 1) * np.where(np.array(axes) == "e", -1, 1)
-    if len(axes) == 3 and not np.ptp(np.r_[sources[:, 1], receivers[:, 1]]):
-        sources, receivers = sources[:, ::2], receivers[:, ::2]
-    return Picks(sources, receivers, times, text.errors(errors))
+def _read_row(text: Text, line: Line, delimiter: str, names: list[str]) -> dict[str, str] | None:
+    """Return a line's cells by their columns' `names`, or None if it is a comment or empty."""
+    if line.text.lstrip().lstrip('"').startswith(_COMMENT_MARKS):
+        return None
+    cells = _split_cells(_TRAILING_COMMENT.sub("", line.text), delimiter)
+    if not any(cells):
+        return None
+    # A row may end with extra cells that are empty, or lack last ones that we do not read. With
+    # spaces for delimiters it may lack none, since there is no telling which one is missing.
+    is_short = len(cells) < len(names) and (delimiter == " " or any(names[len(cells) :]))
+    is_long = any(cells[len(names) :])
+    if is_short or is_long:
+        reason = f"the header has {len(names)} columns, but this row has {len(cells)}."
+        if is_long and delimiter == ",":
+            reason += " With decimal commas, separate the columns by semicolons."
+        text.refuse(line, reason)
+    return dict(zip(names, cells, strict=False))
 
 
 def _is_valid(text: Text, line: Line, cell: str) -> bool:
-    flags = {"true": True, "yes": True, "false": False, "no": False}
-    return (
-        flags[cell.lower()]
-        if cell.lower() in flags
-        else bool(text.number(line, cell, "the flag `valid`"))
-    )
+    """Return the flag in the column `valid`, which is a word or a number."""
+    if cell.lower() in _FLAG_WORDS:
+        return _FLAG_WORDS[cell.lower()]
+    return bool(text.number(line, cell, "the flag `valid`"))

@@ -1,4 +1,4 @@
-"""Files of picks: pyGIMLi's `.sgt`, and delimited tables."""
+"""Files of first-arrival picks: pyGIMLi's `.sgt`, and delimited tables."""
 
 import os
 from pathlib import Path
@@ -10,14 +10,20 @@ from .text import Text
 
 
 def read_picks(path: str | os.PathLike) -> Picks:
-    """The first arrivals in a file, in its own units. Anything wrong is refused with its line.
+    """Read the first arrivals in a file. Anything wrong in it raises an error that names the line.
 
     A `.sgt` file lists the stations with their elevations, which become depths, and then the picks
     `s g t`, with `err` and `valid` if it has them. A last block of points is the topography.
 
     Any other file is a table whose columns are named `sx, sz, rx, rz, time`, in any order, and may
     have `error`. In 3D it also has `sy` and `ry`. z is depth, and points down. Commas, semicolons,
-    tabs or spaces part the columns. Titles, comments and other columns are passed over.
+    tabs or spaces separate the columns. Titles, comments and other columns are skipped.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The picks, in the file's own units.
     """
     text = Text(Path(path))
     return read_sgt(text) if Path(path).suffix.lower() == ".sgt" else read_table(text)

@@ -1,4 +1,7 @@
-"""A text file that a person or a spreadsheet wrote, and the numbers in it."""
+"""A text file of picks that a person or a spreadsheet wrote, and the numbers in it.
+
+Both readers of picks use `Text`, so that every error names the file and the line.
+"""
 
 import codecs
 import math
@@ -8,33 +11,41 @@ from typing import NamedTuple, NoReturn
 
 from ..runtime.checks import warn
 
+# An error quotes at most this many characters of a word, so that a damaged file gets a short one.
+MAX_QUOTED_WORD = 40
+# The same for a whole line.
+MAX_QUOTED_LINE = 80
+
 # Python's `float` also takes "1_0" and "infinity". Fortran writes its exponents with a D.
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
-# Beyond this a square overflows. No survey has such a number.
-_LARGEST = 1e100
+# No survey has a number this large, and the squares of far larger ones would overflow.
+_MAX_MAGNITUDE = 1e100
+# The ways in which programs write a missing value, in lower case.
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
+# Old DOS editors end a file with this character.
+_DOS_END_OF_FILE = "\x1a"
 
 
 class Line(NamedTuple):
+    """A line of a file, and its number from 1."""
+
     number: int
     text: str
 
 
 class Text:
-    """`lines` has those that are not blank."""
+    """A file's lines, and the conversion of their words to numbers.
+
+    Attributes:
+        name: The file's name, for errors.
+        lines: The lines that are not blank.
+    """
 
     def __init__(self, path: Path):
-        self.name, raw = path.name, path.read_bytes()
+        self.name = path.name
         self._decimal_marks: set[str] = set()
-        is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        try:
-            content = raw.decode("utf-16" if is_utf16 else "utf-8-sig")
-        except UnicodeDecodeError:
-            # Any single-byte encoding has the same digits, and the rest is only names.
-            content = raw.decode("latin-1")
-        # Word processors make these of a minus sign and of a space.
-        content = content.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
-        numbered = enumerate(re.split(r"\r\n|\r|\n", content.rstrip("\x1a")), 1)
+        content = _decode(path.read_bytes()).rstrip(_DOS_END_OF_FILE)
+        numbered = enumerate(re.split(r"\r\n|\r|\n", content), start=1)
         self.lines = [Line(number, text) for number, text in numbered if text.strip()]
         if not self.lines:
             self.refuse(Line(1, ""), "the file is empty.")
@@ -42,50 +53,73 @@ class Text:
             if "\0" in line.text:
                 self.refuse(line, "this is not text. Save it as CSV, in UTF-8.")
 
-    def refuse(self, line: Line, problem: str) -> NoReturn:
-        raise ValueError(f"{self.name}, line {line.number}: {problem}")
+    def refuse(self, line: Line, reason: str) -> NoReturn:
+        """Raise an error that names the file and the line."""
+        raise ValueError(f"{self.name}, line {line.number}: {reason}")
 
     def number(self, line: Line, word: str, meaning: str) -> float:
-        """A decimal comma counts as a point."""
+        """Return the value of a `word`, whose `meaning` an error names.
+
+        The decimal mark may be a point or a comma, but must be the same throughout the file.
+        """
+        excerpt = word[:MAX_QUOTED_WORD]
         if not is_number(word):
-            shown = repr(word[:40]) if word else "empty"
-            self.refuse(line, f"{meaning} must be a number, but it is {shown}.")
+            actual = repr(excerpt) if word else "empty"
+            self.refuse(line, f"{meaning} must be a number, but it is {actual}.")
         self._decimal_marks |= {mark for mark in ".," if mark in word}
         if len(self._decimal_marks) > 1:
             self.refuse(
                 line,
-                f"{meaning} is {word[:40]}, but other numbers have the other decimal mark, so one "
+                f"{meaning} is {excerpt}, but other numbers have the other decimal mark, so one "
                 "may mark thousands. Use one decimal mark, and none for thousands.",
             )
         value = float(word.lower().replace(",", ".").replace("d", "e"))
-        if not (math.isfinite(value) and abs(value) < _LARGEST):
-            self.refuse(line, f"{meaning} is {word[:40]}, which is too large to be real.")
+        if not (math.isfinite(value) and abs(value) < _MAX_MAGNITUDE):
+            self.refuse(line, f"{meaning} is {excerpt}, which is too large to be real.")
         return value
 
     def time(self, line: Line, word: str) -> float:
-        if (value := self.number(line, word, "the time")) < 0:
-            self.refuse(line, f"the time is negative: {word[:40]}. Leave out a missing pick.")
-        return value
+        """Return a travel time, which must not be negative."""
+        time = self.number(line, word, "the time")
+        if time < 0:
+            self.refuse(
+                line, f"the time is negative: {word[:MAX_QUOTED_WORD]}. Leave out a missing pick."
+            )
+        return time
 
     def warn_of_unpicked(self, lines: list[Line]) -> None:
+        """Warn once of all the `lines` that have no time, if there are any."""
         if lines:
-            more = f", and {len(lines) - 1:,} more lines," * (len(lines) > 1)
+            more = f", and {len(lines) - 1:,} more lines," if len(lines) > 1 else ""
             warn(f"{self.name}, line {lines[0].number}{more} has no time. Such a row is left out.")
 
     def errors(self, cells: list[tuple[Line, str]]) -> list[float] | None:
-        """A column of standard deviations, or None if it is all zeros or all empty."""
+        """Return a column of standard deviations, or None if every one is zero or empty."""
         values = [
             0.0 if is_missing(word) else self.number(line, word, "the error")
             for line, word in cells
         ]
+        if not any(values):
+            return None
         for (line, word), value in zip(cells, values, strict=True):
-            if value < 0 or (value == 0 and any(values)):
+            if value <= 0:
                 self.refuse(
                     line,
-                    f"the error must be positive, but it is {word[:40] or 'empty'}. Give every "
-                    "pick an error, or none.",
+                    f"the error must be positive, but it is {word[:MAX_QUOTED_WORD] or 'empty'}. "
+                    "Give every pick an error, or none.",
                 )
-        return values if any(values) else None
+        return values
+
+
+def _decode(data: bytes) -> str:
+    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        content = data.decode("utf-16" if is_utf16 else "utf-8-sig")
+    except UnicodeDecodeError:
+        # Every single-byte encoding has the same digits, and all else in the file is only names.
+        content = data.decode("latin-1")
+    # Word processors put these in place of a hyphen and of a space.
+    return content.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
 
 
 def is_number(word: str) -> bool:

@@ -1,4 +1,7 @@
-"""The speed and the attenuation in the water of an `.env` file, interpolated as Bellhop does."""
+"""The speed and the attenuation in the water of an `.env` file, interpolated as Bellhop does.
+
+A ray's step may end a little past a boundary, so each profile is continued beyond the water.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,123 +23,153 @@ Vector = Float[np.ndarray, " rows"]
 # PCHIP has jumps only in its curvature. Rounding them over this fraction of an interval moves the
 # speed by a thousandth of its change there.
 _PCHIP_ROUNDING = 0.06
-# A row that is added beyond a spline's end lies this fraction of an interval away, at most.
+# A row that is added beyond a spline's end lies at most this fraction of an interval away, since a
+# cubic soon diverges.
 _SPLINE_EXTENSION = 0.5
+# Extrapolated values stay within this factor of the table's extremes, and so stay positive.
+_MAX_EXTRAPOLATION_FACTOR = 2
 
 
 def water_speed(env: EnvFile, span: Float[np.ndarray, "2"]) -> PointFunction:
-    """c(x, y), which goes on smoothly past the ends of the `span` of depths that the water has."""
-    depths, speeds, *_ = env.water.columns
-    kind = env.water.interpolation
+    """Return c(x, y), which goes on smoothly past the ends of the water's `span` of depths."""
+    depths = env.water.columns.depth
+    speeds = env.water.columns.speed
+    interpolation = env.water.interpolation
     span = np.array([min(span[0], depths[0]), max(span[1], depths[-1])])
-    if kind == "A":
+    if interpolation == "A":
         return _munk
-    if kind == "Q":
-        ranges, table = companions.read_speeds(env.path, len(depths))
-        return casts(ranges, *_extended(depths, table, span), span)
+    if interpolation == "Q":
+        ranges, speed_table = companions.read_speeds(env.path, len(depths))
+        return casts(ranges, *_extend_linearly(depths, speed_table, span), span)
     if not np.ptp(speeds):
         return lambda x, y: speeds[0]
-    if kind == "N":
-        squared_slowness = polyline(*_extended(depths, speeds**-2, span), span)
+    if interpolation == "N":
+        squared_slowness = polyline(*_extend_linearly(depths, speeds**-2, span), span)
         return lambda x, y: jax.lax.rsqrt(squared_slowness(x[1]))
-    if kind == "S":
+    if interpolation == "S":
         profile = _spline(depths, speeds)
-    elif kind == "P":
+    elif interpolation == "P":
         profile = _pchip(depths, speeds)
     else:
-        profile = polyline(*_extended(depths, speeds, span), span)
+        profile = polyline(*_extend_linearly(depths, speeds, span), span)
     return lambda x, y: profile(x[1])
 
 
 def _munk(x: Float[Array, "2"], y: Any) -> Float[Array, ""]:
-    """Munk's canonical profile, with its axis at 1,300 m."""
-    scaled = 2 * (x[1] - 1300) / 1300
-    return 1500 * (1 + 0.00737 * (scaled - 1 + jnp.exp(-scaled)))
+    """Return Munk's canonical profile, with its axis at 1,300 m."""
+    scaled_depth = 2 * (x[1] - 1300) / 1300
+    return 1500 * (1 + 0.00737 * (scaled_depth - 1 + jnp.exp(-scaled_depth)))
 
 
-def _extended(depths: Vector, values: np.ndarray, span: np.ndarray) -> tuple[Vector, np.ndarray]:
-    """With a row more past each end of the `span`, on the line of the last two."""
-    steps = np.diff(depths)[[0, -1]]
-    ends = span + steps * [-1, 1]
-    slopes = np.diff(values, axis=0)[[0, -1]].T / steps
-    beyond = values[[0, -1]].T + slopes * (ends - depths[[0, -1]])
-    beyond = np.clip(beyond, values.min() / 2, 2 * values.max()).T
-    return np.r_[ends[0], depths, ends[1]], np.concatenate([beyond[:1], values, beyond[1:]])
+def _extend_linearly(
+    depths: Vector, values: Float[np.ndarray, "rows *ranges"], span: Float[np.ndarray, "2"]
+) -> tuple[Vector, np.ndarray]:
+    """Add a row beyond each end of the `span`, on the line through the two nearest rows."""
+    end_steps = np.diff(depths)[[0, -1]]
+    outer_depths = span + end_steps * [-1, 1]
+    # The transposes put the two ends on the last axis, where they broadcast with the depths.
+    end_slopes = np.diff(values, axis=0)[[0, -1]].T / end_steps
+    outer_values = values[[0, -1]].T + end_slopes * (outer_depths - depths[[0, -1]])
+    minimum = values.min() / _MAX_EXTRAPOLATION_FACTOR
+    maximum = _MAX_EXTRAPOLATION_FACTOR * values.max()
+    outer_values = np.clip(outer_values, minimum, maximum).T
+    return (
+        np.r_[outer_depths[0], depths, outer_depths[1]],
+        np.concatenate([outer_values[:1], values, outer_values[1:]]),
+    )
 
 
-def _continued(depths: Vector, curve: Callable, rounding: float, is_spline: bool) -> RoundedCubic:
-    """A scipy piecewise cubic, with one more row on each of its two outer pieces."""
-    least = curve(depths).min() / 2
-    steps = _SPLINE_EXTENSION * np.diff(depths)[[0, -1]] * [-1, 1]
-    while (too_slow := curve(depths[[0, -1]] + steps) < least).any():
-        steps = np.where(too_slow, steps / 2, steps)
-    z = np.r_[depths[0] + steps[0], depths, depths[-1] + steps[1]]
-    slopes = np.stack([curve(z[:-1], 1), curve(z[1:], 1)])
-    table = cubic_table(z, curve(z), slopes, rounding * np.diff(z), is_spline=is_spline)
-    return RoundedCubic(z, table)
+def _extend_cubic(
+    depths: Vector, curve: Callable, *, rounding: float, is_spline: bool
+) -> RoundedCubic:
+    """Return a SciPy piecewise cubic as a table, with one more row on each of its outer pieces.
+
+    The joins between its pieces are rounded over the fraction `rounding` of an interval.
+    """
+    min_speed = curve(depths).min() / _MAX_EXTRAPOLATION_FACTOR
+    offsets = _SPLINE_EXTENSION * np.diff(depths)[[0, -1]] * [-1, 1]
+    while (is_too_slow := curve(depths[[0, -1]] + offsets) < min_speed).any():
+        offsets = np.where(is_too_slow, offsets / 2, offsets)
+    knots = np.r_[depths[0] + offsets[0], depths, depths[-1] + offsets[1]]
+    slopes = np.stack([curve(knots[:-1], nu=1), curve(knots[1:], nu=1)])
+    table = cubic_table(knots, curve(knots), slopes, rounding * np.diff(knots), is_spline=is_spline)
+    return RoundedCubic(knots, table)
 
 
 def _spline(depths: Vector, speeds: Vector) -> RoundedCubic:
-    """The cubic spline with the not-a-knot condition at both ends."""
-    return _continued(depths, CubicSpline(depths, speeds), CORNER, is_spline=True)
+    """Return the cubic spline with the not-a-knot condition at both ends."""
+    return _extend_cubic(depths, CubicSpline(depths, speeds), rounding=CORNER, is_spline=True)
 
 
 def _pchip(depths: Vector, speeds: Vector) -> RoundedCubic:
-    """Bellhop's monotone cubic: a clamped spline whose slopes are limited as Hyman's filter does.
+    """Return Bellhop's monotone cubic: a clamped spline whose slopes Hyman's filter limits.
 
     The spline's end slopes are those of SciPy's PCHIP, from three points.
     """
-    ends = PchipInterpolator(depths, speeds)(depths[[0, -1]], 1)
-    clamped: Any = (1, ends[0]), (1, ends[1])
-    slopes = CubicSpline(depths, speeds, bc_type=clamped)(depths, 1)
+    top_slope, bottom_slope = PchipInterpolator(depths, speeds)(depths[[0, -1]], nu=1)
+    clamped: Any = (1, top_slope), (1, bottom_slope)
+    slopes = CubicSpline(depths, speeds, bc_type=clamped)(depths, nu=1)
     secants = np.diff(speeds) / np.diff(depths)
-    above, below = secants[:-1], secants[1:]
+    secant_above = secants[:-1]
+    secant_below = secants[1:]
     # A cubic is monotone if the slopes at its ends are between 0 and three times its secant.
-    sign = np.where(above * below > 0, np.sign(above), 0)
-    steepest = 3 * np.minimum(abs(above), abs(below))
-    slopes[1:-1] = sign * np.clip(sign * slopes[1:-1], 0, steepest)
+    sign = np.where(secant_above * secant_below > 0, np.sign(secant_above), 0)
+    max_slope = 3 * np.minimum(abs(secant_above), abs(secant_below))
+    slopes[1:-1] = sign * np.clip(sign * slopes[1:-1], 0, max_slope)
     curve = CubicHermiteSpline(depths, speeds, slopes)
-    return _continued(depths, curve, _PCHIP_ROUNDING, is_spline=False)
+    return _extend_cubic(depths, curve, rounding=_PCHIP_ROUNDING, is_spline=False)
 
 
 def water_attenuation(water: Water, speed: PointFunction) -> Any:
-    """In dB per wavelength: a number, or a function of (x, y, frequency)."""
-    depths, losses, unit = water.columns.depth, water.columns.loss, water.unit
+    """Return the attenuation in dB per wavelength: a number, or a function of (x, y, frequency)."""
     if water.interpolation == "A":
         return 0.0
-    is_uniform = not losses.any() or unit in "WQL" and not np.ptp(losses)
+    depths = water.columns.depth
+    values = water.columns.attenuation
+    unit = water.unit
+    # The units "W", "Q" and "L" convert to dB per wavelength without the speed or the frequency.
+    is_uniform = not values.any() or (unit in "WQL" and not np.ptp(values))
     if water.absorption == " " and is_uniform:
-        return float(absorption.per_wavelength(losses[0], unit, 1.0, 1.0))
+        return float(absorption.per_wavelength(values[0], unit, speed=1.0, frequency=1.0))
     if unit == "Q":
-        # It is the loss that is linear between the rows, and not its inverse.
-        unit, losses = "W", absorption.per_wavelength(losses, "Q", 1.0, 1.0)
-    tabulated = _between_rows(depths, losses)
-    # Bellhop looks for fish at the rows alone.
-    fish = [_between_rows(depths, 1.0 * layer.covers(depths)) for layer in water.fish]
+        # It is the attenuation that is linear between the rows, and not the quality factor.
+        values = absorption.per_wavelength(values, "Q", speed=1.0, frequency=1.0)
+        unit = "W"
+    value_at = _interpolate_rows(depths, values)
+    # Bellhop looks for fish only at the rows, and interpolates between them.
+    fish_profiles = [
+        _interpolate_rows(depths, layer.covers(depths).astype(float)) for layer in water.fish
+    ]
 
     def attenuation(x: Array, y: Array, frequency: Array) -> Array:
-        c = speed(x, y)
-        loss = absorption.per_wavelength(tabulated(x[1]), unit, c, frequency, water.power_law)
-        return loss + volume_absorption(water, c, frequency, [each(x[1]) for each in fish])
+        local_speed = speed(x, y)
+        tabulated = absorption.per_wavelength(
+            value_at(x[1]), unit, local_speed, frequency, power_law=water.power_law
+        )
+        fish_weights = [profile(x[1]) for profile in fish_profiles]
+        return tabulated + volume_absorption(water, local_speed, frequency, fish_weights)
 
     return attenuation
 
 
-def _between_rows(depths: Vector, values: Vector) -> Callable[[Array], Any]:
-    """For values that are not negative."""
+def _interpolate_rows(depths: Vector, values: Vector) -> Callable[[Array], Any]:
+    """Return the linear interpolant of values that are not negative, which is never negative."""
     if not np.ptp(values):
-        return lambda z: values[0]
+        return lambda depth: values[0]
     curve = polyline(depths, values, depths[[0, -1]])
-    return lambda z: jnp.maximum(curve(z), 0)
+    return lambda depth: jnp.maximum(curve(depth), 0)
 
 
-def volume_absorption(water: Water, speed: Any, frequency: Any, fish: list) -> Any:
-    """What the file's law adds, in dB per wavelength. `fish` is the weight of each layer."""
+def volume_absorption(water: Water, speed: Any, frequency: Any, fish_weights: list) -> Any:
+    """Return what the file's formula for absorption adds, in dB per wavelength.
+
+    `fish_weights` has a number for each of `water.fish`, which is 1 within the layer and 0 outside.
+    """
     if water.absorption == "T":
         per_kilometre = absorption.thorp(frequency / 1000)
     elif water.absorption == "F":
         per_kilometre = absorption.francois_garrison(frequency / 1000, *water.chemistry)
     else:
-        layers = zip(fish, water.fish, strict=True)
-        per_kilometre = sum(weight * layer.loss(frequency) for weight, layer in layers)
+        layers = zip(fish_weights, water.fish, strict=True)
+        per_kilometre = sum(weight * layer.attenuation(frequency) for weight, layer in layers)
     return per_kilometre / 1000 * speed / frequency
