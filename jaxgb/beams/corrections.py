@@ -13,9 +13,13 @@ diffraction that the ray has gathered: B = iF⁻¹∂F/∂p(0) = −g⁻¹ + iT.
     La = (ε/2)(∇·B∇a − a Re(∇·B∇m)/m − a(|h|²/3 − |H|²/4)),    m = det(g)^(1/4).
 
 What is left is an O(ε) phase from the medium alone, which changes Q by O(ε²).
+
+In the code, `diffusion` is εB/2, and the terms of L that only multiply a are its `potential`.
+Derivatives are in the rays' starting point z, by differences between neighbours on the lattice.
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -26,102 +30,172 @@ from ..numerics import matrices
 from ..numerics.matrices import apply, diagonal, dot, namespace, product, square, total
 
 Matrix = Complex[Array, "n n times rays"]
+Amplitude = Complex[Array, "times rays"]
 
-# Terms of exp(L). Each takes two more differences on the lattice, which resolves no more than six.
-_TERMS = 3
-# The size of the change, over the usual amplitude, at which it is dropped. At a cusp it is large
+# The number of terms of exp(L) − 1. Each takes two more differences on the lattice, which resolves
+# no more than six.
+_SERIES_TERMS = 3
+# The correction is dropped where it is this many times the typical amplitude. At a cusp it is large
 # but rapid, and the Gaussians smooth it out, so this is well past where the series diverges.
-_DIVERGED = 6.0
+_DIVERGED_RATIO = 6.0
+# The series is valid while diffraction is slight. Diffraction is faded out where its squared
+# strength passes one over this number.
+_DIFFRACTION_FADE_RATE = 2
+# A term that grows too large is divided by 1 + size to this power, so that it fades and does not
+# blow up, while a small one is left alone.
+_FADE_POWER = 4
+# The size in the correction's fade is clipped here, so that its power cannot overflow.
+_MAX_FADE_SIZE = 1e3
 
 
 class _Stencil:
     """Central differences on the lattice. They are zero where a neighbour is missing."""
 
     def __init__(self, lattice: Lattice, alive: Bool[Array, " rays"]):
-        after, before = self.after, self.before = lattice.neighbours
-        self.xp, own = namespace(alive), np.arange(lattice.size)[None]
-        linked = ((after != own) & (before != own) & alive[after] & alive[before]).all(0) & alive
-        whole = linked[after].all(0) & linked[before].all(0) & linked
-        self.inverse_step = self.xp.where(whole[None], 1 / lattice.step, 0)
+        after, before = lattice.neighbours
+        self.after = after
+        self.before = before
+        self.xp = namespace(alive)
+        # A ray on the edge of the lattice is listed as its own neighbour.
+        index = np.arange(lattice.size)[None]
+        is_linked = (after != index) & (before != index) & alive[after] & alive[before]
+        has_neighbours = is_linked.all(0) & alive
+        # Mixed derivatives also read the neighbours' neighbours.
+        is_interior = has_neighbours[after].all(0) & has_neighbours[before].all(0) & has_neighbours
+        self.inverse_step = self.xp.where(is_interior[None], 1 / lattice.step, 0)
 
-    def _scaled(self, values: Array, *axes: int) -> Array:
+    def _divide_by_steps(self, values: Array, *axes: int) -> Array:
         for axis in axes:
             values = values * self.xp.broadcast_to(self.inverse_step[axis], values.shape)
         return values
 
-    def _across(self, values: Array, axis: int) -> Array:
+    def _difference(self, values: Array, axis: int) -> Array:
         return (values[..., self.after[axis]] - values[..., self.before[axis]]) * 0.5
 
-    def slope(self, values: Array, axis: int) -> Array:
-        return self._scaled(self._across(values, axis), axis)
+    def derivative(self, values: Array, axis: int) -> Array:
+        return self._divide_by_steps(self._difference(values, axis), axis)
 
-    def jet(self, values: Complex[Array, "times rays"]) -> tuple[Array, Array]:
-        """The gradient and the Hessian."""
+    def gradient_and_hessian(self, values: Amplitude) -> tuple[Array, Array]:
         axes = range(len(self.after))
-        across = [self._across(values, j) for j in axes]
+        differences = [self._difference(values, axis) for axis in axes]
 
-        def second(i: int, j: int) -> Array:
+        def second_derivative(i: int, j: int) -> Array:
             if i == j:
-                return values[..., self.after[j]] + values[..., self.before[j]] - 2 * values
-            return self._across(across[min(i, j)], max(i, j))
+                difference = values[..., self.after[j]] + values[..., self.before[j]] - 2 * values
+            else:
+                difference = self._difference(differences[min(i, j)], max(i, j))
+            return self._divide_by_steps(difference, i, j)
 
         stack = self.xp.stack
-        hessian = [stack([self._scaled(second(i, j), i, j) for j in axes]) for i in axes]
-        return stack([self._scaled(across[j], j) for j in axes]), stack(hessian)
+        hessian_rows = [stack([second_derivative(i, j) for j in axes]) for i in axes]
+        gradient = stack([self._divide_by_steps(differences[axis], axis) for axis in axes])
+        return gradient, stack(hessian_rows)
 
 
-def squared_strength(tensor: Matrix, scale: Array) -> Float[Array, "times rays"]:
-    """The square of the Fresnel zone's area over that of the amplitude's `scale`."""
-    return total(total(tensor.imag**2)) / scale**4
+def squared_strength(diffusion: Matrix, scale: Array) -> Float[Array, "times rays"]:
+    """Return the squared strength of diffraction: of the Fresnel zone's area over `scale`²."""
+    return total(total(diffusion.imag**2)) / scale**4
 
 
-def corrected(
-    jet: list[Array], frame: Matrix, tensor: Matrix, lattice: Lattice, alive: Array, scale: Array
-) -> Complex[Array, "times rays"]:
-    """exp(L)a, from the `jet` of a (its value, gradient and Hessian), F and `tensor` = εB/2.
+def corrected_amplitude(
+    *,
+    jet: list[Array],
+    tangents: Matrix,
+    diffusion: Matrix,
+    lattice: Lattice,
+    alive: Bool[Array, " rays"],
+    scale: Array,
+) -> Amplitude:
+    """Return exp(L)a. Where the series diverges, as it can at a focus, a is left as it is.
 
-    Where the series diverges, as it can at a focus, a is left as it is.
+    Args:
+        jet: The value, the gradient and the Hessian of a.
+        tangents: F.
+        diffusion: εB/2.
+        lattice: The lattice of the rays' starting points.
+        alive: Which rays carry any amplitude.
+        scale: The length on which a varies.
     """
-    stencil, axes, xp = _Stencil(lattice, alive), range(len(frame)), namespace(frame)
-    # The series holds while diffraction is slight. Beyond that, it must fade and not blow up.
-    tensor = tensor.real + 1j * (
-        tensor.imag / (1 + (2 * squared_strength(tensor, scale)) ** 4)[None, None]
-    )
-    drift = total(stencil.slope(tensor[j], j) for j in axes)
+    stencil = _Stencil(lattice, alive)
+    xp = namespace(tangents)
+    diffusion = _with_faded_diffraction(diffusion, scale)
+    drift = total(stencil.derivative(diffusion[axis], axis) for axis in range(len(tangents)))
 
     def diffuse(gradient: Array, hessian: Array) -> Array:
-        return dot(drift, gradient) + total(dot(tensor, hessian))
+        """Return (ε/2)∇·B∇f, given the gradient and the Hessian of f."""
+        return dot(drift, gradient) + total(dot(diffusion, hessian))
 
-    backward = matrices.inverse(frame)
-    shape = [product(backward, stencil.slope(frame, k)).imag for k in axes]
-    mean = xp.stack([total(diagonal(part)) for part in shape])
-    pairs = ((i, j) for i in axes for j in axes)
-    whole = total(
-        tensor.real[i, j] * total(diagonal(product(shape[i], shape[j]))) for i, j in pairs
-    )
-    log_density = xp.log(square(matrices.determinant(frame))) / 4
-    gradient, hessian = stencil.jet(log_density)
-    potential = whole / 3 - dot(mean, apply(tensor.real, mean)) / 4
-    potential -= diffuse(gradient, hessian + gradient[None] * gradient[:, None]).real
-    potential /= 1 + potential**4
+    potential = _potential(stencil, tangents, diffusion, diffuse)
 
-    value = xp.where(alive[None], jet[0], 0)
-    first = xp.where(alive[None], diffuse(*jet[1:]) + potential * value, 0)
+    # The first term La uses the exact derivatives of a. The later ones use differences.
+    value, gradient, hessian = jet
+    amplitude = xp.where(alive[None], value, 0)
+    first_term = xp.where(alive[None], diffuse(gradient, hessian) + potential * amplitude, 0)
 
-    def further(terms: tuple[Array, Array], factor: Array) -> tuple[Array, Array]:
-        """The next term and the sum so far, from the last of each."""
-        term = (diffuse(*stencil.jet(terms[0])) + potential * terms[0]) * factor
-        return term, terms[1] + term
+    def add_term(series: tuple[Array, Array], inverse_order: Array) -> tuple[Array, Array]:
+        """Return the term Lᵏa/k! and the sum up to it, given the same two for k − 1, and 1/k."""
+        term, partial_sum = series
+        term = (diffuse(*stencil.gradient_and_hessian(term)) + potential * term) * inverse_order
+        return term, partial_sum + term
 
-    terms, factors = (first, first), 1 / xp.arange(2, _TERMS + 1, dtype=potential.dtype)
+    series = (first_term, first_term)
+    inverse_orders = 1 / xp.arange(2, _SERIES_TERMS + 1, dtype=potential.dtype)
     if xp is np:
-        term, change = functools.reduce(further, factors, terms)
+        series = functools.reduce(add_term, inverse_orders, series)
     else:
         # Unrolled, XLA would compile each term anew for every neighbour that reads it.
-        term, change = jax.lax.scan(lambda *step: (further(*step), None), terms, factors)[0]
-    energy, last = square(value), square(term)
-    weight = energy / xp.maximum(energy.sum(), xp.finfo(energy.dtype).tiny ** 0.25)
-    usual = xp.sum(weight * energy)
-    excess = (last + square(change) / 4) / xp.where(usual > 0, usual, 1)
+        series, _ = jax.lax.scan(lambda *step: (add_term(*step), None), series, inverse_orders)
+    last_term, correction = series
+    return amplitude + _faded_where_diverged(correction, last_term, amplitude)
 
-    return value + change / (1 + xp.minimum(excess / _DIVERGED**2, 1e3) ** 4)
+
+def _with_faded_diffraction(diffusion: Matrix, scale: Array) -> Matrix:
+    """Fade out the imaginary part where diffraction is too strong for the series."""
+    blur = diffusion.real
+    diffraction = diffusion.imag
+    size = _DIFFRACTION_FADE_RATE * squared_strength(diffusion, scale)
+    return blur + 1j * (diffraction / (1 + size**_FADE_POWER)[None, None])
+
+
+def _potential(
+    stencil: _Stencil, tangents: Matrix, diffusion: Matrix, diffuse: Callable[[Array, Array], Array]
+) -> Float[Array, "times rays"]:
+    """Return −(ε/2)(|h|²/3 − |H|²/4 + Re(∇·B∇m)/m), faded out where it is not small."""
+    xp = namespace(tangents)
+    axes = range(len(tangents))
+    # h_k = Im(F⁻¹∂_k F), and H_k is its trace.
+    inverse_tangents = matrices.inverse(tangents)
+    second_form = [product(inverse_tangents, stencil.derivative(tangents, k)).imag for k in axes]
+    mean_curvature = xp.stack([total(diagonal(matrix)) for matrix in second_form])
+    # The real part of `diffusion` is −εg⁻¹/2, so contracting with it gives −ε/2 times a norm².
+    second_form_term = total(
+        diffusion.real[i, j] * total(diagonal(product(second_form[i], second_form[j])))
+        for i in axes
+        for j in axes
+    )
+    log_density = xp.log(square(matrices.determinant(tangents))) / 4
+    gradient, hessian = stencil.gradient_and_hessian(log_density)
+    potential = (
+        second_form_term / 3 - dot(mean_curvature, apply(diffusion.real, mean_curvature)) / 4
+    )
+    # For the density m, ∇m/m = ∇log m and ∇²m/m = ∇²log m + ∇log m ⊗ ∇log m.
+    potential -= diffuse(gradient, hessian + gradient[None] * gradient[:, None]).real
+    potential /= 1 + potential**_FADE_POWER
+    return potential
+
+
+def _faded_where_diverged(
+    correction: Amplitude, last_term: Amplitude, amplitude: Amplitude
+) -> Amplitude:
+    """Fade out the correction where it, or its last term, dwarfs the typical amplitude."""
+    xp = namespace(correction)
+    energy = square(amplitude)
+    last_energy = square(last_term)
+    # The floor keeps the quotient and its derivatives finite if the amplitude is zero everywhere.
+    weight = energy / xp.maximum(energy.sum(), xp.finfo(energy.dtype).tiny ** 0.25)
+    typical_energy = xp.sum(weight * energy)
+    # The size that is judged is that of the last term together with half the correction.
+    series_energy = last_energy + square(correction) / 4
+    squared_ratio = series_energy / xp.where(typical_energy > 0, typical_energy, 1)
+    size = xp.minimum(squared_ratio / _DIVERGED_RATIO**2, _MAX_FADE_SIZE)
+    return correction / (1 + size**_FADE_POWER)

@@ -1,4 +1,7 @@
-"""What rays carry in the limit ε → 0: their intensity alone."""
+"""The transport of the limit ε → 0, in which a ray carries only its intensity.
+
+A ray from z to q has the intensity |A0(z)·c(q)/c(z)|², times |R|² for each reflection.
+"""
 
 from typing import Any
 
@@ -16,7 +19,12 @@ from .transport import Transport
 
 
 class EnergyTransport(Transport):
-    """It carries the intensity. A ray that is off by 1/`resolution` meets another value of ψ."""
+    """Rays without a frame, which carry their intensity.
+
+    Attributes:
+        resolution: One over the distance in which a window ψ changes. There is no phase, so a
+            ray's error in position is measured against that distance.
+    """
 
     resolution: Float[AnyArray, ""]
 
@@ -36,5 +44,6 @@ class EnergyTransport(Transport):
         self, y: Array, medium: Medium, start: Start, cells: Cells, rays: RaysAtTimes
     ) -> tuple[Bundle, Any]:
         bundle = bundle_of(start, rays, medium.speeds(rays.state[: self.dim]))
-        kept = 1 if rays.bounced is None else rays.bounced.energy
-        return bundle, (square(start.amplitude) / start.speed**2)[None] * bundle.speed**2 * kept
+        reflected_fraction = 1 if rays.bounced is None else rays.bounced.energy
+        initial_energy = square(start.amplitude) / start.speed**2
+        return bundle, initial_energy[None] * bundle.speed**2 * reflected_fraction

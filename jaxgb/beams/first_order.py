@@ -1,4 +1,10 @@
-"""First-order beams, u = (2π·width²)^(−n/2) ∫ a·exp(i(Φ0 + p·d + d·M·d/2)/ε) dz, for d = x − q."""
+"""The paper's first-order Gaussian beams. With d = x − q,
+
+    u = (2π·width²)^(−n/2) ∫ a·exp(i(Φ0 + p·d + d·M·d/2)/ε) dz.
+
+For the rays' frame (Z, P), the paper's equations are solved by M = P·Z⁻¹ and
+a = A0·c(q)/c(z)/√det Z.
+"""
 
 from typing import Any
 
@@ -16,10 +22,7 @@ from .transport import Fan
 
 
 class GaussianTransport(BeamTransport):
-    """It carries M, the polynomial a, the part of a that is due to spreading, and a bound on |a|.
-
-    M = P·Z⁻¹ and a = A0·c(q)/c(z)/√det Z solve the paper's equations.
-    """
+    """The transport of Gaussian beams, whose widths and curvatures change along their rays."""
 
     @property
     def bytes_per_ray(self) -> int:
@@ -28,23 +31,29 @@ class GaussianTransport(BeamTransport):
     def carry(
         self, y: Array, medium: Medium, start: Start, cells: Cells, rays: RaysAtTimes
     ) -> tuple[Bundle, Any]:
+        """Return the rays, and M, a, the factor of a that is due to spreading, and a bound on |a|.
+
+        a holds the coefficients of a polynomial in d, which at the first order is a constant.
+        """
         bundle, frame = whole_frame(medium, start, rays, self.kick)
-        tube = matrices.root(matrices.determinant(frame.spread), frame.turned)
-        spreading = bundle.speed / start.speed[None] * matrices.reciprocal(tube)
+        root_determinant = matrices.root(matrices.determinant(frame.spread), frame.turned)
+        spreading = bundle.speed / start.speed[None] * matrices.reciprocal(root_determinant)
         hessian = matrices.product(frame.tilt, matrices.inverse(frame.spread))
         amplitude = start.amplitude[None] * spreading
         height = matrices.modulus(jax.lax.stop_gradient(amplitude))
         return bundle, (hessian, amplitude[None], spreading, height)
 
     def superpose(self, fan: Fan, lattice: Lattice) -> Superposition:
-        (hessian, amplitude, spreading, height), position = fan.carried, fan.rays.position
+        hessian, amplitude, spreading, height = fan.carried
+        position = fan.rays.position
         xp = matrices.namespace(position)
-        beams = Gaussians(
-            position,
-            fan.rays.slowness / self.eps,
-            hessian * (1 / self.eps),
-            xp.broadcast_to(fan.start.phase / self.eps, spreading.shape),
-            amplitude * self.cell_share(lattice)[None, None],
-            height,
+        gaussians = Gaussians(
+            center=position,
+            wavevector=fan.rays.slowness / self.eps,
+            curvature=hessian * (1 / self.eps),
+            phase=xp.broadcast_to(fan.start.phase / self.eps, spreading.shape),
+            weights=amplitude * self.cell_share(lattice)[None, None],
+            height=height,
         )
-        return Superposition(beams, xp.full_like(position, 1 / self.width), spreading)
+        sharpness = xp.full_like(position, 1 / self.width)
+        return Superposition(gaussians, sharpness=sharpness, spreading=spreading)

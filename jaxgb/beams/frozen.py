@@ -8,6 +8,8 @@ from .superposition import BeamTransport
 
 
 class FrozenTransport(BeamTransport):
+    """The base class of `FrontTransport` and `PacketTransport`."""
+
     @property
     def separable(self) -> bool:
         return True

@@ -1,8 +1,11 @@
-"""The images of points on rays in the boundaries' tangents, and those images' own in turn.
+"""Mirror images of points on rays, in the tangent planes of the boundaries.
 
-On the way to a boundary, the image is the wave that it will reflect, and has the factor R. On the
-way back, it is the wave that came in, and has 1/R. As R may vanish, that is taken from the gain
-before the bounce.
+A Gaussian that overlaps a boundary needs an image in it. Between two boundaries each image has an
+image in turn, so each boundary starts a chain of images that alternates between the two.
+
+On the way to a boundary, the image is the wave that will be reflected, and has the factor R. On the
+way back, it is the wave that came in, and has 1/R. As R may vanish, that image takes the ray's gain
+from before the bounce instead. The record of such an earlier bounce is an `Echo`.
 """
 
 from collections.abc import Sequence
@@ -22,17 +25,18 @@ from ..scene.boundaries import Boundary
 from ..scene.materials import Footprint
 from ..scene.medium import Medium
 
-# Points in one call from the host.
-_BLOCK = 4096
+# The number of points in one call from the host.
+_BLOCK_SIZE = 4096
 
 
 class Images(NamedTuple):
-    """Points on rays, and then their images.
+    """Points on rays and their images. The first entry on the `images` axis is the point itself.
 
     Attributes:
+        position: Where each image is.
         vectors: Directions at the points, mirrored alike. The first is the direction of motion.
-        gain: What the boundaries make of the amplitude.
-        beyond: From the water's edge to an image. It is zero for the point itself.
+        gain: The factor that the boundaries put on the amplitude.
+        beyond: The vector from the water's edge to an image. It is zero for the point itself.
     """
 
     position: Float[Array, "n images *points"]
@@ -42,7 +46,13 @@ class Images(NamedTuple):
 
 
 class Original(NamedTuple):
-    """Points on rays. `blur` is the time over which a bounce is spread there."""
+    """The points on rays that are to be mirrored.
+
+    Attributes:
+        position: Where each point is.
+        speed: The speed there.
+        blur: The time over which a bounce is spread there.
+    """
 
     position: Float[Array, "n *points"]
     speed: Float[Array, "*points"]
@@ -50,9 +60,12 @@ class Original(NamedTuple):
 
 
 class _Chain(NamedTuple):
-    """The latest of a row of images, whose gain is `gain` times `factor`.
+    """The latest image of a chain. Its amplitude has the factor `gain` times `factor`.
 
-    While the row `retraces` the ray's own bounces, `gain` is the ray's before the earliest of them.
+    Attributes:
+        gain: The ray's gain before the earliest of its bounces that the chain has retraced.
+        factor: The product of the chain's own factors, one for each mirroring.
+        retraces: Whether every mirroring so far has undone one of the ray's own bounces.
     """
 
     position: Float[Array, "n *points"]
@@ -70,46 +83,70 @@ def with_images(
     gain: Complex[Array, "*points"],
     echoes: Sequence[Echo],
 ) -> Images:
-    """With one row of images from each boundary, as far back as the `echoes` go, latest first."""
-    position, plain_gain = jets.detached((points.position, gain))
-    xp, shape = namespace(position), plain_gain.shape
-    found = [Images(points.position, vectors, gain, xp.zeros_like(position))]
-    # Every round must find jets in the same places, or it would compile again.
+    """Return the points, followed by one chain of images from each boundary.
+
+    Args:
+        engine: What runs the stage that mirrors them.
+        medium: The medium, of which only the boundaries are read.
+        points: The points to mirror.
+        vectors: Directions to mirror with them. The first must be the direction of motion.
+        gain: The product of each ray's reflection coefficients so far.
+        echoes: The rays' last bounces, the latest first. A chain has one image for each.
+    """
+    plain_position, plain_gain = jets.detached((points.position, gain))
+    xp = namespace(plain_position)
+    shape = plain_gain.shape
+    all_images = [Images(points.position, vectors, gain, beyond=xp.zeros_like(plain_position))]
+    # Every round must have jets (derivatives in y) in the same places, or it would compile again.
     factor = jets.as_jets(xp.ones_like(plain_gain), example=gain)
-    first = _Chain(points.position, vectors, gain, factor, xp.ones(shape, bool))
-    chains = (first,) * len(medium.boundaries)
-    for back, echo in enumerate(echoes[: len(echoes) if len(chains) > 1 else len(chains)]):
-        shared = medium.boundaries, np.array(back == 0)
-        chains, images = engine.map(_mirror, shared, (points, echo, chains))
-        found += images
-        # Each row goes on in the other boundary.
+    unmirrored = _Chain(points.position, vectors, gain, factor, retraces=xp.ones(shape, bool))
+    chains = (unmirrored,) * len(medium.boundaries)
+    # A lone boundary makes one image, which has no other boundary to be mirrored in.
+    rounds = len(echoes) if len(chains) > 1 else len(chains)
+    for round_index, echo in enumerate(echoes[:rounds]):
+        is_first = np.array(round_index == 0)
+        chains, images = engine.map(_mirror, (medium.boundaries, is_first), (points, echo, chains))
+        all_images += images
+        # Each chain goes on in the other boundary.
         chains = chains[::-1]
-    return jax.tree.map(lambda *parts: xp.stack(parts, -1 - len(shape)), *jets.alike(found))
+    image_axis = -1 - len(shape)
+    return jax.tree.map(lambda *parts: xp.stack(parts, image_axis), *jets.alike(all_images))
 
 
-@stage("Compiling the images", block=_BLOCK)
+@stage("Compiling the images", block=_BLOCK_SIZE)
 def _mirror(boundaries: tuple[Boundary, ...], is_first: Array, items: tuple) -> tuple[tuple, tuple]:
-    """Each chain's next image, in the boundary of its own index."""
-    (points, echo, chains), mirrored, images = items, [], []
+    """Mirror each chain in the boundary of the same index. Return the chains and the new images."""
+    points, echo, chains = items
+    next_chains = []
+    images = []
     for index, (boundary, chain) in enumerate(zip(boundaries, chains, strict=True)):
+        # The tangent plane is taken by the original point, and the gap from the chain's last image.
         gap, normal, _ = boundary.mirror(points.position)
         gap -= dot(chain.position - points.position, normal)
+        # The sine of the grazing angle is negative on the way back from the boundary.
         sine = dot(chain.vectors[0], normal)
         retraces = chain.retraces & (sine < 0) & (echo.wall == index)
+
         half_length = points.speed * points.blur / jnp.maximum(abs(sine), LEAST_SINE)
         footprint = Footprint(
             jnp.where(retraces, echo.footprint.range, points.position[0]),
             jnp.where(retraces, echo.footprint.half_length, half_length),
         )
-        local = boundary.reflection(abs(sine), points.speed, footprint)
+        reflection = boundary.reflection(abs(sine), points.speed, footprint)
         # With no bounce behind it, 1/R is replaced by conj R, which is the same if |R| = 1.
-        ahead = jnp.where(sine < 0, local.conj(), local)
-        factor = chain.factor * jnp.where(retraces, quotient(echo.reflection, local), ahead)
-        # In a wedge the row of images goes round the apex, and ends opposite the point.
+        factor_without_echo = jnp.where(sine < 0, reflection.conj(), reflection)
+        factor_with_echo = quotient(echo.reflection, reflection)
+        factor = chain.factor * jnp.where(retraces, factor_with_echo, factor_without_echo)
+        # In a wedge the chain of images goes round the apex, and ends opposite the point.
         factor = jnp.where(is_first | (gap > 0), factor, 0)
         gain = jnp.where(retraces, echo.previous_gain, chain.gain)
+
         position = chain.position + 2 * gap[None] * normal
-        vectors = jnp.stack([v - 2 * dot(v, normal)[None] * normal for v in chain.vectors])
-        mirrored.append(_Chain(position, vectors, gain, factor, retraces))
-        images.append(Images(position, vectors, gain * factor, jnp.maximum(gap, 0)[None] * normal))
-    return tuple(mirrored), tuple(images)
+        vectors = jnp.stack(
+            [vector - 2 * dot(vector, normal)[None] * normal for vector in chain.vectors]
+        )
+        next_chains.append(_Chain(position, vectors, gain=gain, factor=factor, retraces=retraces))
+        images.append(
+            Images(position, vectors, gain=gain * factor, beyond=jnp.maximum(gap, 0)[None] * normal)
+        )
+    return tuple(next_chains), tuple(images)

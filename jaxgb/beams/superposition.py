@@ -1,4 +1,8 @@
-"""Where rays meet Gaussians: what a method must offer to have its sum of beams planned."""
+"""The interface of a transport whose rays become Gaussians.
+
+A method that offers a `BeamTransport` has its sum of beams planned and evaluated for it. The sum is
+an integral over the rays' starting points z, taken on a lattice: one ray and one Gaussian per cell.
+"""
 
 import abc
 import math
@@ -19,11 +23,13 @@ from .transport import Fan, Transport
 
 
 class Superposition(NamedTuple):
-    """Gaussians on a lattice, with `*beams` = (times, rays).
+    """The Gaussians of a lattice, with what is needed to bound its aliasing.
 
     Attributes:
-        sharpness: Per axis of z, one over the width of the integrand at a fixed x.
-        spreading: The weight's factor from the rays alone, which is steep near a caustic.
+        gaussians: One for each output time and ray: their `*beams` axes are (times, rays).
+        sharpness: For each axis of z, one over the width of the integrand at a fixed x.
+        spreading: The factor of the weight that comes from the rays' geometry alone. It varies
+            steeply near a caustic.
     """
 
     gaussians: Gaussians
@@ -32,46 +38,55 @@ class Superposition(NamedTuple):
 
 
 class BeamTransport(Transport):
-    """A transport whose rays become Gaussians. `width` is the least that a beam starts with."""
+    """A transport whose rays become Gaussians.
+
+    Attributes:
+        eps: The small parameter ε, by which the phase is divided.
+        width: The minimum width with which a beam starts.
+    """
 
     eps: Float[AnyArray, ""]
     width: Float[AnyArray, ""]
 
     @property
     def kick(self) -> Float[AnyArray, ""]:
-        """The imaginary part of M(0), in the units of the slowness."""
+        """The imaginary part of M(0) = ∇²Φ0 + i·kick·I, which gives a beam its `width`."""
         return self.eps / self.width**2
 
     def begin(
         self, y: Array, medium: Medium, start: Start, cells: Cells, steps: Schedule
     ) -> tuple[Equations, Rays]:
-        return start_beams(medium, start, steps, self.wavenumber(start), self.kick)
+        return start_beams(medium, start, steps, self.wavenumber(start), kick=self.kick)
 
     @abc.abstractmethod
     def superpose(self, fan: Fan, lattice: Lattice) -> Superposition:
-        """The Gaussians. Pilots call this with NumPy arrays, which saves a compilation."""
+        """Return the Gaussians of a fan.
+
+        This must work on NumPy arrays too. Planning passes those, which saves a compilation.
+        """
 
     @property
     @abc.abstractmethod
     def bytes_per_ray(self) -> int:
-        """For one time in float64, as XLA counts it."""
+        """The memory that one ray needs at one output time in float64, as XLA counts it."""
 
     @property
     def separable(self) -> bool:
-        """Whether every curvature is diagonal."""
+        """Whether every curvature is diagonal, so that a Gaussian is a product over the axes."""
         return False
 
     def with_images(self, medium: Medium, beams: Gaussians, fan: Fan) -> Gaussians:
-        """With what the walls have done to them, and with their images as further rays."""
+        """Apply the reflection coefficients to the beams, and append their images as more rays."""
         return beams
 
     def modulate(self, medium: Medium, tiles: Tiles, field: Array) -> Array:
-        """u, from the sum of the Gaussians on the tiles."""
+        """Return u, given the sum of the Gaussians at the points of the tiles."""
         return field
 
     def wavenumber(self, start: Start) -> Float[Array, " rays"]:
+        """Return |p|/ε at the start of each ray."""
         return start.frequency / (start.speed * self.eps)
 
     def cell_share(self, lattice: Lattice) -> Float[AnyArray, " rays"]:
-        """dz/(2π·width²)^(n/2), the weight of a ray in the integral over the beams."""
+        """Return dz/(2π·width²)^(n/2), the weight of each ray in the integral over the beams."""
         return (lattice.step / ((2 * math.pi) ** 0.5 * self.width)).prod(0)

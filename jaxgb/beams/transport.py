@@ -1,4 +1,8 @@
-"""What a method carries along the rays."""
+"""The interface between a method and the ray tracer.
+
+A `Transport` gives the tracer its equations and initial state in `begin`. In `carry` it reads what
+the method needs from the states at the output times. The result is a `Fan`.
+"""
 
 import abc
 from typing import Any, NamedTuple
@@ -17,7 +21,14 @@ from .frames import Bundle, RaysAtTimes
 
 
 class Fan(NamedTuple):
-    """The rays of one y. Every array but `failure`, the launch's, has the rays on its last axis."""
+    """The rays of one y. Every array but `failure` has the rays on its last axis.
+
+    Attributes:
+        start: The rays at time zero.
+        rays: The rays at the output times.
+        carried: The second result of `Transport.carry`, a pytree that differs between transports.
+        failure: The `Failure` flags of the launch.
+    """
 
     start: Start
     rays: Bundle
@@ -25,7 +36,7 @@ class Fan(NamedTuple):
     failure: Int[Array, ""]
 
     def weighed(self, weights: Complex[AnyArray, " rays"] | None = None) -> "Fan":
-        """With each ray's amplitude times its weight. Weights past the last ray are padding."""
+        """Multiply each ray's amplitude by its weight. Weights past the last ray are padding."""
         if weights is None:
             return self
         amplitude = self.start.amplitude * weights[: len(self.start.amplitude)]
@@ -35,7 +46,7 @@ class Fan(NamedTuple):
 class Transport(Module):
     """What a method carries along the rays of a `launch`.
 
-    Each ray is followed by itself, so any set of cells can be shot apart from the rest.
+    Rays are independent, so any subset of the lattice's cells can be traced by itself.
     """
 
     launch: Launch
@@ -44,13 +55,24 @@ class Transport(Module):
     def begin(
         self, y: Array, medium: Medium, start: Start, cells: Cells, steps: Schedule
     ) -> tuple[Equations, Rays]:
-        """What is integrated along the rays."""
+        """Return the equations to integrate along the rays, and their initial state.
+
+        Args:
+            y: The uncertain inputs.
+            medium: The medium at y.
+            start: The rays at time zero, as the launch made them.
+            cells: The cells of the lattice from which they start.
+            steps: The output times, and the steps to them.
+        """
 
     @abc.abstractmethod
     def carry(
         self, y: Array, medium: Medium, start: Start, cells: Cells, rays: RaysAtTimes
     ) -> tuple[Bundle, Any]:
-        """The rays at the wanted times, and what they carry there."""
+        """Return the rays at the output times, and a pytree of what they carry there.
+
+        `rays` holds the integrated states. The other arguments are those of `begin`.
+        """
 
     @property
     def dim(self) -> int:
@@ -63,20 +85,20 @@ class Transport(Module):
 
     @property
     def reach(self) -> float:
-        """How far from its ray it matters, which decides how many images it needs."""
+        """How far to its side a ray contributes, which decides how many images it needs."""
         return 0.0
 
     @property
     def reads_boundaries(self) -> bool:
-        """Whether `carry` needs what the boundaries have done."""
+        """Whether `carry` needs `RaysAtTimes.bounced`, the effect of the boundaries."""
         return True
 
     def limits(self, steps: Schedule) -> Limits:
-        """Those of adaptive steps."""
+        """Return the tolerance and the stopping rules for adaptive steps."""
         return Limits(steps.step_error)
 
     def shift(self, a: Bundle, b: Bundle, eps: float) -> Float[AnyArray, "times rays"]:
-        """How far apart two sets of rays are, in the units of their error: radians of phase."""
+        """Return how far apart two sets of rays are, in the unit of their error: here radians."""
         return abs(((a.position - b.position) * a.slowness).sum(0)) / eps
 
     def medium(self, y: Float[Array, " N"]) -> Medium:
