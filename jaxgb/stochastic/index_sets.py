@@ -1,4 +1,9 @@
-"""Downward-closed sets of multi-indices, and the sums and differences over them."""
+"""Downward-closed sets of multi-indices, and the sums and differences over them.
+
+A multi-index j gives each input n a level jₙ, and so names a tensor grid. `IndexSetShape` defines a
+set by an inequality, and counts or lists its members. `LowerSet` takes that list, and computes the
+coefficients of the combination technique and the hierarchical surpluses.
+"""
 
 import math
 from collections import defaultdict
@@ -11,121 +16,155 @@ from jaxtyping import Bool, Inexact, Int
 
 Kind = Literal["total_degree", "hyperbolic_cross", "full_tensor"]
 
-# The pairs (input, level) whose level is not zero, by input. Their number is at most the grid's
-# level, so that nothing here grows as 2^N.
+# A multi-index, as the pairs (input, level) whose level is not zero, sorted by input. Their number
+# is at most the grid's level, so that nothing here grows as 2^N.
 Index = tuple[tuple[int, int], ...]
 
-_SLACK = 1e-9
+# This keeps rounding from excluding an index whose cost equals the budget.
+_BUDGET_TOLERANCE = 1e-9
+# In counting a set, costs are rounded to multiples of this, which merges those equal in theory.
+_FINE_COST_SPACING = 2.0**-40
+# With this many sums of costs for one input, an exact count would be slow.
+_MAX_EXACT_SUMS = 20_000
+# The budget is then cut into this many bins, which bounds the work and gives a rough count.
+_COARSE_COST_BINS = 200
 
 
 def shift(index: Index, axis: int, step: int) -> Index:
-    """`index` with `step` added to the level of one input."""
+    """Return `index` with `step` added to the level of one input."""
     levels = dict(index)
     levels[axis] = levels.get(axis, 0) + step
-    return tuple(sorted(pair for pair in levels.items() if pair[1]))
+    return tuple(sorted((n, level) for n, level in levels.items() if level != 0))
 
 
 @dataclass(frozen=True)
-class Shape:
-    """The set Σ aₙjₙ ≤ level, Π (jₙ + 1)^aₙ ≤ level + 1, or max aₙjₙ ≤ level."""
+class IndexSetShape:
+    """The set Σ aₙjₙ ≤ level, Π (jₙ + 1)^aₙ ≤ level + 1, or max aₙjₙ ≤ level, by its `kind`.
+
+    The logarithm makes the product a sum too. So in the first two, each input's level has a cost,
+    and the sum of the costs must stay within a budget. `anisotropy` holds the aₙ.
+    """
 
     kind: Kind
     level: int
     anisotropy: tuple[float, ...]
 
     def _cost(self, axis: int, level: int) -> float:
-        steps = math.log1p(level) if self.kind == "hyperbolic_cross" else level
-        return self.anisotropy[axis] * steps
+        unweighted = math.log1p(level) if self.kind == "hyperbolic_cross" else level
+        return self.anisotropy[axis] * unweighted
 
     @property
     def _budget(self) -> float:
-        return (math.log1p(self.level) if self.kind == "hyperbolic_cross" else self.level) + _SLACK
+        budget = math.log1p(self.level) if self.kind == "hyperbolic_cross" else self.level
+        return budget + _BUDGET_TOLERANCE
 
     @property
-    def tops(self) -> list[int]:
+    def max_levels(self) -> list[int]:
         """The highest level of each input."""
-        invert = math.expm1 if self.kind == "hyperbolic_cross" else float
-        return [int(invert(self._budget / a)) for a in self.anisotropy]
+        level_at_cost = math.expm1 if self.kind == "hyperbolic_cross" else float
+        return [int(level_at_cost(self._budget / weight)) for weight in self.anisotropy]
 
     def total(self, factor: Callable[[int, int], int]) -> int:
-        """Σ_j Π_n factor(n, jₙ) without listing the set; approximate for many unlike aₙ."""
+        """Return Σⱼ Πₙ factor(n, jₙ) over the set, without listing it.
+
+        The result is approximate if there are many different aₙ.
+        """
         if self.kind == "full_tensor":
             return math.prod(
-                sum(factor(n, j) for j in range(top + 1)) for n, top in enumerate(self.tops)
+                sum(factor(axis, level) for level in range(max_level + 1))
+                for axis, max_level in enumerate(self.max_levels)
             )
-        sums, budget = {0.0: 1}, self._budget
-        for n, top in enumerate(self.tops):
-            steps = [(self._cost(n, j), factor(n, j)) for j in range(top + 1)]
-            grain = 2.0**-40 if len(sums) * len(steps) < 20_000 else budget / 200
-            grown: dict[float, int] = defaultdict(int)
-            for spent, count in sums.items():
-                for cost, times in steps:
+        # Add one input at a time, and keep one subtotal for all the indices of the same cost.
+        budget = self._budget
+        subtotals = {0.0: 1}
+        for axis, max_level in enumerate(self.max_levels):
+            options = [(self._cost(axis, j), factor(axis, j)) for j in range(max_level + 1)]
+            is_exact = len(subtotals) * len(options) < _MAX_EXACT_SUMS
+            spacing = _FINE_COST_SPACING if is_exact else budget / _COARSE_COST_BINS
+            next_subtotals: dict[float, int] = defaultdict(int)
+            for spent, subtotal in subtotals.items():
+                for cost, multiplier in options:
                     if spent + cost > budget:
                         break
-                    grown[min(round((spent + cost) / grain) * grain, budget)] += count * times
-            sums = grown
-        return sum(sums.values())
+                    rounded_cost = min(round((spent + cost) / spacing) * spacing, budget)
+                    next_subtotals[rounded_cost] += subtotal * multiplier
+            subtotals = next_subtotals
+        return sum(subtotals.values())
 
     def indices(self) -> list[Index]:
-        """The members of a set that is not a full tensor."""
-        found: list[Index] = [()]
-        unspent: list[tuple[Index, float]] = [((), self._budget)]
-        cheapest = min((self._cost(n, 1) for n in range(len(self.anisotropy))), default=0)
-        for n, top in enumerate(self.tops):
-            costs = [(j, self._cost(n, j)) for j in range(1, top + 1)]
-            new = [
-                ((*index, (n, j)), left - cost)
-                for index, left in unspent
-                for j, cost in costs
-                if cost <= left
+        """Return the members of a set that is not a full tensor."""
+        members: list[Index] = [()]
+        # The members that can still afford a level of another input, with their remaining budgets.
+        extendable: list[tuple[Index, float]] = [((), self._budget)]
+        min_cost = min((self._cost(axis, 1) for axis in range(len(self.anisotropy))), default=0)
+        for axis, max_level in enumerate(self.max_levels):
+            costs = [(level, self._cost(axis, level)) for level in range(1, max_level + 1)]
+            extended = [
+                ((*index, (axis, level)), remaining - cost)
+                for index, remaining in extendable
+                for level, cost in costs
+                if cost <= remaining
             ]
-            found += [index for index, _ in new]
-            unspent += [pair for pair in new if pair[1] >= cheapest]
-        return found
+            members += [index for index, _ in extended]
+            extendable += [
+                (index, remaining) for index, remaining in extended if remaining >= min_cost
+            ]
+        return members
 
 
 class LowerSet:
-    """A downward-closed set, whose mixed differences are taken one input at a time."""
+    """A downward-closed set, whose mixed differences are taken one input at a time.
+
+    The methods take and return arrays with one entry for each of the `indices`, in their order.
+    """
 
     def __init__(self, indices: Iterable[Index]):
         self.indices = list(indices)
-        place = {index: k for k, index in enumerate(self.indices)}
+        position = {index: k for k, index in enumerate(self.indices)}
         links = defaultdict(list)
         for k, index in enumerate(self.indices):
             for i, (axis, level) in enumerate(index):
                 lowered = ((axis, level - 1),) if level > 1 else ()
-                links[axis].append((k, place[index[:i] + lowered + index[i + 1 :]]))
+                parent = index[:i] + lowered + index[i + 1 :]
+                links[axis].append((k, position[parent]))
+        # For each input, two rows of positions: indices, and their parents one level lower in it.
         self._links = {axis: np.array(pairs).T for axis, pairs in links.items()}
 
     def coefficients(self) -> Int[np.ndarray, " index"]:
-        """The combination technique's c_j = Σ (−1)^|e| over e in {0, 1}^N with j + e in the set."""
-        result = np.ones(len(self.indices), np.int64)
-        for upper, lower in self._links.values():
-            result[lower] -= result[upper]
-        return result
+        """Return the combination coefficients cⱼ = Σ (−1)^|e|.
+
+        The sum is over the e in {0, 1}^N for which j + e is in the set.
+        """
+        coefficients = np.ones(len(self.indices), np.int64)
+        for children, parents in self._links.values():
+            coefficients[parents] -= coefficients[children]
+        return coefficients
 
     def surpluses(self, values: Inexact[np.ndarray, "index ..."]) -> np.ndarray:
-        """Σ (−1)^|e|·values[j − e], for each j."""
-        result = values.copy()
-        for upper, lower in self._links.values():
-            result[upper] -= result[lower]
-        return result
+        """Return Σ (−1)^|e|·values[j − e] over e in {0, 1}^N, for each j."""
+        surpluses = values.copy()
+        for children, parents in self._links.values():
+            surpluses[children] -= surpluses[parents]
+        return surpluses
 
-    def beneath(self, chosen: Bool[np.ndarray, " index"]) -> Bool[np.ndarray, " index"]:
-        """The indices that enter the surpluses of the chosen ones."""
-        result = chosen.copy()
-        for upper, lower in self._links.values():
-            result[lower] |= result[upper]
-        return result
+    def needed_for_surpluses(
+        self, chosen: Bool[np.ndarray, " index"]
+    ) -> Bool[np.ndarray, " index"]:
+        """Return which indices enter the surpluses of the `chosen` ones."""
+        needed = chosen.copy()
+        for children, parents in self._links.values():
+            needed[parents] |= needed[children]
+        return needed
 
-    def rim(self, depths: Sequence[int]) -> Bool[np.ndarray, " index"]:
-        """The indices within `depths` steps of the outside, along some input."""
-        result = np.zeros(len(self.indices), bool)
-        for axis, (upper, lower) in self._links.items():
-            inner = np.ones(len(self.indices), bool)
+    def boundary(self, depths: Sequence[int]) -> Bool[np.ndarray, " index"]:
+        """Return which indices leave the set within `depths[n]` steps up along some input n."""
+        on_boundary = np.zeros(len(self.indices), bool)
+        for axis, (children, parents) in self._links.items():
+            # Each pass peels off a layer: an index stays interior only if its child was.
+            interior = np.ones(len(self.indices), bool)
             for _ in range(depths[axis]):
-                reached = lower[inner[upper]]
-                inner = np.zeros_like(inner)
-                inner[reached] = True
-            result |= ~inner
-        return result
+                still_interior = parents[interior[children]]
+                interior = np.zeros_like(interior)
+                interior[still_interior] = True
+            on_boundary |= ~interior
+        return on_boundary

@@ -1,4 +1,8 @@
-"""Monte Carlo and quasi-Monte Carlo estimates."""
+"""Monte Carlo and quasi-Monte Carlo estimates.
+
+Samples start as points of the unit cube, from a NumPy `generator` or from `sobol_points`. `draw`
+takes them to the inputs, through each distribution's quantile function.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,17 +25,28 @@ from .rules import check_resolution
 
 Sampler = Literal["random", "sobol"]
 
+# Sobol points are not independent, so the standard error comes from the scatter of this many
+# scramblings. More would estimate it better, but each would be shorter and so less accurate.
 _SCRAMBLINGS = 16
+# Sobol points get as many random bits as the fraction of a float64 has.
+_SOBOL_BITS = 52
+# Probabilities stay this far from 0 and 1, where a quantile may be infinite. It is the gap between
+# 1 and the float64 below it.
+_MIN_PROBABILITY = 2.0**-53
+# Each coordinate of a sample, and its value, is held in a few arrays of float64 at once.
+_BYTES_PER_COORDINATE = 32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MonteCarlo(Report):
-    """Sample statistics, as NumPy values of the shape of f; or traced, if f closes over a tracer.
+    """The statistics of a sample of f.
+
+    They are NumPy values of the shape of f, or traced values if f closes over a tracer.
 
     Attributes:
         mean: The average of the samples.
         variance: The estimate of E|f − mean|².
-        std: Its root.
+        std: The square root of the variance.
         standard_error: The standard deviation of `mean` over keys.
         evaluations: The number of samples.
     """
@@ -64,58 +79,97 @@ def monte_carlo(
     store: StorePath = None,
     progress: bool | None = None,
 ) -> MonteCarlo:
-    """The mean and the spread of f, from samples.
+    """Estimate the mean and the standard deviation of f from samples.
 
     Args:
         f: A JAX function of the vector y, of any output shape, real or complex.
         inputs: A list of distributions, or a dict of named ones.
-        samples: At least 2. With the same key, more samples extend fewer.
+        samples: The number of samples, at least 2. With the same key, a longer run starts with the
+            samples of a shorter one.
         key: A JAX key or an integer.
         sampler: "random", or "sobol" for scrambled Sobol points, which converge faster on a
             smooth f, and best if `samples` is a power of 2. These are not independent, so the
             standard error comes from 16 independent scramblings that share the samples.
         store: A file that keeps finished evaluations, so that none is done twice.
-        progress: Whether to show a bar. By default, long work does.
+        progress: Whether to show a progress bar. By default, long work shows one.
+
+    Returns:
+        The statistics, with the standard error of the mean.
     """
-    inputs, samples, rng = as_inputs(inputs), integer("samples", samples, 2), generator(key)
-    random, width = choose("sampler", sampler, Sampler) == "random", len(inputs)
-    require_memory(
-        32 * (width + 1) * samples, f"A run of {samples:,} samples", "Use fewer.", host=True
-    )
+    inputs = as_inputs(inputs)
+    samples = integer("samples", samples, 2)
+    rng = generator(key)
+    is_random = choose("sampler", sampler, Sampler) == "random"
+    dim = len(inputs)
+    size = _BYTES_PER_COORDINATE * (dim + 1) * samples
+    require_memory(size, f"A run of {samples:,} samples", "Use fewer.", host=True)
     check_resolution(inputs)
-    runs = min(_SCRAMBLINGS, samples)
     if not inputs:
-        value = widen(Evaluator(f, store, progress).with_derivatives(np.empty((1, 0))))[0]
-        zero = np.zeros(value.shape)[()]
-        return MonteCarlo(value, zero, zero, zero, 1, "Monte Carlo")
-    if random:
-        p = rng.random((samples, width))
+        return _constant_statistics(Evaluator(f, store, progress))
+
+    scramblings = min(_SCRAMBLINGS, samples)
+    if is_random:
+        probabilities = rng.random((samples, dim))
     else:
-        streams = [sobol_points(width, -(-samples // runs), child) for child in rng.spawn(runs)]
-        p = np.stack(streams, 1).reshape(-1, width)[:samples]
-    values = widen(Evaluator(f, store, progress).with_derivatives(draw(inputs, p)))
-    if random:
-        mean, variance = values.mean(0), values.var(0, ddof=1)
-        error = deviation(variance / samples)
+        # The scramblings are interleaved, so that a longer run extends a shorter one.
+        length = -(-samples // scramblings)
+        sequences = [sobol_points(dim, length, stream) for stream in rng.spawn(scramblings)]
+        probabilities = np.stack(sequences, 1).reshape(-1, dim)[:samples]
+    values = widen(Evaluator(f, store, progress).with_derivatives(draw(inputs, probabilities)))
+
+    if is_random:
+        title = "Monte Carlo"
+        mean = values.mean(0)
+        variance = values.var(0, ddof=1)
+        standard_error = deviation(variance / samples)
     else:
-        means = namespace(values).stack([values[run::runs].mean(0) for run in range(runs)])
-        mean, error = means.mean(0), deviation(means.var(0, ddof=1) / runs)
-        variance = values.var(0) + error**2
-    title = "Monte Carlo" if random else "Quasi-Monte Carlo on scrambled Sobol points"
-    return MonteCarlo(mean, variance, deviation(variance), error, samples, title)
+        title = "Quasi-Monte Carlo on scrambled Sobol points"
+        xp = namespace(values)
+        means = xp.stack([values[k::scramblings].mean(0) for k in range(scramblings)])
+        mean = means.mean(0)
+        standard_error = deviation(means.var(0, ddof=1) / scramblings)
+        # The scatter about the sample's mean lacks the variance of that mean.
+        variance = values.var(0) + standard_error**2
+    return MonteCarlo(
+        mean=mean,
+        variance=variance,
+        std=deviation(variance),
+        standard_error=standard_error,
+        evaluations=samples,
+        _title=title,
+    )
+
+
+def _constant_statistics(evaluate: Evaluator) -> MonteCarlo:
+    """Return the statistics of a function without inputs, from its one value."""
+    value = widen(evaluate.with_derivatives(np.empty((1, 0))))[0]
+    zero = np.zeros(value.shape)[()]
+    return MonteCarlo(
+        mean=value,
+        variance=zero,
+        std=zero,
+        standard_error=zero,
+        evaluations=1,
+        _title="Monte Carlo",
+    )
 
 
 def deviation(variance: AnyArray) -> AnyArray:
-    """The root, whose derivative is 0 and not NaN where the variance is 0."""
+    """Return the square root, with the derivative 0 and not NaN where the variance is 0."""
     if namespace(variance) is np:
         return np.sqrt(variance)
     return jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
 
 
 def generator(key: Any) -> np.random.Generator:
-    """A NumPy generator, so that a key gives the same float64 points in either JAX precision."""
+    """Return a NumPy generator for a JAX key or an integer.
+
+    With NumPy, a key gives the same float64 points in either of JAX's precisions.
+    """
     if isinstance(key, int | np.integer):
-        return np.random.default_rng([*divmod(integer("key", key), 2**32)])
+        # These are the two words of `jax.random.key(key)`, so both forms give the same samples.
+        high_word, low_word = divmod(integer("key", key), 2**32)
+        return np.random.default_rng([high_word, low_word])
     if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
     if getattr(key, "dtype", None) != np.uint32 or np.ndim(key) != 1:
@@ -124,15 +178,17 @@ def generator(key: Any) -> np.random.Generator:
 
 
 def sobol_points(width: int, count: int, rng: np.random.Generator) -> Float[np.ndarray, "count N"]:
-    """The start of a scrambled Sobol sequence in the unit cube."""
+    """Return the first `count` points of a scrambled Sobol sequence in `width` dimensions."""
     from scipy.stats import qmc
 
-    return qmc.Sobol(width, bits=52, rng=rng).random_base2((count - 1).bit_length())[:count]
+    # SciPy warns unless it draws a power of 2.
+    log2_count = (count - 1).bit_length()
+    return qmc.Sobol(width, bits=_SOBOL_BITS, rng=rng).random_base2(log2_count)[:count]
 
 
 def draw(inputs: Inputs, p: Float[np.ndarray, "count N"]) -> Float[np.ndarray, "count N"]:
-    """The inputs at points of the unit cube."""
-    points = np.clip(p, 2.0**-53, 1 - 2.0**-53)
-    for n, law in enumerate(inputs.values()):
-        points[:, n] = law.quantile(points[:, n])
+    """Return the values of the inputs at the points `p` of the unit cube."""
+    points = np.clip(p, _MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
+    for axis, distribution in enumerate(inputs.values()):
+        points[:, axis] = distribution.quantile(points[:, axis])
     return correlate(inputs, points)

@@ -1,4 +1,7 @@
-"""Sobol indices: the shares of the variance that are due to each input."""
+"""Sobol indices: the fractions of the variance that are due to each input.
+
+`Surrogate.sobol` computes them. This module holds the classes of its result.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +13,14 @@ from ..runtime.display import Report, Table, show
 
 
 class ByInput(np.ndarray):
-    """An array whose first axis runs over the inputs, and also answers to their names."""
+    """An array whose first axis runs over the inputs, and can also be indexed by their names.
+
+    Like a dict, it has `keys`, `values` and `items`.
+
+    Args:
+        values: One entry for each input.
+        names: The names of the inputs, in the same order.
+    """
 
     _names: tuple[str, ...] = ()
 
@@ -34,6 +44,7 @@ class ByInput(np.ndarray):
         return np.asarray(array)[()] if return_scalar else np.asarray(array)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # NumPy's pickling, like its copying, would drop the names.
         return type(self), (np.asarray(self), self._names)
 
     def __deepcopy__(self, memo: Any) -> "ByInput":
@@ -61,13 +72,15 @@ class SobolIndices(Report):
     """Arrays of shape (N, *shape of f) that can be read by name: `first["depth"]`.
 
     Attributes:
-        first: The share of the variance that an input causes alone.
-        total: The share that it has any part in. Both are 0 where the variance is.
+        first: The fraction of the variance that an input causes alone.
+        total: The fraction that it has any part in. Both are 0 where the variance is 0.
     """
 
     first: ByInput
     total: ByInput
 
     def _table(self) -> Table:
-        rows = [(name, show(v, 4), show(self.total[name], 4)) for name, v in self.first.items()]
+        rows = [
+            (name, show(first, 4), show(self.total[name], 4)) for name, first in self.first.items()
+        ]
         return Table("Sobol indices", rows, ("input", "first", "total"))
