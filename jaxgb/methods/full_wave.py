@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..direct.helmholtz import plan_helmholtz
-from ..direct.spectral import plan_spectral
+from ..direct.spectral.planner import plan_spectral
 from ..model.job import Job
 from ..pipeline.plan import Plan
 from ..planning.tolerances import tolerance

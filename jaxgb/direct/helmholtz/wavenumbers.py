@@ -208,7 +208,7 @@ class Wavenumbers(DirectSolve):
         origin = positions(self.problem, y)[:, source]
         tiles = self.targets.readout.tiles
         # The depths of the column's two ends, by side. A boundary replaces the planned one.
-        ends = dict(zip((-1, 1), self.depth_span, strict=True))
+        ends: dict[int, Any] = dict(zip((-1, 1), self.depth_span, strict=True))
         for boundary in medium_at(self.problem, y).boundaries:
             ends[boundary.side] = boundary.depth(jnp.zeros(1))
         columns = [

@@ -5,6 +5,7 @@ sin(ωt)/ω. Each is one Chebyshev series in L for the whole span of time, so th
 """
 
 import enum
+import math
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
@@ -14,55 +15,114 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 import scipy.special
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
+from ...model.problem import Wave
 from ...runtime.memory import require_memory
-from .spectra import SMALLER
+from .spectra import MEMORY_ADVICE
+
+# The first guess has this many nodes for each radian of (range of frequencies)·(last time).
+_NODES_PER_RADIAN = 0.6
+# It has this many more, for the terms over which the coefficients decay.
+_EXTRA_NODES = 64
+# For the estimate of memory: the bytes for each node and time, over all the temporary arrays.
+_BYTES_PER_VALUE = 80.0
+# Terms are dropped below the allowed error divided by this, since several of them add up.
+_TRUNCATION_MARGIN = 4
+# The relative rounding error of a coefficient in float64, for each radian of the phase ωt.
+_ROUNDING_PER_RADIAN = 1e-15
+# The rounding error of the transform itself, which remains at short times, in the same radians.
+_ROUNDING_RADIANS = 10
+# A series has converged if it ends within this fraction of the nodes, so that aliasing is small.
+_MAX_TERMS_FRACTION = 0.8
+# The nodes must resolve the factor erf(ω/low_cutoff): there are this many for each `low_cutoff` in
+# the range of frequencies.
+_NODES_PER_CUTOFF = 4
+# The terms in a block, for a short series. Reverse mode stores two fields for each block, and the
+# terms of one block.
+_SHORT_BLOCK = 8
+# The terms in a block, for a long series, which would otherwise have too many blocks.
+_LONG_BLOCK = 16
+# A series is long from this many terms, the square of `_LONG_BLOCK`.
+_LONG_SERIES_TERMS = 256
+
+_TermPair = tuple[Array, Array]
+"""Two successive Chebyshev polynomials of the operator, applied to the data."""
 
 
 class Kind(enum.IntEnum):
-    """The parts of the data that evolve alike. The one-way ones equal their direction."""
+    """The parts of the data that evolve alike. The values of the one-way ones are directions.
+
+    Two-way data has the parts `REST`, which is u(0), and `VELOCITY`, which is u_t(0).
+    """
 
     BACKWARD = -1
     REST = 0
     FORWARD = 1
     VELOCITY = 2
 
+    @classmethod
+    def of(cls, wave: Wave) -> "Kind":
+        """Return the kind of a wave's u(0)."""
+        return cls(wave.direction or 0)
 
-def symbol(kind: Kind, frequency: Any, time: Any, xp: ModuleType) -> Any:
-    """The factor on a mode of the given frequency, in NumPy or in JAX."""
+
+def evolution_factor(kind: Kind, frequency: Any, time: Any, xp: ModuleType) -> Any:
+    """Return the factor on a mode of this angular frequency at `time`. `xp` is `np` or `jnp`."""
     if kind is Kind.VELOCITY:
         return time * xp.sinc(frequency * time / np.pi) + 0j
-    return xp.cos(frequency * time) - 1j * int(kind) * xp.sin(frequency * time)
+    direction = int(kind)
+    return xp.cos(frequency * time) - 1j * direction * xp.sin(frequency * time)
 
 
-def coefficients(
-    kind: Kind, times: np.ndarray, spectrum: tuple[float, float], quiet: float, error: float
+def series_coefficients(
+    kind: Kind,
+    times: Float[np.ndarray, " times"],
+    frequency_range: tuple[float, float],
+    low_cutoff: float,
+    error: float,
 ) -> Complex[np.ndarray, "blocks times block"]:
-    """The series for frequencies within `spectrum`, good to `error`, in blocks of terms.
+    """Return the Chebyshev coefficients of the evolution factor at each time, in blocks of terms.
 
-    √L has a kink at zero, where no series converges fast. The factor erf(ω/quiet) removes it.
+    The series' variable is ω², mapped from the range of frequencies to [−1, 1].
+
+    Args:
+        kind: The kind of data to evolve.
+        times: The times to evolve it to.
+        frequency_range: The minimum and maximum ω on the grid.
+        low_cutoff: sin(t√L) is not smooth at L = 0, where no series would converge fast. So it is
+            multiplied by erf(ω/low_cutoff), which makes it smooth.
+        error: The error that truncating the series may cause.
     """
-    low, high = spectrum
-    count = int(0.6 * (high - low) * times.max()) + 64
+    low, high = frequency_range
+    # sin(ωt)/ω is large at low frequencies, where the data is not. So its error is measured against
+    # its size at the highest frequency.
+    scale = 1 / high if kind is Kind.VELOCITY else 1
+    node_count = int(_NODES_PER_RADIAN * (high - low) * times.max()) + _EXTRA_NODES
     while True:
-        require_memory(80.0 * count * len(times), "FullWave's series", SMALLER, host=True)
-        nodes = np.cos(np.pi * (np.arange(count) + 0.5) / (2 * count))
-        frequency = np.sqrt(low**2 + (high**2 - low**2) * nodes**2)
-        values = symbol(kind, frequency[None], times[:, None], np)
-        values = values.real + 1j * values.imag * scipy.special.erf(frequency / quiet)
-        series = np.asarray(scipy.fft.dct(values)) / count
-        # sin(ωt)/ω is large at low frequencies, where the data is not.
-        scale = 1 / high if kind is Kind.VELOCITY else 1
-        noise = 1e-15 * (high * times.max() + 10) * np.abs(series).max()
-        above = np.abs(series).max(0) > max(error * scale / 4, noise)
-        terms = np.flatnonzero(above).max(initial=0) + 1
-        if terms < 0.8 * count and (count > 4 * (high - low) / quiet or not values.imag.any()):
+        memory = _BYTES_PER_VALUE * node_count * len(times)
+        require_memory(memory, "FullWave's series", MEMORY_ADVICE, host=True)
+        # A Chebyshev node cos θ lies the fraction cos²(θ/2) of the way from low² to high².
+        half_angle_cosines = np.cos(np.pi * (np.arange(node_count) + 0.5) / (2 * node_count))
+        frequency = np.sqrt(low**2 + (high**2 - low**2) * half_angle_cosines**2)
+        values = evolution_factor(kind, frequency[None], times[:, None], np)
+        values = values.real + 1j * values.imag * scipy.special.erf(frequency / low_cutoff)
+        series = np.asarray(scipy.fft.dct(values)) / node_count
+
+        radians = high * times.max() + _ROUNDING_RADIANS
+        noise = _ROUNDING_PER_RADIAN * radians * np.abs(series).max()
+        is_significant = np.abs(series).max(0) > max(error * scale / _TRUNCATION_MARGIN, noise)
+        terms = np.flatnonzero(is_significant).max(initial=0) + 1
+        has_converged = terms < _MAX_TERMS_FRACTION * node_count
+        resolves_cutoff = node_count > _NODES_PER_CUTOFF * (high - low) / low_cutoff
+        if has_converged and (resolves_cutoff or not values.imag.any()):
             break
-        count *= 2
+        node_count *= 2
+
+    # The discrete cosine transform gives twice the coefficient of T₀.
     series[:, 0] /= 2
-    block = 8 if terms < 256 else 16
-    series = series[:, : -(-terms // block) * block]
+    block = _SHORT_BLOCK if terms < _LONG_SERIES_TERMS else _LONG_BLOCK
+    series = series[:, : math.ceil(terms / block) * block]
     return series.reshape(len(times), -1, block).transpose(1, 0, 2)
 
 
@@ -71,19 +131,27 @@ def apply_series(
     operator: Callable[[Array], Array],
     data: Complex[Array, "*grid"],
 ) -> Complex[Array, "times *grid"]:
-    """Σ series[k]·T_k(operator)·data, for an operator with its spectrum in [−1, 1]."""
+    """Return Σ series[k]·T_k(operator)·data, for an operator with its spectrum in [−1, 1]."""
 
-    def advance(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        return (pair[1], 2 * operator(pair[1]) - pair[0]), pair[0]
+    def next_term(pair: _TermPair, _: None) -> tuple[_TermPair, Array]:
+        # T_{k+2}(x) = 2x·T_{k+1}(x) − T_k(x)
+        current, following = pair
+        return (following, 2 * operator(following) - current), current
 
-    # Reverse mode then keeps two fields per block.
+    # With this checkpoint, reverse mode stores only two fields for each block.
     @jax.checkpoint
-    def run_block(pair: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        return jax.lax.scan(advance, pair, length=series.shape[2])
+    def terms_of_block(pair: _TermPair) -> tuple[_TermPair, Array]:
+        return jax.lax.scan(next_term, pair, length=series.shape[2])
 
-    def add_block(state: tuple[Any, Array], weights: Array) -> tuple[tuple[Any, Array], None]:
-        pair, terms = run_block(state[0])
-        return (pair, state[1] + jnp.tensordot(weights, terms, 1, precision="highest")), None
+    def add_block(
+        carry: tuple[_TermPair, Array], coefficients: Complex[Array, "times block"]
+    ) -> tuple[tuple[_TermPair, Array], None]:
+        pair, partial_sum = carry
+        pair, terms = terms_of_block(pair)
+        partial_sum += jnp.tensordot(coefficients, terms, 1, precision="highest")
+        return (pair, partial_sum), None
 
-    total = jnp.zeros((series.shape[1], *data.shape), data.dtype)
-    return jax.lax.scan(add_block, ((data, operator(data)), total), series)[0][1]
+    zero = jnp.zeros((series.shape[1], *data.shape), data.dtype)
+    first_pair = (data, operator(data))
+    (_, result), _ = jax.lax.scan(add_block, (first_pair, zero), series)
+    return result

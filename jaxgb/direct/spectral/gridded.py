@@ -1,4 +1,8 @@
-"""Data that comes as arrays: where its waves can go, and its values on the periodic grid."""
+"""Initial data that is given as arrays, in a `GriddedWave`.
+
+An `Interpolant` gives its values on the periodic grid, and `gridded_span` bounds where its waves
+can go.
+"""
 
 import math
 
@@ -7,114 +11,196 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
-from scipy.special import erfc, ndtri
+from scipy.special import erfc
 
 from ...model.failures import Failure, PlanError
 from ...model.gridded_wave import GriddedSnapshot, axis_spectrum
 from ...model.job import Job
 from ...numerics.matrices import square
-from ...numerics.points import fill, hull, spread
+from ...numerics.points import fill, hull
 from ...planning.content import Content, arrays_at
 from ...rays.midpoint import paths_now
 from ...runtime.checks import warn
-from .extent import RAYS, Span, medium_band, union
+from .extent import RAY_COUNTS, Span, medium_band, spread_directions, union
 from .periodic import PeriodicGrid
 
-# The interpolant keeps the data's band, up to this share of the Nyquist wavenumber. It then falls
-# as an error function, over twice so many of its deviations, to 2e-8. The fall takes this share of
-# the band: a steeper one would ring further in space, and a gentler one needs a finer grid.
-_MOST_BAND, _DEVIATIONS, _FALL = 0.8, 5.5, 0.5
-# Steps of the rays, which start in all directions and so show the rim only to a few percent.
-_STEPS, _RIM = 192, 0.04
-# The share of the energy that rounding the array's cut edges may take without a warning.
-_MOST_ROUNDED = 0.01
+# The interpolant keeps the data's band up to this fraction of the Nyquist wavenumber, which leaves
+# room for its gain to fall.
+_MAX_NYQUIST_FRACTION = 0.8
+# It keeps at least this fraction of the typical wavenumber along every axis. Data that hardly
+# varies along an axis still has ends to round off, on the scale of its waves.
+_MIN_BAND_FRACTION = 0.5
+# The gain falls as an error function, to 2e-8 at this many standard deviations from its middle.
+_FALL_DEVIATIONS = 5.5
+# The fall takes this fraction of the band. A steeper one would ring further in space, and a gentler
+# one would need a finer grid.
+_FALL_FRACTION = 0.5
+# To see the cut ends of an array, each end is padded by its length divided by this.
+_PADDING_DIVISOR = 4
+# The interpolant may remove this many times `tol` of the energy in fine ripples, with no warning.
+_MAX_RIPPLE_LOSS = 10
+# The fraction of the energy that rounding the array's cut edges may remove with no warning.
+_MAX_EDGE_LOSS = 0.01
+# At a y between the pilots, the interpolant may remove this many times as much as at them.
+_LOSS_MARGIN = 2
+# The box may leave out this many times `tol` of the energy besides.
+_TOL_MARGIN = 3
+# The steps along a ray. There is no second, finer attempt as for formulas, so they are many.
+_RAY_STEPS = 192
+# The rays start in all directions, and so show the rim only to a few percent. Their distance is
+# increased by this fraction.
+_DISTANCE_MARGIN = 0.04
 
 
 class Interpolant(eqx.Module):
-    """The band-limited function through a wave's samples: a sinc times a Gaussian, on each axis.
+    """The band-limited function through a wave's samples.
+
+    Along each axis its kernel is a sinc times a Gaussian, so its gain falls from 1 to 0 as an error
+    function of the wavenumber.
 
     Attributes:
-        cutoff, softness: The middle of the fall in wavenumber, and its deviation.
-        kept: The least share of each array's energy that must arrive on the grid.
+        wave: The wave that has the samples.
+        cutoff: The wavenumber at the middle of the fall, along each axis.
+        fall_std: The standard deviation of the fall, along each axis.
+        min_energy_fraction: The fraction of each array's energy that must arrive on the grid.
     """
 
     wave: GriddedSnapshot
     cutoff: Float[np.ndarray, " n"]
-    softness: Float[np.ndarray, " n"]
-    kept: Float[np.ndarray, ""]
+    fall_std: Float[np.ndarray, " n"]
+    min_energy_fraction: Float[np.ndarray, ""]
 
-    def __call__(self, grid: PeriodicGrid, shift: float, y: Array) -> Complex[Array, "parts nodes"]:
-        """u(0) and any u_t(0), without the carrier, at the nodes moved by `shift` cells."""
-        values = self.wave.arrays(y).astype(complex)
-        for j, (offsets, h) in enumerate(zip(grid.axes(shift), self.wave.spacing, strict=True)):
-            cells = self.wave.origin[j] - grid.centre[j] + h * np.arange(self.wave.shape[j])
-            offsets, cells = jax.lax.optimization_barrier(
-                (jnp.asarray(offsets), jnp.asarray(cells))
+    def __call__(self, grid: PeriodicGrid, y: Array, shift: float) -> Complex[Array, "parts nodes"]:
+        """Return u(0) and any u_t(0), without the carrier, at the nodes moved by `shift` cells."""
+        wave = self.wave
+        values = wave.arrays(y).astype(complex)
+        for axis, (nodes, h) in enumerate(zip(grid.axes(shift), wave.spacing, strict=True)):
+            samples = wave.origin[axis] - grid.centre[axis] + h * np.arange(wave.shape[axis])
+            # XLA would otherwise work out the whole kernel while compiling, and slowly.
+            nodes, samples = jax.lax.optimization_barrier(
+                (jnp.asarray(nodes), jnp.asarray(samples))
             )
-            d, cutoff = offsets[None] - cells[:, None], self.cutoff[j] / np.pi
-            kernel = h * cutoff * jnp.sinc(cutoff * d) * jnp.exp(-((self.softness[j] * d) ** 2) / 2)
-            kernel = kernel * jnp.exp(-1j * grid.carrier[j] * offsets)[None]
+            # At the distance d the kernel is h·sin(cutoff·d)/(πd)·exp(−(fall_std·d)²/2).
+            d = nodes[None] - samples[:, None]
+            rate = self.cutoff[axis] / np.pi
+            kernel = h * rate * jnp.sinc(rate * d) * jnp.exp(-((self.fall_std[axis] * d) ** 2) / 2)
+            kernel = kernel * jnp.exp(-1j * grid.carrier[axis] * nodes)[None]
+            # This removes the first axis of samples, and appends an axis of nodes.
             values = jnp.tensordot(values, kernel, (1, 0), precision="highest")
         return values.reshape(len(values), -1)
 
-    def holds(self, grid: PeriodicGrid, y: Array) -> Bool[Array, " parts"]:
-        """Whether this y leaves the data within the box, and within the band."""
+    def is_covered_by(self, grid: PeriodicGrid, y: Array) -> Bool[Array, " parts"]:
+        """Return whether, at this y, each array's energy lies within the box and the band."""
         arrays = self.wave.arrays(y).reshape(-1, np.prod(self.wave.shape))
-        arrived = square(self(grid, 0.0, y)).sum(1) * (np.prod(grid.lengths) / grid.size)
-        return arrived >= self.kept * square(arrays).sum(1) * math.prod(self.wave.spacing)
+        energy_on_grid = square(self(grid, y, shift=0.0)).sum(1) * grid.cell_volume
+        sample_volume = math.prod(self.wave.spacing)
+        return energy_on_grid >= self.min_energy_fraction * square(arrays).sum(1) * sample_volume
 
 
-def interpolant(job: Job, k: int, content: Content, ys: np.ndarray, tol: float) -> Interpolant:
-    wave = job.problem.waves[k]
+def make_interpolant(
+    job: Job, wave_index: int, content: Content, pilots: Float[np.ndarray, "pilots N"], tol: float
+) -> Interpolant:
+    """Return the interpolant that keeps a wave's band, and warn if it removes much energy."""
+    wave = job.problem.waves[wave_index]
     nyquist = np.pi / np.array(wave.spacing)
-    # Data that hardly varies along an axis still has ends to round off, on the scale of its waves.
-    band = np.clip(abs(content.band).max(1), content.wavenumber / 2, _MOST_BAND * nyquist)
-    softness = np.minimum(_FALL * band / 2, nyquist - band) / _DEVIATIONS
-    cutoff, inner, whole = band + _DEVIATIONS * softness, 0.0, 0.0
-    for array in (part for y in ys for part in arrays_at(wave, k, y)):
-        lost = np.zeros(2)
-        for j, h in enumerate(wave.spacing):
-            # The second spectrum, with zeros all round, sees the cut ends too.
-            padded = np.pad(
-                array, [(m // 4 + 1,) * 2 if i == j else (0, 0) for i, m in enumerate(array.shape)]
-            )
-            for kind, (cycles, shares) in enumerate(axis_spectrum(a, j) for a in (array, padded)):
-                gain = (
-                    erfc((2 * np.pi * abs(cycles) / h - cutoff[j]) / (np.sqrt(2) * softness[j])) / 2
-                )
-                lost[kind] += shares @ (1 - gain**2)
-        inner, whole = max(inner, lost[0]), max(whole, lost[1])
-    if inner > 10 * tol or whole > _MOST_ROUNDED:
+    passband = np.clip(
+        abs(content.band).max(1),
+        _MIN_BAND_FRACTION * content.wavenumber,
+        _MAX_NYQUIST_FRACTION * nyquist,
+    )
+    fall_std = np.minimum(_FALL_FRACTION * passband / 2, nyquist - passband) / _FALL_DEVIATIONS
+    cutoff = passband + _FALL_DEVIATIONS * fall_std
+
+    def removed_fraction(array: np.ndarray, axis: int) -> float:
+        cycles_per_cell, fractions = axis_spectrum(array, axis)
+        wavenumbers = 2 * np.pi * abs(cycles_per_cell) / wave.spacing[axis]
+        gain = erfc((wavenumbers - cutoff[axis]) / (np.sqrt(2) * fall_std[axis])) / 2
+        return fractions @ (1 - gain**2)
+
+    # `axis_spectrum` ignores the array's ends, and so measures the loss in ripples alone. With
+    # zeros round the array, it sees the cut ends too.
+    ripple_loss = 0.0
+    total_loss = 0.0
+    axes = range(len(wave.spacing))
+    for y in pilots:
+        for array in arrays_at(wave, wave_index, y):
+            ripples = sum(removed_fraction(array, axis) for axis in axes)
+            ripples_and_ends = sum(removed_fraction(_pad(array, axis), axis) for axis in axes)
+            ripple_loss = max(ripple_loss, ripples)
+            total_loss = max(total_loss, ripples_and_ends)
+    if ripple_loss > _MAX_RIPPLE_LOSS * tol or total_loss > _MAX_EDGE_LOSS:
         warn(
-            f"FullWave leaves out {max(inner, whole):.1e} of wave {k}'s energy, which lies in "
-            "ripples near the size of a cell or in an edge where the array cuts the data. Sample "
-            "it more finely, and let it decay within the array."
+            f"FullWave leaves out {max(ripple_loss, total_loss):.1e} of wave {wave_index}'s "
+            "energy, which lies in ripples near the size of a cell or in an edge where the array "
+            "cuts the data. Sample it more finely, and let it decay within the array."
         )
-    return Interpolant(wave, cutoff, softness, np.array(1 - 2 * whole - 3 * tol))
+    min_energy_fraction = np.array(1 - _LOSS_MARGIN * total_loss - _TOL_MARGIN * tol)
+    return Interpolant(wave, cutoff, fall_std, min_energy_fraction)
 
 
-def reach(
-    job: Job, data: Interpolant, content: Content, ys: np.ndarray, floor: float, tol: float
+def _pad(array: np.ndarray, axis: int) -> np.ndarray:
+    """Return the array with zeros at both ends of `axis`."""
+    count = array.shape[axis] // _PADDING_DIVISOR + 1
+    widths = [(count, count) if other == axis else (0, 0) for other in range(array.ndim)]
+    return np.pad(array, widths)
+
+
+def gridded_span(
+    job: Job,
+    interpolant: Interpolant,
+    content: Content,
+    *,
+    pilots: Float[np.ndarray, "pilots N"],
+    amplitude_floor: float,
+    tol: float,
 ) -> Span:
-    """Where the waves of an array go. With no phase to say which way, rays go every way."""
-    dim, spans = job.problem.dim, []
-    box = content.box + np.outer(_DEVIATIONS / data.softness, [-1, 1])
-    start, heading = fill(content.box, RAYS[dim]), ndtri(spread(RAYS[dim], 2 * dim)[:, dim:])
-    own = data.cutoff + _DEVIATIONS * data.softness
-    for y in ys:
-        q, _, c = paths_now(job.problem, _STEPS, job.last_time, y, start, heading)
-        if not (valid := np.logical_and.accumulate(np.isfinite(c + q.sum(-1)) & (c > 0))).any():
+    """Return the bounds of the waves from an array, over all the pilots.
+
+    An array has no phase to say which way its waves go, so the rays start in every direction.
+    """
+    dim = job.problem.dim
+    # The interpolant spreads the data by the width of its kernel, and has this highest wavenumber.
+    initial_box = content.box + np.outer(_FALL_DEVIATIONS / interpolant.fall_std, [-1, 1])
+    stopband = interpolant.cutoff + _FALL_DEVIATIONS * interpolant.fall_std
+    data_wavenumbers = abs(content.band).max(1)
+    start = fill(content.box, RAY_COUNTS[dim])
+    heading = spread_directions(RAY_COUNTS[dim], dim)
+
+    spans = []
+    for y in pilots:
+        position, _, speed = paths_now(job.problem, _RAY_STEPS, job.last_time, y, start, heading)
+        # A ray counts only up to its first invalid step.
+        is_valid = np.logical_and.accumulate(np.isfinite(speed + position.sum(-1)) & (speed > 0))
+        if not is_valid.any():
             raise PlanError.at(Failure.SPEED, y)
-        # A ray keeps c·|k|, and a varying medium turns it into any direction.
-        growth, turns = np.max((c[:1] / c)[valid]), np.ptp(c[valid]) > 0
-        highest = (
-            np.linalg.norm(abs(content.band).max(1)) * growth * turns
-            + own
-            - abs(content.band).max(1)
+
+        # A ray keeps c·|k|, so |k| grows where it slows down. A varying medium can also turn the
+        # whole of |k| along any axis, to which the fall of the interpolant is added.
+        growth = np.max((speed[:1] / speed)[is_valid])
+        speed_varies = np.ptp(speed[is_valid]) > 0
+        turned = np.linalg.norm(data_wavenumbers) * growth if speed_varies else 0.0
+        max_wavenumbers = np.maximum(stopband * growth, turned + stopband - data_wavenumbers)
+
+        displacements = hull((position - start)[is_valid])
+        distance = np.max(displacements * [-1, 1]) * (1 + _DISTANCE_MARGIN)
+        box = initial_box + distance * np.array([-1, 1])
+        scattering = medium_band(
+            job,
+            y,
+            amplitude_floor=amplitude_floor,
+            wavenumber=content.wavenumber,
+            box=box,
+            visited=position[is_valid],
+            tol=tol,
         )
-        travel = np.max(hull((q - start)[valid]) * [-1, 1]) * (1 + _RIM)
-        swept = box + travel * np.array([-1, 1])
-        fine = medium_band(job, y, floor, content.wavenumber, swept, q[valid], tol)
-        band = np.outer(np.maximum(own * growth, highest) + fine, [-1, 1])
-        spans.append(Span(swept, band, hull(c[valid]), np.ptp(box, axis=1).min(), np.inf))
+        spans.append(
+            Span(
+                box=box,
+                band=np.outer(max_wavenumbers + scattering, [-1, 1]),
+                speeds=hull(speed[is_valid]),
+                pulse_width=np.ptp(initial_box, axis=1).min(),
+                # Arrays are two-way data, whose series need no cutoff.
+                low_cutoff=np.inf,
+            )
+        )
     return union(spans)
