@@ -1,10 +1,13 @@
-"""How pilots become sizes. JAX needs shapes before y is known, yet Q must be right for every y.
+"""Choose the sizes of a plan from its pilots.
 
-Read in this order:
+JAX needs every shape before y is known, yet Q must be right for every y. So the sizes are found
+from the pilots: a few values of y that stand for the range of the inputs. Read in this order:
 
 1. What the pilots measure.
-   `tolerances`   the `tol` in force, and `slack` the safety factor
+   `tolerances`   the `tol` in force
+   `slack`        the safety factor on the sizes
    `pilots`       which values of y stand for the inputs' range
+   `smoothing`    the medium that beams see, without detail that is too fine for the wave
    `survey`       where the data lies, and how fast it varies; `content` adds its wave vectors
    `pilot_rays`   a coarse fan of rays for each pilot
    `pilot_beams`  their Gaussians, and how large u usually is in each of the `regions`
@@ -17,7 +20,8 @@ Read in this order:
    `energy_sum`   the same for the limit ε → 0
    `front`        the widths of frozen beams from a wave front
    `packets/`     the lattice in phase space, which has a spacing of its own
-   `sources/`     the lattice of a point source, and the search for its eigenrays
+   `sources/`     the lattice of a point source
+   `eigenrays/`   the search for the rays from a source through each receiver
    `paths`        fans of rays for pictures
    `water`        where the boundaries are, and how many images they need
 
@@ -26,8 +30,8 @@ This is host code. What it sizes, and the checks of those sizes at every y, are 
 Each margin is a constant at the top of the file that uses it. A size errs on the large side, and
 its check on the lenient side, so that a y between the pilots passes. A failed check costs a new
 plan. The bounds are estimates, not proofs. Where no affordable size meets `tol`, the check holds
-the plan to what the pilots reached, with a warning if that is far off. `slack` is 1 at first, and
-grows if the plan fails at its own pilots.
+the plan to what the pilots reached, with a warning if that is far off. The safety factor is 1 at
+first, and grows if the plan fails at its own pilots.
 
 `validity/` sizes nothing. It warns where rays and beams do not model the wave equation.
 """

@@ -1,4 +1,4 @@
-"""The widths of frozen beams from a wave front, and their pilots."""
+"""The width of frozen beams that start from a wave front, and their pilot rays."""
 
 import numpy as np
 
@@ -15,10 +15,14 @@ _NARROWNESS = 0.5
 
 
 def shoot_front(
-    job: Job, ys: np.ndarray, slack: float, tol: float
+    job: Job, ys: np.ndarray, safety_factor: float, tol: float
 ) -> tuple[FrontTransport, PilotRays]:
+    """Choose the beams' width √(ε/β), and return their transport and the rays of the pilots."""
     extents, launch = survey(job, ys, tol)
+    # Data that is zero has no slowness, and any β will do for it.
     beta = _NARROWNESS * max(extent.slowness / extent.scale for extent in extents) or 1.0
-    scales = job.eps, np.sqrt(job.eps / beta), min(extent.scale for extent in extents)
-    transport = FrontTransport(launch, *map(as_leaf, job.choices.setdefault("front", scales)))
-    return transport, shoot_beams(job, ys, slack, transport, extents, step=0)
+    proposed = (job.eps, np.sqrt(job.eps / beta), min(extent.scale for extent in extents))
+    # A later plan of this job keeps the first one's choice, so that it solves the same model.
+    eps, width, scale = job.choices.setdefault("front", proposed)
+    transport = FrontTransport(launch, as_leaf(eps), as_leaf(width), as_leaf(scale))
+    return transport, shoot_beams(job, ys, safety_factor, transport, extents, step=0)

@@ -1,4 +1,8 @@
-"""Rules for ∫fψ, where f has a known bandwidth: the window in space, the average in time."""
+"""Quadrature rules for ∫fψ, where ψ is a window in space or time and f has a known bandwidth.
+
+A smooth window takes the midpoint rule, and a `Box` takes Gauss panels. Any other window takes
+Gauss's nodes, with weights that integrate ψ times the polynomial through f's values.
+"""
 
 import functools
 
@@ -12,77 +16,105 @@ from ..numerics.quadrature import Rule, bandwidth, gauss_rule, midpoint_rule, mo
 from ..runtime.checks import as_leaf, warn
 
 # The spectra of the lines through ψ add up in size, but in an integral they partly cancel. So they
-# may be cut at this share of `tol` for each dimension.
-_SPECTRUM_SHARE = 0.4
-# A window that so many samples a side do not resolve is cheaper by Gauss panels.
-_MOST_SAMPLES = 1024
+# may be cut at this fraction of `tol` for each dimension.
+_SPECTRUM_TOL_FRACTION = 0.4
+# A window that this many samples a side do not resolve is cheaper by Gauss panels.
+_MAX_SAMPLES = 1024
+# Bandwidths are remembered for this many windows, since a plan asks for each several times.
+_CACHED_WINDOWS = 64
+# Past the degree κ, the polynomial coefficients of exp(iκx) fall to `tol` within about this many
+# times (−log tol)^(2/3)·κ^(1/3) more degrees.
+_AIRY_TAIL_FACTOR = 0.9
+# These further degrees guard against a small κ, at which that asymptotic form is poor.
+_SPARE_DEGREES = 3
 # Moments from a grid this much coarser show their own error. It shares no simple ratio with 1.
-_COARSER = 0.71
+_COARSE_GRID_FRACTION = 0.71
+# That estimate of the error is rough, so only this many times `tol` is worth a warning.
+_WARNING_FACTOR = 10
 
 
 def sample_window(window: AbstractWindow, points: Float[np.ndarray, "*points n"]) -> np.ndarray:
+    """Return the window's values at the points, and raise if any is not finite."""
     if isinstance(window, Bump | BumpSlope | Box):
-        # In NumPy, so that a window which has moved compiles nothing.
+        # These are evaluated in NumPy, so that a window which has moved compiles nothing.
         return window._values(as_leaf(points)).astype(float)
     values = sample(AbstractWindow._values, (window,), points)
     if not np.isfinite(values).all():
         raise ValueError(
             f"The window is not finite at x = {points[~np.isfinite(values)][0]}. "
-            "Mend its function, or shrink its support."
+            "Correct its function, or shrink its support."
         )
     return values
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=_CACHED_WINDOWS)
 def window_bandwidth(window: AbstractWindow, tol: float) -> Vector | None:
-    """The bandwidth of ψ per axis, or None if ψ is too rough for the midpoint rule."""
+    """Return the bandwidth of ψ per axis, or None if ψ is too rough for the midpoint rule."""
     if isinstance(window, Box):
         return None
     sampler = functools.partial(sample_window, window)
-    share = _SPECTRUM_SHARE * tol * window.dim
-    result = bandwidth(sampler, np.array(window.bounds), share, _MOST_SAMPLES, taper=False)
+    spectrum_tol = _SPECTRUM_TOL_FRACTION * tol * window.dim
+    result = bandwidth(sampler, np.array(window.bounds), spectrum_tol, _MAX_SAMPLES, taper=False)
     return result if np.isfinite(result).all() else None
 
 
 def nodes_needed(window: AbstractWindow, reach: Vector, panels: np.ndarray, tol: float) -> Vector:
-    """Nodes per panel and axis, to integrate wavenumbers up to `reach`.
+    """Return the number of nodes that each panel needs on each axis.
 
-    For a smooth window, `reach` must include `window_bandwidth`.
+    Args:
+        window: The window ψ.
+        reach: The largest wavenumber to integrate on each axis. For a smooth window, it must
+            include `window_bandwidth`.
+        panels: The number of equal panels on each axis.
+        tol: The relative error allowed.
     """
-    turn = reach * np.ptp(window.bounds, axis=1) / panels
+    radians_per_panel = reach * np.ptp(window.bounds, axis=1) / panels
     if window_bandwidth(window, tol) is not None:
-        return np.ceil(turn / (2 * np.pi)) + 0.0
+        # The midpoint rule needs one node to a wavelength. Adding zero turns −0.0 into 0.0.
+        return np.ceil(radians_per_panel / (2 * np.pi)) + 0.0
     # exp(iκx) on [-1, 1] needs a polynomial of degree κ, and its coefficients then fall as an
     # Airy function of width κ^(1/3). Gauss's rule is exact to twice its size, but only for a box.
-    degree = turn / 2 + 0.9 * (-np.log(tol)) ** (2 / 3) * (turn / 2) ** (1 / 3) + 3
+    kappa = radians_per_panel / 2
+    tail_degrees = _AIRY_TAIL_FACTOR * (-np.log(tol)) ** (2 / 3) * kappa ** (1 / 3)
+    degree = kappa + tail_degrees + _SPARE_DEGREES
     return np.ceil(degree / 2 if isinstance(window, Box) else degree)
 
 
 def window_rule(window: AbstractWindow, panels: np.ndarray, nodes: np.ndarray, tol: float) -> Rule:
-    """The rule with `nodes` points in each of `panels` equal panels, per axis."""
-    sizes = list(zip(window.bounds, map(int, panels), map(int, nodes), strict=True))
+    """Return the rule with `nodes` points in each of `panels` equal panels, per axis.
+
+    Its weights include ψ. There is a warning if they cannot be found to about `tol`.
+    """
+    layout = list(zip(window.bounds, map(int, panels), map(int, nodes), strict=True))
     if window_bandwidth(window, tol) is not None:
-        rule = midpoint_rule(sizes)
+        rule = midpoint_rule(layout)
         return Rule(rule.axes, rule.weights * sample_window(window, mesh(rule.axes)))
     if isinstance(window, Box):
-        return gauss_rule(sizes)
+        return gauss_rule(layout)
     # A rough ψ is resolved once, in the weights, and not at each y.
     sampler = functools.partial(sample_window, window)
-    weights, rougher = (moments(sampler, sizes, share) for share in (1.0, _COARSER))
-    error = abs((weights - rougher).sum()) / max(abs(weights).sum(), np.finfo(float).tiny)
-    if error > 10 * tol:
+    weights = moments(sampler, layout, 1.0)
+    coarse_weights = moments(sampler, layout, _COARSE_GRID_FRACTION)
+    error = abs((weights - coarse_weights).sum()) / max(abs(weights).sum(), np.finfo(float).tiny)
+    if error > _WARNING_FACTOR * tol:
         warn(
-            f"The window has a jump or a kink inside its support, so Q is good only to about "
+            "The window has a jump or a kink inside its support, so Q is good only to about "
             f"{error:.0e}. Use a smooth window, or a `Box`."
         )
-    return Rule(gauss_rule(sizes).axes, weights)
+    return Rule(gauss_rule(layout).axes, weights)
 
 
 def instants(job: Job, frequency: float, tol: float) -> tuple[np.ndarray, np.ndarray | None]:
-    """The job's times; or if it averages, times and weights for angular frequencies up to this."""
+    """Return the times at which the wave is needed, and their weights if the job averages.
+
+    An average resolves angular frequencies up to `frequency`. Its weights add up to 1.
+    """
     if job.average is None:
         return np.array(job.times, float), None
-    own, one = window_bandwidth(job.average, tol), np.ones(1)
-    count = nodes_needed(job.average, frequency + (0 * one if own is None else own), one, tol)
-    (times,), weights = window_rule(job.average, one, count, tol)
+    one_panel = np.ones(1)
+    average_bandwidth = window_bandwidth(job.average, tol)
+    if average_bandwidth is None:
+        average_bandwidth = np.zeros(1)
+    count = nodes_needed(job.average, frequency + average_bandwidth, one_panel, tol)
+    (times,), weights = window_rule(job.average, one_panel, count, tol)
     return times, weights / weights.sum()

@@ -1,4 +1,4 @@
-"""Fans of rays for looking at."""
+"""Fans of rays for pictures. They carry no wave, so only their geometry must be accurate."""
 
 import dataclasses
 from typing import Any
@@ -26,62 +26,76 @@ from .spacing import require_rays
 from .survey import survey
 from .tolerances import tolerance
 
-# A ray ends once its bounces have left it this share of its amplitude.
-_FAINT = 1e-3
-# On its way to a range, a ray ends after this many times that range, as one of 85° needs, or after
-# this many depths of the water, whose bounces would only fill the picture.
-_LONGEST_PATH = 12
-_MAX_DEPTHS = 3000
+# The tolerance of a whole ray in float64, which is far below what a picture can show.
+_RAY_TOL = 1e-8
+# The errors of a ray's steps add up, so each step must be this many times more accurate.
+_STEP_TOL_DIVISOR = 100
+# A survey this coarse keeps the rays where the amplitude is worth looking at.
+_SURVEY_TOL = 0.1
+# The domain is surveyed for at least this time, so that it has a size even if all times are zero.
+_MIN_TRAVEL_TIME = 1e-9
+# A ray ends once its bounces have left it this fraction of its amplitude.
+_MIN_AMPLITUDE = 1e-3
+# On its way to a range, a ray ends after this many times that range, as one of 85° needs.
+_MAX_LENGTH_IN_RANGES = 12
+# It also ends after this many water depths, since further bounces would only fill the picture.
+_MAX_LENGTH_IN_DEPTHS = 3000
 # A ray that runs out of attempts has an error of one. That of any other stays far below this.
 _UNFINISHED_TOL = 0.01
 
 
-def plan_wave_paths(job: Job, ys: np.ndarray, slack: float, count: int) -> PathPlan:
-    """With `count` rays on each axis of each wave."""
-    # A coarse survey keeps the lattice where the amplitude is worth looking at.
-    extents, launch = survey(job, ys, 0.1)
-    launch = PhaseLaunch(job.problem, tolerance(None, 1e-8), launch.peak)
+def plan_wave_paths(job: Job, ys: np.ndarray, safety_factor: float, count: int) -> PathPlan:
+    """Plan the rays of initial data, with `count` rays on each axis of each wave."""
+    extents, survey_launch = survey(job, ys, tol=_SURVEY_TOL)
+    launch = PhaseLaunch(job.problem, tolerance(None, _RAY_TOL), survey_launch.peak)
     boxes = [extent.box for extent in extents]
     steps = [np.ptp(box, axis=1) / count for box in boxes]
-    per_ray = BYTES_PER_PATH_POINT * len(job.times)
-    require_rays(boxes, steps, per_ray, "Ask for fewer rays or times.")
-    transport = WavePathTransport(launch, as_leaf(1 / min(extent.scale for extent in extents)))
-    rays = shoot_pilots(job, ys, slack, transport, extents, count)
+    bytes_per_ray = BYTES_PER_PATH_POINT * len(job.times)
+    require_rays(boxes, steps, bytes_per_ray, "Ask for fewer rays or times.")
+    shortest_scale = min(extent.scale for extent in extents)
+    transport = WavePathTransport(launch, as_leaf(1 / shortest_scale))
+    rays = shoot_pilots(job, ys, safety_factor, transport, extents, cells=count)
     return PathPlan(transport, rays.lattice, rays.stepping.schedule(np.array(job.times)))
 
 
-def plan_source_paths(job: Job, ys: np.ndarray, slack: float, count: int) -> PathPlan:
-    """With about `count` rays on each axis of each source's directions."""
-    problem, n = job.problem, job.problem.dim
-    domain = survey_domain(job, ys, max(job.last_time, 1e-9))
-    rays = _exact_rays(domain, box=None, max_length=as_leaf(np.inf))
-    take_off = take_offs([even_fan(source, n, count ** (n - 1)) for source in problem.waves])
-    attempts = max(fan.attempts.max() for fan in shoot_fans(domain, rays, take_off, job.last_time))
+def plan_source_paths(job: Job, ys: np.ndarray, safety_factor: float, count: int) -> PathPlan:
+    """Plan the rays of sources, with about `count` on each axis of each source's directions."""
+    problem = job.problem
+    dim = problem.dim
+    domain = survey_domain(job, ys, max(job.last_time, _MIN_TRAVEL_TIME))
+    rays = _geometrical_rays(domain, box=None, max_length=as_leaf(np.inf))
+    take_off = take_offs([even_fan(source, dim, count ** (dim - 1)) for source in problem.waves])
+    fans = shoot_fans(domain, rays, take_off, job.last_time)
+    max_attempts = max(fan.attempts.max() for fan in fans)
     steps = dataclasses.replace(
         schedule(np.array(job.times), np.inf),
-        count=attempts_for(attempts, slack),
+        count=attempts_for(max_attempts, safety_factor),
         step_error=rays.limits.step_error,
     )
-    launch = PointLaunch(problem, _UNFINISHED_TOL, as_leaf(1))
-    lattice = scattered(np.vstack([take_off.direction, take_off.source]), n)
+    launch = PointLaunch(problem, tol=_UNFINISHED_TOL, peak=as_leaf(1))
+    lattice = scattered(np.vstack([take_off.direction, take_off.source]), dim)
     return PathPlan(SourcePathTransport(launch, rays), lattice, steps)
 
 
 def shoot_to_range(job: Job, angles: Float[np.ndarray, " rays"], reach: float) -> list[Path]:
-    """The rays that leave a sea's source at these angles, until |range| is past `reach`."""
+    """Return the rays that leave a sea's only source at these angles, up to |range| = `reach`."""
     domain = survey_domain(job, np.zeros((1, 0)))
     assert domain.water is not None
-    (emitter,) = emitters_of(domain, _FAINT, None)
+    (emitter,) = emitters_of(domain, min_amplitude=_MIN_AMPLITUDE, frequency=None)
+    max_length = min(_MAX_LENGTH_IN_RANGES * reach, _MAX_LENGTH_IN_DEPTHS * domain.water.depth)
     bounds = emitter.course.bounds._replace(
-        box=as_leaf([(-reach, reach), (-np.inf, np.inf)]),
-        max_length=as_leaf(min(_LONGEST_PATH * reach, _MAX_DEPTHS * domain.water.depth)),
+        box=as_leaf([(-reach, reach), (-np.inf, np.inf)]), max_length=as_leaf(max_length)
     )
-    return trace_paths(emitter.course._replace(bounds=bounds), emitter.departure(on_circle(angles)))
+    course = emitter.course._replace(bounds=bounds)
+    return trace_paths(course, emitter.departure(on_circle(angles)))
 
 
-def _exact_rays(domain: Domain, **limits: Any) -> SourceRays:
-    """Rays that carry no wave, whose errors count against the size of the domain."""
-    rays = domain.rays(np.array([domain.speed / domain.size]), tolerance(None, 1e-8) / 100, _FAINT)
+def _geometrical_rays(domain: Domain, **limits: Any) -> SourceRays:
+    """Return the settings of rays that carry no wave, with these changes to their limits."""
+    # At this angular frequency the domain is one radian across, so errors count against its size.
+    omega = domain.speed / domain.size
+    step_tol = tolerance(None, _RAY_TOL) / _STEP_TOL_DIVISOR
+    rays = domain.rays(np.array([omega]), step_tol, _MIN_AMPLITUDE)
     return dataclasses.replace(
         rays, limits=rays.limits._replace(band=as_leaf(NO_GRAZING), **limits)
     )

@@ -1,4 +1,8 @@
-"""The pilots' beams, and how high each stands in each region. A sum is sized from these alone."""
+"""The Gaussian beams of the pilot rays, and how high each stands in each region of the job.
+
+A sum of beams is sized from these alone. Heights are relative to the typical |u| in a region,
+since `tol` is.
+"""
 
 from typing import NamedTuple
 
@@ -16,13 +20,17 @@ from .nodes import sample_window
 from .pilot_rays import PilotRays
 from .regions import boxes, over_time
 
-# Points per axis, and pilots, from which the usual |u| under a window is found. It enters the
-# sizes through a logarithm, so a rough value serves.
-_PROBES, _PROBED_PILOTS = {1: 32, 2: 8, 3: 4}, 12
-# The usual |u| of a field, over the largest amplitude: that of a pulse, averaged over its width.
-_FIELD_LEVEL = 0.3
-# A window that sees less than this share of the largest amplitude counts as not reached.
-_FAINTEST = 1e-4
+# Points per axis, by dimension, from which the typical |u| under a window is found. It enters the
+# sizes through a logarithm, so a rough value is enough.
+_PROBES_PER_AXIS = {1: 32, 2: 8, 3: 4}
+# For the same reason, at most this many pilots are probed.
+_MAX_PROBED_PILOTS = 12
+# This keeps the mean defined for a window that is zero at every probe.
+_TINY_WEIGHT = 1e-30
+# The typical |u| of a field, over the largest amplitude: that of a pulse, averaged over its width.
+_TYPICAL_FIELD_FRACTION = 0.3
+# A window that sees less than this fraction of the largest amplitude counts as not reached.
+_MIN_AMPLITUDE = 1e-4
 
 
 class PilotBeams(NamedTuple):
@@ -34,7 +42,15 @@ class PilotBeams(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """All that the pilots tell of a sum. `levels` are those of `Regions`, over each ray's cell."""
+    """All that the pilots show about a sum of beams.
+
+    Attributes:
+        rays: The pilot rays.
+        pilots: The beams of each pilot.
+        regions: The boxes of the job, and the log of the typical |u| in each.
+        levels: The log of the largest height of a beam from each ray's cell in each region, over
+            the typical |u| there.
+    """
 
     rays: PilotRays
     pilots: list[PilotBeams]
@@ -45,28 +61,42 @@ class Measured(NamedTuple):
 def measure(
     job: Job, transport: BeamTransport, rays: PilotRays, peak: float, cell: float = 0
 ) -> Measured:
-    """`peak` is the largest |u| of the data. `cell` is for rays that have no neighbours."""
-    pilots, bounds = [], boxes(job)
+    """Form the pilots' beams, and measure them in each region.
+
+    Args:
+        job: The windows or the points.
+        transport: What makes Gaussians of the rays.
+        rays: The pilot rays.
+        peak: The largest |u| of the data.
+        cell: Half the side of each ray's cell, for rays that have no neighbours to show it.
+    """
+    pilots = []
     for fan in rays.fans:
         with np.errstate(all="ignore"):
             beams = transport.superpose(fan, rays.lattice)
-        pilots.append(
-            PilotBeams(beams, envelope(beams.gaussians), rays.cell(fan.rays.position) + cell)
-        )
-    squares = [_mean_square(w, pilots) for w in job.windows] or [[(_FIELD_LEVEL * peak) ** 2]]
-    level = np.log(np.maximum(over_time(job, np.array(squares)), (_FAINTEST * peak) ** 2)) / 2
-    regions = Regions.of(bounds, level)
+        half_cell = rays.cell(fan.rays.position) + cell
+        pilots.append(PilotBeams(beams, envelope(beams.gaussians), half_cell))
+
+    if job.windows:
+        mean_squares = np.array([_mean_square(window, pilots) for window in job.windows])
+    else:
+        mean_squares = np.array([[(_TYPICAL_FIELD_FRACTION * peak) ** 2]])
+    typical_square = np.maximum(over_time(job, mean_squares), (_MIN_AMPLITUDE * peak) ** 2)
+    regions = Regions.of(boxes(job), np.log(typical_square) / 2)
     levels = np.array([regions.levels(pilot.envelopes, pilot.cell[:, None]) for pilot in pilots])
     return Measured(rays, pilots, regions, levels)
 
 
 def _mean_square(window: AbstractWindow, pilots: list[PilotBeams]) -> Float[np.ndarray, " times"]:
-    """Roughly, |u|² averaged under the window and over the pilots."""
-    x = cell_centres(window.bounds, _PROBES[window.dim]).reshape(-1, window.dim)
-    weight = abs(sample_window(window, x)) + 1e-30
-    x, squares = x.T[:, :, None, None], []
-    for pilot in pilots[:: len(pilots) // _PROBED_PILOTS + 1]:
-        spread = jax.tree.map(lambda a: a[..., None, :, :], pilot.envelopes)
-        level = level_in(spread, x, pilot.cell[:, None]).max(2)
-        squares.append(weight @ np.exp(2 * level.astype(float)) / weight.sum())
-    return np.mean(squares, 0)
+    """Estimate |u|², averaged under the window and over the pilots, from the highest beams."""
+    probes = cell_centres(window.bounds, _PROBES_PER_AXIS[window.dim]).reshape(-1, window.dim)
+    weight = abs(sample_window(window, probes)) + _TINY_WEIGHT
+    # The probes and the beams broadcast to (probes, times, rays).
+    x = probes.T[:, :, None, None]
+    stride = len(pilots) // _MAX_PROBED_PILOTS + 1
+    mean_squares = []
+    for pilot in pilots[::stride]:
+        envelopes = jax.tree.map(lambda leaf: leaf[..., None, :, :], pilot.envelopes)
+        log_height = level_in(envelopes, x, pilot.cell[:, None]).max(2)
+        mean_squares.append(weight @ np.exp(2 * log_height.astype(float)) / weight.sum())
+    return np.mean(mean_squares, 0)

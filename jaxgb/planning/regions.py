@@ -1,4 +1,4 @@
-"""The boxes in which a job wants its result."""
+"""The regions of a job: one box round each of its windows, or one round all of its points."""
 
 import numpy as np
 from jaxtyping import Float
@@ -7,16 +7,21 @@ from ..model.job import Job
 from ..model.windows import Grid
 from ..numerics.points import hull
 
+# Traced points may be anywhere. A box this large holds them, and still has a finite centre.
+_UNBOUNDED = 1e15
+
 
 def boxes(job: Job) -> Float[np.ndarray, "regions n 2"]:
+    """Return the box of each region in which the job asks for its result."""
     if job.windows:
         return np.array([window.bounds for window in job.windows])
-    if isinstance(job.points, Grid | np.ndarray):
-        return np.array([job.points.bounds if isinstance(job.points, Grid) else hull(job.points)])
-    # Traced points may be anywhere.
-    return np.tile([-1e15, 1e15], (1, job.problem.dim, 1))
+    if isinstance(job.points, Grid):
+        return np.array([job.points.bounds])
+    if isinstance(job.points, np.ndarray):
+        return np.array([hull(job.points)])
+    return np.tile([-_UNBOUNDED, _UNBOUNDED], (1, job.problem.dim, 1))
 
 
 def over_time(job: Job, values: Float[np.ndarray, "regions times"]) -> np.ndarray:
-    """An average has one size for all its instants."""
+    """Return the values, or their mean if the job averages over time and so has one result."""
     return values if job.average is None else values.mean(1, keepdims=True)

@@ -7,19 +7,26 @@ from ..model.failures import BAD_INPUT, Failure
 
 T = TypeVar("T")
 
-# The slack of each try at a plan. Most that fail pass the first, with their y as one more pilot.
-_SLACKS = 1.0, 1.5, 1.5**2, 1.5**3
+# The safety factor of each attempt at a plan. Most plans that fail at some y pass the first
+# attempt, once that y is one of the pilots.
+_SAFETY_FACTORS = (1.0, 1.5, 1.5**2, 1.5**3)
+# An allowed error falls as this power of the safety factor, and so to a fifth at each attempt.
+_ERROR_EXPONENT = 4
 
 
 def with_more_slack(attempt: Callable[[float], tuple[T, Failure]]) -> tuple[T, Failure]:
-    """The result of the first `attempt(slack)` that holds, or else of the last that might have."""
-    for slack in _SLACKS[:-1]:
-        result, failure = attempt(slack)
-        if not failure or failure & BAD_INPUT and slack > 1:
+    """Call `attempt` with growing safety factors, and return the first result that is valid.
+
+    If none is, return the last. Larger sizes seldom correct a bad input, so that failure is
+    retried only once.
+    """
+    for safety_factor in _SAFETY_FACTORS[:-1]:
+        result, failure = attempt(safety_factor)
+        if not failure or (failure & BAD_INPUT and safety_factor > 1):
             return result, failure
-    return attempt(_SLACKS[-1])
+    return attempt(_SAFETY_FACTORS[-1])
 
 
-def tightened(error: float, slack: float) -> float:
-    """An allowed error, under `slack`. Each retry has 1.5 times that, and a fifth of the error."""
-    return error / slack**4
+def tightened(error: float, safety_factor: float) -> float:
+    """Return what an allowed error becomes under the safety factor."""
+    return error / safety_factor**_ERROR_EXPONENT

@@ -20,72 +20,89 @@ from ..scene.samplers import tables_at
 
 # The bound on k²·(2δc/c)·h². From 0.03 to 1, the error of beams against the exact field is flat.
 _MAX_TRAPPING = 0.2
-# The cells across a table, of which the fewest that meet the bound are taken.
-_CELLS = np.round(16 * 2 ** np.arange(0, 10, 0.25)).astype(int)
+# The candidate numbers of cells across a table, four to each doubling. The fewest that meet the
+# bound are taken.
+_CELL_COUNTS = np.round(16 * 2 ** np.arange(0, 10, 0.25)).astype(int)
 # Rays that carry no wave see a table as a wave of this many radians across it would.
 _RADIANS_WITHOUT_WAVE = 1e3
 # A `Profile` is rough if its slope varies this many times as much as the smooth spline's does.
-_ROUGH = 3.0
-# One with up to this many rows is taken as it is, since those cost few steps.
-_FEW_ROWS = 32
+_ROUGHNESS_RATIO = 3.0
+# A `Profile` with up to this many rows is taken as it is, since those cost few steps.
+_MAX_UNSMOOTHED_ROWS = 32
 
 
 def with_smooth_tables(job: Job, y: Float[np.ndarray, " N"], *, has_wave: bool = True) -> Job:
-    """The lengths are chosen once, at this y, for the job's highest frequency."""
+    """Return the job with each table of its speed smoothed as far as the wave allows.
+
+    The smoothing lengths are chosen once, for the job's highest frequency. A later plan of the
+    same job reuses them, so that it solves the same model.
+
+    Args:
+        job: The job whose speed may read tables.
+        y: The inputs at which the tables are examined.
+        has_wave: False if the rays carry no wave, so that there is no wavelength to smooth to.
+    """
     speed = job.problem.speed
-    if not (kinds := kinds_read(speed)):
+    kinds = kinds_read(speed)
+    if not kinds:
         return job
-    rows = max(shape.shape[0] for shape in speed.program.constant_shapes if shape.shape)
-    if rows <= _FEW_ROWS and not any(kind.has_corners for kind in kinds):
+    max_rows = max(shape.shape[0] for shape in speed.program.constant_shapes if shape.shape)
+    if max_rows <= _MAX_UNSMOOTHED_ROWS and not any(kind.has_corners for kind in kinds):
         return job
 
-    def choose() -> list[Smoother | None]:
-        lookups, usual_speed = on_host(
+    def choose_smoothers() -> list[Smoother | None]:
+        lookups, typical_speed = on_host(
             lambda engine: engine.run(tables_at, job.problem, as_leaf(y))
         )
-        wavenumber = 1 / (job.eps * float(usual_speed)) if has_wave else None
+        wavenumber = 1 / (job.eps * float(typical_speed)) if has_wave else None
         return [
-            _smoother(each, wavenumber) if isinstance(each, DepthLookup) else None
-            for each in lookups
+            _choose_smoother(lookup, wavenumber) if isinstance(lookup, DepthLookup) else None
+            for lookup in lookups
         ]
 
-    smoothers = job.choices.once("smoothing", choose)
+    smoothers = job.choices.once("smoothing", choose_smoothers)
     if not any(smoothers):
         return job
-    remaining = iter(smoothers)
+    # The lookups are read in the order in which `tables_at` listed them.
+    remaining_smoothers = iter(smoothers)
 
     def read(lookup: Lookup) -> Array:
-        smoother = next(remaining)
-        return smoother.read(lookup) if smoother and isinstance(lookup, DepthLookup) else lookup()
+        smoother = next(remaining_smoothers)
+        if smoother and isinstance(lookup, DepthLookup):
+            return smoother.read(lookup)
+        return lookup()
 
     problem = dataclasses.replace(job.problem, speed=with_tables_read(speed, read))
     return dataclasses.replace(job, problem=problem)
 
 
-def _smoother(lookup: DepthLookup, wavenumber: float | None) -> Smoother | None:
-    """None if the table is smooth enough as it is."""
-    (low, high), edges, table = span_of(lookup), lookup.edges, np.asarray(lookup.table, float)
-    if isinstance(lookup, CubicLookup) and len(edges) <= _FEW_ROWS:
+def _choose_smoother(lookup: DepthLookup, wavenumber: float | None) -> Smoother | None:
+    """Return the coarsest smoother that meets the bound, or None if the table needs none."""
+    top, bottom = span_of(lookup)
+    edges = lookup.edges
+    table = np.asarray(lookup.table, float)
+    if isinstance(lookup, CubicLookup) and len(edges) <= _MAX_UNSMOOTHED_ROWS:
         return None
-    wavenumber = wavenumber or _RADIANS_WITHOUT_WAVE / (high - low)
-    # The padding of several casts repeats the last.
+    wavenumber = wavenumber or _RADIANS_WITHOUT_WAVE / (bottom - top)
+    # The padding of several casts repeats the last one.
     casts = np.unique(table.reshape(-1, *table.shape[-2:]), axis=0)
-    z = np.union1d(edges[(low < edges) & (edges < high)], [low, high])
-    values = bare_cubic(casts, (..., np.searchsorted(edges, z, "right")), z)
+    depths = np.union1d(edges[(top < edges) & (edges < bottom)], [top, bottom])
+    original = bare_cubic(casts, (..., np.searchsorted(edges, depths, "right")), depths)
 
-    def smoothed(cells: int) -> tuple[Smoother, np.ndarray]:
-        smoother = smoother_for(lookup, int(cells))
-        return smoother, smoother.value(smoother.polynomials(casts), (slice(None),), z)
+    def smooth_on(cell_count: int) -> tuple[Smoother, np.ndarray]:
+        smoother = smoother_for(lookup, int(cell_count))
+        return smoother, smoother.value(smoother.polynomials(casts), (slice(None),), depths)
 
-    smoother, smooth = smoothed(_CELLS[0])
-    for cells in _CELLS[1:]:
-        contrast = 2 * abs(smooth - values).max() / values.mean()
+    smoother, smoothed = smooth_on(_CELL_COUNTS[0])
+    for cell_count in _CELL_COUNTS[1:]:
+        contrast = 2 * abs(smoothed - original).max() / original.mean()
         if contrast * (wavenumber * smoother.spacing) ** 2 <= _MAX_TRAPPING:
             break
-        smoother, smooth = smoothed(cells)
+        smoother, smoothed = smooth_on(cell_count)
 
-    def variation(values: np.ndarray) -> float:
-        return float(abs(np.diff(np.diff(values) / np.diff(z))).sum())
+    def slope_variation(values: np.ndarray) -> float:
+        slopes = np.diff(values) / np.diff(depths)
+        return float(abs(np.diff(slopes)).sum())
 
-    is_rough = variation(values) > _ROUGH * variation(smooth)
+    is_rough = slope_variation(original) > _ROUGHNESS_RATIO * slope_variation(smoothed)
     return smoother if lookup.has_corners or is_rough else None

@@ -1,6 +1,7 @@
-"""The lattice: its step for each wave and axis, and which of its rays are traced.
+"""The step of the lattice for each wave and axis, and which of its rays are traced.
 
-The step is the longest whose bound in `aliasing`, summed over the pilot rays, is a share of `tol`.
+The lattice is the grid of points from which beams start. Its step is the longest for which the
+bound of `pipeline/aliasing.py`, summed over the pilot rays, stays within a fraction of `tol`.
 """
 
 import functools
@@ -24,91 +25,149 @@ from .pilot_rays import PilotRays
 from .regions import over_time
 from .slack import tightened
 
-# The share of `tol` that one axis of one wave may alias: there are up to three axes.
-_AXIS_SHARE = 0.3
-# Rays whose whole height is below this part of that share cannot decide a step.
-_IGNORED = 0.1
-# In widths. Data that needs a finer lattice is not smooth, and would never be satisfied.
+# The fraction of `tol` that one axis of one wave may alias: there are up to three axes.
+_TOL_FRACTION_PER_AXIS = 0.3
+# Rays whose whole height is below this fraction of the allowed error cannot decide a step.
+_IGNORED_FRACTION = 0.1
+# In beam widths. Data that needs a finer lattice is not smooth, and would never be satisfied.
 _FINEST_STEP = 0.15
 # Where rays spread, the integrand is narrower than a beam. The finest step follows it once it is
 # this many times narrower.
-_NARROWING = 4
+_NARROWING_THRESHOLD = 4
+# This keeps the integrand's width finite for a wave of which no ray contributes.
+_TINY_WAVENUMBER = 1e-30
 # A rough amplitude has no bandwidth. It is given this many over its scale, so that the bound stays
 # finite, and fails.
-_MOST_BANDWIDTH = 12
+_MAX_BANDWIDTH = 12
 # The bound errs high, by up to about this factor, so only a larger one is worth a warning.
-_WARNED = 30
+_WARNING_FACTOR = 30
 # The check allows this many times what the pilots alias, for the values of y between them.
 _CHECK_MARGIN = 3
-# Bisection over this range of steps, in so many halvings, ends within about 1%.
-_RANGE, _HALVINGS = 300, 9
+# The search for a step goes up to this many times the finest one, beyond any that is allowed.
+_SEARCH_RANGE = 300
+# This many bisections of that range, on a logarithmic scale, end within about 1%.
+_BISECTIONS = 9
 
 
 def longest_steps(
-    error: Callable[[int, float], float], allowed: float, least: Vector, most: Vector | float
+    error: Callable[[int, float], float], allowed: float, min_step: Vector, max_step: Vector | float
 ) -> tuple[Vector, float]:
-    """Per axis, the longest step with `error(axis, step)` ≤ `allowed`; and the errors' sum."""
-    low, high = np.array(least, float), _RANGE * np.array(least, float)
-    for _ in range(_HALVINGS):
+    """Return the longest acceptable step on each axis, and the sum of the errors of those steps.
+
+    Args:
+        error: The error as a function of the axis and the step. It must grow with the step.
+        allowed: The error that each axis may have.
+        min_step: The finest step on each axis, which is taken even if its error is too large.
+        max_step: The longest step that may be returned.
+    """
+    low = np.array(min_step, float)
+    high = _SEARCH_RANGE * low
+    for _ in range(_BISECTIONS):
         trial = np.sqrt(low * high)
-        fine = np.array([error(axis, step) <= allowed for axis, step in enumerate(trial)])
-        low, high = np.where(fine, trial, low), np.where(fine, high, trial)
-    steps = np.minimum(low, most)
-    return steps, sum(itertools.starmap(error, enumerate(steps)))
+        is_accurate = np.array([error(axis, step) <= allowed for axis, step in enumerate(trial)])
+        low = np.where(is_accurate, trial, low)
+        high = np.where(is_accurate, high, trial)
+    steps = np.minimum(low, max_step)
+    return steps, sum(error(axis, step) for axis, step in enumerate(steps))
 
 
 def beam_spacing(
-    job: Job, slack: float, transport: BeamTransport, measured: Measured
+    job: Job, safety_factor: float, transport: BeamTransport, measured: Measured
 ) -> tuple[list[Vector], list[Vector], Float[np.ndarray, "regions times"]]:
-    """Each wave's steps and its amplitude's bandwidths, and the aliasing that the check allows."""
-    (_, extents, coarse, *_), pilots, regions, levels = measured
-    # Errors are relative to the volume of z whose rays reach a region.
-    reaching = (np.exp(np.minimum(levels, 0)) * coarse.volume).sum(-1).mean(0)
-    volume, tol = over_time(job, np.maximum(reaching, coarse.volume.max())), transport.launch.tol
+    """Choose the lattice's steps, and warn if no affordable ones are sure to meet `tol`.
+
+    Returns:
+        The steps of each wave, the bandwidths of each wave's amplitude, and the aliasing that the
+        check at every y allows.
+    """
+    extents = measured.rays.extents
+    pilot_lattice = measured.rays.lattice
+    tol = transport.launch.tol
+    # Errors are relative to the volume of the starting points whose rays reach a region.
+    heights = np.exp(np.minimum(measured.levels, 0))
+    reaching_volume = (heights * pilot_lattice.volume).sum(-1).mean(0)
+    reference_volume = over_time(job, np.maximum(reaching_volume, pilot_lattice.volume.max()))
+    # On each axis, the shorter of the beams' width and the amplitude's scale.
     scales = [1 / np.maximum(1 / float(transport.width), extent.variation) for extent in extents]
-    pairs = zip(extents, scales, strict=True)
-    bandwidths = [np.minimum(extent.bandwidth, _MOST_BANDWIDTH / scale) for extent, scale in pairs]
-    bounds = [
-        beam_aliasing(pilot.beams, coarse, regions, coarse.per_ray(bandwidths), level)
-        for pilot, level in zip(pilots, levels, strict=True)
+    bandwidths = [
+        np.minimum(extent.bandwidth, _MAX_BANDWIDTH / scale)
+        for extent, scale in zip(extents, scales, strict=True)
     ]
-    bound = jax.tree.map(lambda *leaves: np.stack(leaves, -4), *bounds)
-    owner, share, found = (
-        coarse.per_ray(range(len(extents))),
-        tightened(_AXIS_SHARE * tol, slack),
-        [],
-    )
+    bound = _aliasing_of_pilots(measured, bandwidths)
+    wave_of_ray = pilot_lattice.per_ray(range(len(extents)))
+    allowed = tightened(_TOL_FRACTION_PER_AXIS * tol, safety_factor)
+    contributes = bound.inside.max((0, 1, 2)) > _IGNORED_FRACTION * allowed
 
-    def aliased(own: Aliasing, cells: np.ndarray, axis: int, step: float) -> float:
-        return (own.error(axis, step) @ cells / volume).max()
+    def aliasing_error(wave_bound: Aliasing, volumes: np.ndarray, axis: int, step: float) -> float:
+        return (wave_bound.error(axis, step) @ volumes / reference_volume).max()
 
+    steps = []
+    errors = []
     for k, scale in enumerate(scales):
-        used = (owner == k) & (bound.inside.max((0, 1, 2)) > _IGNORED * share)
-        own = Aliasing(*(part[..., used] for part in bound))
-        narrowest = np.minimum(scale, _NARROWING / own.linear.max((1, 2, 3, 4), initial=1e-30))
-        error = functools.partial(aliased, own, coarse.volume[used])
-        found.append(longest_steps(error, share, _FINEST_STEP * narrowest, LONGEST_STEP * scale))
-    steps, errors = zip(*found, strict=True)
-    if sum(errors) > _WARNED * tol:
+        is_used = (wave_of_ray == k) & contributes
+        wave_bound = Aliasing(*(array[..., is_used] for array in bound))
+        max_wavenumber = wave_bound.linear.max((1, 2, 3, 4), initial=_TINY_WAVENUMBER)
+        narrowest = np.minimum(scale, _NARROWING_THRESHOLD / max_wavenumber)
+        wave_steps, error = longest_steps(
+            functools.partial(aliasing_error, wave_bound, pilot_lattice.volume[is_used]),
+            allowed,
+            min_step=_FINEST_STEP * narrowest,
+            max_step=LONGEST_STEP * scale,
+        )
+        steps.append(wave_steps)
+        errors.append(error)
+
+    total_error = sum(errors)
+    if total_error > _WARNING_FACTOR * tol:
         warn(
             f"No affordable lattice of beams is sure to meet tol={tol:g}: the amplitude is not "
             "smooth, or the rays are too tangled. Smooth the data or the medium, or compare with "
             "`FullWave()`."
         )
-    return list(steps), bandwidths, _CHECK_MARGIN * max(sum(errors), tol) * volume
+    return steps, bandwidths, _CHECK_MARGIN * max(total_error, tol) * reference_volume
 
 
-def require_rays(boxes: list[np.ndarray], steps: list[Vector], per_ray: float, cure: str) -> None:
-    rays = sum(cell_counts(box, step).prod() for box, step in zip(boxes, steps, strict=True))
-    require_memory(rays * per_ray, f"Tracing {rays:,.0f} rays", cure)
+def _aliasing_of_pilots(measured: Measured, bandwidths: list[Vector]) -> Aliasing:
+    """Return the pilots' bounds, stacked on a new axis before (regions, times, rays)."""
+    lattice = measured.rays.lattice
+    ray_bandwidths = lattice.per_ray(bandwidths)
+    bounds = [
+        beam_aliasing(pilot.beams, lattice, measured.regions, ray_bandwidths, levels)
+        for pilot, levels in zip(measured.pilots, measured.levels, strict=True)
+    ]
+    return jax.tree.map(lambda *leaves: np.stack(leaves, -4), *bounds)
+
+
+def require_rays(
+    boxes: list[np.ndarray], steps: list[Vector], bytes_per_ray: float, cure: str
+) -> None:
+    """Check that lattices with these steps on these boxes fit in memory, or else advise `cure`."""
+    count = sum(cell_counts(box, step).prod() for box, step in zip(boxes, steps, strict=True))
+    require_memory(count * bytes_per_ray, f"Tracing {count:,.0f} rays", cure)
 
 
 def thinned_lattice(
     rays: PilotRays, steps: list[Vector], needed: np.ndarray, cells: float
 ) -> Lattice:
-    """The lattice on the supports, kept only within so many `cells` round `needed` pilot rays."""
-    coarse, supports = rays.lattice, [extent.support for extent in rays.extents]
-    corners = np.array(list(itertools.product((-0.5, 0.5), repeat=len(coarse.step)))) * cells
-    parts = zip(coarse.points, coarse.split(needed), coarse.split(coarse.step), strict=True)
-    hulls = [(z.T[use][:, None] + corners * h[:, 0]).reshape(-1, len(z)) for z, use, h in parts]
-    return build_lattice(supports, steps, hulls)
+    """Return the lattice on the supports, without the parts whose rays reach no region.
+
+    Args:
+        rays: The pilot rays.
+        steps: The steps of each wave's lattice.
+        needed: Whether each pilot ray contributes to the result.
+        cells: The side of the box that is kept round each needed pilot ray, in pilot cells.
+    """
+    pilot_lattice = rays.lattice
+    supports = [extent.support for extent in rays.extents]
+    dim = len(pilot_lattice.step)
+    corners = np.array(list(itertools.product((-0.5, 0.5), repeat=dim))) * cells
+    kept_corners = []
+    for points, is_needed, pilot_steps in zip(
+        pilot_lattice.points,
+        pilot_lattice.split(needed),
+        pilot_lattice.split(pilot_lattice.step),
+        strict=True,
+    ):
+        box_corners = points.T[is_needed][:, None] + corners * pilot_steps[:, 0]
+        kept_corners.append(box_corners.reshape(-1, len(points)))
+    return build_lattice(supports, steps, kept_corners)

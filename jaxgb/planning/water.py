@@ -1,6 +1,9 @@
-"""Where the water is at each pilot, and whether the walls and the data make sense there."""
+"""Where the water is at each pilot, and whether the boundaries and the data make sense there.
 
-import itertools
+`survey_water` samples the surface and the seabed over a span of ranges. The planners ask the
+resulting `Water` for its depth, its extent, and the length of its finest feature.
+"""
+
 from typing import NamedTuple
 
 import jax
@@ -19,136 +22,173 @@ from .content import arrays_at
 from .regions import boxes
 from .survey import sample_data
 
-# Ranges at which the walls are looked at, over a whole scene.
-_RANGES = 2048
-# A bank that is shallower over only this share of them needs no images of its own.
-_SHOAL_SHARE = 0.05
-# Under this share of the largest, a slope is level, and an overlap of two walls is their meeting.
-_SLIGHT = 1e-3
+# The boundaries are sampled at this many ranges over a whole scene. Finer features go unseen.
+_RANGE_SAMPLES = 2048
+# A bank that is shallower over only this fraction of the ranges needs no images of its own.
+_SHOAL_FRACTION = 0.05
+# Under this fraction of the largest, a slope is flat, a depth is land, and an overlap of the two
+# boundaries is their meeting.
+_NEGLIGIBLE_FRACTION = 1e-3
+# This avoids a division by zero where the boundaries are parallel.
+_TINY_SLOPE = 1e-30
 # A row of images is cut here. Beams that would need more are made narrower.
 MOST_IMAGES = 8
-# Initial data is looked at in so many points, and may have this share of its peak beyond a wall.
-_DATA_POINTS, _MOST_DRY = 4096, 0.05
+# Initial data is sampled at this many points of its support, to see whether a boundary cuts it.
+_DATA_SAMPLES = 4096
+# A pulse's tail always crosses a boundary, so this fraction of its peak may lie outside the water.
+_MAX_FRACTION_OUTSIDE = 0.05
+# The `side` of the surface.
+_TOP = -1
+# The `side` of the seabed.
+_BOTTOM = 1
 
 
 class Water(NamedTuple):
-    """The depths of the surface and of the bed, at each pilot. A missing one is infinitely far."""
+    """The depths of the surface and the seabed at each pilot. A missing one is infinitely far."""
 
     ranges: Float[np.ndarray, " ranges"]
     top: Float[np.ndarray, "pilots ranges"]
     bottom: Float[np.ndarray, "pilots ranges"]
 
     def gaps(self, pilot: int, x: Float[np.ndarray, "2 *points"]) -> Float[np.ndarray, "2 *points"]:
-        """The depth of water above each point, and below it."""
-        top, bottom = (
-            np.interp(x[0], self.ranges, wall[pilot]) if np.isfinite(wall).all() else wall[0, 0]
-            for wall in (self.top, self.bottom)
-        )
-        return np.stack([x[1] - top, bottom - x[1]])
+        """Return the depth of water above each point, and below it, at this pilot."""
+
+        def depth_of(boundary: Float[np.ndarray, "pilots ranges"]) -> np.ndarray:
+            if np.isfinite(boundary).all():
+                return np.interp(x[0], self.ranges, boundary[pilot])
+            return boundary[0, 0]
+
+        return np.stack([x[1] - depth_of(self.top), depth_of(self.bottom) - x[1]])
 
     @property
     def depth(self) -> float:
-        """The usual one, at the shallowest pilot."""
-        return self._quantile(0.5)
+        """The median depth of the water, at the shallowest pilot."""
+        return self._depth_quantile(0.5)
 
     @property
     def shoal(self) -> float:
-        """The depth of all but the shallowest banks."""
-        return self._quantile(_SHOAL_SHARE)
+        """The depth that the water exceeds everywhere but on the shallowest banks."""
+        return self._depth_quantile(_SHOAL_FRACTION)
 
-    def _quantile(self, fraction: float) -> float:
-        """Of the water's depth at the shallowest pilot. Land does not count."""
+    def _depth_quantile(self, fraction: float) -> float:
+        """Return a quantile of the water's depth at the shallowest pilot. Land does not count."""
         quantiles = []
         for depths in self.bottom - self.top:
             if np.isinf(depths).all():
                 return np.inf
-            wet = depths[depths > _SLIGHT * depths.max()]
-            quantiles.append(np.quantile(wet, fraction))
+            is_water = depths > _NEGLIGIBLE_FRACTION * depths.max()
+            quantiles.append(np.quantile(depths[is_water], fraction))
         return float(min(quantiles))
 
-    def room(self, most: float) -> Float[np.ndarray, "2 2"]:
-        """The box of the walls. Where they close in past an end, it goes on by up to `most`, to
-        where they would meet and send the rays back."""
-        walls = np.concatenate([self.top, self.bottom])
-        depths, ends = walls[np.isfinite(walls)], self.ranges[[0, -1]]
-        if np.isfinite(walls).all() and (step := self.ranges[1] - self.ranges[0]):
-            water = self.bottom - self.top
-            closing = (water[:, [1, -2]] - water[:, [0, -1]]) / step
-            way = np.where(closing > 0, water[:, [0, -1]] / np.maximum(closing, 1e-30), 0)
-            ends = ends + np.minimum(way, most).max(0) * [-1, 1]
-        return np.array([ends, [depths.min(), depths.max()]])
+    def room(self, max_extension: float) -> Float[np.ndarray, "2 2"]:
+        """Return the box that holds the boundaries, in range and depth.
+
+        Where they converge past an end, the box goes on to where they would meet and send the rays
+        back, but by no more than `max_extension`.
+        """
+        boundaries = np.concatenate([self.top, self.bottom])
+        boundary_depths = boundaries[np.isfinite(boundaries)]
+        span = self.ranges[[0, -1]]
+        range_step = self.ranges[1] - self.ranges[0]
+        if np.isfinite(boundaries).all() and range_step:
+            water_depths = self.bottom - self.top
+            end_depths = water_depths[:, [0, -1]]
+            closing_slope = (water_depths[:, [1, -2]] - end_depths) / range_step
+            distance_to_apex = np.where(
+                closing_slope > 0, end_depths / np.maximum(closing_slope, _TINY_SLOPE), 0
+            )
+            span = span + np.minimum(distance_to_apex, max_extension).max(0) * [-1, 1]
+        return np.array([span, [boundary_depths.min(), boundary_depths.max()]])
 
     @property
     def feature(self) -> float:
-        """The least range from a crest to a trough of a wall, which no step may jump."""
-        least = np.inf
+        """The shortest range from a crest to a trough of a boundary, which no step may jump."""
+        shortest = np.inf
         for depths in (*self.top, *self.bottom):
-            if np.isfinite(depths).all():
-                slopes = np.diff(depths)
-                sloping = np.flatnonzero(abs(slopes) > _SLIGHT * abs(slopes).max())
-                turns = sloping[1:][np.diff(np.sign(slopes[sloping])) != 0]
-                ends = np.r_[sloping[:1], turns, sloping[-1:] + 1] if len(turns) else turns
-                least = min(least, np.diff(self.ranges[ends]).min(initial=np.inf))
-        return least
+            if not np.isfinite(depths).all():
+                continue
+            slopes = np.diff(depths)
+            sloping = np.flatnonzero(abs(slopes) > _NEGLIGIBLE_FRACTION * abs(slopes).max())
+            turning_points = sloping[1:][np.diff(np.sign(slopes[sloping])) != 0]
+            if len(turning_points):
+                # The first slope's start and the last one's end count as a crest or a trough.
+                extrema = np.r_[sloping[:1], turning_points, sloping[-1:] + 1]
+                shortest = min(shortest, np.diff(self.ranges[extrema]).min())
+        return shortest
 
 
 def survey_water(problem: ProblemSnapshot, ys: np.ndarray, span: np.ndarray) -> Water:
-    """The walls over this `span` of ranges, unless they make no sense there."""
-    ranges = np.linspace(span[0], span[1], _RANGES)
-    walls = {side: np.full((len(ys), _RANGES), side * np.inf) for side in (-1, 1)}
-    for k, y in enumerate(ys):
-        found = sample(depths_at, (problem, as_leaf(y)), ranges[:, None]).T
-        for wall, depths in zip(problem.boundaries, found, strict=True):
-            walls[wall.side][k] = depths
-            if (bad := ~np.isfinite(depths)).any():
+    """Sample the boundaries over this `span` of ranges, and check that they enclose water."""
+    ranges = np.linspace(span[0], span[1], _RANGE_SAMPLES)
+    shape = (len(ys), _RANGE_SAMPLES)
+    depths_by_side = {_TOP: np.full(shape, -np.inf), _BOTTOM: np.full(shape, np.inf)}
+    for pilot, y in enumerate(ys):
+        sampled_depths = sample(depths_at, (problem, as_leaf(y)), ranges[:, None]).T
+        for boundary, depths in zip(problem.boundaries, sampled_depths, strict=True):
+            depths_by_side[boundary.side][pilot] = depths
+            is_bad = ~np.isfinite(depths)
+            if is_bad.any():
                 raise PlanError(
-                    f"The depth of the {wall.name} is not finite at the range {ranges[bad][0]:g}, "
-                    f"for y = {y.tolist()}. Mend its function."
+                    f"The depth of the {boundary.name} is not finite at the range "
+                    f"{ranges[is_bad][0]:g}, for y = {y.tolist()}. Correct its function."
                 )
-        top, bottom = walls[-1][k], walls[1][k]
+        top = depths_by_side[_TOP][pilot]
+        bottom = depths_by_side[_BOTTOM][pilot]
         # The two may meet, as at the apex of a wedge.
-        if (bad := top - bottom > _SLIGHT * abs(np.ptp(found))).any() or (top >= bottom).all():
-            j = bad.argmax()
+        is_crossed = top - bottom > _NEGLIGIBLE_FRACTION * abs(np.ptp(sampled_depths))
+        if is_crossed.any() or (top >= bottom).all():
+            first = is_crossed.argmax()
             raise PlanError(
-                f"The Seabed, at the depth {bottom[j]:g}, is not below the Surface, at {top[j]:g}, "
-                f"at the range {ranges[j]:g}, for y = {y.tolist()}. Depth points down: mend it, or "
-                "keep the sources and what listens to them off the land."
+                f"The Seabed, at the depth {bottom[first]:g}, is not below the Surface, at "
+                f"{top[first]:g}, at the range {ranges[first]:g}, for y = {y.tolist()}. Depth "
+                "points down: correct the depths, or keep the sources, receivers and windows off "
+                "the land."
             )
-    return Water(ranges, walls[-1], walls[1])
+    return Water(ranges, top=depths_by_side[_TOP], bottom=depths_by_side[_BOTTOM])
 
 
 def water_under(job: Job, ys: np.ndarray) -> Water:
-    """For initial data: the water from its supports to the windows or the points."""
+    """Return the water from the supports of initial data to the job's windows or points."""
     spans = [wave.support[0] for wave in job.problem.waves]
-    spans += [] if isinstance(job.points, jax.core.Tracer) else list(boxes(job)[:, 0])
+    if not isinstance(job.points, jax.core.Tracer):
+        spans += list(boxes(job)[:, 0])
     return survey_water(job.problem, ys, np.array([np.min(spans), np.max(spans)]))
 
 
 def require_wet_data(job: Job, ys: np.ndarray) -> None:
-    """Refuse initial data that a wall cuts: it would not meet the boundary condition."""
+    """Check that no boundary cuts the initial data, which would break the boundary condition."""
     if not job.problem.boundaries:
         return
     water = water_under(job, ys)
-    for (k, wave), (pilot, y) in itertools.product(enumerate(job.problem.waves), enumerate(ys)):
-        box = np.array(wave.support)
-        if k in job.problem.gridded:
-            size = abs(arrays_at(wave, k, y)[0])
-            x = mesh([np.linspace(a, b, m) for (a, b), m in zip(box, size.shape, strict=True)])
-        else:
-            x = fill(box, _DATA_POINTS)
-            size = abs(sample_data(job.problem, k, y, x).amplitude)
-        dry = size * (water.gaps(pilot, np.moveaxis(x, -1, 0)).min(0) < 0)
-        if dry.max() > _MOST_DRY * size.max():
-            raise PlanError(
-                f"Wave {k} starts outside the water: at x = {x[dry == dry.max()][0].tolist()} it "
-                f"has {dry.max() / size.max():.0%} of its peak. Move it off the boundaries."
-            )
+    for k in range(len(job.problem.waves)):
+        for pilot, y in enumerate(ys):
+            x, magnitude = _sample_magnitude(job, k, y)
+            is_outside = water.gaps(pilot, np.moveaxis(x, -1, 0)).min(0) < 0
+            outside = magnitude * is_outside
+            if outside.max() > _MAX_FRACTION_OUTSIDE * magnitude.max():
+                worst_point = x[outside == outside.max()][0]
+                raise PlanError(
+                    f"Wave {k} starts outside the water: at x = {worst_point.tolist()} it has "
+                    f"{outside.max() / magnitude.max():.0%} of its peak. Move it off the "
+                    "boundaries."
+                )
+
+
+def _sample_magnitude(job: Job, k: int, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return points that cover the support of wave k, and the modulus of its data there."""
+    wave = job.problem.waves[k]
+    box = np.array(wave.support)
+    if k in job.problem.gridded:
+        magnitude = abs(arrays_at(wave, k, y)[0])
+        sides = zip(box, magnitude.shape, strict=True)
+        return mesh([np.linspace(low, high, count) for (low, high), count in sides]), magnitude
+    x = fill(box, _DATA_SAMPLES)
+    return x, abs(sample_data(job.problem, k, y, x).amplitude)
 
 
 def image_count(water: Water | None, reach: float) -> int:
-    """How many images in a row, from wall to wall, a Gaussian of this reach needs."""
-    return (
-        int(np.clip(np.ceil(reach / max(water.shoal, reach / MOST_IMAGES)), 1, MOST_IMAGES))
-        if water
-        else 0
-    )
+    """Return how many images in a row, between the boundaries, a Gaussian of this reach needs."""
+    if water is None:
+        return 0
+    depth = max(water.shoal, reach / MOST_IMAGES)
+    return int(np.clip(np.ceil(reach / depth), 1, MOST_IMAGES))
