@@ -9,24 +9,36 @@ from ...runtime.checks import as_leaf
 from ...runtime.memory import require_memory
 from ..content import Content
 
-# No packet is sent with fewer radians than this to its width: it would spread at once.
-LOWEST = 1.0
+# No packet is launched with fewer radians than this to its width: it would spread at once.
+MIN_LAUNCHED_RADIANS = 1.0
 # The packets that matter lie within this many radians a width of the data's band. Their aliases lie
 # as far outside it, where a packet's spectrum has fallen to 4e-5.
 _PACKET_BAND = 4.5
 
 
-def sampling_grid(job: Job, k: int, content: Content, tol: float, width: float) -> Samples:
-    """The grid for wave k. A phase gets one that also resolves a packet of this `width`."""
-    wave, box = job.problem.waves[k], content.box
+def sampling_grid(job: Job, k: int, content: Content, *, tol: float, width: float) -> Samples:
+    """Return the grid for wave k.
+
+    A `GriddedWave` keeps its own. A `Wave` gets one that resolves its band and a packet of this
+    `width`, once the carrier at the band's centre is divided out.
+    """
+    wave = job.problem.waves[k]
+    box = content.box
     if isinstance(wave, Wave):
-        widths = np.ptp(content.band, axis=1) + 2 * _PACKET_BAND / width
-        counts = SIDE_MULTIPLE * np.ceil(widths * np.ptp(box, axis=1) / (2 * np.pi * SIDE_MULTIPLE))
-        spacing, carrier = np.ptp(box, axis=1) / counts, content.band.mean(1)
+        sides = np.ptp(box, axis=1)
+        band_widths = np.ptp(content.band, axis=1) + 2 * _PACKET_BAND / width
+        counts = SIDE_MULTIPLE * np.ceil(band_widths * sides / (2 * np.pi * SIDE_MULTIPLE))
+        spacing = sides / counts
         origin = box[:, 0] + spacing / 2
+        carrier = content.band.mean(1)
     else:
-        counts, spacing, origin, carrier = wave.shape, wave.spacing, wave.origin, 0 * box[:, 0]
+        counts = wave.shape
+        spacing = wave.spacing
+        origin = wave.origin
+        carrier = 0 * box[:, 0]
     size = np.prod(counts, dtype=float)
     require_memory(BYTES_PER_SAMPLE * size, f"Wave {k} on {size:,.0f} points", "Use a larger eps.")
-    leaves = origin, spacing, carrier, job.eps, np.sqrt(tol) * content.peak, LOWEST / width
+    negligible_amplitude = np.sqrt(tol) * content.peak
+    min_wavenumber = MIN_LAUNCHED_RADIANS / width
+    leaves = (origin, spacing, carrier, job.eps, negligible_amplitude, min_wavenumber)
     return Samples(job.problem, k, tuple(map(int, counts)), *map(as_leaf, leaves))

@@ -1,4 +1,8 @@
-"""The packets' lattice: its step, from the stretch of the flow, and the sum on it."""
+"""The packets' lattice: its step, from the stretch of the flow, and the sum on it.
+
+`shoot_packets` traces the packets of a coarse lattice at each pilot. `plan_packets` finds from them
+how fine the lattice must be, refines it, and sizes the sum as for any other beams.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -17,43 +21,36 @@ from ...runtime.checks import as_leaf, warn
 from ...runtime.memory import require_memory
 from ..beam_sum import sum_on_lattice
 from ..content import Content
-from ..pilot_beams import measure
+from ..pilot_beams import Measured, measure
 from ..pilot_rays import PilotRays, shoot_lattice
 from ..slack import tightened
 from ..spacing import longest_steps
-from ..validity.beams import ARRIVING
+from ..validity.beams import ARRIVING_LEVEL
 from ..validity.roughness import warn_if_rough
-from .density import COARSE_STEP, LOW, Density, density_of, refined, wave_weights
-from .grid import LOWEST, sampling_grid
+from .density import COARSE_STEP, MIN_ACCURATE_RADIANS, Density, density_of, refined, wave_weights
+from .grid import MIN_LAUNCHED_RADIANS, sampling_grid
 
-# The share of `tol` that the coarse nodes left out may hold of the energy. The fine lattice's rim
-# is ragged, and misses up to five times that. A field feels the root of it.
-_TAIL, _FIELD_TAIL = 0.1, 0.01
-# In widths. The finest step is the most that is affordable. At the longest, packets that do not
-# move give the data back to 2e-4.
-_FINEST_STEP, _LONGEST_STEP = 0.45, 1.0
-# An alias lies several widths from the wave in phase space, so the two hardly interfere. On random
-# media, Q felt under a tenth of its amplitude.
+# The coarse nodes that are left out may hold this fraction of `tol` of the energy. The fine
+# lattice's edge is ragged, and misses up to five times that.
+_Q_TAIL_FRACTION = 0.1
+# A field feels the root of the missed energy, so it may miss less.
+_FIELD_TAIL_FRACTION = 0.01
+# In widths. A finer lattice is not affordable.
+_FINEST_STEP = 0.45
+# In widths. At this step, packets that do not move give the data back to 2e-4.
+_LONGEST_STEP = 1.0
+# The aliased amplitude may be this many times `tol`. An alias lies several widths from the wave in
+# phase space, so the two hardly interfere. On random media, Q felt under a tenth of its amplitude.
 _ALIAS_ALLOWANCE = 10
 # Where even the finest step aliases this much of the amplitude, Q may feel a percent.
-_MOST_ALIASED = 0.1
+_MAX_ALIASED = 0.1
 # The check allows this many times what the pilots alias, for the values of y between them.
 _CHECK_MARGIN = 2
-# The lattice's packets already spread over the data's own band, so little of each one's counts.
+# The fraction of a packet's own spectrum that counts towards the bandwidth of u. It is small, since
+# the lattice's packets already spread over the data's band.
 _BLUR = 0.5
-# The share of the energy at too low a frequency that is worth a warning.
-_MOST_LOW = 0.01
-
-
-def _lattice(nodes: Int[np.ndarray, "packets row"], h: float, width: float) -> Lattice:
-    count, n = len(nodes), nodes.shape[1] // 2
-    points = np.column_stack(
-        [(nodes[:, :-1] + 0.5) * h * np.repeat([width, 1 / width], n), nodes[:, -1]]
-    )
-    alone = np.broadcast_to(np.arange(count, dtype=np.int32), (2, n, count))
-    return Lattice(
-        (as_leaf(points.T),), as_leaf(np.full((n, count), h * width)), alone, np.zeros(count, bool)
-    )
+# More of the energy than this at too low a frequency can move Q by a percent, so it is warned of.
+_MAX_LOW_FREQUENCY_FRACTION = 0.01
 
 
 class PilotPackets(NamedTuple):
@@ -65,70 +62,136 @@ class PilotPackets(NamedTuple):
     rays: PilotRays
 
 
+def _lattice_of(nodes: Int[np.ndarray, "packets row"], step: float, width: float) -> Lattice:
+    """Return the lattice whose points are the nodes' positions, wave vectors and signs."""
+    count = len(nodes)
+    dim = nodes.shape[1] // 2
+    coordinates = (nodes[:, :-1] + 0.5) * step * np.repeat([width, 1 / width], dim)
+    points = np.column_stack([coordinates, nodes[:, -1]])
+    return Lattice(
+        points=(as_leaf(points.T),),
+        step=as_leaf(np.full((dim, count), step * width)),
+        # Packets need no neighbours, so each is its own.
+        neighbours=np.broadcast_to(np.arange(count, dtype=np.int32), (2, dim, count)),
+        sentinel=np.zeros(count, bool),
+    )
+
+
+def _with_unit_eps(job: Job) -> Job:
+    """Return the job with ε = 1, since a packet's slowness is its wave vector."""
+    return dataclasses.replace(job, eps=1.0)
+
+
 def shoot_packets(
-    job: Job, ys: np.ndarray, slack: float, transport: BeamTransport, contents: dict[int, Content]
+    job: Job,
+    ys: np.ndarray,
+    safety_factor: float,
+    transport: BeamTransport,
+    contents: dict[int, Content],
 ) -> PilotPackets:
-    width, tol = float(transport.width), transport.launch.tol
-    tail = tightened(tol * (_TAIL if job.windows else _FIELD_TAIL), slack)
-    samples = [sampling_grid(job, k, content, tol, width) for k, content in contents.items()]
-    densities = [density_of(each, contents[each.index], ys, width, tail) for each in samples]
-    lattice = _lattice(np.concatenate([density.nodes for density in densities]), COARSE_STEP, width)
+    """Find the coarse nodes that hold the waves' energy, and trace their rays at each pilot."""
+    width = float(transport.width)
+    tol = transport.launch.tol
+    tail_fraction = _Q_TAIL_FRACTION if job.windows else _FIELD_TAIL_FRACTION
+    tail = tightened(tol * tail_fraction, safety_factor)
+    grids = [
+        sampling_grid(job, k, content, tol=tol, width=width) for k, content in contents.items()
+    ]
+    densities = [
+        density_of(grid, content, ys, width=width, tail=tail)
+        for grid, content in zip(grids, contents.values(), strict=True)
+    ]
+    nodes = np.concatenate([density.nodes for density in densities])
+    lattice = _lattice_of(nodes, COARSE_STEP, width)
     amplitudes = as_leaf(np.hstack([density.amplitudes for density in densities]))
     rays = shoot_lattice(
-        dataclasses.replace(job, eps=1.0), ys, slack, transport, lattice, amplitudes
+        _with_unit_eps(job), ys, safety_factor, transport, lattice, weights=amplitudes
     )
-    return PilotPackets(transport, samples, densities, rays)
+    return PilotPackets(transport, grids, densities, rays)
 
 
 def plan_packets(
-    job: Job, slack: float, pilots: PilotPackets, contents: dict[int, Content]
+    job: Job, safety_factor: float, pilots: PilotPackets, contents: dict[int, Content]
 ) -> tuple[BeamSum, float]:
-    """The plan, and the radians of phase that the medium's fine structure adds to the rays'."""
-    transport, samples, densities, rays = pilots
-    # The packets' slowness is their wave vector.
-    job, n = dataclasses.replace(job, eps=1.0), job.problem.dim
-    width, tol, peak = (
-        float(transport.width),
-        transport.launch.tol,
-        max(c.peak for c in contents.values()),
+    """Return the plan, and the radians of phase that rays miss in the medium's fine structure."""
+    job = _with_unit_eps(job)
+    transport = pilots.transport
+    width = float(transport.width)
+    tol = transport.launch.tol
+    peak = max(content.peak for content in contents.values())
+    measured = measure(job, transport, pilots.rays, peak, cell=COARSE_STEP * width / 2)
+    _warn_of_low_frequencies(pilots.densities, contents, width)
+    arriving = measured.levels.max((1, 2)) > ARRIVING_LEVEL
+    radians = warn_if_rough(job, pilots.rays, arriving, width=None)
+
+    allowed = tightened(_ALIAS_ALLOWANCE * tol, safety_factor)
+    step, aliased = _choose_step(measured, width, allowed)
+    packets_per_pilot_ray = np.full(
+        pilots.rays.lattice.size, (COARSE_STEP / step) ** (2 * job.problem.dim)
     )
-    measured = measure(job, transport, rays, peak, COARSE_STEP * width / 2)
-    low = np.average([d.low for d in densities], weights=[c.energy for c in contents.values()])
-    if low > _MOST_LOW:
+    count = packets_per_pilot_ray.sum()
+    bytes_per_packet = transport.bytes_per_ray * (len(job.times) + 1)
+    cure = "Use fewer times, a larger `tol` or `FullWave()`."
+    require_memory(count * bytes_per_packet, f"Tracing {count:,.0f} packets", cure)
+
+    lattice, weights = _fine_lattice(pilots, step, job.problem.dim)
+    plan = sum_on_lattice(
+        job, safety_factor, transport, measured, lattice, packets_per_pilot_ray, _BLUR
+    )
+    aliasing_limit = as_leaf(_CHECK_MARGIN * max(aliased, _ALIAS_ALLOWANCE * tol))
+    checks = dataclasses.replace(plan.checks, packet_aliasing=aliasing_limit)
+    return dataclasses.replace(plan, weights=weights, checks=checks), radians
+
+
+def _warn_of_low_frequencies(
+    densities: list[Density], contents: dict[int, Content], width: float
+) -> None:
+    fraction = np.average(
+        [density.low_frequency_fraction for density in densities],
+        weights=[content.energy for content in contents.values()],
+    )
+    if fraction > _MAX_LOW_FREQUENCY_FRACTION:
+        wavelength = 2 * np.pi * width / MIN_ACCURATE_RADIANS
         warn(
-            f"{low:.0%} of the data's energy is at too low a frequency for beams, with wavelengths "
-            f"above {2 * np.pi * width / LOW:.2g}, and is carried badly or not at all. Filter it "
+            f"{fraction:.0%} of the data's energy is at too low a frequency for beams, with "
+            f"wavelengths above {wavelength:.2g}, and is carried badly or not at all. Filter it "
             "out, or use `FullWave()`."
         )
-    radians = warn_if_rough(job, rays, measured.levels.max((1, 2)) > ARRIVING, None)
 
-    def aliased(axis: int, h: float) -> float:
-        pairs = zip(measured.pilots, rays.fans, strict=True)
-        return max(packet_aliasing(pilot.beams, fan.start, h * width) for pilot, fan in pairs)
 
-    allowed = tightened(_ALIAS_ALLOWANCE * tol, slack)
-    (h,), error = longest_steps(aliased, allowed, np.array([_FINEST_STEP]), _LONGEST_STEP)
-    if error > _MOST_ALIASED:
+def _choose_step(measured: Measured, width: float, allowed: float) -> tuple[float, float]:
+    """Return the lattice's step in widths, which all axes share, and the amplitude it aliases."""
+
+    def aliased_amplitude(axis: int, step: float) -> float:
+        return max(
+            packet_aliasing(pilot.beams, fan.start, step * width)
+            for pilot, fan in zip(measured.pilots, measured.rays.fans, strict=True)
+        )
+
+    (step,), aliased = longest_steps(
+        aliased_amplitude, allowed, min_step=np.array([_FINEST_STEP]), max_step=_LONGEST_STEP
+    )
+    if aliased > _MAX_ALIASED:
         warn(
             "The rays are too tangled for any affordable lattice of packets, so Q may be several "
             "percent off. Shorten the time, smooth the medium, or compare with `FullWave()`."
         )
-    stands_for = np.full(rays.lattice.size, (COARSE_STEP / h) ** (2 * n))
-    count, cure = stands_for.sum(), "Use fewer times, a larger `tol` or `FullWave()`."
-    per_ray = transport.bytes_per_ray * (len(job.times) + 1)
-    require_memory(count * per_ray, f"Tracing {count:,.0f} packets", cure)
+    return step, aliased
 
+
+def _fine_lattice(pilots: PilotPackets, step: float, dim: int) -> tuple[Lattice, PacketWeights]:
+    """Return the lattice of this step in the cells of the coarse nodes, and its weights."""
+    width = float(pilots.transport.width)
     # Packets that do not move miss 2·exp(−π²/h²) of the energy, or add it, on each of 2n axes.
-    spare, nodes, weights = tol + 4 * n * np.exp(-((np.pi / h) ** 2)), [], []
-    for each, density in zip(samples, densities, strict=True):
-        fine = refined(density.nodes, h)
-        nodes.append(fine[np.linalg.norm(fine[:, n:-1] + 0.5, axis=1) * h >= LOWEST])
-        # The coarse nodes measure poorly what lies at the lowest frequencies.
-        weights.append(
-            wave_weights(each, nodes[-1], h, width, density.missed + density.low + spare)
-        )
-    lattice = _lattice(np.concatenate(nodes), h, width)
-    plan = sum_on_lattice(job, slack, transport, measured, lattice, stands_for, _BLUR)
-    limit = as_leaf(_CHECK_MARGIN * max(error, _ALIAS_ALLOWANCE * tol))
-    checks = dataclasses.replace(plan.checks, packet_aliasing=limit)
-    return dataclasses.replace(plan, weights=PacketWeights(tuple(weights)), checks=checks), radians
+    energy_tol = pilots.transport.launch.tol + 4 * dim * np.exp(-((np.pi / step) ** 2))
+    all_nodes = []
+    weights = []
+    for samples, density in zip(pilots.samples, pilots.densities, strict=True):
+        nodes = refined(density.nodes, step)
+        radians_per_width = np.linalg.norm(nodes[:, dim:-1] + 0.5, axis=1) * step
+        nodes = nodes[radians_per_width >= MIN_LAUNCHED_RADIANS]
+        # The coarse nodes measure poorly what lies at the lowest frequencies, so it may be missed.
+        missed = density.missed_fraction + density.low_frequency_fraction + energy_tol
+        all_nodes.append(nodes)
+        weights.append(wave_weights(samples, nodes, step=step, width=width, missed_fraction=missed))
+    return _lattice_of(np.concatenate(all_nodes), step, width), PacketWeights(tuple(weights))

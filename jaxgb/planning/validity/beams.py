@@ -1,7 +1,8 @@
-"""All the warnings that apply to a sum of beams."""
+"""The warnings that apply to a sum of beams from initial data."""
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ...beams.superposition import BeamTransport
 from ...model.job import Job
@@ -13,35 +14,48 @@ from ..survey import Extent
 from .cuts import warn_of_cuts
 from .roughness import warn_if_rough
 
-# A smooth window is all but zero outside this share of its box: a bump is under 8% of its peak.
-_INNER_SHARE = 0.85
-# A ray arrives if its log height in a region is above this: 5% of the usual |u|.
-ARRIVING = -3
+# A ray arrives if its log height in a region is above this: 5% of the typical |u|.
+ARRIVING_LEVEL = -3
+# A smooth window is all but zero outside this fraction of its box: a bump is under 8% of its peak.
+_INNER_FRACTION = 0.85
 # A beam wider than this many scales of the amplitude blurs away over a third of its peak.
-_WIDEST = 1.25
+_MAX_WIDTH_IN_SCALES = 1.25
+# The suggested width is this fraction of √(scale/k), the geometric mean of the two limits on it.
+_SUGGESTED_WIDTH_FRACTION = 0.5
 
 
 def check_beams(job: Job, transport: BeamTransport, measured: Measured) -> None:
-    (rays, pilots, regions, levels), tol = measured, transport.launch.tol
+    """Warn if a cut in the data reaches the result, or the medium is too rough for the beams."""
+    tol = transport.launch.tol
+    # Traced points may be anywhere, so it is not known what reaches them.
     if not isinstance(job.points, jax.Array):
-        smooth = [window_bandwidth(window, tol) is not None for window in job.windows] or [False]
-        half = regions.half * np.where(smooth, _INNER_SHARE, 1)
-        inner = [Regions(regions.center, half, regions.level).levels(p.envelopes) for p in pilots]
-        warn_of_cuts(rays, np.exp(np.max(inner, (0, 1, 2))), tol)
-    warn_if_rough(job, rays, levels.max((1, 2)) > ARRIVING, float(transport.width))
+        warn_of_cuts(measured.rays, _heights_in_regions(job, measured, tol), tol)
+    arriving = measured.levels.max((1, 2)) > ARRIVING_LEVEL
+    warn_if_rough(job, measured.rays, arriving, width=float(transport.width))
+
+
+def _heights_in_regions(job: Job, measured: Measured, tol: float) -> Float[np.ndarray, " rays"]:
+    """Return each pilot beam's largest relative height in the part of a region that counts."""
+    regions = measured.regions
+    is_smooth = [window_bandwidth(window, tol) is not None for window in job.windows] or [False]
+    inner_half = regions.half * np.where(is_smooth, _INNER_FRACTION, 1)
+    inner_regions = Regions(regions.center, inner_half, regions.level)
+    levels = [inner_regions.levels(pilot.envelopes) for pilot in measured.pilots]
+    return np.exp(np.max(levels, (0, 1, 2)))
 
 
 def check_width(width: float, eps: float, extents: list[Extent]) -> None:
-    """A beam must be narrow against the amplitude, which it blurs, yet hold some oscillations."""
+    """Warn unless a beam is narrow against the amplitude, yet wide enough to oscillate."""
     variation = max(extent.variation.max() for extent in extents)
     wavenumber = max(extent.slowness for extent in extents) / eps
     if not variation * wavenumber > 0:
         return
+    suggested_width = _SUGGESTED_WIDTH_FRACTION / np.sqrt(variation * wavenumber)
     cure = (
-        f"Try `Beams(width={0.5 / np.sqrt(variation * wavenumber):.2g})`, or `FrozenBeams()`, "
-        "which picks its own. The default width √ε suits dimensionless problems only."
+        f"Try `Beams(width={suggested_width:.2g})`, or `FrozenBeams()`, which picks its own. "
+        "The default width √ε suits dimensionless problems only."
     )
-    if width * variation > _WIDEST:
+    if width * variation > _MAX_WIDTH_IN_SCALES:
         warn(
             f"The beams' width {width:.3g} is not small against the amplitude's scale "
             f"{1 / variation:.3g}, so they blur the wave. {cure}"

@@ -6,6 +6,7 @@ and zero times that is NaN. Such a function is refused only where its derivative
 
 import contextlib
 from collections.abc import Iterator
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -19,9 +20,10 @@ from ...scene.samplers import has_bad_gradient
 from .. import regions
 from ..sources.domain import source_places
 
-# A function can hide a singular branch only if it has one of these, and one of these.
-_CHOICES = {"select_n", "max", "min", "clamp", "cond"}
-_SINGULAR = {
+# A function can hide a singular branch only if it has one of these operations,
+_BRANCHING_OPERATIONS = {"select_n", "max", "min", "clamp", "cond"}
+# and one of these.
+_SINGULAR_OPERATIONS = {
     "sqrt",
     "rsqrt",
     "pow",
@@ -34,8 +36,10 @@ _SINGULAR = {
     "acosh",
     "cbrt",
 }
-# Points in each box, and pilots. No such point falls on a lone singularity, which rays avoid too.
-_POINTS, _PILOTS = 2048, 5
+# Points in each function's box. None of them falls on a lone singularity, which rays avoid too.
+_SAMPLE_POINTS = 2048
+# Only this many pilots are checked, since a bad branch seldom depends on y.
+_MAX_PILOTS = 5
 
 _CURE = (
     "A `jnp.where` is the usual cause: JAX differentiates the unused branch too. Make that "
@@ -44,56 +48,82 @@ _CURE = (
 )
 
 
-def _suspects(job: Job, ys: np.ndarray) -> Iterator[tuple[str, Snapshot, np.ndarray]]:
-    """Each function with its name, and the box where it is read."""
-    if job.problem._has_sources and job.points is None and not job.windows:
-        return
-    if job.problem._has_sources:
-        known = [*regions.boxes(job), hull(source_places(job.problem, ys))]
+class _UserFunction(NamedTuple):
+    """A function of the job, its name in a message, and the box in which it is read."""
+
+    role: Literal["speed", "data", "window"]
+    name: str
+    function: object
+    box: np.ndarray
+
+
+def _user_functions(job: Job, ys: np.ndarray) -> list[_UserFunction]:
+    """Return the job's speed, data and windows, unless it is not known where they are read."""
+    problem = job.problem
+    if problem._has_sources:
+        if job.points is None and not job.windows:
+            return []
+        known_boxes = [*regions.boxes(job), hull(source_places(problem, ys))]
     else:
-        known = [wave.support for wave in job.problem.waves] + [w.bounds for w in job.windows]
-    near = hull(np.hstack(known).T)
-    found: list[tuple[str, object, np.ndarray]] = [("`speed`", job.problem.speed, near)]
-    for k, wave in enumerate(job.problem.waves):
-        for name in ("phase", "amplitude", "velocity") if isinstance(wave, Wave) else ():
-            found.append((f"`{name}` of wave {k}", getattr(wave, name), np.array(wave.support)))
+        known_boxes = [wave.support for wave in problem.waves]
+        known_boxes += [window.bounds for window in job.windows]
+    functions = [_UserFunction("speed", "`speed`", problem.speed, hull(np.hstack(known_boxes).T))]
+    for k, wave in enumerate(problem.waves):
+        if isinstance(wave, Wave):
+            support = np.array(wave.support)
+            for field in ("phase", "amplitude", "velocity"):
+                name = f"`{field}` of wave {k}"
+                functions.append(_UserFunction("data", name, getattr(wave, field), support))
     for k, window in enumerate(job.windows):
-        found.append((f"window {k}", getattr(window, "function", None), np.array(window.bounds)))
-    for name, function, box in found:
-        if isinstance(function, Snapshot) and all(
-            function.program.operations & kind for kind in (_CHOICES, _SINGULAR)
-        ):
-            yield name, function, box
+        function = getattr(window, "function", None)
+        functions.append(_UserFunction("window", f"window {k}", function, np.array(window.bounds)))
+    return functions
+
+
+def _may_hide_singularity(function: object) -> bool:
+    if not isinstance(function, Snapshot):
+        return False
+    operations = function.program.operations
+    return bool(operations & _BRANCHING_OPERATIONS and operations & _SINGULAR_OPERATIONS)
 
 
 def require_derivatives(job: Job, ys: np.ndarray, *, in_y: bool, moves: bool = False) -> None:
-    """Raise if a derivative that the rays need, or else one `in_y` needs, is not finite.
+    """Check that the derivatives of the user's functions are finite where they are needed.
 
-    `moves` says that the windows are read where rays end, so that y moves their argument.
+    Args:
+        job: The job whose functions are checked.
+        ys: The pilots.
+        in_y: True to check what a derivative in y needs, and False for what the rays need.
+        moves: Whether the windows are read where rays end, so that y moves their argument.
     """
-    for name, function, box in _suspects(job, ys):
-        x, window = fill(box, _POINTS), name.startswith("window")
-        for y in [None] if window else as_leaf(ys[:_PILOTS]):
-            by_x, by_y = (part > 0 for part in sample(has_bad_gradient, (function, y), x))
+    for role, name, function, box in _user_functions(job, ys):
+        if not _may_hide_singularity(function):
+            continue
+        if in_y:
             # The speed is read on rays, which y moves. The data is read at points that stay.
-            bad = (
-                (by_x & (moves if window else name == "`speed`") | by_y)
-                if in_y
-                else by_x & (not window)
-            )
-            if bad.any():
-                place = f"x = {x[bad][0].round(6).tolist()}" + (
-                    f" and y = {y.tolist()}" if y is not None else ""
-                )
+            needs_x_derivative = moves if role == "window" else role == "speed"
+        else:
+            needs_x_derivative = role != "window"
+        x = fill(box, _SAMPLE_POINTS)
+        # A window does not take y.
+        for y in [None] if role == "window" else as_leaf(ys[:_MAX_PILOTS]):
+            bad_in_x, bad_in_y = sample(has_bad_gradient, (function, y), x)
+            is_bad = (bad_in_x > 0) & needs_x_derivative
+            if in_y:
+                is_bad = is_bad | (bad_in_y > 0)
+            if is_bad.any():
+                location = f"x = {x[is_bad][0].round(6).tolist()}"
+                if y is not None:
+                    location += f" and y = {y.tolist()}"
                 raise PlanError(
-                    f"The derivative of {name} is not finite at {place}, though its value is. "
+                    f"The derivative of {name} is not finite at {location}, though its value is. "
                     + _CURE
                 )
 
 
 @contextlib.contextmanager
 def naming_bad_derivatives(job: Job, ys: np.ndarray) -> Iterator[None]:
-    """If planning fails, and a derivative is not finite, give that as the cause."""
+    """Name a derivative that is not finite, if there is one, as the cause of any `PlanError`."""
     try:
         yield
     except PlanError as error:

@@ -7,9 +7,12 @@ Rays see only the speed's Taylor polynomial. What that leaves out over a distanc
 and its effect on a wave of wavenumber k by k∫R/c ds. Along the ray, with w = 1/k, that is about
 the amplitude that is reflected. Across it, with w the Fresnel radius, it is a sixth of the first
 correction to the phase in Rytov's approximation. So weak ripples pass, and so do strong lenses.
+
+`roughness_along` measures this on given paths, and `judge_roughness` warns of it. `warn_if_rough`
+does both for the rays of initial data.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -24,101 +27,179 @@ from ...runtime.checks import real_dtype, warn
 from ..pilot_rays import PilotRays
 from ..survey import sample_data
 
-# Rays, points on each, and pilots. The means over them are good to a few tens of percent.
-_RAYS, _STEPS, _MOST_PILOTS = 32, 256, 8
-# The reflected amplitude, and the error of the phase, at which Q is off by about a percent.
-_REFLECTION, _RADIANS = 0.1, 0.1
+# The rays of each pilot that are measured. With the next two, the means are good to a few tens of
+# percent.
+_RAY_COUNT = 32
+# The steps along each ray. `kinks` takes as many rays and steps, so that both run one program.
+_STEP_COUNT = 256
+# At most this many pilots are measured.
+_MAX_PILOTS = 8
+# The reflected amplitude at which Q is off by about a percent.
+_MAX_REFLECTION = 0.1
+# The error of the phase, in radians, at which Q is off by about a percent.
+_MAX_PHASE_ERROR = 0.1
 # Rays that miss the windows count this much, so that they decide only if none arrives.
-_MISSING = 1e-3
+_MISSING_RAY_WEIGHT = 1e-3
+# R/c is a difference of several rounded speeds, so below this many rounding errors it is zero.
+_ROUNDING_MARGIN = 8
+# This gives a medium that does not focus a finite but vast focal length.
+_TINY_CURVATURE = 1e-300
+
+
+class Roughness(NamedTuple):
+    """The effect of the medium's fine structure, as means over some rays.
+
+    Attributes:
+        reflection: The relative amplitude that is reflected.
+        phase_error: The radians of phase that the rays miss.
+        wavelength: The scale of the structure that reflects.
+        beam_radius: The scale of the structure that diffracts.
+    """
+
+    reflection: float
+    phase_error: float
+    wavelength: float
+    beam_radius: float
 
 
 def warn_if_rough(
     job: Job, rays: PilotRays, arriving: Bool[np.ndarray, "pilots rays"], width: float | None = 0.0
 ) -> float:
-    """Warn if the medium is too rough along the pilot rays, above all those that arrive.
+    """Warn if the medium is too rough along the pilot rays, and return their error of phase.
 
-    `width` is the beams'. It is None for a method that weighs the diffraction in an estimate of
-    its own, from the radians of phase that this returns.
+    Args:
+        job: The problem and its times.
+        rays: The pilot rays.
+        arriving: Whether each ray reaches a window. Those that do count far more.
+        width: The beams' width. With None there is no warning of diffraction, for a method that
+            includes the returned radians in an estimate of its own.
     """
     starts = [fan.start for fan in rays.fans]
     energy = np.nan_to_num([abs(start.amplitude) ** 2 * start.alive for start in starts])
-    weights = energy.astype(float) * np.where(arriving, 1, _MISSING)
-    rows = [row for row in zip(rays.ys, starts, weights, strict=True) if row[2].sum() > 0]
-    if job.last_time == 0 or not rows:
+    weights = energy.astype(float) * np.where(arriving, 1, _MISSING_RAY_WEIGHT)
+    pilots = [pilot for pilot, weight in enumerate(weights) if weight.sum() > 0]
+    if job.last_time == 0 or not pilots:
         return 0.0
-    found = [_roughness(job, *row, width or 0) for row in rows[:: len(rows) // _MOST_PILOTS + 1]]
-    return judge_roughness(found, None if width is None else _RADIANS)
+    stride = len(pilots) // _MAX_PILOTS + 1
+    measurements = [
+        _roughness_of_pilot(job, rays.ys[pilot], starts[pilot], weights[pilot], width=width or 0)
+        for pilot in pilots[::stride]
+    ]
+    return judge_roughness(measurements, None if width is None else _MAX_PHASE_ERROR)
 
 
-def judge_roughness(found: list[tuple[float, ...]], most_radians: float | None) -> float:
-    """Warn of the mean of some `roughness_along`, and return its radians."""
-    reflection, radians, wavelength, radius = np.mean(found, 0)
-    if reflection > _REFLECTION:
-        scale = f"wavelength, {wavelength:.3g}, so it reflects and scatters the waves"
-    elif most_radians is not None and radians > most_radians:
-        scale = f"beams, {2 * radius:.3g} across, so it diffracts the waves"
+def judge_roughness(measurements: list[Roughness], max_phase_error: float | None) -> float:
+    """Warn if the mean of the measurements is too large, and return its error of phase."""
+    mean = Roughness(*np.mean(measurements, 0))
+    if mean.reflection > _MAX_REFLECTION:
+        scale = f"wavelength, {mean.wavelength:.3g}, so it reflects and scatters the waves"
+    elif max_phase_error is not None and mean.phase_error > max_phase_error:
+        scale = f"beams, {2 * mean.beam_radius:.3g} across, so it diffracts the waves"
     else:
-        return radians
+        return mean.phase_error
     warn(
-        f"The medium varies on the scale of the {scale}. Rays and beams do not hold there. Smooth "
-        "the speed (`GriddedSpeed` has `smoothing`), raise the frequency, or use `FullWave()`. "
-        "`model_error` measures the harm."
+        f"The medium varies on the scale of the {scale}. Rays and beams are not valid there. "
+        "Smooth the speed (`GriddedSpeed` has `smoothing`), raise the frequency, or use "
+        "`FullWave()`. `model_error` measures the harm."
     )
-    return radians
+    return mean.phase_error
 
 
-def _roughness(
-    job: Job, y: np.ndarray, start: Start, weight: np.ndarray, width: float
-) -> tuple[float, ...]:
-    share = np.cumsum(weight) / weight.sum()
-    chosen = np.searchsorted(share, (np.arange(_RAYS) + 0.5) / _RAYS)
+def _roughness_of_pilot(
+    job: Job, y: np.ndarray, start: Start, weight: Float[np.ndarray, " rays"], *, width: float
+) -> Roughness:
+    """Trace rays that each stand for an equal part of the `weight`, and measure along them."""
+    cumulative = np.cumsum(weight) / weight.sum()
+    chosen = np.searchsorted(cumulative, (np.arange(_RAY_COUNT) + 0.5) / _RAY_COUNT)
     slowness = np.asarray(start.sign[None] * start.slowness)[:, chosen].T
-    step = job.last_time / _STEPS
+    time_step = job.last_time / _STEP_COUNT
     with np.errstate(all="ignore"):
-        e = slowness / np.linalg.norm(slowness, axis=1, keepdims=True)
-        # Staggered, so that between them the rays of a plane wave meet every thin layer.
-        stagger = np.asarray(start.speed)[chosen] * step * spread(_RAYS, 1)[:, 0]
-        q = np.asarray(start.position)[:, chosen].T + stagger[:, None] * e
-        traced = paths_now(job.problem, _STEPS, job.last_time, y, q, e)
-    q, e, _ = (np.asarray(a, float)[:-1] for a in traced)
-    frequency = np.asarray(start.frequency)[chosen, None] / job.eps
-    return roughness_along(job.problem, y, q, e, step, frequency, width)
+        directions = slowness / np.linalg.norm(slowness, axis=1, keepdims=True)
+        # The rays are staggered, so that between them those of a plane wave meet every thin layer.
+        stagger = np.asarray(start.speed)[chosen] * time_step * spread(_RAY_COUNT, 1)[:, 0]
+        origins = np.asarray(start.position)[:, chosen].T + stagger[:, None] * directions
+        positions, headings, _ = paths_now(
+            job.problem, _STEP_COUNT, job.last_time, y, origins, directions
+        )
+    return roughness_along(
+        job.problem,
+        y,
+        positions=np.asarray(positions, float)[:-1],
+        headings=np.asarray(headings, float)[:-1],
+        time_step=time_step,
+        omega=np.asarray(start.frequency)[chosen, None] / job.eps,
+        width=width,
+    )
 
 
 @np.errstate(all="ignore")
 def roughness_along(
     problem: Problem,
     y: np.ndarray,
-    q: Float[np.ndarray, "steps rays n"],
-    e: Float[np.ndarray, "steps rays n"],
-    step: Any,
-    frequency: Any,
+    *,
+    positions: Float[np.ndarray, "steps rays n"],
+    headings: Float[np.ndarray, "steps rays n"],
+    time_step: Any,
+    omega: Any,
     width: float,
-) -> tuple[float, ...]:
-    """The mean reflection and phase error over the rays, the wavelength and the beams' radius."""
+) -> Roughness:
+    """Measure the medium's roughness along these rays.
 
-    def probe(x: Float[np.ndarray, "... n"]) -> tuple[np.ndarray, np.ndarray]:
+    Args:
+        problem: The problem whose speed is measured.
+        y: The inputs.
+        positions: Where each step of each ray starts.
+        headings: The ray's unit direction there.
+        time_step: The duration of each step. It broadcasts to (steps, rays, 1).
+        omega: The angular frequency, which broadcasts likewise.
+        width: The beams' width, which bounds their diameter from below.
+    """
+
+    def medium_at(x: Float[np.ndarray, "... n"]) -> tuple[np.ndarray, np.ndarray]:
         data = sample_data(problem, 0, y, x)
         return data.speed[..., None], data.gradient
 
-    def ends(direction: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """R/c, and the curvature c''/c, over ±w."""
-        (ahead, rising), (behind, falling) = probe(q + w * direction), probe(q - w * direction)
-        bend = ((rising - falling) * direction).sum(-1, keepdims=True)
-        rest = (ahead - 2 * c + behind - w * bend / 2) / c
-        rest = np.where(abs(rest) > 8 * np.finfo(real_dtype()).eps, rest, 0)
-        return rest, np.nan_to_num(bend / (2 * w * c))
+    speed, _ = medium_at(positions)
 
-    c, heading = probe(q)[0], np.moveaxis(e, -1, 0)
-    wavenumber, turn = frequency / c, frequency * step
-    reflection = (turn * abs(ends(e, 1 / wavenumber)[0])).sum(0)
-    remaining = np.cumsum(c[::-1], 0)[::-1] * step
-    radians = radius = np.zeros(1)
-    for normal in (np.stack(rows, -1) for rows in normals(heading, any_normal(heading))):
-        radius = np.sqrt(remaining / (2 * wavenumber))
+    def remainder_and_curvature(
+        direction: np.ndarray, w: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return R/c and c''/c, over the distance ±w in this direction."""
+        speed_ahead, gradient_ahead = medium_at(positions + w * direction)
+        speed_behind, gradient_behind = medium_at(positions - w * direction)
+        slope_change = ((gradient_ahead - gradient_behind) * direction).sum(-1, keepdims=True)
+        remainder = (speed_ahead - 2 * speed + speed_behind - w * slope_change / 2) / speed
+        is_resolved = abs(remainder) > _ROUNDING_MARGIN * np.finfo(real_dtype()).eps
+        return np.where(is_resolved, remainder, 0), np.nan_to_num(slope_change / (2 * w * speed))
+
+    # k·ds = ω·dt
+    wavenumber = omega / speed
+    radians_per_step = omega * time_step
+    remainder, _ = remainder_and_curvature(headings, 1 / wavenumber)
+    reflection = (radians_per_step * abs(remainder)).sum(0)
+
+    distance_left = np.cumsum(speed[::-1], 0)[::-1] * time_step
+    fresnel_radius = np.sqrt(distance_left / (2 * wavenumber))
+    heading_rows = np.moveaxis(headings, -1, 0)
+    # In one dimension a ray has no normal, and these stay zero.
+    phase_error = np.zeros(1)
+    radius = np.zeros(1)
+    for normal_rows in normals(heading_rows, any_normal(heading_rows)):
+        normal = np.stack(normal_rows, -1)
         # In a waveguide, a beam stops spreading after a focal length.
-        focal = 1 / np.sqrt(np.maximum(ends(normal, radius)[1].mean(0), 1e-300))
-        radius = np.maximum(np.sqrt(np.minimum(remaining, focal) / (2 * wavenumber)), width / 2)
-        radians = radians + 6 * (turn * ends(normal, radius)[0]).sum(0)
-    parts = reflection, abs(radians), 2 * np.pi / wavenumber, radius
-    return tuple(float(np.nan_to_num(part, posinf=0).mean()) for part in parts)
+        _, curvature = remainder_and_curvature(normal, fresnel_radius)
+        focal_length = 1 / np.sqrt(np.maximum(curvature.mean(0), _TINY_CURVATURE))
+        spreading_distance = np.minimum(distance_left, focal_length)
+        radius = np.maximum(np.sqrt(spreading_distance / (2 * wavenumber)), width / 2)
+        remainder, _ = remainder_and_curvature(normal, radius)
+        phase_error = phase_error + 6 * (radians_per_step * remainder).sum(0)
+
+    def finite_mean(values: np.ndarray) -> float:
+        return float(np.nan_to_num(values, posinf=0).mean())
+
+    return Roughness(
+        reflection=finite_mean(reflection),
+        phase_error=finite_mean(abs(phase_error)),
+        wavelength=finite_mean(2 * np.pi / wavenumber),
+        beam_radius=finite_mean(radius),
+    )
