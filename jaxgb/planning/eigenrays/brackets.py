@@ -1,126 +1,65 @@
-"""What two neighbouring rays in a plane tell of the eigenrays between them.
+"""What two neighbouring rays in a plane show about the eigenrays between them.
 
-A ray crosses a gate at the place w along it, and its frame gives dw/dθ. Where two neighbours have
-the same bounces and their frames account for the gap between them, w is monotonic in θ. Each
-receiver in that gap then has one eigenray, which is interpolated. Any other pair is in doubt, if it
-could hide a receiver.
+A ray crosses a gate at the coordinate w along it, and its frame gives dw/dθ. Where two neighbours
+have the same bounces and their frames account for the gap between them, w is monotonic in θ. Each
+receiver in that gap then has one eigenray, which `pairs` interpolates. Any other pair is in doubt,
+if it could hide a receiver.
+
+An interval of take-off angle has one such pair for each crossing of a gate that its rays share.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from ...numerics.matrices import dot
-from ...pipeline.ray_ends import RayEnds
 from ...runtime.engines import take
-from .fan import Crossings, concatenated, ranks
+from .fan import Crossings, Eigenrays, concatenated, ranks
+from .pairs import Indices, PairMask, Pairs, Receivers, pairs_of, rays_beside_bounce, rays_between
 
 # The frames account for a gap if each predicts it to this fraction.
 _LINEAR_RTOL = 0.4
 # A break in the fan is narrowed to this many radians, wherever its two sides go.
-_WIDEST_BREAK = 2e-4
-# An interpolated ray must have these relative errors at most, in its amplitude and its delay. A
-# faint one may have more, in proportion, up to the factor below.
-_AMPLITUDE_RTOL = 3e-4
-_TIME_RTOL = 1e-8
-_FAINT_ALLOWANCE = 30
-# A ray that passes a receiver within this fraction of the domain goes through it.
-_MISS = 1e-6
-# A new ray beside a bounce is aimed this much short, so that it stays on its own side of it.
-_SHORT = 1e-3
-# A bracket that stays in doubt still gives a ray, if its two sides agree on the delay to this.
-_ROUGH_TIME_RTOL = 2e-6
-
-PerPair = Float[np.ndarray, " pairs"]
-Indices = Int[np.ndarray, " count"]
-
-
-class Receivers(NamedTuple):
-    """Sorted by `keys`, which are gate + i·w, since NumPy orders complex numbers by both parts.
-
-    Attributes:
-        numbers: Each one's index among all the receivers.
-        radii: Those of the gates, if they are circles round the `origin`. w is then an arc.
-        precision: The relative rounding of the rays.
-    """
-
-    keys: np.ndarray
-    numbers: Indices
-    origin: Float[np.ndarray, "2"]
-    radii: Float[np.ndarray, " gates"] | None
-    size: float
-    precision: float
-
-    def between(self, gate: Indices, low: PerPair, high: PerPair) -> tuple[Indices, Indices]:
-        """The first with low ≤ w < high, and how many there are."""
-        ends = np.empty((2, len(gate)), complex)
-        ends.real, ends.imag = gate, (low, high)
-        first, last = np.searchsorted(self.keys, ends)
-        return first, np.maximum(last - first, 0)
-
-    def each_between(self, gate: Indices, low: PerPair, high: PerPair) -> tuple[Indices, Indices]:
-        """The pair and the place in `keys`, for each receiver that some pair has between."""
-        first, counts = self.between(gate, low, high)
-        pair, rank = ranks(counts)
-        return pair, first[pair] + rank
-
-
-class Side(NamedTuple):
-    """One ray of each pair: its crossing, w, dw/dθ times the pair's angle, and dt/dw."""
-
-    ends: RayEnds
-    place: PerPair
-    slope: PerPair
-    slowness: PerPair
-
-
-class Eigenrays(NamedTuple):
-    receiver: Indices
-    ends: RayEnds
+_MAX_BREAK_ANGLE = 2e-4
+# Between rays with the same bounces, w overshoots each by at most this fraction of the gap that it
+# predicts, as a parabola would. With other bounces it may go the whole way.
+_SMOOTH_OVERSHOOT = 0.5
 
 
 class Verdict(NamedTuple):
-    """On some intervals of take-off angle.
+    """What is known about some intervals of take-off angle.
 
     Attributes:
-        rays: The eigenrays that they give as they are, each from the interval `owner`.
+        rays: The eigenrays that the intervals give as they are.
+        ray_interval: The interval that each of those comes from.
         doubt: The largest gain of a ray that leaves each interval in doubt, or 0.
-        width: The widest gap that such a ray predicts.
-        wanted: Each interval in which a new ray would settle something, and where, from 0 to 1.
+        widest_gap: The widest gap that such a ray predicts.
+        aimed_interval: The interval of each new ray that would settle something.
+        aimed_fraction: Where that ray should lie in its interval, from 0 to 1.
     """
 
     rays: Eigenrays
-    owner: Indices
+    ray_interval: Indices
     doubt: Float[np.ndarray, " intervals"]
-    width: Float[np.ndarray, " intervals"]
-    wanted: tuple[Indices, PerPair]
+    widest_gap: Float[np.ndarray, " intervals"]
+    aimed_interval: Indices
+    aimed_fraction: Float[np.ndarray, " count"]
 
 
-def _side(ends: RayEnds, gate: Indices, angle: PerPair, receivers: Receivers) -> Side:
-    place, tangent = ends.position[1], np.array([[0.0], [1.0]])
-    if receivers.radii is not None:
-        bearing = np.arctan2(*(ends.position - receivers.origin[:, None])[::-1])
-        place, tangent = (
-            receivers.radii[gate] * bearing,
-            np.stack([-np.sin(bearing), np.cos(bearing)]),
-        )
-    normal = np.stack([-ends.heading[1], ends.heading[0]])
-    slope = ends.spread[0, 0] / dot(normal, tangent) * angle
-    return Side(ends, place, slope, dot(ends.heading, tangent) / ends.speed)
+class _PairKinds(NamedTuple):
+    """How the two rays of each pair relate.
 
+    Attributes:
+        has_same_bounces: They have bounced equally often off each boundary.
+        is_linear: They also have the same caustics, and their frames account for their gap.
+        is_folded: One bounces just before the gate, and the other just after it.
+        is_doubtful: The pair is not linear, and the rays between the two could reach a receiver.
+    """
 
-def _matched(crossings: Crossings, first: Indices, second: Indices) -> tuple[np.ndarray, ...]:
-    """For each crossing of a `first` ray: its interval, its index, and that of the `second`'s."""
-    ray, gate, ordinal, _ = crossings
-    shape = max(first.max(), second.max(), ray.max(initial=0)) + 1, gate.max(initial=0) + 1
-    keys = (ray * shape[1] + gate) * (ordinal.max(initial=0) + 1) + ordinal
-    starts = np.searchsorted(ray, np.arange(shape[0] + 1))
-    interval, rank = ranks(np.diff(starts)[first])
-    own = starts[first][interval] + rank
-    wanted = keys[own] + (second - first)[interval] * shape[1] * (ordinal.max(initial=0) + 1)
-    other = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
-    return interval, own, np.where(keys[other] == wanted, other, -1)
+    has_same_bounces: PairMask
+    is_linear: PairMask
+    is_folded: PairMask
+    is_doubtful: PairMask
 
 
 @np.errstate(all="ignore")
@@ -130,117 +69,117 @@ def judge(
     angles: np.ndarray,
     receivers: Receivers,
 ) -> Verdict:
-    """The `intervals` are pairs of rays, which took off at the `angles`."""
-    doubt, width = np.zeros((2, intervals.shape[1]))
-    gains = abs(crossings.ends.gain)
-    # A gate that only one ray of a pair crosses leaves their interval in doubt.
-    for rays in intervals[::-1], intervals:
-        interval, own, other = _matched(crossings, *rays)
-        np.maximum.at(doubt, interval[other < 0], gains[own[other < 0]])
-    interval, own, other = (part[other >= 0] for part in (interval, own, other))  # pyright: ignore
+    """Return the eigenrays in some intervals of take-off angle, and the doubts that are left.
 
-    gate, angle = crossings.gate[own], np.diff(angles[intervals], axis=0)[0, interval]
-    a, b = (_side(take(crossings.ends, k), gate, angle, receivers) for k in (own, other))
-    if receivers.radii is not None:
-        turn = 2 * np.pi * receivers.radii[gate]
-        b = b._replace(place=b.place - turn * np.round((b.place - a.place) / turn))
-    gap, surplus = b.place - a.place, abs(b.ends.bounces - a.ends.bounces).sum(0)
-    mismatch = np.maximum(abs(a.slope - gap), abs(b.slope - gap))
-    is_linear = (surplus == 0) & (a.ends.caustics == b.ends.caustics)
-    is_linear &= mismatch <= _LINEAR_RTOL * abs(gap) + receivers.precision * receivers.size
+    Args:
+        crossings: Where the rays cross the gates.
+        intervals: The indices of the two rays that bound each interval.
+        angles: The take-off angle of each ray.
+        receivers: The receivers on those gates.
+    """
+    doubt = np.zeros(intervals.shape[1])
+    widest_gap = np.zeros(intervals.shape[1])
+    gains = abs(crossings.ends.gain)
+
+    # A gate that only one ray of an interval crosses leaves the interval in doubt.
+    first_rays, second_rays = intervals
+    backward = _match_crossings(crossings, second_rays, first_rays)
+    forward = _match_crossings(crossings, first_rays, second_rays)
+    for interval, crossing, partner in (backward, forward):
+        is_unmatched = partner < 0
+        np.maximum.at(doubt, interval[is_unmatched], gains[crossing[is_unmatched]])
+
+    # The other crossings form the pairs.
+    interval, crossing, partner = forward
+    is_matched = partner >= 0
+    interval = interval[is_matched]
+    crossing = crossing[is_matched]
+    partner = partner[is_matched]
+    pairs = pairs_of(
+        first_ends=take(crossings.ends, crossing),
+        second_ends=take(crossings.ends, partner),
+        gate=crossings.gate[crossing],
+        angle=np.diff(angles[intervals], axis=0)[0, interval],
+        receivers=receivers,
+    )
+    has_same_bounces, is_linear, is_folded, is_doubtful = _classify(pairs, receivers)
+    pair_gain = np.maximum(gains[crossing], gains[partner])
+    pair_gap = np.minimum(abs(pairs.first.predicted_gap), abs(pairs.second.predicted_gap))
+    np.maximum.at(doubt, interval[is_doubtful], pair_gain[is_doubtful])
+    np.maximum.at(widest_gap, interval[is_doubtful], pair_gap[is_doubtful])
+
+    findings = concatenated(
+        [
+            rays_between(pairs, receivers, has_same_bounces=has_same_bounces, is_linear=is_linear),
+            rays_beside_bounce(pairs, receivers, is_folded=is_folded, from_first=True),
+            rays_beside_bounce(pairs, receivers, is_folded=is_folded, from_first=False),
+        ]
+    )
+    return Verdict(
+        rays=findings.rays,
+        ray_interval=interval[findings.ray_pair],
+        doubt=doubt,
+        widest_gap=widest_gap,
+        aimed_interval=interval[findings.aimed_pair],
+        aimed_fraction=findings.aimed_fraction,
+    )
+
+
+def _match_crossings(
+    crossings: Crossings, rays: Indices, neighbours: Indices
+) -> tuple[Indices, Indices, Indices]:
+    """Match each crossing of the `rays` with the same crossing of that gate by their `neighbours`.
+
+    Returns:
+        For each crossing of one of the `rays`: that ray's place in `rays`, the crossing's index,
+        and the index of the neighbour's crossing, or −1 if it has none.
+    """
+    ray_count = max(rays.max(), neighbours.max(), crossings.ray.max(initial=0)) + 1
+    gate_count = crossings.gate.max(initial=0) + 1
+    ordinal_count = crossings.ordinal.max(initial=0) + 1
+    # The crossings are sorted by (ray, gate, ordinal), and so by this one number.
+    keys = (crossings.ray * gate_count + crossings.gate) * ordinal_count + crossings.ordinal
+    first_crossing = np.searchsorted(crossings.ray, np.arange(ray_count + 1))
+    interval, rank = ranks(np.diff(first_crossing)[rays])
+    crossing = first_crossing[rays][interval] + rank
+    partner_keys = keys[crossing] + (neighbours - rays)[interval] * gate_count * ordinal_count
+    partner = np.searchsorted(keys, partner_keys).clip(max=len(keys) - 1)
+    return interval, crossing, np.where(keys[partner] == partner_keys, partner, -1)
+
+
+def _classify(pairs: Pairs, receivers: Receivers) -> _PairKinds:
+    first, second, gate, angle = pairs
+    gap = second.w - first.w
+    extra_bounces = abs(second.ends.bounces - first.ends.bounces).sum(0)
+    has_same_bounces = extra_bounces == 0
+    mismatch = np.maximum(abs(first.predicted_gap - gap), abs(second.predicted_gap - gap))
+    rounding = receivers.precision * receivers.domain_size
+    is_linear = (
+        has_same_bounces
+        & (first.ends.caustics == second.ends.caustics)
+        & (mismatch <= _LINEAR_RTOL * abs(gap) + rounding)
+    )
 
     # A pair that bounces on either side of the gate is one straight line, folded at the boundary.
-    is_folded = (surplus == 1) & (abs(a.slope + b.slope) <= _LINEAR_RTOL * abs(a.slope))
-    is_folded &= (abs(gap) <= abs(a.slope)) & (a.ends.heading[1] * b.ends.heading[1] < 0)
-
-    # Rays between those of any other pair may go as far as their frames point. If something has
-    # come between the two, such as a corner of the seabed, the rays there may go anywhere.
-    reach = np.where(surplus == 0, 0.5, 1)
-    places = np.stack([a.place, b.place, a.place + reach * a.slope, b.place - reach * b.slope])
-    is_smooth = is_folded | (surplus == 0) & (mismatch <= _LINEAR_RTOL * angle * receivers.size)
-    is_broken = (surplus > 1) | ~is_smooth & (angle > _WIDEST_BREAK)
-    low = np.where(is_broken, -np.inf, places.min(0))
-    high = np.where(is_broken, np.inf, places.max(0))
-    is_doubtful = ~is_linear & (receivers.between(gate, low, high)[1] > 0)
-    np.maximum.at(doubt, interval[is_doubtful], np.maximum(gains[own], gains[other])[is_doubtful])
-    np.maximum.at(width, interval[is_doubtful], np.minimum(abs(a.slope), abs(b.slope))[is_doubtful])
-
-    parts = [_bracketed(a, b, gate, surplus == 0, is_linear, receivers)]
-    parts += [_beside_a_bounce(a, b, gate, is_folded, receivers, sign) for sign in (1, -1)]
-    rays, pair, (wanted, fractions) = concatenated(parts)
-    return Verdict(rays, interval[pair], doubt, width, (interval[wanted], fractions))
-
-
-def _bracketed(
-    a: Side, b: Side, gate: Indices, is_alike: Bool, is_linear: Bool, receivers: Receivers
-) -> tuple[Eigenrays, Indices, tuple[Indices, PerPair]]:
-    """The rays between pairs with equal bounces, their pairs, and where better ones are wanted."""
-    low = np.where(is_alike, np.minimum(a.place, b.place), np.inf)
-    pair, found = receivers.each_between(gate, low, np.maximum(a.place, b.place))
-    a, b, is_linear, place = (
-        take(a, pair),
-        take(b, pair),
-        is_linear[pair],
-        np.imag(receivers.keys[found]),
-    )
-    gap = b.place - a.place
-    s = (place - a.place) / gap
-    # Hermite's cubic for θ(w), and the trapezoidal rule for the time from either side.
-    bends = [np.where(is_linear, gap / side.slope - 1, 0) for side in (a, b)]
-    fraction = (s + s * (1 - s) * ((1 - s) * bends[0] - s * bends[1])).clip(0, 1)
-    slowness = a.slowness + s * (b.slowness - a.slowness)
-    early, late = (x.ends.time + (place - x.place) * (x.slowness + slowness) / 2 for x in (a, b))
-
-    def between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        if first.dtype.kind == "i":
-            return np.where(fraction < 0.5, first, second)
-        return first + fraction * (second - first)
-
-    ends = RayEnds(*map(between, a.ends, b.ends))
-    # Where the frames are no guide, the tube between the two rays gives the spread.
-    tube = abs(gap) * np.sqrt(abs(a.ends.spread * b.ends.spread / (a.slope * b.slope)))
-    ends = ends._replace(
-        direction=ends.direction / np.linalg.norm(ends.direction, axis=0),
-        spread=np.where(is_linear, ends.spread, tube),
-        time=early + s * s * (3 - 2 * s) * (late - early),
+    unfolded_gap = abs(first.predicted_gap)
+    is_folded = (
+        (extra_bounces == 1)
+        & (abs(first.predicted_gap + second.predicted_gap) <= _LINEAR_RTOL * unfolded_gap)
+        & (abs(gap) <= unfolded_gap)
+        & (first.ends.heading[1] * second.ends.heading[1] < 0)
     )
 
-    gain = np.maximum(abs(a.ends.gain), abs(b.ends.gain))
-    change = abs(b.ends.gain - a.ends.gain) / gain + abs(bends[0] - bends[1])
-    errors = [
-        (change**2 + 3 * abs(bends[0] + bends[1])) / _AMPLITUDE_RTOL,
-        abs(late - early) / ends.time / max(_TIME_RTOL, receivers.precision),
-    ]
-    is_coarse = s * (1 - s) * np.maximum(*errors) * np.maximum(gain, 1 / _FAINT_ALLOWANCE) > 1
-    is_coarse &= np.minimum(s, 1 - s) * abs(gap) > receivers.precision * receivers.size
-    is_kept = is_linear | (abs(late - early) <= _ROUGH_TIME_RTOL * ends.time)
-    rays = take(Eigenrays(receivers.numbers[found], ends), is_kept)
-    return rays, pair[is_kept], take((pair, fraction), is_coarse & is_linear)
-
-
-def _beside_a_bounce(
-    a: Side, b: Side, gate: Indices, is_folded: Bool, receivers: Receivers, sign: int
-) -> tuple[Eigenrays, Indices, tuple[Indices, PerPair]]:
-    """The same for the first ray of pairs that bounce on either side of the gate, or the second.
-
-    No pair brackets a receiver on the boundary, so a ray must come to it from its own side.
-    """
-    near, far = (a, b) if sign > 0 else (b, a)
-    accepted = max(_MISS, receivers.precision) * receivers.size
-    fold = near.place + (far.place - near.place + sign * near.slope) / 2
-    way = np.sign(sign * near.slope)
-    end = fold + way * (_SHORT * abs(near.slope) + accepted)
-    low = np.where(is_folded, np.minimum(near.place, end), np.inf)
-    pair, found = receivers.each_between(gate, low, np.maximum(near.place, end))
-    near, miss = take(near, pair), np.imag(receivers.keys[found]) - near.place[pair]
-    ends, is_hit = (
-        near.ends._replace(time=near.ends.time + near.slowness * miss),
-        abs(miss) <= accepted,
-    )
-    fraction = ((1 - _SHORT) * abs(miss / near.slope)).clip(0, 1 - _SHORT)
-    wanted = pair, fraction if sign > 0 else 1 - fraction
-    return (
-        take(Eigenrays(receivers.numbers[found], ends), is_hit),
-        pair[is_hit],
-        take(wanted, ~is_hit),
-    )
+    # Rays between those of any other pair may go as far as their frames point.
+    overshoot = np.where(has_same_bounces, _SMOOTH_OVERSHOOT, 1)
+    past_first = first.w + overshoot * first.predicted_gap
+    past_second = second.w - overshoot * second.predicted_gap
+    reachable = np.stack([first.w, second.w, past_first, past_second])
+    # If something has come between the two, such as a corner of the seabed, they may go anywhere.
+    has_small_mismatch = mismatch <= _LINEAR_RTOL * angle * receivers.domain_size
+    is_smooth = is_folded | (has_same_bounces & has_small_mismatch)
+    is_broken = (extra_bounces > 1) | (~is_smooth & (angle > _MAX_BREAK_ANGLE))
+    low = np.where(is_broken, -np.inf, reachable.min(0))
+    high = np.where(is_broken, np.inf, reachable.max(0))
+    _, receivers_in_reach = receivers.between(gate, low, high)
+    is_doubtful = ~is_linear & (receivers_in_reach > 0)
+    return _PairKinds(has_same_bounces, is_linear, is_folded, is_doubtful)

@@ -1,4 +1,8 @@
-"""The plan that follows given paths as y changes."""
+"""The plan of `arrival_times`, which follows known eigenrays as y changes.
+
+The rays are marched once, at the y for which they were found. That checks that they belong to this
+problem, and shows how many steps each needs.
+"""
 
 import numpy as np
 
@@ -16,56 +20,73 @@ from ...scene.sources import scene_on_host
 from ..sources.domain import survey_domain
 from ..sources.marching import STEP_ERROR, marching_bounds
 
-# Differences of the delays must not show the steps' errors, so those are this much smaller.
-_FINER = 10
-# Steps rise or fall this much less too. An input may add a layer that the first y does not have.
-_LOWER = 4
-# At another y a ray may need this many times the steps, and so many legs more.
+# Differences of the delays must not show the steps' errors, so those are this many times smaller.
+_STEP_ERROR_DIVISOR = 10
+# A step rises or falls this many times less too, since an input may add a layer that the first y
+# does not have.
+_MAX_RISE_DIVISOR = 4
+# At another y a ray may need this many times the steps.
 _STEPS_MARGIN = 2
+# It also gets this many more legs of the march, for which a short ray's margin would not suffice.
 _SPARE_LEGS = 4
-# The paths are of another problem if three quarters of them miss by this fraction of the domain.
-_WRONG_MISS = 1e-3
+# The paths are of another problem if they miss their receivers by this fraction of the domain.
+_MAX_RELATIVE_MISS = 1e-3
+# The miss is judged at this quantile, since even in the right problem some rays may go astray.
+_MISS_QUANTILE = 0.25
 
 
-def plan_delays(job: Job, ys: np.ndarray, slack: float) -> ArrivalTimes:
+def plan_delays(job: Job, ys: np.ndarray, safety_factor: float) -> ArrivalTimes:
+    """Return the plan of the delays along `job.paths`, for the pilots `ys`."""
     assert job.paths is not None
-    listed, first_y = job.paths, as_leaf(job.paths.y)
+    known = job.paths
+    first_y = as_leaf(known.y)
     domain = survey_domain(job, np.concatenate([first_y[None], ys]))
-    bounds = marching_bounds(domain, 0.0, STEP_ERROR / _FINER)
+    bounds = marching_bounds(domain, min_amplitude=0.0, step_error=STEP_ERROR / _STEP_ERROR_DIVISOR)
     # A ray ends at its receiver, wherever it has been.
     bounds = bounds._replace(
-        max_rise=bounds.max_rise / _LOWER, escape_sines=as_leaf([0, 0]), max_length=as_leaf(np.inf)
+        max_rise=bounds.max_rise / _MAX_RISE_DIVISOR,
+        escape_sines=as_leaf([0, 0]),
+        max_length=as_leaf(np.inf),
     )
-    receivers = np.asarray(job.points)[listed.receiver].T
-    aim = Aim(as_leaf(listed.direction), as_leaf(listed.delay))
-    equations = Equations(scene_on_host(job.problem, first_y).medium, job.problem.dim, True)
-    departure = Departure(as_leaf(domain.positions[0][:, listed.source]), *aim)
+    receivers = np.asarray(job.points)[known.receiver].T
+    aim = Aim(as_leaf(known.direction), as_leaf(known.delay))
+    medium = scene_on_host(job.problem, first_y).medium
+    equations = Equations(medium, job.problem.dim, has_frame=True)
+    departure = Departure(as_leaf(domain.positions[0][:, known.source]), *aim)
 
-    def work(engine: HostEngine) -> HostMarch:
+    def march(engine: HostEngine) -> HostMarch:
         return HostMarch(engine, Course(equations, Gates.at(), bounds), departure).finished()
 
-    rays = on_host(work).rays
+    rays = on_host(march).rays
     miss = np.linalg.norm(np.concatenate(rays.motion.position) - receivers, axis=0)
-    if not np.quantile(miss, 0.25) <= _WRONG_MISS * domain.size:
+    if not np.quantile(miss, _MISS_QUANTILE) <= _MAX_RELATIVE_MISS * domain.size:
         raise PlanError(
             f"The rays of `arrivals` miss their receivers by about {np.median(miss):.3g} in this "
             f"problem, at y = {first_y.tolist()}. Call `arrivals` on this problem itself."
         )
     spread = abs(np.linalg.det(np.moveaxis(np.stack(rays.motion.spread), -1, 0)))
     paths = Paths(
-        source=listed.source.astype(np.int32),
-        target=Target(as_leaf(receivers), list(listed.bounces.astype(np.int32))),
-        caustics=listed.caustics.astype(np.int32),
+        source=known.source.astype(np.int32),
+        target=Target(as_leaf(receivers), list(known.bounces.astype(np.int32))),
+        caustics=known.caustics.astype(np.int32),
         aim=aim,
         spread=as_leaf(spread),
         exists=np.ones(len(spread), bool),
     )
+
     # A bounce waits for the end of its stride.
-    attempts = rays.tally.attempts + STRIDE * listed.bounces.sum(0)
-    legs = int(_STEPS_MARGIN * slack**2 * attempts.max() / (STRIDE * LEG_STRIDES)) + _SPARE_LEGS
-    # Paths of like cost share a block.
+    attempts = rays.tally.attempts + STRIDE * known.bounces.sum(0)
+    max_attempts = _STEPS_MARGIN * safety_factor**2 * attempts.max()
+    legs = int(max_attempts / (STRIDE * LEG_STRIDES)) + _SPARE_LEGS
+    # Paths of like cost share a block. `order` takes each result to its path, or is −1 for padding.
     by_cost = np.argsort(attempts, kind="stable")
-    order = np.where(listed.order >= 0, np.argsort(by_cost)[listed.order], -1).astype(np.int32)
+    rank_by_cost = np.argsort(by_cost)
+    order = np.where(known.order >= 0, rank_by_cost[known.order], -1).astype(np.int32)
     return ArrivalTimes(
-        job.problem, bounds, first_y, take(paths, by_cost), order, rounded_count(legs)
+        problem=job.problem,
+        bounds=bounds,
+        first_y=first_y,
+        paths=take(paths, by_cost),
+        order=order,
+        max_legs=rounded_count(legs),
     )

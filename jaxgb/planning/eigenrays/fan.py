@@ -1,4 +1,4 @@
-"""A source's rays where they cross the gates on which receivers lie."""
+"""A source's rays where they cross the gates: the lines, circles or spheres that hold receivers."""
 
 from typing import Any, NamedTuple, TypeVar
 
@@ -19,16 +19,23 @@ from .paths import trace_paths
 
 Tree = TypeVar("Tree")
 
-# The speed is searched for kinks if this fraction of some ray's attempts were rejected, which is
-# also at least so many.
-_REJECTED = 0.3
-_MIN_REJECTIONS = 8
-# It is searched along so many of the rays.
+# A kink makes steps fail, so one is searched for if this fraction of a ray's attempts failed.
+_MAX_REJECTED_FRACTION = 0.3
+# Up to this many rejections are no such sign, however few steps a ray takes.
+_TOLERATED_REJECTIONS = 8
+# The search follows this many rays: those with the most rejections beyond the two limits.
 _KINK_RAYS = 32
 
 
 class Crossings(NamedTuple):
-    """In order of the ray, then of the gate. `ordinal` counts a ray's crossings of one gate."""
+    """Where rays cross gates, sorted by ray, then by gate, and then by time.
+
+    Attributes:
+        ray: The index of each crossing's ray.
+        gate: The index of its gate.
+        ordinal: How often that ray had crossed that gate before.
+        ends: The ray's state there.
+    """
 
     ray: Int[np.ndarray, " crossings"]
     gate: Int[np.ndarray, " crossings"]
@@ -36,18 +43,39 @@ class Crossings(NamedTuple):
     ends: RayEnds
 
 
+class Eigenrays(NamedTuple):
+    """Rays that pass through receivers: the index of each one's receiver, and its state there."""
+
+    receiver: Int[np.ndarray, " rays"]
+    ends: RayEnds
+
+
 def concatenated(parts: list[Tree]) -> Tree:
+    """Return the trees joined along the last axis of each leaf."""
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, -1), *parts)
 
 
 def ranks(counts: Int[np.ndarray, " groups"]) -> tuple[np.ndarray, np.ndarray]:
-    """For groups of these sizes, laid end to end: each item's group, and its place in that."""
+    """Return each item's group and its place in that, for groups of these sizes laid end to end.
+
+    The counts [2, 0, 1] give the groups [0, 0, 2] and the places [0, 1, 0].
+    """
     group = np.repeat(np.arange(len(counts)), counts)
-    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
+    group_starts = np.cumsum(counts) - counts
+    return group, np.arange(len(group)) - group_starts[group]
 
 
 class Emitter(NamedTuple):
-    """One source of a problem, at one y. `hull` is the box of the sources and the receivers."""
+    """One source of a problem at one y, from which rays can be shot.
+
+    Attributes:
+        problem: The problem.
+        y: The inputs.
+        source: The source's index.
+        origin: Its position.
+        course: The equations, gates and limits of its rays.
+        hull: The box of the sources and the receivers.
+    """
 
     problem: ProblemSnapshot
     y: Float[np.ndarray, " N"]
@@ -59,46 +87,61 @@ class Emitter(NamedTuple):
     def departure(
         self, directions: Float[np.ndarray, "n rays"], end_time: Any = np.inf
     ) -> Departure:
-        shapes = (self.origin[:, None], directions.shape), (end_time, directions.shape[1:])
-        origin, end_time = (as_leaf(np.broadcast_to(*each)) for each in shapes)
-        return Departure(origin, as_leaf(directions), end_time)
+        """Return the start of rays in these directions, which run until `end_time`."""
+        origins = np.broadcast_to(self.origin[:, None], directions.shape)
+        end_times = np.broadcast_to(end_time, directions.shape[1:])
+        return Departure(as_leaf(origins), as_leaf(directions), as_leaf(end_times))
 
-    def shoot(self, directions: Float[np.ndarray, "n rays"], *, checks: bool = False) -> Crossings:
-        """With `checks`, a speed that has a kink or is not finite is refused."""
+    def shoot(
+        self, directions: Float[np.ndarray, "n rays"], *, check_speed: bool = False
+    ) -> Crossings:
+        """Return the crossings of the rays in these directions.
 
-        def work(engine: HostEngine) -> tuple[Marchers, list]:
-            march, parts = HostMarch(engine, self.course, self.departure(directions)), []
+        With `check_speed`, raise if they meet a speed that has a kink or is not valid.
+        """
+
+        def record_crossings(engine: HostEngine) -> tuple[Marchers, list]:
+            march = HostMarch(engine, self.course, self.departure(directions))
+            records = []
             for running, rays in march.rounds():
                 leg, column = np.nonzero(rays.status == Status.AT_GATE)
-                there: Marchers = jax.tree.map(lambda a: a[leg, ..., column].T, rays)  # noqa: B023
+                at_gates = _select(rays, leg, column)
                 ray = running[column]
-                parts.append((ray, there.gate, RayEnds.of(there, directions[:, ray])))
-            return march.rays, parts
+                records.append((ray, at_gates.gate, RayEnds.of(at_gates, directions[:, ray])))
+            return march.rays, records
 
-        last, parts = on_host(work)
-        if checks:
-            self._check(directions, last)
-        ray, gate, ends = concatenated(parts)
+        final_rays, records = on_host(record_crossings)
+        if check_speed:
+            self._check_speed(directions, final_rays)
+        ray, gate, ends = concatenated(records)
         # A stable sort keeps each ray's crossings of a gate in order of time.
         keys = ray * len(self.course.gates.edges) + gate
         order = np.argsort(keys, kind="stable")
         ordinal = occurrences(keys[order])
         return Crossings(ray[order], gate[order].astype(int), ordinal, take(ends, order))
 
-    def _check(self, directions: np.ndarray, last: Marchers) -> None:
-        position, tally = joined(last.motion.position), last.tally
+    def _check_speed(self, directions: np.ndarray, final_rays: Marchers) -> None:
+        """Raise if the rays met a kink, or if one was lost among the sources and receivers."""
+        position = joined(final_rays.motion.position)
         is_inside = ((self.hull[:, :1] <= position) & (position <= self.hull[:, 1:])).all(0)
-        is_lost = (last.status == Status.LOST) & is_inside
-        excess = tally.rejections - np.maximum(_REJECTED * tally.attempts, _MIN_REJECTIONS)
-        if (excess > 0).any() or is_lost.any():
-            chosen = np.resize(np.argsort(-excess)[:_KINK_RAYS], _KINK_RAYS)
-            paths = trace_paths(
-                self.course, self.departure(directions[:, chosen], last.time[chosen])
-            )
-            times = np.linspace(0, 1, KINK_POINTS)
-            q = np.stack([path.at(times * path.time[-1]) for path in paths], 1)
-            # The corners of tables do no harm.
-            if (place := kink_on(self.problem.with_rounded_tables(), self.y, q)) is not None:
-                refuse_kink(place, self.y)
+        is_lost = (final_rays.status == Status.LOST) & is_inside
+        tally = final_rays.tally
+        tolerated = np.maximum(_MAX_REJECTED_FRACTION * tally.attempts, _TOLERATED_REJECTIONS)
+        excess_rejections = tally.rejections - tolerated
+        if (excess_rejections > 0).any() or is_lost.any():
+            chosen = np.resize(np.argsort(-excess_rejections)[:_KINK_RAYS], _KINK_RAYS)
+            departure = self.departure(directions[:, chosen], final_rays.time[chosen])
+            paths = trace_paths(self.course, departure)
+            fractions = np.linspace(0, 1, KINK_POINTS)
+            points = np.stack([path.at(fractions * path.time[-1]) for path in paths], 1)
+            # The corners of tables do no harm, since the march lands on them.
+            kink = kink_on(self.problem.with_rounded_tables(), self.y, points)
+            if kink is not None:
+                refuse_kink(kink, self.y)
         if is_lost.any():
             raise PlanError.at(Failure.SPEED, self.y, position[:, is_lost.argmax()])
+
+
+def _select(rays: Marchers, leg: np.ndarray, column: np.ndarray) -> Marchers:
+    """Return the states at these indices of the first axis and the last, along a new last axis."""
+    return jax.tree.map(lambda leaf: leaf[leg, ..., column].T, rays)
