@@ -1,4 +1,8 @@
-"""The frequencies at which the attenuation is integrated along the rays."""
+"""Choose the frequencies at which the attenuation is integrated along the rays.
+
+Each such frequency adds a row to every ray's state. So a job with many frequencies integrates the
+attenuation at a few nodes, and interpolates between them.
+"""
 
 import numpy as np
 from jaxtyping import Float
@@ -7,22 +11,24 @@ from scipy.interpolate import BarycentricInterpolator
 from ...model.problem import ProblemSnapshot
 from ...runtime.checks import as_leaf
 
-# Each node is one more row of a ray's state. So many, at Chebyshev's points in the root of the
-# frequency, give a power law or a relaxation to about 1e-3 over a wavelet's band.
-_MOST_NODES = 10
+# This many nodes, at Chebyshev's points in the square root of the frequency, give a power law or a
+# relaxation to about 1e-3 over a wavelet's band.
+_MAX_NODES = 10
 
 
 def loss_nodes(
     problem: ProblemSnapshot, frequencies: Float[np.ndarray, " count"]
 ) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, "count nodes"]]:
-    """The nodes, and the weights that take a loss at them to each of the `frequencies`."""
-    nodes, place = np.unique(frequencies, return_inverse=True)
+    """Return the nodes, and the weights that interpolate from them to each of the `frequencies`."""
+    distinct, index = np.unique(frequencies, return_inverse=True)
     if not callable(problem.attenuation):
-        return as_leaf(nodes[:1]), as_leaf(np.ones((len(frequencies), 1)))
-    if len(nodes) <= _MOST_NODES:
-        return as_leaf(nodes), as_leaf(np.eye(len(nodes))[place])
-    roots = np.interp(
-        np.polynomial.chebyshev.chebpts2(_MOST_NODES), (-1, 1), np.sqrt(nodes[[0, -1]])
-    )
-    weights = BarycentricInterpolator(roots, np.eye(_MOST_NODES), rng=0)(np.sqrt(frequencies))
-    return as_leaf(roots**2), as_leaf(weights)
+        # A number does not depend on the frequency, so one node is enough.
+        return as_leaf(distinct[:1]), as_leaf(np.ones((len(frequencies), 1)))
+    if len(distinct) <= _MAX_NODES:
+        return as_leaf(distinct), as_leaf(np.eye(len(distinct))[index])
+    chebyshev_points = np.polynomial.chebyshev.chebpts2(_MAX_NODES)
+    root_nodes = np.interp(chebyshev_points, (-1, 1), np.sqrt(distinct[[0, -1]]))
+    # SciPy shuffles the nodes to compute its weights. The seed makes their rounding repeatable.
+    interpolator = BarycentricInterpolator(root_nodes, np.eye(_MAX_NODES), rng=0)
+    weights = interpolator(np.sqrt(frequencies))
+    return as_leaf(root_nodes**2), as_leaf(weights)

@@ -1,4 +1,4 @@
-"""The frequencies that a source's lattice must serve, and the step that resolves them."""
+"""The frequencies that a source's lattice must support, and the step that resolves them."""
 
 from typing import NamedTuple
 
@@ -6,12 +6,12 @@ import numpy as np
 
 from ...pipeline.checks import CUTOFF
 
-# The longest step, in widths: that of a ray so faint that it is only just heard.
-_LONGEST_STEP = 2.4
+# The longest step, in Gaussian widths. It is for rays so faint that they barely contribute.
+_MAX_STEP_WIDTHS = 2.4
 
 
 class Band(NamedTuple):
-    """What the lattice must serve: the `lowest` and the `highest` angular frequency, to `tol`."""
+    """What the lattice must support: the `lowest` to the `highest` angular frequency, to `tol`."""
 
     lowest: float
     highest: float
@@ -19,9 +19,14 @@ class Band(NamedTuple):
 
     @property
     def cutoff(self) -> float:
+        """The log of the height below which a Gaussian is left out."""
         return float(np.log(CUTOFF * self.tol))
 
     def step(self, height: np.ndarray | float = 1.0) -> np.ndarray:
-        """The step, in widths, at which Gaussians of this height alias by `tol`."""
-        least = np.exp(2 * (np.pi / _LONGEST_STEP) ** 2)
-        return np.pi * np.sqrt(2 / np.log(np.maximum(2 * height / self.tol, least)))
+        """Return the step h, in widths, at which Gaussians of this height alias by `tol`.
+
+        It solves 2·height·exp(−2π²/h²) = tol.
+        """
+        min_ratio = np.exp(2 * (np.pi / _MAX_STEP_WIDTHS) ** 2)
+        ratio = np.maximum(2 * height / self.tol, min_ratio)
+        return np.pi * np.sqrt(2 / np.log(ratio))

@@ -1,4 +1,8 @@
-"""How the incoherent limit is sized for sources."""
+"""Size the limit of Q as ε → 0 for point sources, in which rays add up without interference.
+
+The limit has no wavelength to resolve, only the windows. So it borrows the lattice of Gaussians
+that are as fine as the windows' finest detail, at a stand-in frequency that gives them that width.
+"""
 
 import numpy as np
 from jaxtyping import Float
@@ -14,25 +18,56 @@ from .domain import survey_domain
 from .sizing import size_lattice
 from .survey import survey_rays
 
-# The lattice is that of Gaussians as fine as the windows' ripples. Their plateau is this share of
-# the time across the domain, so short that their width is constant and they never diffract.
-_PLATEAU_SHARE = 1e-3
+# The Gaussians' plateau is this fraction of the time across the domain. That is so short that their
+# width is constant, and they never diffract.
+_PLATEAU_FRACTION = 1e-3
 
 
 def plan_source_energy(
-    job: Job, ys: np.ndarray, slack: float, tol: float, spectra: Float[np.ndarray, "windows n"]
+    job: Job,
+    ys: np.ndarray,
+    safety_factor: float,
+    tol: float,
+    spectra: Float[np.ndarray, "windows n"],
 ) -> SourceEnergy:
-    domain, ripple = survey_domain(job, ys), spectra.max(0)
-    plateau = _PLATEAU_SHARE * domain.size / domain.speed * (ripple.min() / ripple) ** 2
-    width = 2 * np.pi / (ripple.min() * Band(1, 1, tol).step())
+    """Return the plan for the limit of Q.
+
+    Args:
+        job: The windows and the frequencies.
+        ys: The pilots, which are the values of y that stand for the inputs' range.
+        safety_factor: 1 at first, and larger after a plan has failed its checks.
+        tol: The relative error that the lattice may add.
+        spectra: The bandwidth of each window on each axis, as a wavenumber.
+    """
+    domain = survey_domain(job, ys)
+    bandwidth = spectra.max(0)
+    # On each axis a Gaussian's width goes as the root of its plateau, and should go as 1/bandwidth.
+    plateau = _PLATEAU_FRACTION * domain.size / domain.speed * (bandwidth.min() / bandwidth) ** 2
+    # The step in widths depends on `tol` alone.
+    step_in_widths = Band(lowest=1, highest=1, tol=tol).step()
+    width = 2 * np.pi / (bandwidth.min() * step_in_widths)
     # The stand-in frequency at which the variance c²·plateau/ω is that width's square.
     omega = domain.speeds.max() ** 2 * plateau.max() / width**2
-    band = Band(omega, omega, tol)
-    rays = domain.rays(np.array([domain.speed * ripple.max()]), tol, np.exp(band.cutoff))
-    pilots = survey_rays(domain, rays, omega, band.cutoff, np.inf, slack)
-    lattice, near, _ = size_lattice(domain, rays, pilots, Widths(plateau), band, slack)
-    check_sources(job, domain, pilots[0], near, np.sqrt(job.omegas.min() * job.omegas.max()))
+    band = Band(lowest=omega, highest=omega, tol=tol)
+
+    rays = domain.rays(
+        omegas=np.array([domain.speed * bandwidth.max()]),
+        step_error=tol,
+        min_amplitude=np.exp(band.cutoff),
+    )
+    samples, pilot_fans = survey_rays(
+        domain, rays, omega=omega, cutoff=band.cutoff, until=np.inf, safety_factor=safety_factor
+    )
+    sized = size_lattice(
+        domain,
+        rays,
+        pilots=(samples, pilot_fans),
+        widths=Widths(plateau),
+        band=band,
+        safety_factor=safety_factor,
+    )
+    check_sources(job, domain, samples, sized.near, np.sqrt(job.omegas.min() * job.omegas.max()))
     nodes, basis = loss_nodes(job.problem, np.array(job.frequencies))
-    lattice = lattice.with_losses_at(nodes)
+    lattice = sized.lattice.with_losses_at(nodes)
     integrals = WindowIntegrals(job.windows)
     return SourceEnergy(job.problem, lattice, integrals, as_leaf(job.omegas), basis, as_leaf(width))

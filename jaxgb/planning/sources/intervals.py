@@ -1,9 +1,9 @@
 """A smooth partition of unity in time, so that each interval can have its own fan of rays.
 
-Rays part as they go, and abruptly once they graze a boundary. One fan that is fine enough for the
-latest time has many times the nodes that the earlier times need. The integral over (θ, t) is split
-instead by weights that add up to 1. Each weight rises and falls as an error function, so slowly
-that the trapezoid rule in t stays as accurate as it was.
+Rays diverge as they go, and abruptly once they graze a boundary. One fan that is fine enough for
+the latest time has many times the nodes that the earlier times need. The integral over (θ, t) is
+split instead by weights that add up to 1. Each weight rises and falls as an error function, so
+slowly that the trapezoid rule in t stays as accurate as it was.
 """
 
 import itertools
@@ -21,18 +21,28 @@ _DEVIATION_WIDTHS = 2.2
 
 
 class Join(NamedTuple):
-    """Where one interval hands over to the next, with that `deviation`, over `time` ± `reach`."""
+    """The smooth step by which one interval hands over to the next.
+
+    Attributes:
+        time: The middle of the step.
+        deviation: The standard deviation of its error function.
+        reach: Further than this from `time`, the step is exactly 0 or 1.
+    """
 
     time: float
     deviation: float = 1.0
     reach: float = 0.0
 
     def handed_over(self, time: Float[np.ndarray, " times"]) -> Float[np.ndarray, " times"]:
-        smooth = scipy.special.ndtr((time - self.time) / self.deviation)
-        return np.where(abs(time - self.time) < self.reach, smooth, time > self.time)
+        """Return the fraction of the integrand that the later interval takes at each time."""
+        smooth_step = scipy.special.ndtr((time - self.time) / self.deviation)
+        sharp_step = time > self.time
+        return np.where(abs(time - self.time) < self.reach, smooth_step, sharp_step)
 
 
 class Interval(NamedTuple):
+    """The times between two joins. Its weight is zero before its `start` and after its `end`."""
+
     opening: Join
     closing: Join
 
@@ -52,15 +62,22 @@ class Interval(NamedTuple):
 
 
 def partition(times: np.ndarray, steps: np.ndarray, band: Band) -> list[Interval]:
-    """All of time, divided at these `times`, where the lattice has these longest `steps`.
+    """Divide all of time into intervals. It stays one interval if two joins would overlap.
 
-    It stays whole if two joins would overlap.
+    Args:
+        times: The times at which to divide it, in ascending order.
+        steps: The lattice's longest step in time, at each of those times.
+        band: The tolerance, which sets a step's length in widths, and the cut-off of each join.
     """
-    ends = Join(-np.inf), Join(np.inf)
-    inner = []
+    joins = []
     for time, step in zip(times.tolist(), steps, strict=True):
         deviation = float(_DEVIATION_WIDTHS * step / band.step())
-        inner.append(Join(time, deviation, -deviation * scipy.special.ndtri(np.exp(band.cutoff))))
-    if any(a.time + a.reach > b.time - b.reach for a, b in itertools.pairwise(inner)):
-        inner = []
-    return list(itertools.starmap(Interval, itertools.pairwise([ends[0], *inner, ends[1]])))
+        reach = -deviation * scipy.special.ndtri(np.exp(band.cutoff))
+        joins.append(Join(time, deviation, reach))
+    if any(
+        earlier.time + earlier.reach > later.time - later.reach
+        for earlier, later in itertools.pairwise(joins)
+    ):
+        joins = []
+    joins = [Join(-np.inf), *joins, Join(np.inf)]
+    return [Interval(opening, closing) for opening, closing in itertools.pairwise(joins)]

@@ -1,4 +1,8 @@
-"""A coarse fan of rays from each source, at each pilot, as NumPy arrays."""
+"""Trace a coarse fan of rays from each source at each pilot, into NumPy arrays.
+
+The pilots are a few values of y that stand for the inputs' range. Their rays size the lattice, and
+show up a medium that rays cannot handle before a plan is made.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -24,20 +28,32 @@ from ..survey import sample_data
 from ..validity.kinks import KINK_POINTS, kink_on, refuse_kink
 from .domain import Domain
 
-# No ray of a smooth medium needs more attempts, nor do its bounces leave it any strength by then.
+# No ray of a smooth medium needs more step attempts, nor do its bounces leave it any amplitude by
+# then.
 _MAX_ATTEMPTS = 20_000
-# The speed is searched for kinks if this fraction of a ray's attempts were rejected,
-_REDONE = 0.1
-# along so many of the rays.
+# A kink in the speed makes steps fail. One is searched for if more than this fraction of any ray's
+# attempts were rejected.
+_SUSPECT_REJECTED_FRACTION = 0.1
+# The search follows this many rays,
 _KINK_RAYS = 32
-# Rays between the pilots may need more attempts, and touch the boundaries more often.
+# which are spread over the rays with the most rejections: about one in this many of all the rays.
+_SUSPECT_ONE_IN = 4
+# Rays between the pilots may need this many times more attempts, and touches of the boundaries.
 ATTEMPTS_MARGIN = 1.3
-# Short rays, which that margin hardly helps, get so many attempts more.
+# Short rays, which that margin hardly helps, get this many attempts more.
 _SPARE_ATTEMPTS = 16
 
 
 class PilotPaths(NamedTuple):
-    """Some rays after each step, or at other times. The rays are on the last axis."""
+    """Some rays after each step, or at other times. The rays are on the last axis.
+
+    Attributes:
+        time: The travel time.
+        state: The rays' states, which `rows` takes apart.
+        speed: The speed c.
+        gradient: |∇c|.
+        strength: The fraction of its amplitude that a ray's reflections have left it.
+    """
 
     time: Float[np.ndarray, "steps rays"]
     state: Float[np.ndarray, "size steps rays"]
@@ -46,29 +62,54 @@ class PilotPaths(NamedTuple):
     strength: Float[np.ndarray, "steps rays"]
 
     def rows(self, n: int) -> Rows:
+        """Return the parts of the state, in `n` dimensions."""
         return rows_of(self.state, n)
 
+    def take(self, rays: np.ndarray) -> "PilotPaths":
+        """Return the rays that an array of indices or a mask selects."""
+        return PilotPaths(*(values[..., rays] for values in self))
+
     def at(self, times: Float[np.ndarray, "times *rays"], n: int) -> "PilotPaths":
-        """Along the chords. A ray that has ended stays where it is, and has no strength."""
-        own, rays = least_from_here(self.time), np.arange(self.time.shape[1])
+        """Interpolate the rays linearly to these times, in `n` dimensions.
+
+        A ray that has ended stays where it is, and has no strength.
+        """
+        # A ray's time can step back, and the search needs times that ascend.
+        step_times = least_from_here(self.time)
+        rays = np.arange(self.time.shape[1])
         times = np.broadcast_to(times.reshape(len(times), -1), (len(times), len(rays)))
-        after = np.clip(last_at_most(own, rays, times) + 1, 1, len(own) - 1)
-        gap = own[after, rays] - own[after - 1, rays]
-        share = np.clip((times - own[after - 1, rays]) / np.where(gap > 0, gap, 1), 0, 1)
+        after = np.clip(last_at_most(step_times, rays, times) + 1, 1, len(step_times) - 1)
+        before = after - 1
+        step_length = step_times[after, rays] - step_times[before, rays]
+        elapsed = times - step_times[before, rays]
+        fraction = np.clip(elapsed / np.where(step_length > 0, step_length, 1), 0, 1)
 
-        def between(values: np.ndarray) -> np.ndarray:
-            first = values[..., after - 1, rays]
-            return first + share * (values[..., after, rays] - first)
+        def interpolate(values: np.ndarray) -> np.ndarray:
+            start = values[..., before, rays]
+            return start + fraction * (values[..., after, rays] - start)
 
-        # The heading and the frame jump at a bounce, whose stored state is the one after it.
-        state = between(self.state)
-        state[n : 2 * n] = self.state[n : 2 * n, after - 1, rays]
-        strength = self.strength[after - 1, rays] * (times <= own[-1])
-        return PilotPaths(times, state, between(self.speed), between(self.gradient), strength)
+        state = interpolate(self.state)
+        # The heading jumps at a bounce, whose stored state is the one after it.
+        state[n : 2 * n] = self.state[n : 2 * n, before, rays]
+        return PilotPaths(
+            time=times,
+            state=state,
+            speed=interpolate(self.speed),
+            gradient=interpolate(self.gradient),
+            strength=self.strength[before, rays] * (times <= step_times[-1]),
+        )
 
 
 class PilotFan(NamedTuple):
-    """One pilot's rays, with the `attempts` that each needed, and its `touches` of boundaries."""
+    """The rays of all the sources at one pilot.
+
+    Attributes:
+        paths: The rays after each step attempt.
+        attempts: How many step attempts each ray needed.
+        touches: How often each ray touched a boundary.
+        bounces: Whether an attempt ended in a bounce.
+        lost: Whether a ray was lost, as it is where the speed is not valid.
+    """
 
     paths: PilotPaths
     attempts: Int[np.ndarray, " rays"]
@@ -77,100 +118,132 @@ class PilotFan(NamedTuple):
     lost: Bool[np.ndarray, " rays"]
 
 
-def attempts_for(count: float, slack: float) -> int:
-    """Room for the attempts of any ray, if the pilots' rays needed `count`."""
-    return int(ATTEMPTS_MARGIN * slack * count) + _SPARE_ATTEMPTS
+def attempts_for(count: float, safety_factor: float) -> int:
+    """Return how many step attempts to allow any ray, if the pilots' rays needed `count`."""
+    return int(ATTEMPTS_MARGIN * safety_factor * count) + _SPARE_ATTEMPTS
 
 
 def shoot_fans(
     domain: Domain, rays: SourceRays, take_off: TakeOff, until: float, pilots: Any = None
 ) -> list[PilotFan]:
-    """The fan of each pilot, or of these `pilots`."""
-    take_off = TakeOff(take_off.source.astype(np.int32), *map(as_leaf, take_off[1:]))
-    ys = domain.ys if pilots is None else domain.ys[pilots]
+    """Trace and check the same rays at each pilot, and return one fan for each.
 
+    Args:
+        domain: The problem and its pilots.
+        rays: How the rays start and stop.
+        take_off: The source and the direction of each ray.
+        until: The time at which the rays stop.
+        pilots: The indices of the pilots to use. By default all are used.
+    """
+    take_off = TakeOff(
+        source=take_off.source.astype(np.int32),
+        direction=as_leaf(take_off.direction),
+        offset=as_leaf(take_off.offset),
+    )
+    ys = domain.ys if pilots is None else domain.ys[pilots]
     scene_of = functools.partial(scene_on_host, domain.problem)
 
-    def follow(engine: HostEngine, scene: Scene) -> tuple[Progress, Trajectory]:
+    def trace_one_pilot(engine: HostEngine, scene: Scene) -> tuple[Progress, Trajectory]:
         equations, start = rays.launch(engine, scene, take_off, as_leaf(until))
         return trace(engine, equations, start, rays.limits, _MAX_ATTEMPTS)
 
-    def follow_all(engine: HostEngine) -> SharedPaths | None:
+    def trace_all_pilots(engine: HostEngine) -> SharedPaths | None:
         _, start = rays.launch(engine, scene_of(ys[0]), take_off, as_leaf(until))
-        media = [rays.equations(scene_of(y).medium) for y in ys]
-        return trace_once(engine, media, start, rays.limits, _MAX_ATTEMPTS)
+        equations = [rays.equations(scene_of(y).medium) for y in ys]
+        return trace_once(engine, equations, start, rays.limits, _MAX_ATTEMPTS)
 
+    # If y changes only the boundaries' materials, all pilots have the same paths.
     may_share = len(ys) > 1 and domain.water and _differ_only_in_materials(map(scene_of, ys))
-    shared = on_host(follow_all) if may_share else None
+    shared_paths = on_host(trace_all_pilots) if may_share else None
 
     def fan_of(pilot: int) -> PilotFan:
         y = ys[pilot]
-        if shared is None:
-            progress, trajectory = on_host(functools.partial(follow, scene=scene_of(y)))
+        if shared_paths is None:
+            progress, trajectory = on_host(functools.partial(trace_one_pilot, scene=scene_of(y)))
             if not progress.is_done.all():
-                _refuse_endless(y)
+                _refuse_endless_rays(y)
             lost = np.asarray(progress.is_lost)
         else:
-            trajectory, lost = shared.in_medium(pilot), np.zeros(len(take_off.source), bool)
+            trajectory = shared_paths.in_medium(pilot)
+            lost = np.zeros(len(take_off.source), bool)
         fan = _pilot_fan(domain.problem, y, trajectory, lost)
-        if shared is None or pilot == 0:
-            _check(domain, fan, y)
+        # Shared paths need checking only once.
+        if shared_paths is None or pilot == 0:
+            _check_speed_along(fan, domain, y)
         return fan
 
     return in_threads(fan_of, range(len(ys)), free_threads())
 
 
 def _differ_only_in_materials(scenes: Iterator[Scene]) -> bool:
-    def what_bends_rays(scene: Scene) -> list[np.ndarray]:
+    def arrays_that_shape_rays(scene: Scene) -> list[np.ndarray]:
         medium = scene.medium
-        shapes = [(each.depth, each.mirror_slope) for each in medium.boundaries]
+        shapes = [(boundary.depth, boundary.mirror_slope) for boundary in medium.boundaries]
         return jax.tree.leaves((scene.sources.position, medium.speed, medium.attenuation, shapes))
 
-    first = what_bends_rays(next(scenes))
-    return all(all(map(np.array_equal, first, what_bends_rays(scene))) for scene in scenes)
+    first = arrays_that_shape_rays(next(scenes))
+    return all(all(map(np.array_equal, first, arrays_that_shape_rays(scene))) for scene in scenes)
 
 
-def _refuse_endless(y: np.ndarray) -> NoReturn:
+def _refuse_endless_rays(y: np.ndarray) -> NoReturn:
     raise PlanError(
         f"Some rays need over {_MAX_ATTEMPTS:,} steps, at y = {y.tolist()}. Smooth the speed or "
-        "the walls, move the source off a wall, or give it a `pattern` without steep rays."
+        "the boundaries, move the source off a boundary, or give it a `pattern` without steep rays."
     )
 
 
 def _pilot_fan(
     problem: ProblemSnapshot, y: np.ndarray, trajectory: Trajectory, lost: Bool[np.ndarray, " rays"]
 ) -> PilotFan:
+    """Cut the trajectory after the last attempt of any ray, and sample the medium along it."""
     has_moved = np.diff(trajectory.time, axis=0, prepend=-np.inf) != 0
+    # The index of the last row in which each ray moved.
     attempts = len(has_moved) - 1 - np.argmax(has_moved[::-1], 0)
-    state, time, _, strength, touch = jax.tree.map(
-        lambda values: values[..., : max(attempts.max(), 1) + 1, :], trajectory
-    )
-    # The medium is sampled once at each place where a ray stood.
+    row_count = max(attempts.max(), 1) + 1
+    trajectory = jax.tree.map(lambda values: values[..., :row_count, :], trajectory)
+    time = trajectory.time
     has_moved = has_moved[: len(time)]
-    medium = sample_data(problem, 0, y, state[: problem.dim, has_moved].T)
-    place = np.maximum.accumulate(
-        np.where(has_moved, has_moved.cumsum().reshape(time.shape) - 1, 0)
-    )
-    speed, gradient = medium.speed[place], np.linalg.norm(medium.gradient, axis=1)[place]
+
+    # The medium is sampled once at each place where a ray stood. A row in which a ray did not move
+    # takes the sample of the row before it.
+    medium = sample_data(problem, 0, y, trajectory.state[: problem.dim, has_moved].T)
+    sample_index = np.where(has_moved, has_moved.cumsum().reshape(time.shape) - 1, 0)
+    sample_index = np.maximum.accumulate(sample_index)
     paths = PilotPaths(
-        *(np.asarray(part, float) for part in (time, state, speed, gradient, strength))
+        time=np.asarray(time, float),
+        state=np.asarray(trajectory.state, float),
+        speed=np.asarray(medium.speed[sample_index], float),
+        gradient=np.asarray(np.linalg.norm(medium.gradient, axis=1)[sample_index], float),
+        strength=np.asarray(trajectory.strength, float),
     )
-    touch: Any = touch or Touch.none(time)
-    return PilotFan(paths, attempts, (touch.wall >= 0).sum(0), touch.bounces, lost)
+    touch: Any = trajectory.touch or Touch.none(time)
+    return PilotFan(
+        paths, attempts, touches=(touch.wall >= 0).sum(0), bounces=touch.bounces, lost=lost
+    )
 
 
-def _check(domain: Domain, fan: PilotFan, y: np.ndarray) -> None:
-    n, paths = domain.problem.dim, fan.paths
-    ends = paths.state[:n, -1].T
-    inside = ((domain.hull[:, 0] <= ends) & (ends <= domain.hull[:, 1])).all(1)
-    redone = fan.attempts - (np.diff(paths.time, axis=0) != 0).sum(0)
-    if (redone > _REDONE * fan.attempts).any() or fan.lost.any():
-        chosen = np.resize(
-            np.argsort(-redone)[:: max(len(redone) // (4 * _KINK_RAYS), 1)], _KINK_RAYS
-        )
-        own = PilotPaths(*(part[..., chosen] for part in paths))
-        q = own.at(np.linspace(0, 1, KINK_POINTS)[:, None] * own.time[-1:], n).state[:n]
-        if (place := kink_on(domain.problem, y, np.moveaxis(q, 0, -1))) is not None:
-            refuse_kink(place, y)
-    if (fan.lost & inside).any():
-        raise PlanError.at(Failure.SPEED, y, ends[fan.lost & inside][0])
+def _check_speed_along(fan: PilotFan, domain: Domain, y: np.ndarray) -> None:
+    """Check that the speed has no kink along the rays, and that none was lost in the domain."""
+    paths = fan.paths
+    accepted = (np.diff(paths.time, axis=0) != 0).sum(0)
+    rejected = fan.attempts - accepted
+    if (rejected > _SUSPECT_REJECTED_FRACTION * fan.attempts).any() or fan.lost.any():
+        _check_for_kinks(domain.problem, y, paths, rejected)
+    ends = paths.state[: domain.problem.dim, -1].T
+    ends_inside = ((domain.hull[:, 0] <= ends) & (ends <= domain.hull[:, 1])).all(1)
+    is_lost_inside = fan.lost & ends_inside
+    if is_lost_inside.any():
+        raise PlanError.at(Failure.SPEED, y, ends[is_lost_inside][0])
+
+
+def _check_for_kinks(
+    problem: ProblemSnapshot, y: np.ndarray, paths: PilotPaths, rejected: Int[np.ndarray, " rays"]
+) -> None:
+    """Check that the speed has no kink along some of the rays with the most `rejected` steps."""
+    stride = max(len(rejected) // (_SUSPECT_ONE_IN * _KINK_RAYS), 1)
+    suspects = paths.take(np.resize(np.argsort(-rejected)[::stride], _KINK_RAYS))
+    times = np.linspace(0, 1, KINK_POINTS)[:, None] * suspects.time[-1:]
+    positions = suspects.at(times, problem.dim).state[: problem.dim]
+    kink = kink_on(problem, y, np.moveaxis(positions, 0, -1))
+    if kink is not None:
+        refuse_kink(kink, y)
