@@ -1,8 +1,14 @@
 """Rays in a `Medium`. Nothing here knows how they were launched, or of Gaussians.
 
-`equations` has their state, its rate and how it starts. `even_steps` and `adaptive_steps` move it
-with the step of `runge_kutta`. `reflection` finds the boundaries, and `echoes` keeps what those
-have done. `sampling` reads adaptive rays at any times, and `shared_paths` lets one trace serve
-several materials. `marching` takes rays to receivers, `least_time` finds first arrivals, and
-`midpoint` is a rough tracer for sizes and warnings.
+equations        a ray's state, its rate of change, and how it starts
+runge_kutta      one step of many rays at once
+even_steps       steps of equal length, the same for all rays
+adaptive_steps   steps that each ray chooses, and that land on boundaries
+reflection       how a ray finds a boundary, and bounces off it
+echoes           what the boundaries have done to a ray by some time
+sampling         adaptive rays at any times
+shared_paths     one trace for several media that differ only in their materials
+midpoint         a rough tracer, for sizes and warnings
+marching/        rays that go to receivers, in short steps that store nothing
+least_time/      first arrivals
 """

@@ -11,6 +11,10 @@ along the ray, and a stretch of p. So only the part across the ray is integrated
 
 which takes 8 numbers a ray in two dimensions, where the whole flow takes 20. The paper's Riccati
 equation for M = δp δq⁻¹ is steep near a focus. This linear form is not.
+
+A `State` has a column for each ray. Its rows are q, e, in 3D one normal, the *frame* of two
+solutions of the linearised flow if it is needed, and any integrals of the attenuation. `start_rays`
+makes a state, `Equations.rate` gives its derivative in time, and `rows_of` names its parts.
 """
 
 import dataclasses
@@ -30,12 +34,23 @@ from ..scene.medium import Medium
 
 State = Float[Array, "size rays"]
 Parts = list[Float[Array, "rows rays"]]
+"""A state that is split into groups of rows, with the sizes `Equations.sizes`."""
 PerRay = Float[Array, " rays"]
 
 
 def state_size(n: int, *, frame: bool) -> int:
-    """How many numbers are integrated along a ray: q, e, in 3D a normal, and the frame."""
-    return 2 * n + 3 * (n == 3) + 4 * (n - 1) ** 2 * frame
+    """Return the number of rows of a state in `n` dimensions, without those of the attenuation."""
+    return 2 * n + _normal_size(n) + (_frame_size(n) if frame else 0)
+
+
+def _normal_size(n: int) -> int:
+    """Return the number of rows of the integrated normal. Below 3D, the heading determines it."""
+    return 3 if n == 3 else 0
+
+
+def _frame_size(n: int) -> int:
+    """Return the number of rows of the frame: ξ and η of two solutions, as square matrices."""
+    return 4 * (n - 1) ** 2
 
 
 class Rows(NamedTuple):
@@ -45,6 +60,9 @@ class Rows(NamedTuple):
     are the derivatives in the take-off angle θ, and in a step s to the side.
 
     Attributes:
+        position: q.
+        heading: The unit vector e.
+        normals: The n − 1 unit vectors across the ray.
         spread, tilt: ξ and η of the first solution, as matrices along the `normals`.
         side_spread, side_tilt: Those of the second.
         loss: ∫attenuation dt at each of the `loss_frequencies`, in nepers for each radian.
@@ -60,7 +78,7 @@ class Rows(NamedTuple):
     loss: Float[AnyArray, "frequencies *points"]
 
     def frame(self, weight: Any) -> tuple[Array, Array]:
-        """(ξ, η) for the first solution plus i·`weight` times the second."""
+        """Return the complex (ξ, η) of the first solution plus i·`weight` times the second."""
         xp = matrices.namespace(self.spread)
         weight = xp.broadcast_to(weight, self.spread.shape)
         spread = jax.lax.complex(self.spread, weight * self.side_spread)
@@ -68,25 +86,43 @@ class Rows(NamedTuple):
 
 
 def rows_of(state: AnyArray, n: int) -> Rows:
-    xp, m, points = matrices.namespace(state), n - 1, state.shape[1:]
-    q, e, carried, frame, loss = xp.split(state, np.cumsum([n, n, 3 * (n == 3), 4 * m * m]))
-    frame = frame.reshape(2, m, 2, m, *points)
-    normals = xp.array(matrices.normals(e, carried), state.dtype).reshape(m, n, *points)
-    (spread, tilt), (side_spread, side_tilt) = frame[:, :, 0], frame[:, :, 1]
-    return Rows(q, e, normals, spread, tilt, side_spread, side_tilt, loss)
+    """Split a state in `n` dimensions, which must have a frame, into its named parts."""
+    xp = matrices.namespace(state)
+    across = n - 1
+    points = state.shape[1:]
+    splits = np.cumsum([n, n, _normal_size(n), _frame_size(n)])
+    position, heading, first_normal, frame, loss = xp.split(state, splits)
+    # The axes are: ξ or η, the matrix's row, the first or the second solution, the matrix's column.
+    frame = frame.reshape(2, across, 2, across, *points)
+    normals = xp.array(matrices.normals(heading, first_normal), state.dtype)
+    normals = normals.reshape(across, n, *points)
+    spread, tilt = frame[:, :, 0]
+    side_spread, side_tilt = frame[:, :, 1]
+    return Rows(
+        position=position,
+        heading=heading,
+        normals=normals,
+        spread=spread,
+        tilt=tilt,
+        side_spread=side_spread,
+        side_tilt=side_tilt,
+        loss=loss,
+    )
 
 
 class Gauge(NamedTuple):
-    """The branch of a beam's root is followed by the argument of det(ξ + i·`tilt_weight`·η).
+    """The weights of the determinant by which the branch of a beam's square root is followed.
 
-    There (ξ, η) is `Rows.frame(side_weight)`. That determinant is never zero, and it turns slowly
-    even through a sharp focus.
+    It is det(ξ + i·`tilt_weight`·η), where (ξ, η) is `Rows.frame(side_weight)`. It is never zero,
+    and its argument turns slowly even through a sharp focus. Each step adds its change to a ray's
+    `turned`, which is therefore continuous, and not limited to ±π.
     """
 
     side_weight: PerRay
     tilt_weight: PerRay
 
     def matrix(self, rows: Rows) -> Complex[Array, "across across *points"]:
+        """Return ξ + i·`tilt_weight`·η."""
         spread, tilt = rows.frame(self.side_weight)
         return spread + 1j * jnp.broadcast_to(self.tilt_weight, tilt.shape) * tilt
 
@@ -94,7 +130,11 @@ class Gauge(NamedTuple):
 class Equations(Module):
     """The rate of a state, for a ray that moves along its heading.
 
-    With `loss_frequencies`, the attenuation at each of them is integrated too.
+    Attributes:
+        medium: The speed, the attenuation and the boundaries.
+        dim: The number of dimensions, n.
+        has_frame: Whether the linearised flow is integrated too.
+        loss_frequencies: The frequencies at which the attenuation is integrated, if any.
     """
 
     medium: Medium
@@ -104,19 +144,27 @@ class Equations(Module):
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """The rows in each of the parts that `rate` takes."""
-        across = 2 * (self.dim - 1)
-        loss = () if self.loss_frequencies is None else (len(self.loss_frequencies),)
-        return (1,) * state_size(self.dim, frame=False) + (across,) * across * self.has_frame + loss
+        """The number of rows in each of the parts that `rate` takes."""
+        # Each component of q, e and the normal is a part of its own.
+        sizes = (1,) * state_size(self.dim, frame=False)
+        if self.has_frame:
+            # So is each component of ξ and of η, with a row for each column of both solutions.
+            part_count = column_count = 2 * (self.dim - 1)
+            sizes += (column_count,) * part_count
+        if self.loss_frequencies is not None:
+            sizes += (len(self.loss_frequencies),)
+        return sizes
 
     def rate(self, parts: Parts) -> Parts:
+        """Return the derivative in time of each part of a state."""
         if self.loss_frequencies is None:
             return _rate(self.medium, self.dim, parts)
-        loss = self.medium.losses(jnp.concatenate(parts[: self.dim]), self.loss_frequencies)
-        return [*_rate(self.medium, self.dim, parts[:-1]), loss]
+        position = jnp.concatenate(parts[: self.dim])
+        attenuation = self.medium.losses(position, self.loss_frequencies)
+        return [*_rate(self.medium, self.dim, parts[:-1]), attenuation]
 
     def turn(self, state: State, gauge: Gauge, turned: PerRay) -> PerRay:
-        """The least turn from `turned` to the argument of the gauge's determinant."""
+        """Return the angle, within ±π, from `turned` to the argument of the gauge's determinant."""
         if not self.has_frame:
             return jnp.zeros_like(turned)
         matrix = gauge.matrix(rows_of(jax.lax.stop_gradient(state), self.dim))
@@ -128,36 +176,58 @@ class Equations(Module):
 
 
 def _with_slopes(function: Callable[..., Any], directions: Sequence) -> Callable[..., tuple]:
-    """An elementwise function with its derivative in each direction, from one evaluation."""
+    """Make an elementwise function also return its derivative in each of the `directions`."""
 
-    def both(*q: Array) -> tuple[Any, list]:
-        value, linear = jax.linearize(function, *q)
-        return value, [linear(*direction) for direction in directions]
+    def value_and_slopes(*q: Array) -> tuple[Any, list]:
+        value, derivative = jax.linearize(function, *q)
+        return value, [derivative(*direction) for direction in directions]
 
-    return both
+    return value_and_slopes
 
 
 def _rate(medium: Medium, n: int, parts: Parts) -> Parts:
-    q, e, carried = parts[:n], parts[n : 2 * n], parts[2 * n : 3 * n] if n == 3 else []
-    frame, across = parts[2 * n + len(carried) :], range(n - 1)
-    normals = matrices.normals(e, carried)
+    """Return the right-hand sides in the module's docstring, for s = 1."""
+    frame_start = state_size(n, frame=False)
+    q = parts[:n]
+    e = parts[n : 2 * n]
+    first_normal = parts[2 * n : frame_start]
+    frame = parts[frame_start:]
+    across = range(n - 1)
+    normals = matrices.normals(e, first_normal)
 
     def speed(*q: Array) -> Array:
         return medium.speeds(jnp.concatenate(q))[None]
 
-    first = _with_slopes(speed, normals)
-    (c, slopes), second = _with_slopes(first, normals)(*q) if frame else (first(*q), [])
-    c = jnp.where(c > 0, c, jnp.nan)
-    rows = [c * part for part in e]
-    rows += [
-        -total(slopes[a] * normals[a][j] for a in across) if n > 1 else 0 * c for j in range(n)
-    ]
-    rows += [slopes[0] * part for part in e] if carried else []
+    # slopes[a] is c_a. second_order[b] is the derivative of the pair (c, slopes) along n_b.
+    speed_and_slopes = _with_slopes(speed, normals)
     if frame:
-        bend = {(a, b): second[b][1][a] / c for a in across for b in across[a:]}
-        rows += [c * c * part for part in frame[n - 1 :]]
-        rows += [-total(bend[min(a, b), max(a, b)] * frame[b] for b in across) for a in across]
-    return rows
+        (c, slopes), second_order = _with_slopes(speed_and_slopes, normals)(*q)
+    else:
+        c, slopes = speed_and_slopes(*q)
+        second_order = []
+    # A speed that is not positive must spoil the ray, and not reverse it.
+    c = jnp.where(c > 0, c, jnp.nan)
+
+    # q' = c·e
+    rates = [c * component for component in e]
+    # e' = −Σ c_a·n_a
+    if n > 1:
+        rates += [-total(slopes[a] * normals[a][j] for a in across) for j in range(n)]
+    else:
+        rates.append(0 * c)
+    # n_0' = c_0·e
+    if first_normal:
+        rates += [slopes[0] * component for component in e]
+    if frame:
+        spread = frame[: n - 1]
+        tilt = frame[n - 1 :]
+        # c_ab/c is symmetric, so only its upper triangle is computed.
+        hessian = {(a, b): second_order[b][1][a] / c for a in across for b in across[a:]}
+        # ξ_a' = c²·η_a
+        rates += [c * c * component for component in tilt]
+        # η_a' = −Σ c_ab·ξ_b/c
+        rates += [-total(hessian[min(a, b), max(a, b)] * spread[b] for b in across) for a in across]
+    return rates
 
 
 class RayParameters(NamedTuple):
@@ -169,6 +239,7 @@ class RayParameters(NamedTuple):
         speed: The speed where the ray starts.
         max_step: The longest step, as a length.
         end_time: The time at which the ray stops.
+        gauge: The weights by which the branch of its square root is followed.
     """
 
     sign: PerRay
@@ -188,7 +259,13 @@ class Rays(NamedTuple):
 
 
 class InitialFrame(NamedTuple):
-    """The two solutions side by side, and one over the unit of error of each column."""
+    """The frame with which rays start.
+
+    Attributes:
+        spread, tilt: ξ and η, with the columns of the two solutions side by side.
+        spread_scale, tilt_scale: One over the unit of error of each column.
+        gauge: The weights by which the branch of the square root is followed.
+    """
 
     spread: Float[Array, "across columns rays"]
     tilt: Float[Array, "across columns rays"]
@@ -209,22 +286,42 @@ def start_rays(
     max_step: Any,
     end_time: Any,
 ) -> Rays:
-    """The state of any kind of ray. A shift of 1/`wavenumber` counts as an error of one."""
+    """Return rays of any kind at time zero, with the unit of error of each row of their state.
+
+    Args:
+        equations: What will be integrated.
+        position: Where the rays start.
+        heading: Their unit headings.
+        frame: Their first frame, if the `equations` have one.
+        sign, speed, max_step, end_time: As in `RayParameters`.
+        wavenumber: A shift of 1/`wavenumber` counts as an error of one. So does an error in the
+            heading that would cause that shift over `max_step`.
+    """
     one = jnp.ones_like(speed)
-    parts = [
+    rows_and_scales = [
         (position, wavenumber),
         (heading, wavenumber * max_step),
         (matrices.any_normal(heading), one),
     ]
-    gauge = Gauge(one, one)
+    gauge = Gauge(side_weight=one, tilt_weight=one)
     if frame is not None:
-        parts += [(row, frame.spread_scale) for row in frame.spread]
-        parts += [(row, frame.tilt_scale) for row in frame.tilt]
+        rows_and_scales += [(rows, frame.spread_scale) for rows in frame.spread]
+        rows_and_scales += [(rows, frame.tilt_scale) for rows in frame.tilt]
         gauge = Gauge(*(weight * one for weight in frame.gauge))
     if equations.loss_frequencies is not None:
-        parts += [(jnp.zeros((len(equations.loss_frequencies), len(one))), wavenumber * speed)]
-    state = jnp.concatenate([rows for rows, _ in parts])
-    scale = jnp.concatenate([jnp.broadcast_to(unit, rows.shape) for rows, unit in parts])
-    parameters = RayParameters(sign * one, scale, speed, max_step * one, end_time * one, gauge)
+        no_loss = jnp.zeros((len(equations.loss_frequencies), len(one)))
+        rows_and_scales.append((no_loss, wavenumber * speed))
+    state = jnp.concatenate([rows for rows, _ in rows_and_scales])
+    scales = [jnp.broadcast_to(scale, rows.shape) for rows, scale in rows_and_scales]
+    scale = jnp.concatenate(scales)
+    parameters = RayParameters(
+        sign=sign * one,
+        scale=scale,
+        speed=speed,
+        max_step=max_step * one,
+        end_time=end_time * one,
+        gauge=gauge,
+    )
     parameters = jax.lax.stop_gradient(parameters)
-    return Rays(state, equations.turn(state, parameters.gauge, 0 * one), parameters)
+    turned = equations.turn(state, parameters.gauge, turned=0 * one)
+    return Rays(state, turned, parameters)

@@ -1,6 +1,6 @@
 """Rays by the midpoint rule, good to about a percent, that tell where energy goes.
 
-They serve sizes and warnings. No result is made of them.
+They are only for choosing sizes and for warnings. No result is made of them.
 """
 
 import jax
@@ -19,25 +19,32 @@ Points = Float[AnyArray, "rays n"]
 def paths(
     problem: Problem, steps: int, time: AnyArray, y: AnyArray, start: Points, heading: Points
 ) -> tuple[Float[Array, "t rays n"], Float[Array, "t rays n"], Float[Array, "t rays"]]:
-    """Position, unit heading and speed at `steps` + 1 even times, up to `time`."""
-    dt = time / steps
-    medium = jax.vmap(jax.value_and_grad(lambda x: scalar(problem.speed, x, y)))
+    """Return the position q, the unit heading e and the speed c at `steps` + 1 even times.
 
-    def rates(q: Array, e: Array) -> tuple[Array, Array, Array]:
-        c, gradient = medium(q)
+    The times go from 0 to `time`, and the results have no derivative. The equations are
+
+        q' = c·e,    e' = (∇c·e)·e − ∇c.
+    """
+    dt = time / steps
+    speed_and_gradient = jax.vmap(jax.value_and_grad(lambda x: scalar(problem.speed, x, y)))
+
+    def speed_and_rates(q: Array, e: Array) -> tuple[Array, Array, Array]:
+        c, gradient = speed_and_gradient(q)
         return c, c[:, None] * e, e * jnp.sum(gradient * e, 1, keepdims=True) - gradient
 
     def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
-        q, e = state[0], state[1] / jnp.linalg.norm(state[1], axis=1, keepdims=True)
-        c, dq, de = rates(q, e)
-        dq, de = rates(q + dt / 2 * dq, e + dt / 2 * de)[1:]
-        return (q + dt * dq, e + dt * de), (q, e, c)
+        q, e = state
+        e = e / jnp.linalg.norm(e, axis=1, keepdims=True)
+        c, dq, de = speed_and_rates(q, e)
+        _, middle_dq, middle_de = speed_and_rates(q + dt / 2 * dq, e + dt / 2 * de)
+        return (q + dt * middle_dq, e + dt * middle_de), (q, e, c)
 
-    q, e, c = jax.lax.stop_gradient(jax.lax.scan(step, (start, heading), length=steps + 1)[1])
+    _, samples = jax.lax.scan(step, (start, heading), length=steps + 1)
+    q, e, c = jax.lax.stop_gradient(samples)
     return q, e, c
 
 
 def paths_now(problem: Problem, steps: int, *arguments: AnyArray) -> tuple[np.ndarray, ...]:
-    """The same for a plan, as NumPy arrays."""
-    given = tuple(map(as_leaf, arguments))
-    return Program("Compiling the rays", paths, (problem, steps), given, WARM)(*given)
+    """Run `paths` on the host, and return NumPy arrays. The `arguments` are its last four."""
+    arrays = tuple(map(as_leaf, arguments))
+    return Program("Compiling the rays", paths, (problem, steps), arrays, WARM)(*arrays)

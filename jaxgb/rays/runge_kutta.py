@@ -1,4 +1,8 @@
-"""One step of diffrax's eighth-order Runge-Kutta method, for many rays at once."""
+"""One step of diffrax's eighth-order Runge-Kutta method, Dopri8, for many rays at once.
+
+The step has two implementations. On a CPU it is diffrax's own, and its derivatives and a GPU take a
+plain scan over the same tableau. A CPU also takes the rays in blocks that fit in its cache.
+"""
 
 import functools
 import importlib
@@ -18,114 +22,172 @@ from ..runtime.jaxprs import hoist, untraced
 from ..runtime.pytrees import Module
 from .equations import Equations, State
 
+# The order of the embedded method that estimates a step's error.
 ERROR_ORDER = 7
-# Numbers in one state of a block of rays, whose 13 stages then fit in a CPU's cache.
-_CPU_BLOCK = 2560
-# Near half a turn in one step, the direction of the turn is unknown. Such a step counts as failed.
-LARGEST_TURN = 2.6
+# The evaluations of the rate in one step.
+STAGE_COUNT = 13
+# Near half a turn of the `Gauge` in one step, the direction of the turn is unknown. A step that
+# turns by more radians than this counts as failed.
+MAX_TURN = 2.6
+
+# The numbers in one state of a block of rays, all of whose stages then fit in a CPU's cache.
+_CPU_BLOCK_NUMBERS = 2560
+# A block's width is a multiple of this, so that its rows fill a CPU's vector registers.
+_WIDTH_MULTIPLE = 8
+# The memory of the plain step, in states, as XLA counts it: its stages and some more.
+_PLAIN_STEP_STATES = 21
+# diffrax's loop takes about twice as much.
+_DIFFRAX_STEP_STATES = 45
+_FLOAT64_BYTES = 8
 
 
 def _diffrax() -> Any:
-    """It takes half a second to import, which a user who steps no ray need not wait for."""
+    """Import diffrax. That takes half a second, which a user who steps no ray need not wait."""
     with untraced():
         return importlib.import_module("diffrax")
 
 
 class VectorField(Module):
-    """The rate of a state and of its derivatives along a line, which follow it as further rows."""
+    """The rate of a state and of its derivatives along a line, which follow it as further rows.
 
-    rates: Series
-    rest: Any
-    sign: Float[Array, "1 rays"]
+    Attributes:
+        rate_arrays: The arrays of `hoisted_rate`, followed by their derivatives along the line.
+        rate_structure: The other part of `hoisted_rate`.
+        time_scale: The factor on each ray's rate. It is the ray's sign, or its step's duration.
+        sizes: The `Equations.sizes` of the parts into which a state is split for the rate.
+    """
+
+    rate_arrays: Series
+    rate_structure: Any
+    time_scale: Float[Array, "1 rays"]
     sizes: tuple[int, ...] = eqx.field(static=True)
 
-    def __call__(self, state: State, apart: Callable = lambda parts: parts) -> State:
-        count = len(self.sizes)
-        parts = apart(list(jax.lax.split(state, self.sizes * len(self.rates))))
-        series = [(rate, parts[k * count : (k + 1) * count]) for k, rate in enumerate(self.rates)]
-        slopes = lift(lambda pair: eqx.combine(pair[0], self.rest)(pair[1]), tuple(series))
-        return jnp.concatenate(apart([self.sign * part for slope in slopes for part in slope]))
+    def __call__(self, state: State, barrier: Callable = lambda parts: parts) -> State:
+        """Return the rate. `barrier` is applied to the parts that go in, and that come out."""
+        part_count = len(self.sizes)
+        parts = barrier(list(jax.lax.split(state, self.sizes * len(self.rate_arrays))))
+        series = tuple(
+            (arrays, parts[order * part_count : (order + 1) * part_count])
+            for order, arrays in enumerate(self.rate_arrays)
+        )
+
+        def rate(arrays_and_parts: tuple) -> list[Array]:
+            arrays, state_parts = arrays_and_parts
+            return eqx.combine(arrays, self.rate_structure)(state_parts)
+
+        slopes = lift(rate, series)
+        scaled_parts = [self.time_scale * part for slope in slopes for part in slope]
+        return jnp.concatenate(barrier(scaled_parts))
 
 
 @eqx.filter_custom_jvp
-def _step(rate: VectorField, state: State, length: Array) -> tuple[State, State]:
-    """The next state, and the estimate of its error."""
+def _diffrax_step(rate: VectorField, state: State, length: Array) -> tuple[State, State]:
+    """Return the next state, and the estimate of its error."""
     diffrax = _diffrax()
-    solver, term = diffrax.Dopri8(scan_kind="lax"), diffrax.ODETerm(lambda t, x, args: rate(x))
-    span = jnp.zeros_like(length), length
-    return solver.step(term, *span, state, None, solver.init(term, *span, state, None), False)[:2]
+    solver = diffrax.Dopri8(scan_kind="lax")
+    term = diffrax.ODETerm(lambda t, x, args: rate(x))
+    start = jnp.zeros_like(length)
+    solver_state = solver.init(term, start, length, state, args=None)
+    next_state, error, *_ = solver.step(
+        term, start, length, state, args=None, solver_state=solver_state, made_jump=False
+    )
+    return next_state, error
 
 
 def _plain_step(rate: VectorField, state: State, length: Array) -> tuple[State, State]:
-    """The same step as a plain scan over diffrax's tableau.
+    """Take the same step as `_diffrax_step`, by a plain scan over diffrax's tableau.
 
     diffrax's quick loop over the stages cannot be transposed, and its other loop takes three times
     as long to differentiate and to compile.
     """
     tableau = _diffrax().Dopri8.tableau
-    # The last stage serves only the next step.
-    stages = tableau.num_stages - 1
-    lower = [np.pad(row, (0, stages - len(row))) for row in [np.zeros(0), *tableau.a_lower[:-1]]]
+    # The tableau's last stage is only the first one of the next step.
+    stage_count = tableau.num_stages - 1
+    stage_weights = [
+        np.pad(row, (0, stage_count - len(row))) for row in [np.zeros(0), *tableau.a_lower[:-1]]
+    ]
     # The barriers keep XLA from fusing the rate's rows into one slow, branching loop.
-    apart = jax.lax.optimization_barrier
+    barrier = jax.lax.optimization_barrier
 
-    def combine(weights: Any, slopes: Array) -> State:
+    def increment(weights: Any, slopes: Array) -> State:
         weights = length * jnp.asarray(weights, state.dtype)
         return jnp.matmul(weights, slopes, precision="highest").reshape(state.shape)
 
-    def stage(slopes: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
-        slope = jax.checkpoint(lambda x: rate(x, apart), prevent_cse=False)(
-            apart(state + combine(item[1], slopes))
-        )
-        return jax.lax.dynamic_update_index_in_dim(slopes, apart(slope).ravel(), item[0], 0), None
+    def add_stage(slopes: Array, index_and_weights: tuple[Array, Array]) -> tuple[Array, None]:
+        index, weights = index_and_weights
+        stage_state = barrier(state + increment(weights, slopes))
+        slope = jax.checkpoint(lambda x: rate(x, barrier), prevent_cse=False)(stage_state)
+        return jax.lax.dynamic_update_index_in_dim(slopes, barrier(slope).ravel(), index, 0), None
 
-    empty = jnp.zeros((stages, state.size), state.dtype)
-    slopes = jax.lax.scan(stage, empty, (jnp.arange(stages), jnp.array(lower, state.dtype)))[0]
-    error = combine(tableau.b_error[:stages], jax.lax.stop_gradient(slopes))
-    return state + combine(tableau.b_sol[:stages], slopes), error
+    slopes = jnp.zeros((stage_count, state.size), state.dtype)
+    stages = jnp.arange(stage_count), jnp.array(stage_weights, state.dtype)
+    slopes, _ = jax.lax.scan(add_stage, slopes, stages)
+    error = increment(tableau.b_error[:stage_count], jax.lax.stop_gradient(slopes))
+    return state + increment(tableau.b_sol[:stage_count], slopes), error
 
 
-@_step.def_jvp
-def _step_jvp(primals: tuple, tangents: tuple) -> tuple:
+@_diffrax_step.def_jvp
+def _diffrax_step_jvp(primals: tuple, tangents: tuple) -> tuple:
     return eqx.filter_jvp(_plain_step, primals, tangents)
 
 
-def flow_bytes(size: int, rays: int) -> int:
-    """What the steps need in float64, for states of `size` numbers, as XLA counts it."""
-    # The plain step holds its 12 stages and some more states, and diffrax's loop twice that.
-    return 8 * (21 * size * rays if devices.is_gpu() else 45 * min(size * rays, _CPU_BLOCK))
-
-
-def block_shape(rays: int, size: int) -> tuple[int, int]:
-    """The number and the width of blocks of rays. On a CPU, a block's stages stay in the cache."""
-    blocks = 1 if devices.is_gpu() else -(-rays * size // _CPU_BLOCK)
-    width = 8 * -(-rays // (8 * blocks))
-    return -(-rays // width), width
-
-
-def chosen_step() -> Callable:
+def step_for_device() -> Callable:
+    """Return the quicker step for this device: (field, state, length) → (state, error)."""
     # A GPU would wait on the host at each stage of diffrax's loop, whose length XLA cannot see.
-    return _plain_step if devices.is_gpu() else _step
+    return _plain_step if devices.is_gpu() else _diffrax_step
+
+
+def flow_bytes(size: int, rays: int) -> int:
+    """Return the memory that the steps need in float64, for `rays` states of `size` numbers."""
+    if devices.is_gpu():
+        return _FLOAT64_BYTES * _PLAIN_STEP_STATES * size * rays
+    return _FLOAT64_BYTES * _DIFFRAX_STEP_STATES * min(size * rays, _CPU_BLOCK_NUMBERS)
+
+
+def block_shape(ray_count: int, size: int) -> tuple[int, int]:
+    """Return the number and the width of the blocks for states of `size` numbers."""
+    block_count = 1 if devices.is_gpu() else _divide_up(ray_count * size, _CPU_BLOCK_NUMBERS)
+    width = _WIDTH_MULTIPLE * _divide_up(ray_count, _WIDTH_MULTIPLE * block_count)
+    return _divide_up(ray_count, width), width
+
+
+def _divide_up(numerator: int, denominator: int) -> int:
+    return -(-numerator // denominator)
 
 
 def hoisted_rate(equations: Equations, width: int) -> tuple:
-    """The rate of `width` rays, traced once: the arrays that have derivatives, and the rest."""
+    """Trace the rate of `width` rays once, and return its floating-point arrays and its structure.
+
+    The arrays that the rate closes over become explicit, so that the step's custom derivative can
+    see them. `eqx.combine` of the two parts is the rate again.
+    """
     shapes = [jax.ShapeDtypeStruct((rows, width), real_dtype()) for rows in equations.sizes]
     return eqx.partition(eqx.Partial(*hoist(equations.rate, shapes)), eqx.is_inexact_array)
 
 
-def stepper(equations: Equations, width: int) -> Callable:
-    """One step of `width` rays, each of its own length: (state, lengths) → (state, error)."""
-    moving, rest = hoisted_rate(equations, width)
+def _make_step(equations: Equations, width: int) -> Callable:
+    """Return one step of `width` rays, each of its own duration."""
+    rate_arrays, rate_structure = hoisted_rate(equations, width)
 
-    def step(state: State, lengths: Float[Array, " rays"]) -> tuple[State, State]:
-        field = VectorField((moving,), rest, lengths[None], equations.sizes)
-        return chosen_step()(field, state, jnp.ones((), state.dtype))
+    def step(state: State, durations: Float[Array, " rays"]) -> tuple[State, State]:
+        # The solver has one length for all rays, so it is 1, and each ray's time is rescaled.
+        field = VectorField(
+            rate_arrays=(rate_arrays,),
+            rate_structure=rate_structure,
+            time_scale=durations[None],
+            sizes=equations.sizes,
+        )
+        return step_for_device()(field, state, jnp.ones((), state.dtype))
 
     return step
 
 
 def in_blocks(equations: Equations, work: Callable[[Callable, Any], Any], items: Any) -> Any:
-    """`work(stepper, block)` on each block of `items`, which have the rays on their last axis."""
-    blocks, width = block_shape(jax.tree.leaves(items)[0].shape[-1], sum(equations.sizes))
-    return map_blocks(functools.partial(work, stepper(equations, width)), items, blocks, width)
+    """Call `work(step, block)` on each block of `items`, which have the rays on their last axis.
+
+    `step` takes a block's states and durations, and returns the new states and their errors.
+    """
+    ray_count = jax.tree.leaves(items)[0].shape[-1]
+    block_count, width = block_shape(ray_count, sum(equations.sizes))
+    step = _make_step(equations, width)
+    return map_blocks(functools.partial(work, step), items, block_count, width)

@@ -1,9 +1,10 @@
 """Adaptive rays at any times.
 
-The state at a time is one more step from the stored state before it, so one trace serves any
-lattice of times.
+The state at a time is one more step from the stored state before it, so one trace supports any set
+of times. `TracedRays.of` prepares a trajectory for the search, and `TracedRays.sample` reads it.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,14 +23,23 @@ from .equations import Equations, Gauge, RayParameters, State
 from .reflection import Touch, focused
 from .runge_kutta import in_blocks
 
-# Points in one call from the host.
-_BLOCK = 2048
-# A time within this many roundings of a ray's last counts as reached.
+# The host takes this many points in one call, which hides the call's own cost.
+_POINTS_PER_BLOCK = 2048
+# A ray's last time is a sum of steps, so a time within this many roundings of it counts as reached.
 _TIME_ROUNDINGS = 8
 
 
 class RaySamples(NamedTuple):
-    """Points on rays, with c and ∇c there."""
+    """Points on rays.
+
+    Attributes:
+        state: The ray's state at the point.
+        turned: The continuous argument of the `Gauge`'s determinant.
+        speed: c there.
+        gradient: ∇c there.
+        reached: Whether the ray got as far as the point's time. If not, this is its last state.
+        passage: What the boundaries have done to the ray by then.
+    """
 
     state: State
     turned: Float[Array, " points"]
@@ -40,7 +50,10 @@ class RaySamples(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """From a stored state to a wanted time. `touches` are the last before that, and the next."""
+    """A step from the `state` that was stored at `stored_time`, to the requested `time`.
+
+    `touches` holds the last touch of a boundary before that time, and the next one.
+    """
 
     state: State
     turned: Float[Array, " points"]
@@ -57,10 +70,10 @@ class TracedRays(NamedTuple):
     """Rays that are ready to be sampled.
 
     Attributes:
-        search_times: Those of the stored states, made to ascend. A state past a boundary is later
-            than the bounce that follows it, and must not be found.
+        search_times: The times of the stored states, made to ascend. A state past a boundary is
+            later than the bounce that follows it, and must not be found.
         touch_counts: How often each ray has touched a boundary by each stored state.
-        history: None if the samples are to tell nothing of the boundaries.
+        history: The touches, or None if the samples are to tell nothing of the boundaries.
     """
 
     equations: Equations
@@ -80,18 +93,30 @@ class TracedRays(NamedTuple):
         *,
         max_touches: int,
     ) -> "TracedRays":
-        counts = history = None
+        """Prepare a trajectory, with a history of up to `max_touches` touches for each ray."""
+        counts = None
+        history = None
         if trajectory.touch is not None and max_touches:
             counts = (jets.detached(trajectory.touch.wall) >= 0).cumsum(0, dtype=np.int32)
-            room = min(max_touches, int(counts.max())) if engine.is_on_host else max_touches
-            history = history_of(engine, equations.medium, trajectory.touch, counts, room)
+            # The host needs no static size, and keeps only the rows that some ray fills.
+            if engine.is_on_host:
+                max_touches = min(max_touches, int(counts.max()))
+            history = history_of(
+                engine, equations.medium, trajectory.touch, counts, max_touches=max_touches
+            )
         search_times = least_from_here(jets.detached(trajectory.time))
-        equations = equations.with_fixed_materials()
-        return cls(equations, parameters, trajectory, search_times, counts, history)
+        return cls(
+            equations=equations.with_fixed_materials(),
+            parameters=parameters,
+            trajectory=trajectory,
+            search_times=search_times,
+            touch_counts=counts,
+            history=history,
+        )
 
     @property
     def touches(self) -> Any:
-        """The most that any ray has."""
+        """The maximum number of touches of any ray."""
         return 0 if self.touch_counts is None else self.touch_counts[-1].max()
 
     def sample(
@@ -102,13 +127,22 @@ class TracedRays(NamedTuple):
         *,
         blur: Float[AnyArray, " points"],
     ) -> RaySamples:
-        """Each `ray` at its `time`, with a frame that is smooth over ± `blur` round a bounce."""
-        trajectory, history, plain_time = self.trajectory, self.history, jets.detached(time)
-        xp, stored = namespace(self.search_times), last_at_most(self.search_times, ray, plain_time)
+        """Return each `ray` at its `time`, with a frame that is smooth over ± `blur` at bounces."""
+        trajectory = self.trajectory
+        history = self.history
+        xp = namespace(self.search_times)
+        # The searches need no derivatives.
+        detached_time = jets.detached(time)
+        stored_row = last_at_most(self.search_times, ray, detached_time)
         rounding = _TIME_ROUNDINGS * xp.finfo(self.search_times.dtype).eps
-        reached = plain_time <= self.search_times[-1][ray] * (1 + rounding)
+        reached = detached_time <= self.search_times[-1][ray] * (1 + rounding)
+        stored_state, stored_turned, stored_time = take_from_table(
+            (trajectory.state, trajectory.turned, trajectory.time), stored_row, ray
+        )
         step = _Step(
-            *take_from_table((trajectory.state, trajectory.turned, trajectory.time), stored, ray),
+            state=stored_state,
+            turned=stored_turned,
+            stored_time=stored_time,
             time=time,
             reached=reached,
             sign=self.parameters.sign[ray],
@@ -116,37 +150,51 @@ class TracedRays(NamedTuple):
             blur=blur,
             touches=None,
         )
+
         if history is None or self.touch_counts is None:
             state, turned, speed, gradient, _ = engine.map(_step_to, (self.equations,), step)
-            passage = FreePassage(xp.ones(reached.shape, real_dtype()))
-            return RaySamples(state, turned, speed, gradient, reached, passage)
-
-        # A ray that turns short of a boundary does so between two stored states.
-        last = take_from_table(self.touch_counts, stored, ray)
-        plain = jets.detached(history.touches)
-        turning_times = xp.where((plain.wall >= 0) & ~plain.bounces, plain.time, np.inf)
-        last += at_touch(turning_times, ray, last + 1) < plain_time
-        touches = at_touch(history.touches, ray, last), at_touch(history.touches, ray, last + 1)
-        state, turned, speed, gradient, blend = engine.map(
-            _step_to, (self.equations,), step._replace(touches=touches)
+            passage = FreePassage(energy=xp.ones(reached.shape, real_dtype()))
+        else:
+            last_touch = take_from_table(self.touch_counts, stored_row, ray)
+            # A ray that turns short of a boundary does so between two stored states. So the next
+            # touch may be a turn that has already happened, and is then the last one.
+            touches = jets.detached(history.touches)
+            turning_times = xp.where((touches.wall >= 0) & ~touches.bounces, touches.time, np.inf)
+            last_touch += at_touch(turning_times, ray, last_touch + 1) < detached_time
+            previous = at_touch(history.touches, ray, last_touch)
+            following = at_touch(history.touches, ray, last_touch + 1)
+            step = step._replace(touches=(previous, following))
+            state, turned, speed, gradient, blend = engine.map(_step_to, (self.equations,), step)
+            passage = Passage(history=history, ray=ray, last=last_touch, blend=blend)
+        return RaySamples(
+            state=state,
+            turned=turned,
+            speed=speed,
+            gradient=gradient,
+            reached=reached,
+            passage=passage,
         )
-        passage = Passage(history, ray, last, blend)
-        return RaySamples(state, turned, speed, gradient, reached, passage)
 
 
-@stage("Compiling the rays", block=_BLOCK, in_turn=True)
+@stage("Compiling the rays", block=_POINTS_PER_BLOCK, in_turn=True)
 def _step_to(equations: Equations, step: _Step) -> tuple[Any, Any, Any, Any, Any]:
-    """The state, its `turned`, c, ∇c and the `Blend`."""
+    """Take the step, and return the state, its `turned`, c, ∇c, and the `Blend` of any touches."""
+
+    def step_block(take_step: Callable, states_and_durations: tuple) -> State:
+        state, _ = jax.checkpoint(take_step)(*states_and_durations)
+        return state
+
     duration = jnp.where(step.reached, step.time - step.stored_time, 0) * step.sign
-    state = in_blocks(
-        equations, lambda stepper, block: jax.checkpoint(stepper)(*block)[0], (step.state, duration)
-    )
-    turned, blend = step.turned + equations.turn(state, step.gauge, step.turned), None
+    state = in_blocks(equations, step_block, (step.state, duration))
+    turned = step.turned + equations.turn(state, step.gauge, step.turned)
+    blend = None
     if step.touches is not None:
         previous, following = step.touches
         blend = Blend.at(step.time, step.blur, previous.time, following.time)
         if equations.has_frame:
+            # A bounce changes the front's curvature at once. Spread that change over the blur.
             focusing = previous.focusing * blend.previous + following.focusing * blend.following
             state = focused(state, step.sign * focusing)
             turned += equations.turn(state, step.gauge, turned)
-    return state, turned, *equations.medium.with_gradient(state[: equations.dim]), blend
+    speed, gradient = equations.medium.with_gradient(state[: equations.dim])
+    return state, turned, speed, gradient, blend
