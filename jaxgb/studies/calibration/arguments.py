@@ -1,18 +1,28 @@
-"""Measurements and starting points, from the forms in which users hold them."""
+"""Checking and converting the measurements, their noise and the starting points of a fit.
+
+Users give these as lists, arrays, masked arrays, or pandas and xarray objects. The labelled kinds
+are recognised by their methods, so that neither library has to be imported.
+"""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from ...model.distributions import Inputs
+from ...model.distributions import Distribution, Inputs
 from ...runtime.checks import number, refuse_traced
 from ...stochastic.sampling import draw, sobol_points
 
+# Drawn starts avoid this much probability at each end of an input's distribution, so that none lies
+# on a bound or far out in a tail.
+_START_TAIL_PROBABILITY = 0.02
+# A start may be this many standard deviations outside a bound, which allows for its rounding.
+_BOUND_TOLERANCE = 1e-5
+
 
 def _as_array(name: str, value: Any) -> np.ndarray:
-    """A float64 array, with NaN for whatever its container calls missing."""
+    """Return a float64 array, with NaN for whatever the container marks as missing."""
     if hasattr(value, "isna"):
         value = value.astype(object).mask(value.isna(), np.nan)
     refuse_traced(**{name: value})
@@ -26,6 +36,7 @@ def _as_array(name: str, value: Any) -> np.ndarray:
 
 
 def as_data(data: Any, shape: tuple[int, ...]) -> Float[np.ndarray, "*shape"]:
+    """Return the measurements in Q's `shape`. Axes of length 1 may be missing or extra."""
     array = _as_array("data", data)
     if array.squeeze().shape != tuple(size for size in shape if size != 1):
         cure = "Transpose it." if array.shape[::-1] == shape else "Give NaN for a missing value."
@@ -34,18 +45,26 @@ def as_data(data: Any, shape: tuple[int, ...]) -> Float[np.ndarray, "*shape"]:
             f"has shape {array.shape}. {cure}"
         )
     if np.isinf(array).any():
-        raise ValueError("`data` holds an infinite value. Give NaN for a missing measurement.")
+        raise ValueError("`data` contains an infinite value. Give NaN for a missing measurement.")
     if np.isnan(array).all():
         raise ValueError("Every measurement in `data` is missing (NaN), so nothing can be fitted.")
     return array.reshape(shape)
 
 
-def as_noise(noise: Any, given: Any, data: Float[np.ndarray, "*shape"]) -> np.ndarray:
-    """One deviation for each entry of `data`, which the user gave as `given`."""
-    if hasattr(noise, "reindex_like") and type(noise) is type(given):
+def as_noise(
+    noise: Any, raw_data: Any, data: Float[np.ndarray, "*shape"]
+) -> Float[np.ndarray, "*shape"]:
+    """Return one standard deviation for each measurement, and NaN for each missing one.
+
+    Args:
+        noise: The noise as the user gave it.
+        raw_data: The data as the user gave it. If both have labels, the noise is aligned with it.
+        data: The data as `as_data` returned it.
+    """
+    if hasattr(noise, "reindex_like") and type(noise) is type(raw_data):
         if hasattr(noise, "dims"):
-            noise = noise.broadcast_like(given).transpose(*given.dims)
-        noise = noise.reindex_like(given)
+            noise = noise.broadcast_like(raw_data).transpose(*raw_data.dims)
+        noise = noise.reindex_like(raw_data)
     array = _as_array("noise", noise)
     if array.squeeze().shape == data.squeeze().shape:
         array = array.reshape(data.shape)
@@ -56,27 +75,29 @@ def as_noise(noise: Any, given: Any, data: Float[np.ndarray, "*shape"]) -> np.nd
             f"`noise` must be one standard deviation, or one for each measurement, of shape "
             f"{data.shape}, but it has shape {array.shape}."
         ) from None
-    if len(bad := array[~np.isnan(data) & ~((array > 0) & np.isfinite(array))]):
+    is_missing = np.isnan(data)
+    is_valid = (array > 0) & np.isfinite(array)
+    invalid_values = array[~is_missing & ~is_valid]
+    if len(invalid_values):
         raise ValueError(
-            f"`noise` must be positive and finite for every measurement, but it holds {bad[0]}. "
-            "Give labelled noise the labels of `data`, and leave `noise` out if it is unknown."
+            "`noise` must be positive and finite for every measurement, but it contains "
+            f"{invalid_values[0]}. Give labelled noise the labels of `data`, and leave `noise` out "
+            "if it is unknown."
         )
-    return np.where(np.isnan(data), np.nan, array)
-
-
-def by_name(name: str, values: Any, names: list[str]) -> dict[int, float]:
-    """Values for some of the inputs, by their place in y."""
-    if not hasattr(values, "keys"):
-        raise TypeError(f"`{name}` must be a dict such as {{{names[0]!r}: 0.5}}, not {values!r}.")
-    if unknown := [key for key in values.keys() if key not in names]:  # noqa: SIM118
-        raise ValueError(f"`{name}` has the keys {unknown}, but the inputs are {names}.")
-    return {names.index(key): number(f"{name}[{key!r}]", value) for key, value in values.items()}
+    return np.where(is_missing, np.nan, array)
 
 
 def as_starts(
-    start: Any, count: int | None, inputs: Inputs | None, fixed: Any
-) -> tuple[Float[np.ndarray, "starts N"], list[str], np.ndarray]:
-    """The starting points, the inputs' names, and the places in y of those that are free."""
+    start: Any, num_starts: int | None, inputs: Inputs | None, fixed: Any
+) -> tuple[Float[np.ndarray, "starts N"], list[str], Int[np.ndarray, " free"]]:
+    """Return the starting points, the inputs' names, and the indices in y of the free inputs.
+
+    Args:
+        start: As in `calibrate`.
+        num_starts: If `start` has fewer rows than this, the others are drawn from `inputs`.
+        inputs: The priors, or None if there are none.
+        fixed: As in `calibrate`. An input whose distribution has no spread is fixed too.
+    """
     if inputs is None and (start is None or isinstance(start, Mapping)):
         raise ValueError(
             "`Q` is a plain function, so the length of y is unknown. Give `inputs`, whose "
@@ -84,40 +105,94 @@ def as_starts(
         )
     if inputs is not None and not inputs:
         raise ValueError("The problem has no `inputs`, so there is nothing to fit.")
-    labelled = hasattr(start, "keys") and any(isinstance(key, str) for key in start.keys())  # noqa: SIM118
-    if inputs is not None and labelled and hasattr(start, "columns"):
-        start, labelled = start[list(inputs)], False
-    if inputs is not None and (start is None or labelled):
-        points = np.array([[law.mean for law in inputs.values()]])
-        for k, value in by_name("start", {} if start is None else start, list(inputs)).items():
-            points[0, k] = value
+
+    if inputs is not None and _has_names(start) and hasattr(start, "columns"):
+        # A data frame has one row for each start. Its columns are put in the inputs' order.
+        start = start[list(inputs)]
+        points = _as_array("start", start)
+    elif inputs is not None and (start is None or _has_names(start)):
+        points = _means_except({} if start is None else start, inputs)
     else:
-        points = np.atleast_2d(_as_array("start", start))
+        points = _as_array("start", start)
+    points = np.atleast_2d(points)
     names = [f"y{k}" for k in range(points.shape[-1])] if inputs is None else list(inputs)
     if points.ndim != 2 or points.shape[1] != len(names) or not points.size:
         raise ValueError(
             f"`start` must have length {len(names)}, one entry for each input {names}, or one such "
             f"row for each of several starts, but it has shape {points.squeeze().shape}."
         )
-    if (more := (count or 0) - len(points)) > 0:
-        if inputs is None:
-            raise ValueError("`starts` are drawn from `inputs`. Give those, or rows in `start`.")
-        levels = sobol_points(len(names), more, np.random.default_rng(0))
-        points = np.concatenate([points, draw(inputs, 0.02 + 0.96 * levels)])
-    held = {k: law.mean for k, law in enumerate((inputs or {}).values()) if law.std == 0}
-    held |= by_name("fixed", {} if fixed is None else fixed, names)
-    points[:, list(held)] = list(held.values())
-    free = np.array([k for k in range(len(names)) if k not in held], int)
+    if num_starts is not None and num_starts > len(points):
+        points = np.concatenate([points, _draw_starts(inputs, num_starts - len(points))])
+
+    fixed_values = _fixed_values(fixed, inputs, names)
+    points[:, list(fixed_values)] = list(fixed_values.values())
+    free = np.array([k for k in range(len(names)) if k not in fixed_values], int)
     if not len(free):
         raise ValueError("Every input is fixed, so there is nothing to fit.")
     if not np.isfinite(points).all():
         raise ValueError(f"`start` must be finite, but it is {start!r}.")
-    for k in free if inputs is not None else ():
-        law = (inputs or {})[names[k]]
-        (low, high), slack = law.bounds, 1e-5 * law.std
-        if len(outside := points[(points[:, k] < low - slack) | (points[:, k] > high + slack), k]):
-            raise ValueError(
-                f"`start` has {names[k]} = {outside[0]:g}, outside the bounds of {law!r}. Start "
-                "inside them, or widen the input."
-            )
+    if inputs is not None:
+        for k in free:
+            _check_within_bounds(names[k], points[:, k], inputs[names[k]])
     return points, names, free
+
+
+def _has_names(start: Any) -> bool:
+    # Iterating over a pandas series gives its values, so `keys` must be called.
+    return hasattr(start, "keys") and any(isinstance(key, str) for key in start.keys())  # noqa: SIM118
+
+
+def _values_by_index(argument_name: str, values: Any, names: list[str]) -> dict[int, float]:
+    """Turn a mapping from some inputs' names to numbers into one from their indices in y."""
+    if not hasattr(values, "keys"):
+        raise TypeError(
+            f"`{argument_name}` must be a dict such as {{{names[0]!r}: 0.5}}, not {values!r}."
+        )
+    unknown = [key for key in values.keys() if key not in names]  # noqa: SIM118
+    if unknown:
+        raise ValueError(f"`{argument_name}` has the keys {unknown}, but the inputs are {names}.")
+    return {
+        names.index(key): number(f"{argument_name}[{key!r}]", value)
+        for key, value in values.items()
+    }
+
+
+def _means_except(start: Any, inputs: Inputs) -> Float[np.ndarray, " N"]:
+    """Return the point that has the values named in `start`, and elsewhere the inputs' means."""
+    point = np.array([distribution.mean for distribution in inputs.values()])
+    for k, value in _values_by_index("start", start, list(inputs)).items():
+        point[k] = value
+    return point
+
+
+def _draw_starts(inputs: Inputs | None, count: int) -> Float[np.ndarray, "count N"]:
+    """Spread starts over the inputs. The seed is fixed, so that a fit can be repeated."""
+    if inputs is None:
+        raise ValueError("`starts` are drawn from `inputs`. Give those, or rows in `start`.")
+    unit_points = sobol_points(len(inputs), count, np.random.default_rng(0))
+    probabilities = _START_TAIL_PROBABILITY + (1 - 2 * _START_TAIL_PROBABILITY) * unit_points
+    return draw(inputs, probabilities)
+
+
+def _fixed_values(fixed: Any, inputs: Inputs | None, names: list[str]) -> dict[int, float]:
+    """Return the values of the inputs that are not fitted, by their indices in y."""
+    distributions = [] if inputs is None else inputs.values()
+    constants = {
+        k: distribution.mean
+        for k, distribution in enumerate(distributions)
+        if distribution.std == 0
+    }
+    return constants | _values_by_index("fixed", {} if fixed is None else fixed, names)
+
+
+def _check_within_bounds(
+    name: str, values: Float[np.ndarray, " starts"], distribution: Distribution
+) -> None:
+    low, high = distribution.bounds
+    tolerance = _BOUND_TOLERANCE * distribution.std
+    outside = values[(values < low - tolerance) | (values > high + tolerance)]
+    if len(outside):
+        raise ValueError(
+            f"`start` has {name} = {outside[0]:g}, outside the bounds of {distribution!r}. Start "
+            "inside them, or widen the input."
+        )

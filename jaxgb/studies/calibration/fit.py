@@ -1,4 +1,8 @@
-"""`calibrate`: from measurements of Q to the inputs, with error bars."""
+"""`calibrate`, which goes from measurements of Q to the inputs, with error bars.
+
+It checks the arguments, runs a search from each start, and hands the outcomes to `summary.py`.
+Under Huber's loss a first round of searches finds the outliers, and the second leaves them out.
+"""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -6,30 +10,34 @@ from typing import Any, Literal
 
 import equinox as eqx
 import numpy as np
-from scipy import special
 
+from ...model.distributions import Inputs
 from ...model.inputs import as_inputs
 from ...observables.observable import Observable
-from ...runtime.checks import choose, explains_tracers, integer, warn
+from ...runtime.checks import choose, explains_tracers, integer
 from ...runtime.progress import progress_bar, showing
-from . import diagnosis
 from .arguments import as_data, as_noise, as_starts
-from .descent import Outcome, follow, quasi_newton
-from .laplace import laplace
+from .descent import Outcome
 from .marquardt import levenberg_marquardt
 from .model import Model, Task, flat_values
 from .objective import Objective, Vector
-from .outliers import are_outliers, huber_fit
+from .optax_search import optax_search
+from .outliers import huber_fit
+from .quasi_newton import quasi_newton
 from .result import Calibration
+from .summary import summarise
 
 Loss = Literal["squared", "huber"]
+# A search takes an objective, a start and the largest number of steps.
+_Search = Callable[[Objective, Vector, int], Task[Outcome]]
 
-# The steps of the default optimizer between two renewals of Huber's weights.
+# The default `max_steps` of the built-in searches, which use the Hessian and need few.
+_DEFAULT_MAX_STEPS = 200
+# That of an optax optimizer, which may use only the gradient and then needs many more.
+_DEFAULT_MAX_OPTAX_STEPS = 2000
+# A built-in search takes this many steps between two renewals of Huber's weights. It need not
+# converge on weights that are about to change.
 _STEPS_BETWEEN_WEIGHTS = 2
-# One right model in this many is wrongly said not to fit.
-_FALSE_ALARMS = 10_000
-# Many measurements make any excess of χ² unlikely. Under this factor, it hardly matters.
-_NOTABLE_EXCESS = 1.5
 
 
 @explains_tracers
@@ -48,7 +56,7 @@ def calibrate(
     check_model: bool = True,
     progress: bool | None = None,
 ) -> Calibration:
-    """The y that minimises Σ((Q(y) − data)/noise)²/2 − log prior(y), and its covariance.
+    """Find the y that minimises Σ((Q(y) − data)/noise)²/2 − log prior(y), and its covariance.
 
     It warns if the search fails, if the model does not fit, if the method's error exceeds the
     noise, or if two starts end in different fits that are about as good.
@@ -56,12 +64,12 @@ def calibrate(
     Args:
         Q: An observable, or any real JAX function of y.
         data: The measurements, in the shape of Q. NaN marks a missing one.
-        noise: Their standard deviation: one, or one each. By default, one is estimated from the
-            residuals.
+        noise: The measurements' standard deviation: one for all, or one for each. By default, one
+            is estimated from the residuals.
         start: A first guess: a vector, a dict of some inputs, or one row for each of several
             starts. By default, the inputs' means.
-        loss: "huber" is for data with wild values. It finds them by a fit under Huber's loss, and
-            then fits the rest. `outliers`, in the result, marks them.
+        loss: "squared", or "huber" for data with wild values. That finds them by a fit under
+            Huber's loss, and then fits the other values. `outliers`, in the result, marks them.
         optimizer: Any optax optimizer. Its steps are in the inputs' standard deviations. The
             default is L-BFGS, scaled by the Gauss-Newton Hessian, and for travel times
             Levenberg-Marquardt.
@@ -69,159 +77,92 @@ def calibrate(
             A plain function without them needs a `start`, and is fitted with neither.
         fixed: Values, by name, of inputs that are not fitted.
         starts: How many starts to run side by side. Those not in `start` are spread over `inputs`.
-        max_steps: For each start. By default 200, or 2,000 with your own `optimizer`.
+        max_steps: The largest number of steps from each start. By default 200, or 2,000 with your
+            own `optimizer`.
         check_model: Whether to judge Q's method by a better one, at the fit. That is one solve,
-            by the judge of `model_error`.
+            by the method that `model_error` would use.
         progress: Whether to show a bar. By default, long work does.
+
+    Returns:
+        A `Calibration`, with the estimate, its covariance and the residuals.
     """
     if not callable(Q):
         raise TypeError(f"`Q` must be an observable from `qoi`, or a function of y, not {Q!r}.")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"`optimizer` must be like `optax.adam(0.05)`, but it is {optimizer!r}.")
     choose("loss", loss, Loss)
-    own = Q.problem.inputs if isinstance(Q, Observable) else getattr(Q, "inputs", None)
-    priors = (
-        None if inputs is None and own is None else as_inputs(own if inputs is None else inputs)
-    )
-    if own is not None and priors is not None and list(priors) != list(own):
-        priors = _in_order(priors, list(own), isinstance(inputs, Mapping))
-    count = None if starts is None else integer("starts", starts, 1)
-    points, names, free = as_starts(start, count, priors, fixed)
-    steps = 200 if optimizer is None else 2000
-    steps = steps if max_steps is None else integer("max_steps", max_steps, 1)
-    model = Model(Q, len(names), free, len(points))
-    measured = as_data(data, model.shape)
-    deviations = None if noise is None else as_noise(noise, data, measured).ravel()
-    objective = Objective(measured.ravel(), deviations, priors, points, free)
-
-    if optimizer is not None:
-        descend = functools.partial(follow, optimizer, eqx.Partial(flat_values, model.kernel))
+    priors = _as_priors(Q, inputs)
+    num_starts = None if starts is None else integer("starts", starts, 1)
+    start_points, names, free = as_starts(start, num_starts, priors, fixed)
+    if max_steps is None:
+        max_steps = _DEFAULT_MAX_STEPS if optimizer is None else _DEFAULT_MAX_OPTAX_STEPS
     else:
-        descend = levenberg_marquardt if model.has_cheap_jacobian else quasi_newton
+        max_steps = integer("max_steps", max_steps, 1)
 
-    def improve(weighted: Objective, y: Vector) -> Task[Outcome]:
-        return descend(weighted, y, _STEPS_BETWEEN_WEIGHTS if optimizer is None else steps)
+    model = Model(Q, num_inputs=len(names), free=free, num_starts=len(start_points))
+    measurements = as_data(data, model.shape)
+    deviations = None if noise is None else as_noise(noise, data, measurements).ravel()
+    make_objective = functools.partial(
+        Objective, noise=deviations, priors=priors, starts=start_points, free=free
+    )
+    full_objective = make_objective(data=measurements.ravel())
+    search = _choose_search(model, optimizer)
+    steps_between_weights = _STEPS_BETWEEN_WEIGHTS if optimizer is None else max_steps
 
+    def improve(weighted_objective: Objective, y: Vector) -> Task[Outcome]:
+        return search(weighted_objective, y, steps_between_weights)
+
+    objective = full_objective
+    free_starts = list(start_points[:, free])
     with showing(progress), progress_bar(progress, desc="Calibrating", unit=" evaluations") as bar:
-        whole, firsts = objective, list(points[:, free])
         if loss == "huber":
-            fits = model.serve([huber_fit(objective, y, improve) for y in firsts], bar.update)
-            kept, firsts = measured.ravel().copy(), [fit.y for fit in fits]
-            kept[objective.rows[min(fits, key=lambda fit: fit.spread).is_outlier]] = np.nan
-            objective = Objective(kept, deviations, priors, points, free)
-        outcomes = model.serve([descend(objective, y, steps) for y in firsts], bar.update)
-    if not (sound := [outcome for outcome in outcomes if outcome.point.finite]):
-        raise ValueError(f"{outcomes[0].trouble} It was y = {points[0]}. {model.cause}".strip())
-    judged = Q if check_model and isinstance(Q, Observable) else None
-    return _conclude(judged, model, objective, whole, sound, names)
+            robust_tasks = [huber_fit(full_objective, y, improve) for y in free_starts]
+            robust_fits = model.run_tasks(robust_tasks, bar.update)
+            best_robust_fit = min(robust_fits, key=lambda fit: fit.deviation)
+            # The outliers are left out as missing measurements are.
+            inliers = measurements.ravel().copy()
+            inliers[full_objective.rows[best_robust_fit.is_outlier]] = np.nan
+            objective = make_objective(data=inliers)
+            free_starts = [fit.y for fit in robust_fits]
+        tasks = [search(objective, y, max_steps) for y in free_starts]
+        outcomes = model.run_tasks(tasks, bar.update)
 
-
-def _in_order(priors: dict[str, Any], names: list[str], named: bool) -> dict[str, Any]:
-    if len(priors) != len(names) or (named and set(priors) != set(names)):
-        raise ValueError(f"`inputs` must give a law for each of {names}, not for {list(priors)}.")
-    laws = [priors[name] for name in names] if named else priors.values()
-    return dict(zip(names, laws, strict=True))
-
-
-def _conclude(
-    Q: Observable | None,
-    model: Model,
-    objective: Objective,
-    whole: Objective,
-    outcomes: list[Outcome],
-    names: list[str],
-) -> Calibration:
-    """The `whole` objective also has the outliers that were left out."""
-    variance = min(outcome.variance for outcome in outcomes)
-    # Between starts that end in the same place, prefer one that converged.
-    best = min(outcomes, key=lambda o: o.point.loss(variance) + 0.1 * bool(o.trouble))
-    point, rows, free = best.point, len(objective.rows), objective.free
-    free_names, spare = [names[k] for k in free], rows - len(free)
-    scaled = objective.known or spare > 0
-    if not objective.known and spare > 0:
-        variance = max(point.misfit / spare, 1e-32)
-    posterior = laplace(objective, point, variance)
-    chi_square, freedom = point.misfit / variance, rows - posterior.fitted
-    p_value, notes, alarms = np.nan, [], []
-    if best.trouble:
-        alarms.append(f"The fit did not converge. {best.trouble} {model.cause}".strip())
-    if objective.known:
-        p_value = float(special.chdtrc(max(freedom, 1), chi_square))
-        notes.append(f"χ² = {chi_square:.3g} on {abs(freedom):.3g} degrees of freedom.")
-        is_large = chi_square > _NOTABLE_EXCESS * freedom
-        if p_value < 1 / _FALSE_ALARMS and is_large and not best.trouble:
-            alarms.append(
-                f"The model does not fit the data: χ² = {chi_square:.3g}, where about "
-                f"{max(freedom, 1):.3g} is expected, so the error bars are too small. Check "
-                "`noise`, the model and the bounds, or try more `starts`."
-            )
-    elif scaled:
-        estimate = objective.noise[0] * np.sqrt(variance)
-        notes.append(f"The noise, {estimate:.2g}, is estimated from {spare} spare measurements.")
-    else:
-        notes.append(
-            f"There are no error bars: {rows} measurements are too few to estimate the noise "
-            f"beside {len(free)} inputs. Give `noise`."
-        )
-
-    residuals = whole.data - point.values[whole.rows]
-    noise = whole.noise if objective.known else np.full(len(residuals), objective.noise[0])
-    is_outlier = is_left_out = ~np.isin(whole.rows, objective.rows)
-    if whole is objective:
-        is_outlier = are_outliers(residuals / noise, objective.least_deviation)
-    if is_outlier.any():
-        cure = (
-            '. `loss="huber"` would leave them out' if whole is objective else ", and are left out"
-        )
-        notes.append(
-            f"The `outliers` are {is_outlier.sum():,} of {len(residuals):,} measurements{cure}."
-        )
-
-    remarks = dict.fromkeys(names, "fixed") | dict.fromkeys(free_names, "")
-    weak_names, weak_notes = diagnosis.describe_weak(posterior, objective, free_names)
-    remarks, notes = remarks | dict.fromkeys(weak_names, "weakly determined"), notes + weak_notes
-    gaps = np.minimum(*map(abs, objective.room(point)))
-    at_bounds = [name for name, gap in zip(free_names, gaps, strict=True) if gap < 1e-6]
-    for name in at_bounds:
-        remarks[name] = ", ".join(filter(None, [remarks[name], "at a bound"]))
-    if at_bounds:
-        notes.append(
-            f"A bound is active on {', '.join(at_bounds[:6] + ['...'] * (len(at_bounds) > 6))}: "
-            "the error bars ignore it. If the truth may lie beyond, widen the input."
-        )
-    if rival := diagnosis.describe_rival(objective, point, outcomes, variance):
-        alarms.append(rival)
-    if Q is not None and not best.trouble:
-        text, spoils = diagnosis.describe_model_error(Q, objective, point, variance, posterior)
-        (alarms if spoils else notes).extend(filter(None, [text]))
-    for alarm in alarms:
-        warn(alarm)
-
-    def per_measurement(values: np.ndarray, missing: float = np.nan) -> np.ndarray:
-        full = np.full(len(point.values), missing)
-        full[whole.rows] = values
-        return full.reshape(model.shape)
-
-    root, weak = np.zeros((len(names), len(free))), np.zeros((len(posterior.weak), len(names)))
-    root[free] = posterior.root if scaled else np.nan
-    weak[:, free] = np.reshape([direction.vector for direction in posterior.weak], (-1, len(free)))
-    return Calibration(
-        y=objective.whole(point.y),
-        covariance=root @ root.T,
-        converged=not best.trouble,
-        history=np.array(best.history) / variance,
-        values=point.values.reshape(model.shape),
-        residuals=per_measurement(residuals),
-        noise=per_measurement(noise * (np.sqrt(variance) if scaled else np.nan)),
-        chi_square=chi_square if scaled else np.nan,
-        p_value=p_value,
-        weak_directions=weak,
-        at_bounds=tuple(at_bounds),
-        evaluations=model.evaluations,
-        outliers=per_measurement(is_outlier, False),
-        _is_used=per_measurement(~is_left_out, False),
-        _remarks=remarks,
-        _notes=(*notes, *alarms),
-        _root=root,
-        _bounds=np.array([objective.whole(objective.low), objective.whole(objective.high)]),
+    finite_outcomes = [outcome for outcome in outcomes if outcome.point.is_finite]
+    if not finite_outcomes:
+        message = f"{outcomes[0].failure} It was y = {start_points[0]}. {model.failure_reason}"
+        raise ValueError(message.strip())
+    return summarise(
+        finite_outcomes,
+        model=model,
+        objective=objective,
+        full_objective=full_objective,
+        names=names,
+        observable_to_check=Q if check_model and isinstance(Q, Observable) else None,
     )
+
+
+def _choose_search(model: Model, optimizer: Any) -> _Search:
+    if optimizer is not None:
+        values_at = eqx.Partial(flat_values, model.kernel)
+        return functools.partial(optax_search, optimizer=optimizer, values_at=values_at)
+    return levenberg_marquardt if model.has_cheap_jacobian else quasi_newton
+
+
+def _as_priors(Q: Callable[..., Any], inputs: Any) -> Inputs | None:
+    """Return the user's `inputs`, or else those of Q, in the order of Q's own if it has any."""
+    inputs_of_q = Q.problem.inputs if isinstance(Q, Observable) else getattr(Q, "inputs", None)
+    if inputs_of_q is None:
+        return None if inputs is None else as_inputs(inputs)
+    priors = as_inputs(inputs_of_q if inputs is None else inputs)
+    names = list(inputs_of_q)
+    if list(priors) == names:
+        return priors
+
+    # A mapping is matched to Q's inputs by name, and a list by position.
+    is_named = isinstance(inputs, Mapping)
+    if len(priors) != len(names) or (is_named and set(priors) != set(names)):
+        raise ValueError(
+            f"`inputs` must give a distribution for each of {names}, not for {list(priors)}."
+        )
+    distributions = [priors[name] for name in names] if is_named else priors.values()
+    return dict(zip(names, distributions, strict=True))

@@ -1,4 +1,9 @@
-"""The fitted function and its derivatives, as one compiled program that serves every start."""
+"""The fitted function and its derivatives, as one compiled program that all starts share.
+
+A search never calls Q. It is a generator, a `Task`, that yields a `Request` and is sent the
+`Reply`. `Model.run_tasks` advances the searches from all starts together, and so can evaluate
+their requests in one batch.
+"""
 
 import functools
 from collections.abc import Callable, Generator, Sequence
@@ -8,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ...numerics.loops import map_in_batches
 from ...observables.observable import Observable
@@ -21,16 +26,24 @@ from ...runtime.tracing import as_kernel
 
 T = TypeVar("T")
 
-# Forward derivatives at once. More would outgrow the cache and gain nothing.
-_TANGENTS = 8
-# A new plan compiles again, so a step that merely overshoots the old one is shortened instead.
-_FAILURES_BEFORE_PLANNING = 3
-# A fit holds about so many copies of its Jacobian and of its Hessian.
-_JACOBIANS = 7
+# The number of forward derivatives taken at once. More would outgrow the cache and gain nothing.
+_TANGENT_BATCH_SIZE = 8
+# With up to this many free inputs, forward mode gives the Jacobian for about a gradient's price.
+_MAX_CHEAP_FORWARD_INPUTS = 4
+# Q is NaN outside the range of its plan, the program whose array sizes were fixed for that range.
+# A new plan compiles again, so this many failures are first left to the search, which shortens a
+# step that merely overshoots.
+_FAILURES_BEFORE_REPLANNING = 3
+# A fit keeps about this many copies of its Jacobian and of its Hessian.
+_MATRIX_COPIES = 7
+_BYTES_PER_FLOAT64 = 8.0
 
 
 class Request(NamedTuple):
-    """Q at y, and Jᵀ(weight·Q + offset): so one program gives a gradient or a row of J."""
+    """A request for Q(y) and for Jᵀ(weight·Q + offset), where J is the Jacobian of Q.
+
+    With this form, one reverse-mode program gives either the gradient of the misfit or a row of J.
+    """
 
     y: Float[np.ndarray, " N"]
     weight: Float[np.ndarray, " M"]
@@ -38,138 +51,213 @@ class Request(NamedTuple):
 
 
 class Reply(NamedTuple):
-    """`derivative` is the product that was asked for, or in forward mode the whole Jacobian."""
+    """The answer to a `Request`.
+
+    Attributes:
+        values: Q(y), flattened.
+        derivative: The product that was requested, or in forward mode the whole Jacobian.
+    """
 
     values: Float[np.ndarray, " M"]
     derivative: Float[np.ndarray, "*M free"]
 
 
-# Work that hands its evaluations out, so that those of several starts can be done together.
+# A computation that yields its evaluations of Q to the caller, and finally returns a T.
 Task = Generator[Request, Reply, T]
 
 
 def flat_values(kernel: Kernel, y: Float[Array, " N"]) -> Float[Array, " M"]:
-    return nan_on_failure(*kernel(y)).ravel()
+    """Return Q(y) as a vector, which is NaN if the kernel reports a failure."""
+    values, failure = kernel(y)
+    return nan_on_failure(values, failure).ravel()
 
 
-class _Derivative(eqx.Module):
-    """A kernel from a `Request` to its `Reply`, each as one vector."""
+class _DerivativeKernel(eqx.Module):
+    """A kernel from a `Request` to its `Reply`, each packed into one vector."""
 
     kernel: Kernel
-    free: np.ndarray
-    forward: bool
-    width: int
+    free: Int[np.ndarray, " free"]
+    is_forward_mode: bool
+    num_inputs: int
 
     def __call__(self, request: Array) -> tuple[Array, Array]:
-        f, y = functools.partial(flat_values, self.kernel), request[: self.width]
-        if self.forward:
-            units = jax.nn.one_hot(self.free, len(y), dtype=y.dtype)
-            values, columns = map_in_batches(lambda v: jax.jvp(f, (y,), (v,)), units, _TANGENTS)
-            values, derivative = values[0], columns.T
+        f = functools.partial(flat_values, self.kernel)
+        y = request[: self.num_inputs]
+        if self.is_forward_mode:
+            tangents = jax.nn.one_hot(self.free, len(y), dtype=y.dtype)
+            repeated_values, columns = map_in_batches(
+                lambda tangent: jax.jvp(f, (y,), (tangent,)), tangents, _TANGENT_BATCH_SIZE
+            )
+            values = repeated_values[0]
+            derivative = columns.T
         else:
-            (values, pull), (weight, offset) = jax.vjp(f, y), request[len(y) :].reshape(2, -1)
-            derivative = pull(weight * values + offset)[0][self.free]
-        return jnp.append(values, derivative), jnp.zeros((), jnp.int32)
+            values, pullback = jax.vjp(f, y)
+            weight, offset = request[len(y) :].reshape(2, -1)
+            (gradient,) = pullback(weight * values + offset)
+            derivative = gradient[self.free]
+        reply = jnp.append(values, derivative)
+        # A failure of Q already shows as NaN in the reply.
+        no_failure = jnp.zeros((), jnp.int32)
+        return reply, no_failure
 
 
 class Model:
-    """`Q`, differentiated in the `free` entries of y.
+    """The function Q, differentiated in the free entries of y.
 
     Attributes:
-        forward: Whether each reply holds the Jacobian. Few inputs get it for a gradient's price.
-        has_cheap_jacobian: Whether Q's plan gives that itself, for any number of inputs.
-        cause: Why Q last had no value, if it said.
+        kernel: Q as a JAX function that returns its value and its failure flags.
+        shape: The shape of Q's value.
+        is_forward_mode: Whether each reply contains the whole Jacobian.
+        has_cheap_jacobian: Whether Q's plan gives the Jacobian itself, for any number of inputs.
+        evaluations: The number of requests so far.
+        failure_reason: The message of the last error that left Q without a value, if there was one.
     """
 
-    def __init__(self, Q: Callable[..., Any], width: int, free: np.ndarray, starts: int):
-        self._Q, self._free = Q, free.astype(np.int32)
-        self.kernel = Q._evaluation().kernel if isinstance(Q, Observable) else as_kernel(Q, width)
-        if Q._is_traced if isinstance(Q, Observable) else is_traced(self.kernel):
-            raise TypeError(TRACED_FUNCTION)
+    def __init__(
+        self,
+        Q: Callable[..., Any],
+        *,
+        num_inputs: int,
+        free: Int[np.ndarray, " free"],
+        num_starts: int,
+    ):
+        """Prepare Q for `num_starts` searches. `free` has the indices of the fitted inputs."""
+        self._Q = Q
+        self._free = free.astype(np.int32)
+        self._num_starts = num_starts
+        self._num_failures = 0
+        self.evaluations = 0
+        self.failure_reason = ""
+
         if isinstance(Q, Observable):
-            self.shape, memory = Q._shape, _TANGENTS * Q._memory()
+            self.kernel = Q._evaluation().kernel
+            if Q._is_traced:
+                raise TypeError(TRACED_FUNCTION)
+            self.shape = Q._shape
+            bytes_per_request = _TANGENT_BATCH_SIZE * Q._memory()
+            self.has_cheap_jacobian = Q._evaluation().plan.has_jacobian
         else:
-            output = jax.eval_shape(lambda y: self.kernel(y)[0], np.zeros(width, real_dtype()))
-            if output.dtype.kind == "c":
-                raise TypeError("`Q` must be real. Stack its real and imaginary parts.")
-            self.shape, memory = output.shape, 0.0
-        size, self._starts = int(np.prod(self.shape)), starts
-        self.evaluations, self._failures, self.cause = 0, 0, ""
-        self.has_cheap_jacobian = isinstance(Q, Observable) and Q._evaluation().plan.has_jacobian
+            self.kernel = as_kernel(Q, num_inputs)
+            if is_traced(self.kernel):
+                raise TypeError(TRACED_FUNCTION)
+            self.shape = _real_output_shape(self.kernel, num_inputs)
+            bytes_per_request = 0.0
+            self.has_cheap_jacobian = False
+
+        num_outputs = int(np.prod(self.shape))
         if self.has_cheap_jacobian:
+            # The Jacobian is (outputs, inputs), and the Hessian is (inputs, inputs).
+            matrix_entries = (num_outputs + num_inputs) * num_inputs
             require_memory(
-                8.0 * _JACOBIANS * starts * (size + width) * width,
-                f"A fit of {width:,} inputs to {size:,} measurements",
+                _BYTES_PER_FLOAT64 * _MATRIX_COPIES * num_starts * matrix_entries,
+                f"A fit of {num_inputs:,} inputs to {num_outputs:,} measurements",
                 "Use fewer of either.",
                 host=True,
             )
-            self.forward = True
-            return
-        chunk = min(-(-starts // jax.local_device_count()), devices.chunk_size(memory))
+            self.is_forward_mode = True
+        else:
+            self._make_runner(num_inputs, num_outputs, bytes_per_request)
 
-        def runner(forward: bool) -> tuple[bool, ChunkRunner]:
-            kernel = _Derivative(self.kernel, self._free, forward, width)
-            return forward, ChunkRunner(kernel, width + 2 * size, chunk)
+    def _make_runner(self, num_inputs: int, num_outputs: int, bytes_per_request: float) -> None:
+        """Choose forward or reverse mode, and trace the program that answers requests."""
+        starts_per_device = -(-self._num_starts // jax.local_device_count())  # Rounded up.
+        chunk_size = min(starts_per_device, devices.chunk_size(bytes_per_request))
+        request_length = num_inputs + 2 * num_outputs
 
+        def runner(is_forward_mode: bool) -> ChunkRunner:
+            kernel = _DerivativeKernel(self.kernel, self._free, is_forward_mode, num_inputs)
+            return ChunkRunner(kernel, request_length, chunk_size)
+
+        self.is_forward_mode = len(self._free) <= max(_MAX_CHEAP_FORWARD_INPUTS, num_outputs)
         try:
-            self.forward, self._run = runner(len(free) <= max(4, size))
+            self._runner = runner(self.is_forward_mode)
         except (TypeError, ValueError):
             # A `custom_vjp` has only reverse mode, and a `while_loop` only forward mode.
-            self.forward, self._run = runner(len(free) > max(4, size))
+            self.is_forward_mode = not self.is_forward_mode
+            self._runner = runner(self.is_forward_mode)
 
-    def serve(self, tasks: Sequence[Task[T]], tick: Callable[[int], Any]) -> list[T]:
-        """Run the tasks side by side, evaluating their requests in batches."""
+    def run_tasks(self, tasks: Sequence[Task[T]], on_progress: Callable[[int], Any]) -> list[T]:
+        """Run the tasks side by side, and return their results in the same order.
+
+        Args:
+            tasks: Generators that have not started.
+            on_progress: Called after each batch, with the number of requests in it.
+        """
+        # These are the unfinished tasks, by index. Sending None starts a generator.
         replies: dict[int, Any] = dict.fromkeys(range(len(tasks)))
         results = {}
         while replies:
             requests = {}
-            for k, reply in replies.items():
+            for index, reply in replies.items():
                 try:
-                    requests[k] = tasks[k].send(reply)
+                    requests[index] = tasks[index].send(reply)
                 except StopIteration as stop:
-                    results[k] = stop.value
-            asked = list(requests.values())
-            replies = dict(zip(requests, self._answer(asked) if asked else (), strict=True))
-            tick(len(asked))
-        return [results[k] for k in range(len(tasks))]
+                    results[index] = stop.value
+            answers = self._answer(list(requests.values())) if requests else []
+            replies = dict(zip(requests, answers, strict=True))
+            on_progress(len(requests))
+        return [results[index] for index in range(len(tasks))]
 
     def _answer(self, requests: list[Request]) -> list[Reply]:
         self.evaluations += len(requests)
         if self.has_cheap_jacobian:
-            return [self._recover(request, self._linearised(request)) for request in requests]
-        rows = self._run(np.array([np.concatenate(request) for request in requests]))[0]
-        values, derivatives = np.split(rows.astype(np.float64), [len(requests[0].weight)], 1)
-        derivatives = derivatives.reshape(*values.shape, -1) if self.forward else derivatives
-        return list(map(self._recover, requests, map(Reply, values, derivatives)))
+            return [self._retry_if_nan(request, self._linearise(request)) for request in requests]
+        packed_requests = np.array([np.concatenate(request) for request in requests])
+        packed_replies = self._runner(packed_requests)[0].astype(np.float64)
+        num_outputs = len(requests[0].weight)
+        values, derivatives = np.split(packed_replies, [num_outputs], axis=1)
+        if self.is_forward_mode:
+            derivatives = derivatives.reshape(*values.shape, -1)
+        return [
+            self._retry_if_nan(request, Reply(value, derivative))
+            for request, value, derivative in zip(requests, values, derivatives, strict=True)
+        ]
 
-    def _linearised(self, request: Request) -> Reply:
+    def _linearise(self, request: Request) -> Reply:
+        """Answer a request with the Jacobian that Q's plan gives."""
         values, jacobian = cast(Observable, self._Q)._linearise(request.y)
-        return Reply(
-            values, jacobian if len(self._free) == len(request.y) else jacobian[:, self._free]
-        )
+        if len(self._free) != len(request.y):
+            jacobian = jacobian[:, self._free]
+        return Reply(values, jacobian)
 
-    def _recover(self, request: Request, reply: Reply) -> Reply:
-        """Where compiled code gives NaN, a direct call plans again, or says what is wrong."""
+    def _retry_if_nan(self, request: Request, reply: Reply) -> Reply:
+        """Replace a reply that is all NaN by a direct call of Q, if that does better.
+
+        Compiled code can only give NaN where its plan fails. A direct call plans again, or raises
+        an error that says what is wrong.
+        """
         if not np.isnan(reply.values).all():
             return reply
-        self._failures += 1
-        if self._failures <= _FAILURES_BEFORE_PLANNING and self.evaluations > self._starts:
+        self._num_failures += 1
+        # A start has no step that the search could shorten.
+        is_past_starts = self.evaluations > self._num_starts
+        if is_past_starts and self._num_failures <= _FAILURES_BEFORE_REPLANNING:
             return reply
 
-        def direct(y: Array) -> Array:
+        def call_directly(y: Array) -> Array:
             return jnp.asarray(self._Q(y), float).ravel()
 
         y, weight, offset = (jnp.asarray(part, real_dtype()) for part in request)
         try:
-            if jnp.isnan(values := direct(y)).all():
+            values = call_directly(y)
+            if jnp.isnan(values).all():
                 return reply
             if self.has_cheap_jacobian:
-                return self._linearised(request)
-            if self.forward:
-                derivative = jax.jacfwd(direct)(y)[:, self._free]
+                return self._linearise(request)
+            if self.is_forward_mode:
+                derivative = jax.jacfwd(call_directly)(y)[:, self._free]
             else:
-                derivative = jax.vjp(direct, y)[1](weight * values + offset)[0][self._free]
+                _, pullback = jax.vjp(call_directly, y)
+                (gradient,) = pullback(weight * values + offset)
+                derivative = gradient[self._free]
         except (ValueError, MemoryError) as error:
-            self.cause = str(error)
+            self.failure_reason = str(error)
             return reply
         return Reply(np.asarray(values, np.float64), np.asarray(derivative, np.float64))
+
+
+def _real_output_shape(kernel: Kernel, num_inputs: int) -> tuple[int, ...]:
+    output = jax.eval_shape(lambda y: kernel(y)[0], np.zeros(num_inputs, real_dtype()))
+    if output.dtype.kind == "c":
+        raise TypeError("`Q` must be real. Stack its real and imaginary parts.")
+    return output.shape

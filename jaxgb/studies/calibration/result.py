@@ -1,4 +1,4 @@
-"""A fit, and what it predicts."""
+"""The results that a user gets: a `Calibration` from `calibrate`, and its `Prediction`s."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,8 +15,12 @@ from ...stochastic.evaluations import StorePath, widen
 from ...stochastic.sampling import generator
 from .laplace import truncated_samples
 
-# A fit of more inputs prints only the first few.
-_MOST_ROWS, _FIRST_ROWS = 12, 5
+# A fit of more inputs than this would fill the screen, so its printed table is cut short.
+_MAX_TABLE_ROWS = 12
+# It then shows this many inputs.
+_SHORT_TABLE_ROWS = 5
+# 95% of a Gaussian lies within this many standard deviations of its mean.
+_HALF_WIDTH_95 = 1.96
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,8 +28,9 @@ class Prediction(Report):
     """The statistics of a function over the fitted uncertainty.
 
     Attributes:
-        mean: Of the function's shape, as is `std`.
-        std: The spread that the fitted inputs cause. It holds no noise and no model error.
+        mean: The mean, in the shape of the function's value.
+        std: The standard deviation that the fitted inputs cause, in the same shape. It includes no
+            noise and no model error.
         values: The function at each sample.
     """
 
@@ -35,7 +40,14 @@ class Prediction(Report):
 
     @explains_tracers
     def quantile(self, p: Any) -> Float[np.ndarray, "..."]:
-        """The values below which the function falls with the probabilities `p`."""
+        """Return the values below which the function falls with the probabilities `p`.
+
+        Args:
+            p: One probability, or an array of them.
+
+        Returns:
+            An array with the axes of `p`, followed by those of the function's value.
+        """
         return np.quantile(self.values, as_probability(p), axis=0)
 
     def _table(self) -> Table:
@@ -49,8 +61,9 @@ class Calibration(Report):
 
     Attributes:
         y: The estimate, in the inputs' order.
-        covariance: Laplace's, capped at the prior's range. Fixed inputs have zeros. It is
-            NaN if the noise is unknown and the measurements are too few to estimate it.
+        covariance: The covariance of Laplace's approximation, capped at the prior's range. Fixed
+            inputs have zeros. It is NaN if the noise is unknown and the measurements are too few to
+            estimate it.
         converged: Whether y is a minimum within the bounds.
         history: χ² at the start and after each step.
         values: Q(y).
@@ -61,8 +74,8 @@ class Calibration(Report):
         weak_directions: Unit vectors in y, one per row, along which the data says little.
         at_bounds: The names of the inputs that end on a bound.
         evaluations: How many times Q was evaluated with its derivatives, over all starts.
-        outliers: The measurements whose residuals are over four standard deviations. Under
-            `loss="huber"` they are left out of the fit and of χ².
+        outliers: Whether each residual is over four standard deviations. Under `loss="huber"`
+            those measurements are left out of the fit and of χ².
     """
 
     y: Float[np.ndarray, " N"]
@@ -78,10 +91,15 @@ class Calibration(Report):
     at_bounds: tuple[str, ...]
     evaluations: int
     outliers: Bool[np.ndarray, "*shape"]
+    # Whether each measurement entered the fit, being neither missing nor left out.
     _is_used: Bool[np.ndarray, "*shape"]
+    # The text beside each input in the printed table, by name.
     _remarks: dict[str, str]
+    # The lines below that table.
     _notes: tuple[str, ...]
+    # `_root @ _root.T` is the covariance.
     _root: Float[np.ndarray, "N free"]
+    # The lower and the upper bounds. For a fixed input, both are its value.
     _bounds: Float[np.ndarray, "2 N"]
 
     @property
@@ -91,13 +109,23 @@ class Calibration(Report):
 
     @explains_tracers
     def sample(self, count: int, *, key: Any = 0) -> Float[np.ndarray, "count N"]:
-        """Values of y from the fitted Gaussian, cut off at the inputs' bounds."""
+        """Draw values of y from the fitted Gaussian, cut off at the inputs' bounds.
+
+        Args:
+            count: The number of samples.
+            key: A JAX key or an integer.
+
+        Returns:
+            An array with one row for each sample.
+        """
         if np.isnan(self._root).any():
             raise ValueError("This fit has no covariance. Give `calibrate` the `noise`.")
         if not self.converged:
             warn("The fit did not converge, so its uncertainty is centred on the wrong point.")
         count = integer("count", count, 1)
-        return truncated_samples(self.y, self._root, self._bounds, count, generator(key))
+        return truncated_samples(
+            mean=self.y, root=self._root, bounds=self._bounds, count=count, rng=generator(key)
+        )
 
     def predict(
         self,
@@ -108,7 +136,7 @@ class Calibration(Report):
         store: StorePath = None,
         progress: bool | None = None,
     ) -> Prediction:
-        """The statistics of another observable, over the fitted uncertainty with its correlations.
+        """Carry the fitted uncertainty, with its correlations, through another observable.
 
         Args:
             f: Any JAX function of the same y: a `Q`, or a surrogate of one, which is faster.
@@ -116,22 +144,33 @@ class Calibration(Report):
             key: A JAX key or an integer.
             store: A file that keeps finished evaluations.
             progress: Whether to show a bar. By default, long work does.
+
+        Returns:
+            A `Prediction`, with the mean, the standard deviation and the quantiles of f.
         """
         points = self.sample(integer("samples", samples, 2), key=key)
         values = widen(Evaluator(f, store, progress)(points))
         return Prediction(values.mean(0), values.std(0, ddof=1), values)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Each measurement's residual in units of its noise, against the 95% band."""
+        """Draw each measurement's residual in units of its noise, against the 95% band.
+
+        Args:
+            ax: Where to draw.
+
+        Returns:
+            The axes.
+        """
         from matplotlib.ticker import MaxNLocator
 
-        ax, known = axes(ax), not np.isnan(self.noise).all()
-        scaled = np.ravel(self.residuals / self.noise if known else self.residuals)
-        if known:
-            ax.axhspan(-1.96, 1.96, color="0.9", label="95% of the noise")
+        ax = axes(ax)
+        has_noise = not np.isnan(self.noise).all()
+        residuals = np.ravel(self.residuals / self.noise if has_noise else self.residuals)
+        if has_noise:
+            draw_noise_band(ax)
         ax.axhline(0, color="0.5", linewidth=0.8)
-        ax.plot(scaled, "o", label="measurements")
-        ax.set(xlabel="measurement", ylabel="(data − Q) / noise" if known else "data − Q")
+        ax.plot(residuals, "o", label="measurements")
+        ax.set(xlabel="measurement", ylabel="(data − Q) / noise" if has_noise else "data − Q")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.legend()
         return ax
@@ -139,8 +178,14 @@ class Calibration(Report):
     def _table(self) -> Table:
         columns = zip(self._remarks.items(), self.y, self.std, strict=True)
         rows = [(name, f"{y:.6g}", f"{std:.2g}", remark) for (name, remark), y, std in columns]
-        if len(rows) > _MOST_ROWS:
-            rows = [*rows[:_FIRST_ROWS], (f"and {len(rows) - _FIRST_ROWS:,} more", "", "", "")]
+        if len(rows) > _MAX_TABLE_ROWS:
+            num_hidden = len(rows) - _SHORT_TABLE_ROWS
+            rows = [*rows[:_SHORT_TABLE_ROWS], (f"and {num_hidden:,} more", "", "", "")]
         state = "converged" if self.converged else "NOT converged"
         title = f"Calibration: {state} after {self.evaluations:,} evaluations"
-        return Table(title, rows, ("input", "estimate", "std", ""), self._notes)
+        return Table(title, rows, header=("input", "estimate", "std", ""), notes=self._notes)
+
+
+def draw_noise_band(ax: Axes) -> None:
+    """Shade the range in which 95% of the residuals should lie, in units of their noise."""
+    ax.axhspan(-_HALF_WIDTH_95, _HALF_WIDTH_95, color="0.9", label="95% of the noise")
