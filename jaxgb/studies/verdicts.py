@@ -1,4 +1,9 @@
-"""Reading sampled derivatives: are they resolved, and are they bounded uniformly in ε?"""
+"""Judging sampled derivatives: are they resolved, and are they bounded uniformly in ε?
+
+`sampling_defect` answers the first question. For the second, the largest size of each derivative is
+compared between successive values of ε. If it were C·ε⁻ᵖ, then p is its *growth exponent*, and
+`_verdict` reads the last two exponents. `Regularity` prints and plots the answers.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,50 +13,94 @@ from jaxtyping import Bool, Float, Inexact
 
 from ..runtime.display import Axes, Report, Table, show_eps
 
-# A sine with five samples to its period has this defect.
-_RESOLVED = 0.15
-# The share of f, per unit of the inputs' range, below which a derivative is within the error.
-_NEGLIGIBLE = 1e-4
+# A curve is resolved if its defect is below this, which is about that of a sine with five samples
+# to its period.
+_MAX_RESOLVED_DEFECT = 0.15
+# A derivative below this fraction of f, per unit of the inputs' range, is within the error of f.
+_NEGLIGIBLE_FRACTION = 1e-4
+# This keeps a curve that is zero everywhere from dividing by zero, in float32 too.
+_MIN_CURVE_SIZE = 1e-30
+
+# If the largest ε is less than this many times the smallest, the range is too short for a trend.
+_MIN_EPS_RATIO = 1.5
+# The next five are empirical. A bounded derivative has an exponent that tends to 0, and one that
+# grows typically has 1 or more. Between these limits the verdict is "undecided".
+# An exponent up to this counts as bounded, whatever came before it.
+_FLAT_EXPONENT = 0.1
+# An exponent up to this counts as bounded, unless it is rising.
+_SMALL_EXPONENT = 0.2
+# An exponent from this up counts as growth if it is no less than the one before it.
+_MODERATE_EXPONENT = 0.3
+# An exponent from this up counts as growth, unless it is fading.
+_LARGE_EXPONENT = 0.7
+# An exponent from this up counts as growth even if it is fading, since it may be falling to 1.
+_NEARLY_LINEAR_EXPONENT = 0.9
+# A small exponent is rising if it is over this many times the size of the one before it.
+_RISING_FACTOR = 1.4
+# On the way to a limit the exponent falls as ε, or at least as its cube root: it is then *fading*.
+# The last two exponents belong to values of ε whose ratio is √(ε[−1]/ε[−3]), hence a sixth root.
+_FADING_POWER = 1 / 6
+# In float32, rounding alone can make the derivatives from this order up grow.
+_FIRST_UNRELIABLE_ORDER = 2
 
 
-def defect(values: Inexact[np.ndarray, "samples orders"]) -> Float[np.ndarray, " orders"]:
-    """How far each derivative's trapezoid sums are from the steps of the one below it.
+def sampling_defect(values: Inexact[np.ndarray, "samples orders"]) -> Float[np.ndarray, " orders"]:
+    """Return, for each order, how badly even samples of 0 ≤ r ≤ 1 follow the curve.
 
-    For a sine that turns by θ between samples this is θ²/12. As the derivatives are exact, it
-    also shows an oscillation that the samples alone would hide.
+    The difference quotients of order k − 1 should match the trapezoid means of order k. The defect
+    is their largest mismatch, relative to the size of order k. For a sine that turns by θ between
+    samples this is θ²/12. As the derivatives are exact, it also shows an oscillation that the
+    samples alone would hide.
     """
-    slopes = np.diff(values[:, :-1], axis=0) * (len(values) - 1)
-    mismatch = abs(slopes - (values[1:, 1:] + values[:-1, 1:]) / 2).max(0)
+    quotients = np.diff(values[:, :-1], axis=0) * (len(values) - 1)
+    trapezoid_means = (values[1:, 1:] + values[:-1, 1:]) / 2
+    mismatch = abs(quotients - trapezoid_means).max(0)
     size = abs(values).max(0)
-    result = mismatch / np.maximum(size[1:], _NEGLIGIBLE * size[0] + np.finfo(size.dtype).tiny)
-    return np.concatenate([[result[0] * min(size[1] / max(size[0], 1e-30), 1)], result])
+    floor = _NEGLIGIBLE_FRACTION * size[0] + np.finfo(size.dtype).tiny
+    derivative_defects = mismatch / np.maximum(size[1:], floor)
+    # Order 0 has no order below it. It takes the defect of order 1, scaled down if f varies little.
+    relative_variation = min(size[1] / max(size[0], _MIN_CURVE_SIZE), 1)
+    value_defect = derivative_defects[0] * relative_variation
+    return np.concatenate([[value_defect], derivative_defects])
 
 
-def _verdict(eps: np.ndarray, slopes: np.ndarray) -> str:
-    """From the exponents of 1/ε between successive values of ε, largest ε first."""
-    last = slopes[-1]
-    if eps[0] < 1.5 * eps[-1]:
+def _verdict(eps: Float[np.ndarray, " eps"], exponents: Float[np.ndarray, " eps-1"]) -> str:
+    """Return "uniform", "grows" or "undecided" for one order.
+
+    Args:
+        eps: The values of ε, the largest first.
+        exponents: The growth exponents between successive values of ε.
+    """
+    if eps[0] < _MIN_EPS_RATIO * eps[-1]:
         return "undecided"
-    if len(slopes) == 1:
-        return "uniform" if last <= 0.2 else "grows" if last >= 0.7 else "undecided"
-    before = slopes[-2]
-    # On the way to a limit the exponent falls as ε, or at least as its cube root.
-    fading = last <= before * (eps[-1] / eps[-3]) ** (1 / 6)
-    if last <= 0.1 or (last <= 0.2 and last <= 1.4 * abs(before)) or (fading and last < 0.7):
+    last = exponents[-1]
+    if len(exponents) == 1:
+        if last <= _SMALL_EXPONENT:
+            return "uniform"
+        return "grows" if last >= _LARGE_EXPONENT else "undecided"
+
+    previous = exponents[-2]
+    is_fading = last <= previous * (eps[-1] / eps[-3]) ** _FADING_POWER
+    is_small_and_steady = last <= _SMALL_EXPONENT and last <= _RISING_FACTOR * abs(previous)
+    if last <= _FLAT_EXPONENT or is_small_and_steady or (is_fading and last < _LARGE_EXPONENT):
         return "uniform"
-    return "grows" if last >= (0.9 if fading else 0.7) or last >= max(before, 0.3) else "undecided"
+    growth_threshold = _NEARLY_LINEAR_EXPONENT if is_fading else _LARGE_EXPONENT
+    if last >= growth_threshold or last >= max(previous, _MODERATE_EXPONENT):
+        return "grows"
+    return "undecided"
 
 
 class Regularity(Report):
     """The derivatives along a line in y, for several ε, and a verdict on each order.
 
     Attributes:
-        eps: As given.
-        curves: For each ε, the derivatives at even points of 0 ≤ r ≤ 1.
-        sup: Their largest sizes.
-        growth: Per order, the exponent of 1/ε in `sup`, between the two smallest ε.
-        verdicts: Per order, "uniform", "grows", or "undecided" where these ε cannot tell.
-        uniform: Where the verdict is "uniform". A derivative that rises to a limit is.
+        eps: The values of ε, in the order in which they were given.
+        curves: For each ε, the derivatives at evenly spaced points of 0 ≤ r ≤ 1.
+        sup: The largest absolute value of each curve.
+        growth: For each order, the exponent of 1/ε in `sup`, between the two smallest ε.
+        verdicts: For each order, "uniform", "grows", or "undecided" where these ε cannot tell.
+        uniform: Whether each verdict is "uniform", as that of a derivative that rises to a limit
+            is.
         resolved: Whether the samples follow each curve. If not, `sup` may be too low.
     """
 
@@ -66,39 +115,64 @@ class Regularity(Report):
     def __init__(
         self, eps: np.ndarray, curves: Sequence[np.ndarray], order: int, name: str, length: float
     ):
-        self.eps, self._name = eps, name
-        self.curves = tuple(curve[:, : order + 1] for curve in curves)
-        self.resolved = np.array([defect(curve)[: order + 1] < _RESOLVED for curve in curves])
-        self.sup = np.array([abs(curve).max(0) for curve in self.curves], float)
-        floor = _NEGLIGIBLE * self.sup[:, 0].max() * min(length, 1) ** np.arange(order + 1)
-        falling = np.argsort(-eps)
-        logs = np.log(np.maximum(self.sup[falling], floor + np.finfo(float).tiny))
-        slopes = np.diff(logs, axis=0) / np.diff(-np.log(eps[falling]))[:, None]
-        self.growth = slopes[-1]
-        self.verdicts = tuple(_verdict(eps[falling], column) for column in slopes.T)
-        # In float32, rounding alone makes the higher derivatives grow.
-        self._single = np.finfo(curves[0].dtype).bits == 32 and not (
-            name == "u" or set(self.verdicts[2:]) <= {"uniform"}
+        """Judge the curves.
+
+        Args:
+            eps: The values of ε.
+            curves: For each ε, the sampled derivatives, up to the first order at least.
+            order: The highest order to report.
+            name: What was differentiated: "Q", or "u" for the field at a point.
+            length: The length of the line, as a fraction of the inputs' range.
+        """
+        num_orders = order + 1
+        self.eps = eps
+        self._name = name
+        self.curves = tuple(curve[:, :num_orders] for curve in curves)
+        self.resolved = np.array(
+            [sampling_defect(curve)[:num_orders] < _MAX_RESOLVED_DEFECT for curve in curves]
         )
-        if self._single:
-            later = ("undecided" if v == "grows" else v for v in self.verdicts[2:])
-            self.verdicts = (*self.verdicts[:2], *later)
+        self.sup = np.array([abs(curve).max(0) for curve in self.curves], float)
+
+        # A negligible derivative is raised to a floor, so that its errors cannot pass for growth.
+        # The derivative of order k in r is proportional to the kth power of the line's length.
+        length_powers = min(length, 1) ** np.arange(num_orders)
+        floor = _NEGLIGIBLE_FRACTION * self.sup[:, 0].max() * length_powers
+        descending = np.argsort(-eps)
+        log_sup = np.log(np.maximum(self.sup[descending], floor + np.finfo(float).tiny))
+        # p = Δ log(sup) / Δ log(1/ε)
+        exponents = np.diff(log_sup, axis=0) / np.diff(-np.log(eps[descending]))[:, None]
+        self.growth = exponents[-1]
+        verdicts = [_verdict(eps[descending], column) for column in exponents.T]
+
+        # In float32, rounding alone makes the higher derivatives of Q grow. Those of u truly do.
+        is_float32 = np.finfo(curves[0].dtype).bits == 32
+        are_higher_orders_uniform = set(verdicts[_FIRST_UNRELIABLE_ORDER:]) <= {"uniform"}
+        self._is_limited_by_rounding = is_float32 and name != "u" and not are_higher_orders_uniform
+        if self._is_limited_by_rounding:
+            for k in range(_FIRST_UNRELIABLE_ORDER, len(verdicts)):
+                if verdicts[k] == "grows":
+                    verdicts[k] = "undecided"
+        self.verdicts = tuple(verdicts)
         self.uniform = np.array(self.verdicts) == "uniform"
 
     def _table(self) -> Table:
-        rows = [
-            [f"ε = {show_eps(eps)}"]
-            + [f"{value:.5g}" + "*" * (not fine) for value, fine in zip(*row, strict=True)]
-            for eps, *row in zip(self.eps, self.sup, self.resolved, strict=True)
-        ]
-        rows += [["growth", *(f"{g:.2f}" for g in self.growth)], ["verdict", *self.verdicts]]
+        rows = []
+        for eps, sups, are_resolved in zip(self.eps, self.sup, self.resolved, strict=True):
+            cells = [
+                f"{sup:.5g}" if is_resolved else f"{sup:.5g}*"
+                for sup, is_resolved in zip(sups, are_resolved, strict=True)
+            ]
+            rows.append([f"ε = {show_eps(eps)}", *cells])
+        rows.append(["growth", *(f"{exponent:.2f}" for exponent in self.growth)])
+        rows.append(["verdict", *self.verdicts])
+
         notes = ["Growth is the exponent of 1/ε between the two smallest ε."]
         if not self.resolved.all():
             notes.append(
                 "* The samples cannot resolve the oscillation in y, so this may be too low. "
                 "Raise `samples`, or shorten the line."
             )
-        if self._single:
+        if self._is_limited_by_rounding:
             notes.append(
                 "float32 cannot tell growth from rounding beyond order 1. Turn on float64: "
                 '`jax.config.update("jax_enable_x64", True)`.'
@@ -112,26 +186,35 @@ class Regularity(Report):
         return Table(f"Largest |dᵏ{self._name}/drᵏ| along the line", rows, header, notes)
 
     def plot(self, ax: Axes | Sequence[Axes] | None = None) -> Any:
-        """Draw each order's curves, one for each ε. Returns the axes.
+        """Draw each order in a panel of its own, with one curve for each ε.
 
         Args:
             ax: One axes for each order, or a single one, which gets the highest order.
+
+        Returns:
+            The axes.
         """
         import matplotlib.pyplot as plt
 
-        count = len(self.growth)
+        num_orders = len(self.growth)
         if ax is None:
-            ax = plt.subplots(1, count, figsize=(3.6 * count, 3), layout="constrained")[1]
+            figsize = (3.6 * num_orders, 3)
+            _, ax = plt.subplots(nrows=1, ncols=num_orders, figsize=figsize, layout="constrained")
         panels = np.ravel(np.array(ax, object))
-        if len(panels) not in (1, count):
-            raise ValueError(f"`ax` must be one axes, or {count} of them, not {len(panels)}.")
-        for k, panel in zip(range(count - len(panels), count), panels, strict=True):
-            for eps, curve in zip(self.eps, self.curves, strict=True):
-                r, label = np.linspace(0, 1, len(curve)), f"ε = {show_eps(eps)}"
-                panel.plot(r, np.real(curve[:, k]), linewidth=1, label=label, zorder=2 + eps)
-            name = "Re u" if self._name == "u" else "Q"
-            power = f"^{k}" * (k > 1)
-            title = rf"$d{power}${name}$/dr{power}$" if k else name
-            panel.set(xlabel="r", title=f"{title}: {self.verdicts[k]}")
+        if len(panels) not in (1, num_orders):
+            raise ValueError(f"`ax` must be one axes, or {num_orders} of them, not {len(panels)}.")
+        for order, panel in enumerate(panels, start=num_orders - len(panels)):
+            self._plot_order(panel, order)
         panels[0].legend(fontsize="small")
         return ax
+
+    def _plot_order(self, ax: Axes, order: int) -> None:
+        for eps, curve in zip(self.eps, self.curves, strict=True):
+            r = np.linspace(0, 1, len(curve))
+            label = f"ε = {show_eps(eps)}"
+            # A larger ε is drawn on top, where the faster oscillations cannot hide its curve.
+            ax.plot(r, np.real(curve[:, order]), linewidth=1, label=label, zorder=2 + eps)
+        name = "Re u" if self._name == "u" else "Q"
+        power = f"^{order}" if order > 1 else ""
+        title = rf"$d{power}${name}$/dr{power}$" if order > 0 else name
+        ax.set(xlabel="r", title=f"{title}: {self.verdicts[order]}")

@@ -143,7 +143,7 @@ def test_in_3d_and_float32_rays_stay_below_a_ground_in_map_coordinates():
     [
         ({"noise": [1, 2]}, "one for each of the 289 picks"),
         ({"loss": "cauchy"}, "huber"),
-        ({"bounds": [(0, 8), (-12, 0)]}, "must hold all the stations"),
+        ({"bounds": [(0, 8), (-12, 0)]}, "must contain all the stations"),
         ({"start": lambda x: 2000 - 300 * x[1]}, "positive in the whole box"),
         ({"ground": 5}, "5 above the `ground`"),
         ({"prior": "rough"}, "must be a `RandomField`"),

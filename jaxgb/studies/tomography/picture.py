@@ -1,136 +1,160 @@
-"""The picture of a tomography."""
+"""The picture of a tomography: three maps and the residuals.
 
-from typing import TYPE_CHECKING, Any
+Each map is a *layer*: the speed, its uncertainty or the rays' coverage. A layer has one panel for
+each *slice*: the whole plane in 2D, and three planes through the volume in 3D.
+"""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ...model.picks import Picks
 from ...runtime.display import Axes
-from ..calibration.result import Calibration
+from ..calibration.result import Calibration, draw_noise_band
 
 if TYPE_CHECKING:
     from .result import Maps
 
-# A map this many times wider than deep gets a row of its own.
-_WIDE = 1.8
-# The colours of the speed span these percentiles of it, where rays go. They are logarithmic if the
-# ends are over this factor apart.
-_PERCENTILES, _CONTRAST = (1, 99), 3
-# A station is beside a slice within this fraction of the box.
-_BESIDE = 0.05
-_RECEIVERS: dict[str, Any] = {"marker": "v", "color": "black", "markersize": 2.5}
-_SOURCES: dict[str, Any] = {"marker": "*", "color": "tab:red", "markersize": 5}
+# A map that is this many times wider than deep gets a row of its own, or it would be too small.
+_WIDE_ASPECT_RATIO = 1.8
+# The colours of the speed span these percentiles of it where rays go, so that a few extreme cells
+# do not wash out the others.
+_SPEED_PERCENTILES = (1, 99)
+# They are logarithmic if their ends are over this factor apart, to keep slow layers distinct.
+_LOG_SCALE_CONTRAST = 3
+# The colours of the coverage span this factor, since rays crowd together at the stations.
+_COVERAGE_RANGE = 1000
+# A vertical slice of a volume shows only the stations within this fraction of the box from it.
+_SLICE_HALF_THICKNESS = 0.05
+
+_RECEIVER_STYLE: dict[str, Any] = {"marker": "v", "color": "black", "markersize": 2.5}
+_SOURCE_STYLE: dict[str, Any] = {"marker": "*", "color": "tab:red", "markersize": 5}
+
+
+class _Layer(NamedTuple):
+    """One map. `style` has the options of `pcolormesh` that set its colours."""
+
+    label: str
+    values: np.ndarray
+    style: dict[str, Any]
+
+
+class _Slice(NamedTuple):
+    """A plane of the maps: the two axes that it shows, and the index that cuts it out."""
+
+    shown_axes: tuple[int, int]
+    grid_index: tuple
 
 
 def draw(picks: Picks, fit: Calibration, maps: "Maps", title: str | None) -> np.ndarray:
-    """The axes of the three maps, for each slice, and last that of the residuals."""
+    """Draw a new figure. Return the axes of each layer's slices, then those of the residuals."""
     import matplotlib.pyplot as plt
 
-    sides = np.array([np.ptp(x) for x in maps.axes])
-    layout: Any
-    if len(sides) == 3:
-        layout, size = (
-            [[f"{k} {cut}" for cut in range(3)] for k in range(3)] + [["r"] * 3],
-            (13, 12),
-        )
-    elif sides[0] > _WIDE * sides[1]:
-        layout, size = [["0 0"], ["1 0"], ["2 0"], ["r"]], (9, 11)
-    elif sides[1] > sides[0]:
-        layout, size = [["0 0", "1 0", "2 0", "r"]], (14, 5.5)
-    else:
-        layout, size = [["0 0", "1 0"], ["2 0", "r"]], (11, 9)
-    figure, panels = plt.subplot_mosaic(layout, figsize=size, layout="constrained")
-
-    cuts = _cuts(maps)
-    for k, (label, values, colours) in enumerate(_layers(maps)):
-        row = [panels[f"{k} {cut}"] for cut in range(len(cuts))]
-        for ax, (shown, index) in zip(row, cuts, strict=True):
-            image = _draw_slice(ax, picks, maps, values, shown, index, colours)
-        figure.colorbar(image, ax=row, label=label, aspect=15)  # pyright: ignore[reportPossiblyUnboundVariable]
-    _draw_residuals(panels["r"], picks, fit)
+    mosaic, figsize = _layout(maps)
+    figure, panels = plt.subplot_mosaic(mosaic, figsize=figsize, layout="constrained")
+    slices = _slices(maps)
+    for layer_index, layer in enumerate(_layers(maps)):
+        row = [panels[f"{layer_index} {slice_index}"] for slice_index in range(len(slices))]
+        images = [
+            _draw_slice(ax, picks, maps, layer=layer, plane=plane)
+            for ax, plane in zip(row, slices, strict=True)
+        ]
+        figure.colorbar(images[-1], ax=row, label=layer.label, aspect=15)
+    _draw_residuals(panels["residuals"], picks, fit)
     if title:
-        # A title is not TeX.
+        # A title may be a file's name, which must not be read as TeX.
         figure.suptitle(title, parse_math=False, usetex=False)
     return np.array([panels[name] for name in sorted(panels)], object)
 
 
-def _layers(maps: "Maps") -> list[tuple[str, np.ndarray, dict[str, Any]]]:
+def _layout(maps: "Maps") -> tuple[Any, tuple[float, float]]:
+    """Return the rows of panels, and the figure's size. A map's panel is named "layer slice"."""
+    if len(maps.axes) == 3:
+        mosaic = [
+            ["0 0", "0 1", "0 2"],
+            ["1 0", "1 1", "1 2"],
+            ["2 0", "2 1", "2 2"],
+            ["residuals", "residuals", "residuals"],
+        ]
+        return mosaic, (13, 12)
+    width, depth = (np.ptp(axis) for axis in maps.axes)
+    if width > _WIDE_ASPECT_RATIO * depth:
+        return [["0 0"], ["1 0"], ["2 0"], ["residuals"]], (9, 11)
+    if depth > width:
+        return [["0 0", "1 0", "2 0", "residuals"]], (14, 5.5)
+    return [["0 0", "1 0"], ["2 0", "residuals"]], (11, 9)
+
+
+def _layers(maps: "Maps") -> list[_Layer]:
     from matplotlib.colors import LogNorm, Normalize
 
-    is_seen = maps.coverage > 0
-    low, high = np.nanpercentile(maps.speed[is_seen] if is_seen.any() else maps.speed, _PERCENTILES)
-    percent, coverage = 100 * maps.speed_std / maps.speed, np.where(is_seen, maps.coverage, np.nan)
-    most = np.nanmax(maps.coverage) or 1
+    is_covered = maps.coverage > 0
+    covered_speeds = maps.speed[is_covered] if is_covered.any() else maps.speed
+    low, high = np.nanpercentile(covered_speeds, _SPEED_PERCENTILES)
+    speed_norm = LogNorm(low, high) if high > _LOG_SCALE_CONTRAST * low else Normalize(low, high)
+
+    percent_std = 100 * maps.speed_std / maps.speed
+    std_norm = Normalize(0, np.nanmax(percent_std))
+
+    coverage = np.where(is_covered, maps.coverage, np.nan)
+    max_coverage = np.nanmax(maps.coverage) or 1
+    coverage_norm = LogNorm(max_coverage / _COVERAGE_RANGE, max_coverage)
     return [
-        (
-            "speed",
-            maps.speed,
-            {
-                "cmap": "viridis",
-                "norm": (LogNorm if high > _CONTRAST * low else Normalize)(low, high),
-            },
-        ),
-        (
-            "standard deviation (%)",
-            percent,
-            {"cmap": "magma_r", "norm": Normalize(0, np.nanmax(percent))},
-        ),
-        (
-            "length of ray in a cell",
-            coverage,
-            {"cmap": "Blues", "norm": LogNorm(most / 1000, most)},
-        ),
+        _Layer("speed", maps.speed, {"cmap": "viridis", "norm": speed_norm}),
+        _Layer("standard deviation (%)", percent_std, {"cmap": "magma_r", "norm": std_norm}),
+        _Layer("length of ray in a cell", coverage, {"cmap": "Blues", "norm": coverage_norm}),
     ]
 
 
-def _cuts(maps: "Maps") -> list[tuple[tuple[int, int], tuple]]:
-    """The two axes that each slice shows, and its index into the maps."""
+def _slices(maps: "Maps") -> list[_Slice]:
+    """Return the whole plane in 2D, and in 3D the best-covered plane of each orientation."""
     if len(maps.axes) == 2:
-        return [((0, 1), (...,))]
-    cuts, is_seen = [], maps.coverage > 0
-    for shown in (0, 1), (0, 2), (1, 2):
-        best = int(is_seen.sum(shown).argmax())
-        cuts.append((shown, tuple(slice(None) if axis in shown else best for axis in range(3))))
-    return cuts
+        return [_Slice(shown_axes=(0, 1), grid_index=(...,))]
+    is_covered = maps.coverage > 0
+    slices = []
+    for shown_axes in (0, 1), (0, 2), (1, 2):
+        best = int(is_covered.sum(shown_axes).argmax())
+        grid_index = tuple(slice(None) if axis in shown_axes else best for axis in range(3))
+        slices.append(_Slice(shown_axes, grid_index))
+    return slices
 
 
-def _draw_slice(
-    ax: Axes,
-    picks: Picks,
-    maps: "Maps",
-    values: np.ndarray,
-    shown: tuple,
-    index: tuple,
-    colours: dict,
-) -> Any:
-    names = (*("x", "y")[: len(maps.axes) - 1], "depth")
-    across, down = (maps.axes[axis] for axis in shown)
-    image = ax.pcolormesh(across, down, values[index].T, rasterized=True, **colours)
-    for points, style in (picks.receivers, _RECEIVERS), (picks.sources, _SOURCES):
-        # A vertical slice of a volume shows only the stations beside it.
-        for axis in set(range(len(names) - 1)) - set(shown):
-            gaps = abs(points[:, axis] - maps.axes[axis][index[axis]])
-            points = points[gaps <= _BESIDE * np.ptp(maps.axes[axis])]
-        ax.plot(*points.T[list(shown)], linestyle="none", clip_on=False, **style)
-    ax.set(xlabel=names[shown[0]], ylabel=names[shown[1]])
-    if names[shown[1]] == "depth":
+def _draw_slice(ax: Axes, picks: Picks, maps: "Maps", *, layer: _Layer, plane: _Slice) -> Any:
+    """Draw one plane of a layer, with the stations on it, and return the image."""
+    names = maps.axis_names
+    depth_axis = len(names) - 1
+    across, down = plane.shown_axes
+    values = layer.values[plane.grid_index]
+    image = ax.pcolormesh(
+        maps.axes[across], maps.axes[down], values.T, rasterized=True, **layer.style
+    )
+    # In 3D this has one entry: the plane's coordinate on the axis that it does not show.
+    positions = {
+        axis: maps.axes[axis][plane.grid_index[axis]]
+        for axis in range(len(names))
+        if axis not in plane.shown_axes
+    }
+    for stations, style in (picks.receivers, _RECEIVER_STYLE), (picks.sources, _SOURCE_STYLE):
+        for axis, position in positions.items():
+            if axis != depth_axis:
+                distances = abs(stations[:, axis] - position)
+                stations = stations[distances <= _SLICE_HALF_THICKNESS * np.ptp(maps.axes[axis])]
+        ax.plot(stations[:, across], stations[:, down], linestyle="none", clip_on=False, **style)
+    ax.set(xlabel=names[across], ylabel=names[down])
+    if down == depth_axis:
         ax.invert_yaxis()
-    for axis in set(range(len(names))) - set(shown):
-        ax.set_title(f"{names[axis]} = {maps.axes[axis][index[axis]]:.6g}", fontsize="medium")
+    for axis, position in positions.items():
+        ax.set_title(f"{names[axis]} = {position:.6g}", fontsize="medium")
     return image
 
 
 def _draw_residuals(ax: Axes, picks: Picks, fit: Calibration) -> None:
-    scaled = fit.residuals / fit.noise
-    ax.axhspan(-1.96, 1.96, color="0.9", label="95% of the noise")
-    ax.plot(picks.offsets[~fit.outliers], scaled[~fit.outliers], ".", markersize=3, label="picks")
-    if fit.outliers.any():
-        ax.plot(
-            picks.offsets[fit.outliers],
-            scaled[fit.outliers],
-            "x",
-            color="tab:red",
-            label="outliers",
-        )
+    residuals = fit.residuals / fit.noise
+    is_outlier = fit.outliers
+    draw_noise_band(ax)
+    ax.plot(picks.offsets[~is_outlier], residuals[~is_outlier], ".", markersize=3, label="picks")
+    if is_outlier.any():
+        offsets = picks.offsets[is_outlier]
+        ax.plot(offsets, residuals[is_outlier], "x", color="tab:red", label="outliers")
     ax.set(xlabel="offset", ylabel="residual / noise")
     ax.legend(loc="upper right", fontsize="small")
