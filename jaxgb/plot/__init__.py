@@ -1,4 +1,4 @@
-"""Pictures, on matplotlib. Each function takes an optional `ax`, and returns the axes."""
+"""Pictures, drawn with matplotlib. Each function takes an optional `ax`, and returns the axes."""
 
 from .measurements import arrivals, traces, transmission_loss
 from .reports import convergence, regularity

@@ -1,10 +1,15 @@
-"""What the pictures share: their box, the windows' outlines, the walls and the speed."""
+"""What the pictures share: their box, the windows' outlines, the boundaries and the speed.
+
+A *box* is an array with one (low, high) row for each axis. matplotlib is imported inside the
+functions that draw, so that importing jaxgb does not load it.
+"""
 
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ..model.functions import as_bounds
 from ..model.job import as_windows
@@ -17,42 +22,67 @@ from ..scene.sources import positions
 
 Windows = AbstractWindow | Sequence[AbstractWindow] | None
 
+# A default box reaches this fraction of each side beyond its contents, to keep them off the edge.
+_BOX_MARGIN = 0.06
+# Both axes have the same scale unless one side is this many times the other, as in a sea, which
+# would leave a thin strip.
+_MAX_EQUAL_ASPECT_RATIO = 4
+# A boundary is drawn through this many points, about one for each pixel of a figure.
+_BOUNDARY_POINTS = 1000
+# The speed is sampled at this many points along each axis, and interpolated between them.
 _SPEED_POINTS = 150
+# The speed has about this many contours, which is few enough to label.
+_NUM_CONTOURS = 6
+# A speed that varies by less than this fraction is constant. Its contours would show only rounding.
+_CONSTANT_SPEED_RTOL = 1e-6
+
+_SEABED_COLOUR = "#8c7853"
+_AIR_COLOUR = "#dfe9f2"
 
 
-def listed(problem: Problem, window: Windows) -> tuple[AbstractWindow, ...]:
-    return () if window is None else as_windows(problem, window)[0]
+def windows_to_draw(problem: Problem, window: Windows) -> tuple[AbstractWindow, ...]:
+    """Return the checked windows as a tuple, which is empty for None."""
+    if window is None:
+        return ()
+    windows, _ = as_windows(problem, window)
+    return windows
 
 
-def frame(points: np.ndarray, windows: Sequence[AbstractWindow], bounds: Any) -> np.ndarray:
+def frame(
+    points: Float[np.ndarray, "count n"], windows: Sequence[AbstractWindow], bounds: Any
+) -> Float[np.ndarray, "n 2"]:
+    """Return the box to show: the user's `bounds`, or else one round the points and the windows."""
     if bounds is not None:
         return np.array(as_bounds("bounds", bounds))
-    points = np.concatenate([points, *(np.transpose(window.bounds) for window in windows)])
-    box = np.stack([points.min(0), points.max(0)], 1)
-    return box + 0.06 * np.ptp(box, axis=1)[:, None] * np.array([-1, 1])
+    window_corners = [np.transpose(window.bounds) for window in windows]
+    points = np.concatenate([points, *window_corners])
+    box = np.stack([points.min(0), points.max(0)], axis=1)
+    return box + _BOX_MARGIN * np.ptp(box, axis=1)[:, None] * np.array([-1, 1])
 
 
-def outline(ax: Axes, window: AbstractWindow, colour: str) -> None:
+def draw_window(ax: Axes, window: AbstractWindow, colour: str) -> None:
+    """Outline a `Bump` or a `Box`. Any other window gets a dashed box round its support."""
     from matplotlib.patches import Ellipse, Rectangle
 
     style: dict[str, Any] = {"fill": False, "edgecolor": colour, "linewidth": 1.3, "zorder": 4}
     box = np.array(window.bounds)
+    width, height = np.ptp(box[:2], axis=1)
     if isinstance(window, Bump):
-        ax.add_patch(
-            Ellipse((window.center[0], window.center[1]), *np.ptp(box[:2], axis=1), **style)
-        )
+        ax.add_patch(Ellipse((window.center[0], window.center[1]), width, height, **style))
     else:
         style["linestyle"] = "-" if isinstance(window, Box) else "--"
-        ax.add_patch(Rectangle((box[0, 0], box[1, 0]), *np.ptp(box[:2], axis=1), **style))
+        ax.add_patch(Rectangle((box[0, 0], box[1, 0]), width, height, **style))
 
 
-def plane(ax: Axes, box: np.ndarray, problem: Problem, y: Any) -> None:
+def plane(ax: Axes, box: Float[np.ndarray, "n 2"], problem: Problem, y: Any) -> None:
+    """Set the axes to the first two sides of the box, and draw the sources and the boundaries."""
     sides = np.ptp(box[:2], axis=1)
     ax.set(xlim=box[0], ylim=box[1], xlabel="$x_1$", ylabel="$x_2$")
-    ax.set_aspect("equal" if sides.max() < 4 * sides.min() else "auto")
+    ax.set_aspect("equal" if sides.max() < _MAX_EQUAL_ASPECT_RATIO * sides.min() else "auto")
     if problem._has_sources:
+        sources = sources_at(problem, y)
         ax.plot(
-            *sources_at(problem, y).T[:2],
+            *sources.T[:2],
             "*",
             color="gold",
             markeredgecolor="black",
@@ -61,32 +91,55 @@ def plane(ax: Axes, box: np.ndarray, problem: Problem, y: Any) -> None:
             clip_on=False,
         )
     if problem.boundaries or problem.geometry == "cylindrical":
+        # Depth points down.
         ax.set(ylim=box[1, ::-1], xlabel="range", ylabel="depth")
-    ranges, own = np.linspace(box[0, 0], box[0, 1], 1000), problem._current()
-    walls = jax.jit(lambda y: [wall.depths(ranges) for wall in medium_at(own, y).boundaries])
-    for wall, depths in zip(own.boundaries, walls(as_y(problem, y)), strict=True):
-        beyond = np.maximum if wall.side > 0 else np.minimum
-        colour = "#8c7853" if wall.side > 0 else "#dfe9f2"
-        edge = beyond(box[1, int(wall.side > 0)], depths)
+    _draw_boundaries(ax, box, problem, y)
+
+
+def _draw_boundaries(ax: Axes, box: Float[np.ndarray, "n 2"], problem: Problem, y: Any) -> None:
+    """Fill the part of the box that lies beyond each boundary."""
+    ranges = np.linspace(box[0, 0], box[0, 1], _BOUNDARY_POINTS)
+    top, bottom = box[1]
+    snapshot = problem._current()
+
+    @jax.jit
+    def boundary_depths(y: Any) -> list[jax.Array]:
+        return [boundary.depths(ranges) for boundary in medium_at(snapshot, y).boundaries]
+
+    all_depths = boundary_depths(as_y(problem, y))
+    for boundary, depths in zip(snapshot.boundaries, all_depths, strict=True):
+        is_seabed = boundary.side > 0
+        outer_edge = np.maximum(bottom, depths) if is_seabed else np.minimum(top, depths)
+        colour = _SEABED_COLOUR if is_seabed else _AIR_COLOUR
         ax.fill_between(
-            ranges, depths, edge, facecolor=colour, edgecolor="black", linewidth=0.7, zorder=3
+            ranges, depths, outer_edge, facecolor=colour, edgecolor="black", linewidth=0.7, zorder=3
         )
 
 
-def sources_at(problem: Problem, y: Any) -> np.ndarray:
-    """One row for each source."""
+def sources_at(problem: Problem, y: Any) -> Float[np.ndarray, "sources n"]:
+    """Return the position of each source at y."""
     return np.asarray(positions(problem._current(), as_y(problem, y))).T
 
 
-def speed_over(problem: Problem, y: Any, box: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    """The axes of a picture of the box, and c there. In 3D, on the plane through its middle."""
-    lines = [np.linspace(low, high, _SPEED_POINTS) for low, high in box[:2]]
-    x = np.moveaxis(mesh(lines + [box[2:].mean(1)] * (problem.dim == 3)), -1, 0)
+def sample_speed(
+    problem: Problem, y: Any, box: Float[np.ndarray, "n 2"]
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return the axes of a grid over the box, and the speed on it.
+
+    In 3D the grid lies on the plane through the middle of the third axis.
+    """
+    grid_axes = [np.linspace(low, high, _SPEED_POINTS) for low, high in box[:2]]
+    third_axis = [box[2:].mean(1)] if problem.dim == 3 else []
+    x = np.moveaxis(mesh(grid_axes + third_axis), -1, 0)
     speed = jax.jit(speed_on, static_argnums=0)(problem._current(), as_y(problem, y), x)
-    return lines, np.asarray(speed).squeeze()
+    return grid_axes, np.asarray(speed).squeeze()
 
 
-def contours(ax: Axes, lines: list[np.ndarray], speed: np.ndarray, colour: str) -> None:
-    """Those of the speed, unless it is constant."""
-    if np.nanmax(speed) - np.nanmin(speed) > 1e-6 * np.nanmax(abs(speed)):
-        ax.clabel(ax.contour(*lines, speed.T, 6, colors=colour, linewidths=0.7), fontsize="x-small")
+def draw_speed_contours(
+    ax: Axes, grid_axes: list[np.ndarray], speed: np.ndarray, colour: str
+) -> None:
+    """Draw labelled contours of the speed, unless it is constant."""
+    variation = np.nanmax(speed) - np.nanmin(speed)
+    if variation > _CONSTANT_SPEED_RTOL * np.nanmax(abs(speed)):
+        contours = ax.contour(*grid_axes, speed.T, _NUM_CONTOURS, colors=colour, linewidths=0.7)
+        ax.clabel(contours, fontsize="x-small")

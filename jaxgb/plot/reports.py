@@ -1,4 +1,4 @@
-"""Pictures of studies, which draw themselves."""
+"""Pictures of studies. Each report draws itself, and these functions only call its `plot`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,10 +9,27 @@ from ..studies.verdicts import Regularity
 
 
 def regularity(report: Regularity, ax: Axes | Sequence[Axes] | None = None) -> Any:
-    """The curves of `jaxgb.regularity`: one panel for each order, one line for each ε."""
+    """Draw the derivatives along a line, with one panel for each order and one curve for each ε.
+
+    Args:
+        report: The result of `jaxgb.regularity`.
+        ax: One axes for each order, or a single one, which gets the highest order.
+
+    Returns:
+        The axes.
+    """
     return report.plot(ax)
 
 
 def convergence(report: Convergence, ax: Axes | None = None, *, label: str | None = None) -> Axes:
-    """The errors of `jaxgb.convergence` against the number of points."""
+    """Draw the errors of the mean against the number of points.
+
+    Args:
+        report: The result of `jaxgb.convergence`.
+        ax: Where to draw. Several studies can share the same axes.
+        label: The name of this study in the legend.
+
+    Returns:
+        The axes.
+    """
     return report.plot(ax, label=label)

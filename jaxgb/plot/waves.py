@@ -4,22 +4,52 @@ import warnings
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from ..methods.base import Method
 from ..methods.beams import Beams
 from ..model.job import make_job
 from ..model.problem import Problem
-from ..model.windows import Grid
+from ..model.windows import AbstractWindow, Grid
 from ..numerics.points import mesh
 from ..observables import field as fields
 from ..observables.defaults import chosen
 from ..observables.rays import trace_rays
 from ..runtime.checks import AccuracyWarning, explains_tracers, positive
 from ..runtime.display import Axes, axes, show_eps
-from .frames import Windows, contours, frame, listed, outline, plane, sources_at, speed_over
+from .frames import (
+    Windows,
+    draw_speed_contours,
+    draw_window,
+    frame,
+    plane,
+    sample_speed,
+    sources_at,
+    windows_to_draw,
+)
 
-_QUICK = Beams(tol=1e-3)
+# The default method of a picture. Its loose tolerance is quick, and still finer than the colours.
+_QUICK_METHOD = Beams(tol=1e-3)
+# The number of points along each axis of a field, by dimension. Each costs more in more dimensions.
 _PIXELS = {1: 2000, 2: 300, 3: 200}
+# The default box of a field leaves out the rays under this fraction of the largest amplitude, where
+# the wave is too faint to see.
+_VISIBLE_AMPLITUDE = 0.02
+# The colours of a source's field end at this quantile. Its own peak would leave all else black.
+_SOURCE_COLOUR_QUANTILE = 0.995
+
+# The default `count` of `trace_rays`, by dimension. More rays would merge in the picture.
+_RAY_COUNTS = {1: 64, 2: 48, 3: 12}
+# A ray is drawn through this many points, which is enough for a smooth curve.
+_POINTS_PER_RAY = 120
+# Between boundaries it needs this many, or its corners would be cut.
+_POINTS_PER_BOUNCING_RAY = 800
+# A ray is not drawn if it is over this many times weaker than the strongest.
+_MAX_RAY_CONTRAST = 3
+# The rays of initial data overlap, so they are faint.
+_RAY_OPACITY = 0.35
+# Those of a source fan out, and can be darker.
+_SOURCE_RAY_OPACITY = 0.75
 
 
 @explains_tracers
@@ -32,64 +62,88 @@ def field(
     frequency: float | None = None,
     window: Windows = None,
     bounds: Any = None,
-    method: Method = _QUICK,
+    method: Method = _QUICK_METHOD,
     ax: Axes | None = None,
 ) -> Axes:
-    """|u| with the windows' outlines. In 3D, on the plane through the middle of x₃.
+    """Draw |u| with the windows' outlines. In 3D, it is on the plane through the middle of x₃.
 
     Args:
         problem: The medium, the waves and the inputs.
         y: The inputs' values.
         time: One time.
         eps: The wavelength parameter ε.
-        frequency: For sources, one, in place of `time` and `eps`.
+        frequency: For sources, one frequency, in place of `time` and `eps`.
         window: A window to outline, or a list of them.
-        bounds: The box to show. By default, it holds the windows, and the wave, an array's grid or
-            the sources.
+        bounds: The box to show. By default, it contains the windows, and the wave, an array's grid
+            or the sources.
         method: As in `jaxgb.field`.
         ax: Where to draw.
+
+    Returns:
+        The axes.
     """
-    job, many = make_job(problem, time, eps, frequency)
-    if many or job.average is not None:
+    job, extra_axes = make_job(problem, time, eps, frequency)
+    if extra_axes or job.average is not None:
         raise TypeError("A picture is of one `time`, or of one `frequency`.")
-    windows, n, method = listed(problem, window), problem.dim, chosen(method, job, _QUICK)
-    ends, when = np.zeros((0, n)), {"time": time, "eps": eps, "frequency": frequency}
+    windows = windows_to_draw(problem, window)
+    dim = problem.dim
+    method = chosen(method, job, _QUICK_METHOD)
+
     if problem._has_sources:
         if bounds is None and not windows:
             raise TypeError("A source's field fills all space. Give `bounds`, or a `window`.")
-        ends = sources_at(problem, y)
+        points_to_show = sources_at(problem, y)
     elif job.problem.gridded:
-        ends = np.hstack([wave.support for wave in job.problem.waves]).T
+        points_to_show = np.hstack([wave.support for wave in job.problem.waves]).T
     elif bounds is None:
-        paths = trace_rays(problem, y, times=time)
-        size = abs(paths.amplitudes)
-        ends = np.asarray(paths.positions[size >= 0.02 * size.max()])
-    box = frame(ends, windows, bounds)
-    grid = Grid(box[:2], _PIXELS[n])
-    x = grid if n < 3 else mesh([*grid.axes, box[2:].mean(1)])[:, :, 0]
+        points_to_show = _ends_of_visible_rays(problem, y, time)
+    else:
+        points_to_show = np.zeros((0, dim))
+    box = frame(points_to_show, windows, bounds)
+    grid = Grid(box[:2], _PIXELS[dim])
+    x = grid if dim < 3 else mesh([*grid.axes, box[2:].mean(1)])[:, :, 0]
     with warnings.catch_warnings():
-        # A picture of the whole wave always holds the edges of its support.
+        # A picture of the whole wave always contains the edges of its support.
         warnings.filterwarnings("ignore", "The support", AccuracyWarning)
-        u = abs(np.asarray(fields.field(problem, y, x, method=method, **when)))
+        u = fields.field(problem, y, x, method=method, time=time, eps=eps, frequency=frequency)
+        magnitude = abs(np.asarray(u))
+
     ax = axes(ax)
-    if n == 1:
-        ax.plot(grid.axes[0], u, linewidth=0.9, label="|u|")
-        for k, each in enumerate(windows):
-            ax.plot(grid.axes[0], each(grid.points), "k--", linewidth=1, label="_" * k + "ψ")
+    if dim == 1:
+        _draw_curves(ax, grid, magnitude, windows)
         ax.set(xlim=box[0], xlabel="x")
         ax.legend(fontsize="small")
     else:
-        image = ax.imshow(u.T, origin="lower", extent=tuple(box[:2].ravel()), cmap="magma", vmin=0)
+        extent = tuple(box[:2].ravel())
+        image = ax.imshow(magnitude.T, origin="lower", extent=extent, cmap="magma", vmin=0)
         if problem._has_sources:
-            # A source's own peak would leave the rest black.
-            image.set_clim(0, float(np.quantile(u, 0.995)))
+            image.set_clim(0, float(np.quantile(magnitude, _SOURCE_COLOUR_QUANTILE)))
         ax.figure.colorbar(image, ax=ax, label="|u|", shrink=0.8)
-        for each in windows:
-            outline(ax, each, "white")
+        for outlined in windows:
+            draw_window(ax, outlined, colour="white")
         plane(ax, box, problem, y)
     title = f"t = {time:g}" if frequency is None else f"frequency {frequency:g}"
-    ax.set_title(title + (f", ε = {show_eps(eps)}" if eps else ""))
+    if eps:
+        title += f", ε = {show_eps(eps)}"
+    ax.set_title(title)
     return ax
+
+
+def _ends_of_visible_rays(problem: Problem, y: Any, time: Any) -> Float[np.ndarray, "rays n"]:
+    paths = trace_rays(problem, y, times=time)
+    amplitudes = abs(paths.amplitudes)
+    return np.asarray(paths.positions[amplitudes >= _VISIBLE_AMPLITUDE * amplitudes.max()])
+
+
+def _draw_curves(
+    ax: Axes, grid: Grid, magnitude: np.ndarray, windows: tuple[AbstractWindow, ...]
+) -> None:
+    """Draw |u| and each window's weight, in 1D."""
+    ax.plot(grid.axes[0], magnitude, linewidth=0.9, label="|u|")
+    for index, window in enumerate(windows):
+        # The legend omits a label that starts with an underscore, so it names ψ only once.
+        label = "_" * index + "ψ"
+        ax.plot(grid.axes[0], window(grid.points), "k--", linewidth=1, label=label)
 
 
 @explains_tracers
@@ -103,72 +157,94 @@ def rays(
     count: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Rays and caustics over the speed's contours: against time in 1D, and from above in 3D.
+    """Draw rays and caustics over the speed's contours: against time in 1D, and from above in 3D.
 
     Args:
         problem: The medium, the waves and the inputs.
         y: The inputs' values.
         time: How long to follow the rays.
         window: A window to outline, or a list of them.
-        bounds: The box to show. By default, it holds the rays and the windows.
-        count: As in `trace_rays`. Those with under a third of the largest amplitude are not drawn.
+        bounds: The box to show. By default, it contains the rays and the windows.
+        count: The number of rays, as in `trace_rays`. Those with under a third of the largest
+            amplitude are not drawn.
         ax: Where to draw.
+
+    Returns:
+        The axes.
     """
     from matplotlib.collections import LineCollection
 
-    windows, n = listed(problem, window), problem.dim
-    times = np.linspace(0, positive("time", time), 800 if problem.boundaries else 120)
-    paths = trace_rays(problem, y, times=times, count=count or {1: 64, 2: 48, 3: 12}[n])
-    strong = np.asarray(abs(paths.amplitudes) >= abs(paths.amplitudes).max() / 3)
-    q, jacobian = np.asarray(paths.positions)[:, strong], np.asarray(paths.jacobian)[:, strong]
-    box = frame(q[np.isfinite(q).all(-1)], windows, bounds)
-    lines, speeds = speed_over(problem, y, box)
+    windows = windows_to_draw(problem, window)
+    num_times = _POINTS_PER_BOUNCING_RAY if problem.boundaries else _POINTS_PER_RAY
+    times = np.linspace(0, positive("time", time), num_times)
+    paths = trace_rays(problem, y, times=times, count=count or _RAY_COUNTS[problem.dim])
+    amplitudes = abs(paths.amplitudes)
+    is_strong = np.asarray(amplitudes >= amplitudes.max() / _MAX_RAY_CONTRAST)
+    positions = np.asarray(paths.positions)[:, is_strong]
+    jacobian = np.asarray(paths.jacobian)[:, is_strong]
+    box = frame(positions[np.isfinite(positions).all(-1)], windows, bounds)
+    grid_axes, speeds = sample_speed(problem, y, box)
+
     ax = axes(ax)
-    if n == 1:
-        q = np.concatenate([q, np.broadcast_to(times[:, None, None], q.shape)], -1)
-        lines, speeds = [lines[0], times[[0, -1]]], np.stack([speeds, speeds], 1)
-        for each in windows:
-            ax.axvspan(*each.bounds[0], color="black", alpha=0.08)
+    if problem.dim == 1:
+        # Time is the second coordinate, and the speed is the same at the first time and the last.
+        time_column = np.broadcast_to(times[:, None, None], positions.shape)
+        positions = np.concatenate([positions, time_column], axis=-1)
+        grid_axes = [grid_axes[0], times[[0, -1]]]
+        speeds = np.stack([speeds, speeds], axis=1)
+        for outlined in windows:
+            ax.axvspan(*outlined.bounds[0], color="black", alpha=0.08)
         ax.set(xlim=box[0], ylim=(0, time), xlabel="x", ylabel="t")
     else:
-        for each in windows:
-            outline(ax, each, "black")
+        for outlined in windows:
+            draw_window(ax, outlined, colour="black")
         plane(ax, box, problem, y)
-    contours(ax, lines, speeds, "tab:green")
-    drawn = list(q[..., :2].swapaxes(0, 1))
-    ax.add_collection(
-        LineCollection(
-            drawn, colors="tab:blue", linewidths=0.4, alpha=0.35 + 0.4 * problem._has_sources
-        )
-    )
-    step, ray = np.nonzero(jacobian[:-1] * jacobian[1:] < 0)
-    share = jacobian[step, ray] / (jacobian[step, ray] - jacobian[step + 1, ray])
-    caustics = q[step, ray] + share[:, None] * (q[step + 1, ray] - q[step, ray])
+    draw_speed_contours(ax, grid_axes, speeds, colour="tab:green")
+
+    curves = list(positions[..., :2].swapaxes(0, 1))
+    opacity = _SOURCE_RAY_OPACITY if problem._has_sources else _RAY_OPACITY
+    ax.add_collection(LineCollection(curves, colors="tab:blue", linewidths=0.4, alpha=opacity))
+    caustics = _caustic_points(positions, jacobian)
     if len(caustics):
         ax.plot(*caustics.T[:2], ".", color="tab:red", markersize=3, label="caustic")
         ax.legend(fontsize="small", loc="upper left")
     return ax
 
 
+def _caustic_points(
+    positions: Float[np.ndarray, "times rays n"], jacobian: Float[np.ndarray, "times rays"]
+) -> Float[np.ndarray, "caustics n"]:
+    """Return the points where a ray's Jacobian changes sign, by linear interpolation in time."""
+    step, ray = np.nonzero(jacobian[:-1] * jacobian[1:] < 0)
+    fraction = jacobian[step, ray] / (jacobian[step, ray] - jacobian[step + 1, ray])
+    before = positions[step, ray]
+    after = positions[step + 1, ray]
+    return before + fraction[:, None] * (after - before)
+
+
 @explains_tracers
 def speed(problem: Problem, y: Any, *, bounds: Any, ax: Axes | None = None) -> Axes:
-    """A map of the speed, with the sources and the walls. In 1D, its curve.
+    """Draw a map of the speed, with the sources and the boundaries. In 1D, draw its curve.
 
     Args:
         problem: The medium, the waves and the inputs.
         y: The inputs' values, such as a fit's.
         bounds: The box to show.
         ax: Where to draw.
+
+    Returns:
+        The axes.
     """
-    box = frame(np.zeros((0, problem.dim)), (), bounds)
+    box = frame(np.zeros((0, problem.dim)), windows=(), bounds=bounds)
     if len(box) != problem.dim:
         raise ValueError(f"`bounds` needs a pair for each of {problem.dim} axes, not {bounds!r}.")
-    (lines, values), ax = speed_over(problem, y, box), axes(ax)
+    grid_axes, speeds = sample_speed(problem, y, box)
+    ax = axes(ax)
     if problem.dim == 1:
-        ax.plot(lines[0], values)
+        ax.plot(grid_axes[0], speeds)
         ax.set(xlim=box[0], xlabel="x", ylabel="speed")
     else:
-        image = ax.pcolormesh(*lines, values.T, shading="gouraud", rasterized=True)
+        image = ax.pcolormesh(*grid_axes, speeds.T, shading="gouraud", rasterized=True)
         ax.figure.colorbar(image, ax=ax, label="speed")
         plane(ax, box, problem, y)
     return ax
