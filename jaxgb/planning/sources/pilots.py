@@ -202,16 +202,17 @@ def _pilot_fan(
     row_count = max(attempts.max(), 1) + 1
     trajectory = jax.tree.map(lambda values: values[..., :row_count, :], trajectory)
     time = trajectory.time
+    state = np.asarray(trajectory.state)
     has_moved = has_moved[: len(time)]
 
     # The medium is sampled once at each place where a ray stood. A row in which a ray did not move
     # takes the sample of the row before it.
-    medium = sample_data(problem, 0, y, trajectory.state[: problem.dim, has_moved].T)
+    medium = sample_data(problem, 0, y, state[: problem.dim, has_moved].T)
     sample_index = np.where(has_moved, has_moved.cumsum().reshape(time.shape) - 1, 0)
     sample_index = np.maximum.accumulate(sample_index)
     paths = PilotPaths(
         time=np.asarray(time, float),
-        state=np.asarray(trajectory.state, float),
+        state=np.asarray(state, float),
         speed=np.asarray(medium.speed[sample_index], float),
         gradient=np.asarray(np.linalg.norm(medium.gradient, axis=1)[sample_index], float),
         strength=np.asarray(trajectory.strength, float),
