@@ -52,7 +52,7 @@ class GaussianTransport(BeamTransport):
             wavevector=fan.rays.slowness / self.eps,
             curvature=hessian * (1 / self.eps),
             phase=xp.broadcast_to(fan.start.phase / self.eps, spreading.shape),
-            weights=amplitude * self.cell_share(lattice)[None, None],
+            weights=amplitude * self.cell_weight(lattice)[None, None],
             height=height,
         )
         sharpness = xp.full_like(position, 1 / self.width)

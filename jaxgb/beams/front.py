@@ -130,7 +130,7 @@ class FrontTransport(FrozenTransport):
             wavevector=rays.slowness / self.eps,
             curvature=1j * (identity_like(tangents) / self.width**2),
             phase=xp.broadcast_to(start.phase / self.eps, spreading.shape),
-            weights=(amplitude * spreading * self.cell_share(lattice)[None])[None],
+            weights=(amplitude * spreading * self.cell_weight(lattice)[None])[None],
             height=detached(magnitude * rays.speed / modulus(spreading)),
         )
         stretch = xp.sqrt(matrices.total(square(detached(tangents))))

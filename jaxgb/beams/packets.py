@@ -72,7 +72,7 @@ class PacketTransport(FrozenTransport):
             wavevector=rays.slowness,
             curvature=1j * (identity / (self.widening * self.width) ** 2),
             phase=xp.zeros_like(rays.speed),
-            weights=(amplitude * prefactor * self.cell_share(lattice)[None] ** 2)[None],
+            weights=(amplitude * prefactor * self.cell_weight(lattice)[None] ** 2)[None],
             height=detached(matrices.modulus(amplitude) * rays.speed),
         )
         stretch = xp.sqrt(total(square(detached(flow))))

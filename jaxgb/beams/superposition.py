@@ -87,6 +87,6 @@ class BeamTransport(Transport):
         """Return |p|/ε at the start of each ray."""
         return start.frequency / (start.speed * self.eps)
 
-    def cell_share(self, lattice: Lattice) -> Float[AnyArray, " rays"]:
+    def cell_weight(self, lattice: Lattice) -> Float[AnyArray, " rays"]:
         """Return dz/(2π·width²)^(n/2), the weight of each ray in the integral over the beams."""
         return (lattice.step / ((2 * math.pi) ** 0.5 * self.width)).prod(0)

@@ -18,7 +18,7 @@ from ...summation.tiles import Tiles, tile_points
 from ..water import Water
 from .band import Band
 from .domain import Domain
-from .sizing import Sized
+from .sizing import SizedLattice
 from .survey import PilotSamples
 
 # The measured time to test whether one Gaussian reaches one tile.
@@ -100,7 +100,7 @@ class PilotCells(NamedTuple):
 
 
 def pilot_cells(
-    domain: Domain, samples: list[PilotSamples], sized: Sized, band: Band, images: int
+    domain: Domain, samples: list[PilotSamples], sized: SizedLattice, band: Band, images: int
 ) -> list[PilotCells]:
     """Return a sample of cells for a few pilots of each source.
 

@@ -55,7 +55,7 @@ _MIN_OFFSET_TOL = 1e-3
 _RESOLVED_FRACTION = 0.9
 
 
-class Sized(NamedTuple):
+class SizedLattice(NamedTuple):
     """The lattice, and how it relates to the points of each source's pilot rays.
 
     Attributes:
@@ -77,7 +77,7 @@ def size_lattice(
     band: Band,
     safety_factor: float,
     until: float = np.inf,
-) -> Sized:
+) -> SizedLattice:
     """Return a lattice that resolves all the pilot rays that contribute.
 
     Args:
@@ -144,7 +144,7 @@ def size_lattice(
         max_attempts=rounded_count(attempts_for(pilot_attempts, safety_factor)),
         max_touches=max_touches if domain.water else 0,
     )
-    return Sized(lattice, near, counts=[source.counts for source in by_source])
+    return SizedLattice(lattice, near, counts=[source.counts for source in by_source])
 
 
 def _source_model(domain: Domain, rays: SourceRays, widths: Widths, band: Band) -> SourceModel:
