@@ -36,7 +36,7 @@ def paths(
         q, e = state
         e = e / jnp.linalg.norm(e, axis=1, keepdims=True)
         c, dq, de = speed_and_rates(q, e)
-        _, middle_dq, middle_de = speed_and_rates(q + dt / 2 * dq, e + dt / 2 * de)
+        middle_dq, middle_de = speed_and_rates(q + dt / 2 * dq, e + dt / 2 * de)[1:]
         return (q + dt * middle_dq, e + dt * middle_de), (q, e, c)
 
     _, samples = jax.lax.scan(step, (start, heading), length=steps + 1)
