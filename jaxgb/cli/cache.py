@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 
 # The maximum size of the cache. It holds the programs of some hundreds of studies.
-MOST_BYTES = 2**28
+MAX_CACHE_BYTES = 2**28
 # JAX's default keeps only programs that take a second to compile, but a study has many small ones.
 _MIN_COMPILE_SECONDS = 0.05
 
@@ -29,7 +29,7 @@ def keep_compiled_code() -> Iterator[None]:
     try:
         yield
     finally:
-        trim(folder, MOST_BYTES)
+        trim(folder, MAX_CACHE_BYTES)
 
 
 def trim(folder: Path, max_bytes: int) -> None:

@@ -10,7 +10,7 @@ from cases import blurred_pulse, integral
 from processes import free_address
 
 import jaxgb as gb
-from jaxgb.cli.cache import MOST_BYTES
+from jaxgb.cli.cache import MAX_CACHE_BYTES
 
 STUDY = """\
 import jax.numpy as jnp
@@ -133,7 +133,7 @@ def test_a_command_trims_its_cache_by_dropping_what_was_used_longest_ago(tmp_pat
     (tmp_path / "jaxgb").mkdir()
     for age, name in enumerate(["new-cache", "old-cache", "notes.txt"]):
         with open(tmp_path / "jaxgb" / name, "wb") as file:
-            file.truncate(MOST_BYTES * 2 // 3)
+            file.truncate(MAX_CACHE_BYTES * 2 // 3)
         os.utime(file.name, (1e9 - age, 1e9 - age))
     jaxgb(tmp_path, "run", "lenz", status=1)
     assert {path.name for path in (tmp_path / "jaxgb").iterdir()} == {"new-cache", "notes.txt"}
