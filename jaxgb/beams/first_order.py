@@ -56,4 +56,9 @@ class GaussianTransport(BeamTransport):
             height=height,
         )
         sharpness = xp.full_like(position, 1 / self.width)
-        return Superposition(gaussians, sharpness=sharpness, spreading=spreading)
+        return Superposition(
+            gaussians,
+            sharpness=sharpness,
+            spreading=spreading,
+            varying_curvature=gaussians.curvature,
+        )

@@ -30,11 +30,13 @@ class Superposition(NamedTuple):
         sharpness: For each axis of z, one over the width of the integrand at a fixed x.
         spreading: The factor of the weight that comes from the rays' geometry alone. It varies
             steeply near a caustic.
+        varying_curvature: The Gaussians' curvature, or None if it is the same on all rays.
     """
 
     gaussians: Gaussians
     sharpness: Float[AnyArray, "n times rays"]
     spreading: Complex[AnyArray, "times rays"]
+    varying_curvature: Complex[AnyArray, "n n times rays"] | None = None
 
 
 class BeamTransport(Transport):

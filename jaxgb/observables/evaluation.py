@@ -55,6 +55,18 @@ def _traced(kernel: Kernel, order: int, y: Array) -> tuple:
     return jets.as_nested_pairs(value, jet), failure
 
 
+_copy_to_device = jax.jit(jnp.copy)
+
+
+def _to_device(values: Any) -> Any:
+    """Return NumPy results as JAX arrays."""
+    # `device_put` takes a fifth of a small Q's time, and a compiled copy far less. But that would
+    # compile for each new shape, so it is kept for scalars.
+    if isinstance(values, np.generic | np.ndarray) and values.ndim == 0:
+        return _copy_to_device(values)
+    return jax.device_put(values)
+
+
 def _whole(plan: Plan, y: Array) -> Result:
     return plan(y)
 
@@ -66,6 +78,7 @@ class Evaluation:
         self.plan, self.kernel, self._width, self._fixed = plan, Kernel(plan, shape), width, fixed
         self._staged, self._memory = fixed and plan.has_stages, plan.cost.memory
         self._kept: dict[tuple[int, bool], dict] = collections.defaultdict(dict)
+        self._points_per_call = plan.points_per_call if self._staged else 0
         self._hessian_seconds = 0.0
         self._linearised: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
@@ -94,12 +107,29 @@ class Evaluation:
         lone_cpu = not devices.is_gpu() and jax.local_device_count() == 1
         if not (self._fixed and lone_cpu) or (chunk > 1 and count >= _LONG_BATCH):
             return ChunkRunner(self.kernel, self._width, chunk, free_threads(memory))
-        return PointRunner(functools.partial(self._on_host, 0), self._output, memory)
+        return PointRunner(self._at_points, self._output, memory, max(self._points_per_call, 1))
 
     @functools.cached_property
     def _output(self) -> jax.ShapeDtypeStruct:
-        value, _ = self._engine(np.zeros(self._width, real_dtype()), 0).rehearse()
+        y = np.zeros(self._width, real_dtype())
+        engine = self._points_engine(y[None]) if self._points_per_call else self._engine(y, 0)
+        value, _ = engine.rehearse()
         return jax.ShapeDtypeStruct(self.kernel.shape, value.dtype)
+
+    def _points_engine(self, ys: Float[np.ndarray, "count N"]) -> HostEngine:
+        work = functools.partial(self.plan.evaluate_points, ys)
+        return HostEngine(work, self._kept[0, False], memory=self._memory)
+
+    def _at_points(self, ys: Float[np.ndarray, "count N"]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values at a `PointRunner`'s group of points, and their failures."""
+        if not self._points_per_call:
+            value, failure = self._on_host(0, ys[0])
+            return np.asarray(value)[None], np.array([failure], np.int32)
+        values, failures = self._points_engine(ys).result()
+        if failures.any():
+            values = values.copy()
+            values[failures != 0] *= np.nan
+        return values.reshape(len(ys), *self.kernel.shape), failures
 
     def _engine(self, y: Any, order: int) -> HostEngine:
         hasty = order == _MOST_ORDER and self._hessian_seconds < _HASTY_SECONDS
@@ -113,6 +143,9 @@ class Evaluation:
         return engine.run_all(whole, fixed, [(y,)], name="whole")[0]
 
     def _on_host(self, order: int, y: Float[np.ndarray, " N"]) -> tuple:
+        if order == 0 and self._points_per_call:
+            values, failures = self._at_points(y[None])
+            return values[0], failures[0]
         engine = self._engine(jet := jets.seed(y, order), order)
         value, failure = engine.result()
         self._hessian_seconds += engine.running_seconds * (order == _MOST_ORDER)
@@ -130,7 +163,7 @@ class Evaluation:
                 return jax.block_until_ready(_traced(self.kernel, order, y))
             values, failure = self._on_host(order, np.asarray(y))
             with untraced():
-                return jax.device_put(values), failure
+                return _to_device(values), failure
 
     def _with_rule(self, order: int, y: Float[Array, " N"]) -> tuple:
         """The same, whose derivative is a product with the next order, which is computed whole."""

@@ -60,27 +60,54 @@ class Aliasing(NamedTuple):
 def beam_aliasing(
     beams: Superposition, lattice: Lattice, regions: Regions, bandwidth: AnyArray, levels: AnyArray
 ) -> Aliasing:
-    """`bandwidth` is that of each ray's amplitude, per axis, and `levels` are the regions'.
+    """Return the bound on the error of the lattice.
+
+    Args:
+        beams: The Gaussians on the lattice.
+        lattice: The rays' starting points z.
+        regions: The boxes in which the result is needed.
+        bandwidth: That of each ray's amplitude, on each axis.
+        levels: The result of `regions.levels` for these beams.
+    """
+    xp = namespace(beams.spreading)
+    quadratics, ceilings = [], []
+    for axis in range(len(lattice.step)):
+        shape_rate, max_shape_wavenumber = _change_of_shape(beams, lattice, regions, axis)
+        steepness = modulus(lattice.slope(beams.spreading, axis)) / modulus(beams.spreading)
+        quadratics.append(xp.maximum(shape_rate, steepness)[None])
+        ceilings.append(max_shape_wavenumber + _FLANK * steepness[None])
+    return Aliasing(
+        linear=xp.hypot(beams.sharpness, bandwidth[:, None])[:, None],
+        quadratic=xp.stack(quadratics),
+        ceiling=xp.stack(ceilings),
+        peak=beams.gaussians.height[None] * xp.exp(-regions.level[:, :, None]),
+        inside=xp.exp(levels),
+    )
+
+
+def _change_of_shape(
+    beams: Superposition, lattice: Lattice, regions: Regions, axis: int
+) -> tuple[Float[AnyArray, "times rays"], Float[AnyArray, "regions times rays"]]:
+    """Return what the beams' changing curvature adds to the `quadratic` and to the `ceiling`.
 
     At the offset d a beam's exponent changes along z at the rate d·(∂M/∂z)d/2. At ρ widths that is
-    ρ²/2 times the norm of (Im M)⁻¹∂M/∂z, which is the `quadratic` term.
+    ρ²/2 times the norm of (Im M)⁻¹∂M/∂z.
     """
-    curvature, center = beams.gaussians.curvature, beams.gaussians.center
-    xp, covariance, rows = namespace(curvature), matrices.inverse(curvature.imag), []
-    apart = abs(center[:, None] - regions.center[:, :, None, None]) + regions.half[:, :, None, None]
-    farthest = xp.minimum(apart, _FLANK * xp.sqrt(abs(diagonal(covariance)))[:, None])
-    for axis in range(len(curvature)):
-        slope = lattice.slope(curvature, axis)
-        changes = (product(covariance, part) for part in (slope.real, slope.imag))
-        shape = xp.sqrt(abs(total(total(diagonal(product(m, m))) for m in changes)))
-        steepness = modulus(lattice.slope(beams.spreading, axis)) / modulus(beams.spreading)
-        most = matrices.dot(farthest, matrices.apply(modulus(slope)[:, :, None], farthest)) / 2
-        quadratic = xp.maximum(_SHAPE_SHARE[len(curvature)] * shape, steepness)
-        rows.append((quadratic[None], most + _FLANK * steepness[None]))
-    linear = xp.hypot(beams.sharpness, bandwidth[:, None])[:, None]
-    quadratic, ceiling = (xp.stack(column) for column in zip(*rows, strict=True))
-    peak = beams.gaussians.height[None] * xp.exp(-regions.level[:, :, None])
-    return Aliasing(linear, quadratic, ceiling, peak, xp.exp(levels))
+    curvature, center = beams.varying_curvature, beams.gaussians.center
+    xp = namespace(center)
+    if curvature is None:
+        zero = xp.zeros_like(center[0])
+        return zero, xp.stack([zero] * regions.center.shape[1])
+    covariance = matrices.inverse(curvature.imag)
+    slope = lattice.slope(curvature, axis)
+    changes = (product(covariance, part) for part in (slope.real, slope.imag))
+    norm = xp.sqrt(abs(total(total(diagonal(product(change, change))) for change in changes)))
+
+    to_far_side = abs(center[:, None] - regions.center[:, :, None, None])
+    to_far_side = to_far_side + regions.half[:, :, None, None]
+    farthest = xp.minimum(to_far_side, _FLANK * xp.sqrt(abs(diagonal(covariance)))[:, None])
+    max_rate = matrices.dot(farthest, matrices.apply(modulus(slope)[:, :, None], farthest)) / 2
+    return _SHAPE_SHARE[len(curvature)] * norm, max_rate
 
 
 def packet_aliasing(beams: Superposition, start: Start, step: AnyArray) -> Float[AnyArray, ""]:

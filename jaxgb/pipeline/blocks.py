@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..beams.transport import Fan, Transport
 from ..launch.lattice import Cells, Lattice
@@ -26,6 +26,8 @@ from .shooting import shoot
 _CPU_RAYS, _GPU_RAYS = {1: 128, 2: 640, 3: 640}, 8192
 # More than any method carries on a ray to a few times.
 _BYTES_PER_RAY = 20_000
+# Each wave fills whole vector registers of a CPU.
+_VECTOR_WIDTH = 8
 
 
 # Under `vmap`, a CPU copies all the stages of a step at each stage, and takes twice as long.
@@ -40,12 +42,28 @@ def as_fan(rays: Any, failure: Any) -> Fan:
     return Fan._make((*(rays.unpack() if isinstance(rays, Packed) else rays), failure))
 
 
+def with_dynamic_count(steps: Schedule) -> Schedule:
+    """Return the same steps with their count as an array, so that any count shares one program."""
+    return dataclasses.replace(steps, count=np.int32(steps.count), derivatives=0)
+
+
+def fits_one_block(lattice: Lattice) -> bool:
+    return max(points.shape[1] for points in lattice.points) < _rays_per_wave(lattice)
+
+
+def _rays_per_wave(lattice: Lattice) -> int:
+    """Return how many rays each wave has in one block."""
+    rays = _GPU_RAYS if devices.is_gpu() else _CPU_RAYS[len(lattice.step)]
+    return _VECTOR_WIDTH * -(-rays // (_VECTOR_WIDTH * len(lattice.points)))
+
+
 class RayBlocks:
     """The rays of a `transport` from a `lattice`, at any known y."""
 
     def __init__(self, transport: Transport, lattice: Lattice):
         blocks, self._columns = _deal(lattice)
-        self._transport, self._blocks = transport, jax.device_put(blocks)
+        self._transport = transport
+        self.cells: list[Cells] = jax.device_put(blocks)
 
     @property
     def at_once(self) -> int:
@@ -61,13 +79,12 @@ class RayBlocks:
 
     def with_steps(self, steps: Schedule, *, reused: bool = True) -> Fixed:
         """The transport, and the steps with a count that the compiled code reads."""
-        steps = dataclasses.replace(steps, count=np.int32(steps.count), derivatives=0)
-        return Fixed(self._transport, steps, reused=reused)
+        return Fixed(self._transport, with_dynamic_count(steps), reused=reused)
 
     def shoot(self, engine: HostEngine, fixed: Fixed, ys: list) -> list[tuple[tuple, Any]]:
         """For each y, the blocks of its `Fan` without the failure, and that failure."""
         transport, steps = fixed.arguments
-        calls = [(y, cells) for y in ys for cells in self._blocks]
+        calls = [(y, cells) for y in ys for cells in self.cells]
 
         def adaptively(call: tuple) -> tuple:
             *arrays, failure = shoot(engine, transport, call[0], call[1], steps)
@@ -77,15 +94,20 @@ class RayBlocks:
             shot = engine.run_all(_shoot_evenly, fixed, calls, name="shooting")
         else:
             shot = engine.in_threads(adaptively, calls)
-        count = len(self._blocks)
+        count = len(self.cells)
         groups = (zip(*shot[k : k + count], strict=True) for k in range(0, len(shot), count))
         return [(blocks, functools.reduce(operator.or_, failures)) for blocks, failures in groups]
 
+    def columns(self, size: int) -> Int[np.ndarray, " size"]:
+        """Return the place among the blocks of each of `size` rays, in the lattice's order."""
+        # The last place among the blocks is always padding.
+        columns = np.full(size, -1, np.int32)
+        columns[: len(self._columns)] = self._columns
+        return columns
+
     def gather(self, blocks: tuple, size: int) -> Any:
         """`size` rays in the lattice's order. Those past the lattice's own are not alive."""
-        # The last place among the blocks is always padding.
-        columns = np.full(size, -1)
-        columns[: len(self._columns)] = self._columns
+        columns = self.columns(size)
 
         def gathered(*rows: np.ndarray) -> np.ndarray:
             return (np.concatenate(rows, -1) if rows[1:] else rows[0]).take(columns, -1)
@@ -100,7 +122,7 @@ def _deal(lattice: Lattice) -> tuple[list[Cells], np.ndarray]:
     to stand in for the others.
     """
     waves = len(lattice.points)
-    width = 8 * -(-(_GPU_RAYS if devices.is_gpu() else _CPU_RAYS[len(lattice.step)]) // (8 * waves))
+    width = _rays_per_wave(lattice)
     count = max(z.shape[1] for z in lattice.points) // width + 1
     places = np.arange(count * width).reshape(width, count).T
     points, steps, columns = [], [], []

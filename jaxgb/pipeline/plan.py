@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from ..numerics.matrices import AnyArray, namespace
@@ -52,6 +53,18 @@ class Plan(Module):
 
     def evaluate(self, y: Any, engine: Engine) -> Result:
         return self(y)
+
+    @property
+    def points_per_call(self) -> int:
+        """How many values of y `evaluate_points` takes at once, or 0 if the plan has no such way.
+
+        It is for a plan so cheap that the calls to its stages would take longer than their work.
+        """
+        return 0
+
+    def evaluate_points(self, ys: Float[np.ndarray, "count N"], engine: HostEngine) -> Result:
+        """Return the value and the failures at each y, from one call of compiled code."""
+        raise NotImplementedError
 
     @property
     def has_jacobian(self) -> bool:

@@ -2,7 +2,7 @@
 
 On the host it is two stages. The first shoots a block of rays, whatever their number. The second
 reads them, with its sizes rounded up and its loops as long as each y needs. Threads share the
-blocks, and then the tiles.
+blocks, and then the tiles. A very small plan, as in one dimension, runs both stages as one program.
 """
 
 import abc
@@ -12,29 +12,34 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..beams.transport import Fan, Transport
-from ..launch.lattice import Lattice
+from ..launch.lattice import Cells, Lattice
 from ..launch.start import Weights
 from ..numerics.packing import pad_to
 from ..rays.even_steps import Schedule
 from ..rays.runge_kutta import flow_bytes
-from ..runtime.engines import Engine, HostEngine, stage
+from ..runtime import devices
+from ..runtime.engines import INLINE, Engine, HostEngine, stage, take
 from ..runtime.memory import in_precision
 from ..runtime.programs import HOT, Fixed
-from .blocks import RayBlocks, as_fan
+from .blocks import RayBlocks, as_fan, fits_one_block, with_dynamic_count
 from .checks import ray_failures
 from .plan import Cost, Result, StagedPlan
 from .shooting import shoot
-from .tile_sum import Share, added, shares
+from .tile_sum import Share, added, over_share, shares
 
 # Rays are read in arrays whose length is a power of two. Fewer than these, by dimension, take too
 # little time to be worth a program of their own.
-_LEAST_RAYS = {1: 128, 2: 4096, 3: 4096}
-# Every thread makes and checks the Gaussians for itself, so it needs this many tiles to gain.
-_TILES_PER_THREAD = 2
+_LEAST_RAYS = {1: 128, 2: 2048, 3: 4096}
+# A plan whose reading needs less memory than this takes a few tenths of a millisecond, which is as
+# long as the calls to its two stages take. So they are fused into one,
+_SMALL_READING_BYTES = 2**20
+# and a batch gives that one so many points in each call.
+_POINTS_PER_CALL = 16
 
 
 class RayPlan(StagedPlan):
@@ -80,6 +85,30 @@ class RayPlan(StagedPlan):
         value, unread = _read(self, y, rays, weights, None)
         return value, failure | unsound | unread
 
+    @property
+    def points_per_call(self) -> int:
+        has_even_steps = self.steps.step_error is None
+        is_small = fits_one_block(self.lattice) and self.reading_bytes < _SMALL_READING_BYTES
+        can_fuse = has_even_steps and self.weights is None and self.has_stages
+        return _POINTS_PER_CALL if is_small and can_fuse and not devices.is_gpu() else 0
+
+    def evaluate_points(self, ys: Float[np.ndarray, "count N"], engine: HostEngine) -> Result:
+        fixed = engine.once("fused", self._fused_arguments)
+        count = len(ys)
+        padded_ys = np.zeros((_POINTS_PER_CALL, ys.shape[1]), ys.dtype)
+        padded_ys[:count] = ys
+        calls = [(padded_ys, np.int32(count))]
+        [(values, failures)] = engine.run_all(_shoot_and_read, fixed, calls, name="both")
+        return values[:count], failures[:count]
+
+    def _fused_arguments(self) -> Fixed:
+        """Return the arguments of `_shoot_and_read` that are the same at every y."""
+        blocks = RayBlocks(self.transport, self.lattice)
+        size = self.rounded_sizes[0]
+        steps = with_dynamic_count(self.steps)
+        [all_tiles] = shares(self.tile_count, threads=1)
+        return Fixed(self.rounded(size), steps, blocks.cells[0], blocks.columns(size), all_tiles)
+
     def _on_host(self, y: Any, engine: HostEngine) -> Result:
         blocks = engine.once("blocks", lambda: RayBlocks(self.transport, self.lattice))
         steps = engine.once("steps", lambda: blocks.with_steps(self.steps))
@@ -91,7 +120,7 @@ class RayPlan(StagedPlan):
         size, fixed = engine.once("reader", lambda: self._reader(engine, y, shot[0], weights))
         rays = blocks.gather(shot, size)
         weights = jax.tree.map(lambda a: pad_to(a, (size,), "constant", last=True), weights)
-        threads = max(min(engine.threads, self.tile_count // _TILES_PER_THREAD), 1)
+        threads = min(engine.threads, self.tile_count)
         calls = [(y, rays, weights, share) for share in shares(self.tile_count, threads)]
         values, failures = zip(*engine.run_all(_read, fixed, calls, name="reading"), strict=True)
         return added(values), functools.reduce(operator.or_, failures, failure)
@@ -130,3 +159,27 @@ def _read(plan: RayPlan, y: Array, rays: Any, weights: Any, share: Share | None)
     fan = as_fan(rays, np.int32(0)).weighed(weights)
     value, failure = plan.read(y, fan, share)
     return value, failure | ray_failures(plan.transport.launch, fan)
+
+
+@stage("Compiling the sum", HOT)
+def _shoot_and_read(
+    plan: RayPlan,
+    steps: Schedule,
+    cells: Cells,
+    columns: Int[Array, " rays"],
+    tiles: Share,
+    ys: Float[Array, "points N"],
+    count: Int[Array, ""],
+) -> Result:
+    """Shoot one block of rays and read them, at each of the first `count` of the `ys`."""
+
+    @jax.jit
+    def at_point(y: Float[Array, "1 N"]) -> Result:
+        *rays, ray_failure = shoot(INLINE, plan.transport, y[0], cells, steps)
+        rays = take(rays, columns)
+        value, failure = _read(plan, y[0], rays, None, tiles)
+        return value[None], (failure | ray_failure)[None]
+
+    outputs = jax.eval_shape(at_point, ys[:1])
+    empty = jax.tree.map(lambda one: jnp.zeros((len(ys), *one.shape[1:]), one.dtype), outputs)
+    return over_share(at_point, ys, jnp.stack([0, 1, count], dtype=np.int32), empty)

@@ -17,13 +17,14 @@ from ..pipeline.checks import CUTOFF, LONGEST_STEP, BeamChecks, frequency_range
 from ..pipeline.field import BeamSum
 from ..runtime.checks import as_leaf
 from ..summation import kernel
+from ..summation.readouts import Readout
 from ..summation.regions import Regions
 from . import spacing, tiling
 from .nodes import instants, window_bandwidth
 from .pilot_beams import Measured, measure
 from .pilot_rays import PilotRays, shoot_pilots
 from .survey import Extents
-from .tolerances import sums_in_float32
+from .tolerances import dense_phase_fits_float32, sums_in_float32
 from .validity.beams import check_beams
 
 # Thinning seldom leaves less than this share of a lattice, since it keeps a convex hull.
@@ -131,7 +132,7 @@ def sum_on_lattice(
     regions = Regions(regions.center, regions.half, regions.level * np.ones((1, len(times))))
     landing = rays.stepping.schedule(times, job.derivatives)
     sizes = kernel.blocks(capacity, readout.tiles.shape, len(times), separable)
-    sizes = sizes._replace(in_float32=sums_in_float32(job, tol, float(transport.launch.peak)))
+    sizes = sizes._replace(in_float32=_allows_float32(job, transport, measured, readout, separable))
     checks = BeamChecks(sizes.capacity, resolved, frequencies)
     leaves = jax.tree.map(as_leaf, (regions, cutoff, window, blur, mean, checks))
     traced = job.points if isinstance(job.points, jax.core.Tracer) else None
@@ -143,8 +144,26 @@ def _with_images(
 ) -> tuple[float, np.ndarray]:
     """Images crowd a tile by a wall, and meet their own rays there with any wave vector."""
     most, bandwidth = demand(panels)
-    slowness = max(abs(fan.rays.slowness[..., fan.start.alive]).max() for fan in measured.rays.fans)
-    return most * copies, bandwidth + 2 * slowness / transport.eps
+    return most * copies, bandwidth + 2 * _max_wavenumber(measured, transport)
+
+
+def _max_wavenumber(measured: Measured, transport: BeamTransport) -> float:
+    """Return the largest component of any pilot ray's wave vector."""
+    slownesses = (fan.rays.slowness[..., fan.start.alive] for fan in measured.rays.fans)
+    return max(abs(slowness).max(initial=0) for slowness in slownesses) / transport.eps
+
+
+def _allows_float32(
+    job: Job, transport: BeamTransport, measured: Measured, readout: Readout, separable: bool
+) -> bool:
+    """Return whether the sum on the readout's tiles stays within `tol` in float32."""
+    tol = transport.launch.tol
+    # A tile of scattered points may be any number of beam widths across.
+    is_scattered = not job.windows and not isinstance(job.points, Grid)
+    if is_scattered or not sums_in_float32(job, tol, float(transport.launch.peak)):
+        return False
+    radians = _max_wavenumber(measured, transport) * readout.tiles.half.sum(1).max()
+    return separable or dense_phase_fits_float32(job, tol, radians)
 
 
 def _frequencies(job: Job, slack: float, transport: BeamTransport, measured: Measured) -> tuple:

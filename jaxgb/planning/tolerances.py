@@ -10,6 +10,10 @@ _MIN_FLOAT32_TOL = 1e-6
 # In reverse mode a sum carries numbers of the size of Q, and then a millionth of that or less.
 # float32 holds them if Q is within this factor of 1.
 _FLOAT32_RANGE = 1e20
+_FLOAT32_ROUNDING = 2.0**-24
+# Q does not see a shift of phase that all beams share, and it averages the rest over hundreds of
+# beams and nodes. So it can bear this many times the rounding that a field can.
+_WINDOW_AVERAGING = 10
 
 
 def sums_in_float32(job: Job, tol: float, amplitude: float) -> bool:
@@ -21,6 +25,12 @@ def sums_in_float32(job: Job, tol: float, amplitude: float) -> bool:
     sizes = amplitude**2 * np.array(volumes)
     is_in_range = (sizes > 1 / _FLOAT32_RANGE).all() and (sizes < _FLOAT32_RANGE).all()
     return bool(is_in_range and tol >= _MIN_FLOAT32_TOL and not job.derivatives)
+
+
+def dense_phase_fits_float32(job: Job, tol: float, radians: float) -> bool:
+    """Return whether a dense sum may round a phase of so many radians from a tile's centre."""
+    allowed = tol * (_WINDOW_AVERAGING if job.windows else 1)
+    return bool(_FLOAT32_ROUNDING * radians <= allowed)
 
 
 def for_derivatives(tol: float, derivatives: int) -> float:

@@ -169,7 +169,7 @@ class Equations(Module):
             return jnp.zeros_like(turned)
         matrix = gauge.matrix(rows_of(jax.lax.stop_gradient(state), self.dim))
         angle = jnp.angle(matrices.determinant(matrix))
-        return jnp.remainder(angle - turned + np.pi, 2 * np.pi) - np.pi
+        return angle - turned - 2 * np.pi * jnp.floor((angle - turned) / (2 * np.pi) + 0.5)
 
     def with_fixed_materials(self) -> "Equations":
         return dataclasses.replace(self, medium=self.medium.with_fixed_materials())

@@ -23,8 +23,8 @@ from .runge_kutta import (
     STAGE_COUNT,
     VectorField,
     block_shape,
+    dopri8_step,
     hoisted_rate,
-    step_for_device,
 )
 
 # An interval that exceeds a whole number of steps only by this rounding gets no extra step.
@@ -89,7 +89,7 @@ def integrate(
     time_count = len(steps.ends)
     block_count, width = block_shape(len(rays.turned), size * (1 + steps.derivatives // 2))
     static_step_count = steps.count if isinstance(steps.count, int) else None
-    step = step_for_device()
+    step = dopri8_step
     # Reverse mode keeps every Runge-Kutta stage of every step, unless that takes too much memory.
     state_bytes = rays.parameters.scale.nbytes
     if STAGE_COUNT * state_bytes * (static_step_count or 0) > KEPT_BYTES:

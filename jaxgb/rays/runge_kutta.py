@@ -1,7 +1,10 @@
 """One step of diffrax's eighth-order Runge-Kutta method, Dopri8, for many rays at once.
 
-The step has two implementations. On a CPU it is diffrax's own, and its derivatives and a GPU take a
-plain scan over the same tableau. A CPU also takes the rays in blocks that fit in its cache.
+The step is a plain scan over diffrax's tableau, and is tested against diffrax's own solver. That
+solver's loop over the stages takes 1.6 times as long on a CPU, cannot be transposed, and has a
+length that XLA cannot see, so that a GPU would wait on the host at each stage.
+
+A CPU takes the rays in blocks that fit in its cache.
 """
 
 import functools
@@ -34,17 +37,15 @@ MAX_TURN = 2.6
 _CPU_BLOCK_NUMBERS = 2560
 # A block's width is a multiple of this, so that its rows fill a CPU's vector registers.
 _WIDTH_MULTIPLE = 8
-# The memory of the plain step, in states, as XLA counts it: its stages and some more.
-_PLAIN_STEP_STATES = 21
-# diffrax's loop takes about twice as much.
-_DIFFRAX_STEP_STATES = 45
+# The memory of a step, in states, as XLA counts it: its stages and some more.
+_STEP_STATES = 21
 _FLOAT64_BYTES = 8
 
 
-def _diffrax() -> Any:
-    """Import diffrax. That takes half a second, which a user who steps no ray need not wait."""
+def _tableau() -> Any:
+    """Import diffrax only now. That takes half a second, which other users need not wait."""
     with untraced():
-        return importlib.import_module("diffrax")
+        return importlib.import_module("diffrax").Dopri8.tableau
 
 
 class VectorField(Module):
@@ -62,8 +63,9 @@ class VectorField(Module):
     time_scale: Float[Array, "1 rays"]
     sizes: tuple[int, ...] = eqx.field(static=True)
 
-    def __call__(self, state: State, barrier: Callable = lambda parts: parts) -> State:
-        """Return the rate. `barrier` is applied to the parts that go in, and that come out."""
+    def __call__(self, state: State) -> State:
+        # The barriers keep XLA from fusing the rate's rows into one slow, branching loop.
+        barrier = jax.lax.optimization_barrier
         part_count = len(self.sizes)
         parts = barrier(list(jax.lax.split(state, self.sizes * len(self.rate_arrays))))
         series = tuple(
@@ -80,68 +82,42 @@ class VectorField(Module):
         return jnp.concatenate(barrier(scaled_parts))
 
 
-@eqx.filter_custom_jvp
-def _diffrax_step(rate: VectorField, state: State, length: Array) -> tuple[State, State]:
+def dopri8_step(rate: VectorField, state: State, length: Array) -> tuple[State, State]:
     """Return the next state, and the estimate of its error."""
-    diffrax = _diffrax()
-    solver = diffrax.Dopri8(scan_kind="lax")
-    term = diffrax.ODETerm(lambda t, x, args: rate(x))
-    start = jnp.zeros_like(length)
-    solver_state = solver.init(term, start, length, state, args=None)
-    next_state, error, *_ = solver.step(
-        term, start, length, state, args=None, solver_state=solver_state, made_jump=False
-    )
-    return next_state, error
-
-
-def _plain_step(rate: VectorField, state: State, length: Array) -> tuple[State, State]:
-    """Take the same step as `_diffrax_step`, by a plain scan over diffrax's tableau.
-
-    diffrax's quick loop over the stages cannot be transposed, and its other loop takes three times
-    as long to differentiate and to compile.
-    """
-    tableau = _diffrax().Dopri8.tableau
+    tableau = _tableau()
     # The tableau's last stage is only the first one of the next step.
     stage_count = tableau.num_stages - 1
-    stage_weights = [
-        np.pad(row, (0, stage_count - len(row))) for row in [np.zeros(0), *tableau.a_lower[:-1]]
-    ]
-    # The barriers keep XLA from fusing the rate's rows into one slow, branching loop.
-    barrier = jax.lax.optimization_barrier
+    rows = [np.zeros(0), *tableau.a_lower[:-1]]
+    stage_weights = [np.pad(row, (0, stage_count - 1 - len(row))) for row in rows]
 
-    def increment(weights: Any, slopes: Array) -> State:
-        weights = length * jnp.asarray(weights, state.dtype)
-        return jnp.matmul(weights, slopes, precision="highest").reshape(state.shape)
+    def increment(weights: Any, slopes: Float[Array, "stages numbers"]) -> State:
+        return length * jnp.matmul(weights, slopes, precision="highest").reshape(state.shape)
 
-    def add_stage(slopes: Array, index_and_weights: tuple[Array, Array]) -> tuple[Array, None]:
-        index, weights = index_and_weights
-        stage_state = barrier(state + increment(weights, slopes))
-        slope = jax.checkpoint(lambda x: rate(x, barrier), prevent_cse=False)(stage_state)
-        return jax.lax.dynamic_update_index_in_dim(slopes, barrier(slope).ravel(), index, 0), None
+    def add_stage(carry: tuple[Array, State], stage: tuple[Array, Array]) -> tuple[tuple, None]:
+        # Each slope enters the table one turn late. That is a plain copy, where XLA would otherwise
+        # compute the slope inside the update of the table, in a loop that is not vectorised.
+        (slopes, latest_slope), (latest_index, weights) = carry, stage
+        slopes = jax.lax.dynamic_update_index_in_dim(slopes, latest_slope.ravel(), latest_index, 0)
+        stage_state = jax.lax.optimization_barrier(state + increment(weights, slopes))
+        slope = jax.checkpoint(lambda x: rate(x), prevent_cse=False)(stage_state)
+        return (slopes, slope), None
 
-    slopes = jnp.zeros((stage_count, state.size), state.dtype)
-    stages = jnp.arange(stage_count), jnp.array(stage_weights, state.dtype)
-    slopes, _ = jax.lax.scan(add_stage, slopes, stages)
-    error = increment(tableau.b_error[:stage_count], jax.lax.stop_gradient(slopes))
-    return state + increment(tableau.b_sol[:stage_count], slopes), error
+    carry = jnp.zeros((stage_count - 1, state.size), state.dtype), jnp.zeros_like(state)
+    stages = np.maximum(np.arange(stage_count) - 1, 0), np.array(stage_weights, state.dtype)
+    (slopes, last_slope), _ = jax.lax.scan(add_stage, carry, stages)
 
+    def whole_increment(weights: np.ndarray) -> State:
+        weights = weights[:stage_count].astype(state.dtype)
+        return increment(weights[:-1], slopes) + length * weights[-1] * last_slope
 
-@_diffrax_step.def_jvp
-def _diffrax_step_jvp(primals: tuple, tangents: tuple) -> tuple:
-    return eqx.filter_jvp(_plain_step, primals, tangents)
-
-
-def step_for_device() -> Callable:
-    """Return the quicker step for this device: (field, state, length) → (state, error)."""
-    # A GPU would wait on the host at each stage of diffrax's loop, whose length XLA cannot see.
-    return _plain_step if devices.is_gpu() else _diffrax_step
+    error = jax.lax.stop_gradient(whole_increment(tableau.b_error))
+    return state + whole_increment(tableau.b_sol), error
 
 
 def flow_bytes(size: int, rays: int) -> int:
     """Return the memory that the steps need in float64, for `rays` states of `size` numbers."""
-    if devices.is_gpu():
-        return _FLOAT64_BYTES * _PLAIN_STEP_STATES * size * rays
-    return _FLOAT64_BYTES * _DIFFRAX_STEP_STATES * min(size * rays, _CPU_BLOCK_NUMBERS)
+    numbers = size * rays if devices.is_gpu() else min(size * rays, _CPU_BLOCK_NUMBERS)
+    return _FLOAT64_BYTES * _STEP_STATES * numbers
 
 
 def block_shape(ray_count: int, size: int) -> tuple[int, int]:
@@ -158,8 +134,8 @@ def _divide_up(numerator: int, denominator: int) -> int:
 def hoisted_rate(equations: Equations, width: int) -> tuple:
     """Trace the rate of `width` rays once, and return its floating-point arrays and its structure.
 
-    The arrays that the rate closes over become explicit, so that the step's custom derivative can
-    see them. `eqx.combine` of the two parts is the rate again.
+    The arrays that the rate closes over become explicit, so that `on_line` can carry their
+    derivatives. `eqx.combine` of the two parts is the rate again.
     """
     shapes = [jax.ShapeDtypeStruct((rows, width), real_dtype()) for rows in equations.sizes]
     return eqx.partition(eqx.Partial(*hoist(equations.rate, shapes)), eqx.is_inexact_array)
@@ -177,7 +153,7 @@ def _make_step(equations: Equations, width: int) -> Callable:
             time_scale=durations[None],
             sizes=equations.sizes,
         )
-        return step_for_device()(field, state, jnp.ones((), state.dtype))
+        return dopri8_step(field, state, jnp.ones((), state.dtype))
 
     return step
 

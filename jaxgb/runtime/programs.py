@@ -225,28 +225,37 @@ def free_threads(memory: float = 0) -> int:
 
 
 def in_threads(work: Callable[[Any], Any], items: Sequence, threads: int) -> list:
-    """`work` for each item, in order. Compiled code lets go of Python's lock, so cores add up."""
-    if min(threads, len(items)) <= 1:
+    """Return `work(item)` for each item, in order, using this thread and `threads` − 1 others.
+
+    Compiled code releases Python's lock, so the threads run side by side.
+    """
+    threads = min(threads, len(items))
+    if threads <= 1:
         return [work(item) for item in items]
-    results, places, stop = [None] * len(items), iter(range(len(items))), threading.Event()
-
+    results = [None] * len(items)
     errors: dict[int, Exception] = {}
+    remaining = iter(range(len(items)))
+    stop = threading.Event()
 
-    def serve() -> None:
-        while not stop.is_set() and (k := next(places, None)) is not None:
+    def take_items() -> None:
+        while not stop.is_set() and (index := next(remaining, None)) is not None:
             try:
-                results[k] = work(items[k])
+                results[index] = work(items[index])
             except Exception as error:
-                errors[k] = error
+                errors[index] = error
                 stop.set()
 
-    futures = [_submit(serve, "run") for _ in range(min(threads, len(items)))]
+    futures = [_submit(take_items, "run") for _ in range(threads - 1)]
+    was_busy = getattr(_worker, "busy", False)
+    _worker.busy = True
     try:
+        take_items()
         for future in futures:
             future.result()
     finally:
+        _worker.busy = was_busy
         stop.set()
     if errors:
-        # That of the first item, whichever thread was quicker.
+        # The first item's error is raised, whichever thread was quicker.
         raise errors[min(errors)]
     return results

@@ -1,7 +1,7 @@
 """Running a function of one point at many points, on all of this process's devices and cores.
 
 There are two kinds of `Runner`. A `ChunkRunner` compiles a kernel under `vmap`, and a `PointRunner`
-calls code that is already compiled, one point at a time. `map_points` takes their place when the
+calls code that is already compiled, a few points at a time. `map_points` takes their place when the
 kernel holds tracers.
 """
 
@@ -44,24 +44,32 @@ class Runner(Protocol):
 
 
 class PointRunner:
-    """Runs a function that is already compiled, with one point in each thread.
+    """Runs a function that is already compiled, with one group of points in each thread.
 
     Args:
-        evaluate: Maps one y to its value and its status.
+        evaluate: Maps a group of points to their values and their statuses.
         output: The shape and type of one value.
         memory: The bytes that one evaluation needs, which limit the number of threads.
+        group_size: The maximum number of points that `evaluate` takes.
     """
 
-    def __init__(self, evaluate: Callable[[np.ndarray], tuple], output: Any, memory: float):
+    def __init__(
+        self, evaluate: Callable[[np.ndarray], Results], output: Any, memory: float, group_size: int
+    ):
         self._evaluate = evaluate
+        self._threads = free_threads(memory)
+        self._group_size = group_size
         self.output = output
-        self.step = free_threads(memory)
+        self.step = self._threads * group_size
 
     def __call__(self, points: Float[np.ndarray, "count N"]) -> Results:
-        results = in_threads(self._evaluate, list(points.astype(real_dtype())), self.step)
-        values = np.array([value for value, _ in results], self.output.dtype)
-        statuses = np.array([status for _, status in results], np.int32)
-        return values.reshape(len(points), *self.output.shape), statuses
+        if not len(points):
+            return np.empty((0, *self.output.shape), self.output.dtype), np.empty(0, np.int32)
+        size = min(self._group_size, _divide_up(len(points), self._threads))
+        groups = np.split(points.astype(real_dtype()), range(size, len(points), size))
+        values, statuses = zip(*in_threads(self._evaluate, groups, self._threads), strict=True)
+        values = np.concatenate(values, dtype=self.output.dtype)
+        return values.reshape(len(points), *self.output.shape), np.concatenate(statuses)
 
 
 class ChunkRunner:

@@ -5,6 +5,7 @@ Angles are in turns, so that a large phase is reduced exactly, by dropping its w
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +19,37 @@ ComplexPair = tuple[Float[Array, "*shape"], Float[Array, "*shape"]]
 _SINE_TERMS = {np.dtype(np.float64): 8, np.dtype(np.float32): 5}
 # The Taylor series that it is derived from is exact to rounding with this many terms.
 _TAYLOR_TERMS = 16
+# The product of two numbers with this many stored bits is exact in float32.
+_HALF_MANTISSA_BITS = 11
 
 
 def fractional_turns(turns: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Return the same angle, between −1/2 and 1/2 of a turn."""
     return turns - jnp.floor(turns + 0.5)
+
+
+def linear_turns(
+    slope: Float[Array, " beams"], offset: Float[Array, " points"], dtype: Any
+) -> Float[Array, "beams points"]:
+    """Return slope·offset less some whole turns, in `dtype`, however many turns it has.
+
+    To round the factors would spoil a long phase. So each is split into a short leading part and
+    the rest, as in Dekker's product. The product of the leading parts is exact, and is reduced.
+    """
+    if dtype == slope.dtype:
+        return slope[:, None] * offset[None]
+    slope_lead, slope_rest = split_in_two(slope[:, None], dtype, _HALF_MANTISSA_BITS)
+    offset_lead, offset_rest = split_in_two(offset[None], dtype, _HALF_MANTISSA_BITS)
+    rest = slope_lead * offset_rest + slope_rest * (offset_lead + offset_rest)
+    return fractional_turns(slope_lead * offset_lead) + rest
+
+
+def split_in_two(value: Array, dtype: Any, mantissa_bits: int) -> tuple[Array, Array]:
+    """Return a leading part with so many bits, and the rest, which takes the derivative."""
+    exponent_bits = jnp.finfo(dtype).nexp
+    lead = jax.lax.reduce_precision(jax.lax.stop_gradient(value), exponent_bits, mantissa_bits)
+    # The barrier has XLA split each value once, and not for each entry of a table.
+    return jax.lax.optimization_barrier((lead.astype(dtype), (value - lead).astype(dtype)))
 
 
 @functools.cache

@@ -15,9 +15,10 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float
 
+from ..numerics.loops import computed_once
 from ..numerics.matrices import apply, dot, total
 from ..numerics.polynomials import degree_of, degrees, exponents, monomials, multiply, resize, shift
-from .exponentials import ComplexPair, complex_exp, fractional_turns
+from .exponentials import ComplexPair, complex_exp, fractional_turns, linear_turns, split_in_two
 from .gaussians import Gaussians
 from .tiles import Tiles
 
@@ -75,7 +76,7 @@ def _in_units_of(unit: Array, dim: int, polynomial: Array) -> Complex[Array, "te
 
 
 def _normalised(weights: Complex[Array, "terms beams"], dtype: Any) -> tuple[Array, Any]:
-    """Return the weights over a scale that keeps them within the range of `dtype`, and the scale."""
+    """Return the weights over a scale that keeps them in the range of `dtype`, and that scale."""
     if dtype == weights.real.dtype:
         return weights, 1
     scale = jax.lax.stop_gradient(abs(weights[0].real) + abs(weights[0].imag)).max()
@@ -86,7 +87,8 @@ def _normalised(weights: Complex[Array, "terms beams"], dtype: Any) -> tuple[Arr
 def _quadratic_table(exponent: Array, offsets: Sequence[Array], dtype: Any) -> ComplexPair:
     """Return exp(i·exponent) as a table (beams, points), for a quadratic exponent.
 
-    So few terms are quicker in the loop that takes the exponential than in a matrix product.
+    So few terms are quicker in the loop that takes the exponential than in a matrix product. The
+    rounding grows with the phase across the tile, which the planner bounds.
     """
     basis = monomials(offsets, 2).reshape(len(exponent), 1, -1)
     turns = exponent.real / (2 * np.pi)
@@ -156,34 +158,41 @@ def _zeros_if_symbolic(primal: Array, tangent: Any) -> Array:
 
 
 def _axis_table(beams: Gaussians, tile: Tiles, axis: int, dtype: Any) -> ComplexPair:
-    """Return each beam's factor exp(i(k·x + m·x²/2)) along one axis, as a table (beams, points).
+    """Return each beam's factor exp(ik·x − βx²/2) along one axis, as a table (beams, points).
 
     Here x is measured from the beam's centre. The first axis also takes the beam's own phase.
     """
-    curvature = beams.curvature[axis, axis]
-    coefficients = (
-        tile.center[axis] - beams.center[axis],
-        beams.phase / (2 * np.pi) * (axis == 0),
-        beams.wavevector[axis] / (2 * np.pi),
-        curvature.real / (4 * np.pi),
-        -curvature.imag / 2,
-    )
+    offset = tile.offsets[axis].ravel()
+    to_tile = tile.center[axis] - beams.center[axis]
+    slope = beams.wavevector[axis] / (2 * np.pi)
+    turns_at_center = slope * to_tile + (beams.phase / (2 * np.pi) if axis == 0 else 0)
+    coefficients = fractional_turns(turns_at_center), -beams.curvature[axis, axis].imag / 2
     # The barrier has XLA find them once for each beam, and not for each point.
-    to_tile, constant, linear, quadratic, decay = (
-        column[:, None] for column in jax.lax.optimization_barrier(coefficients)
+    constant, decay = jax.lax.optimization_barrier(
+        tuple(column.astype(dtype)[:, None] for column in coefficients)
     )
-    x = to_tile + tile.offsets[axis].reshape(1, -1)
-    turns = fractional_turns(constant + x * (linear + quadratic * x))
-    return complex_exp((decay * x * x).astype(dtype), turns.astype(dtype))
+    x = _rounded_sum(to_tile[:, None], offset[None], dtype)
+    turns = constant + linear_turns(slope, offset, dtype)
+    ones = 0 * jax.lax.stop_gradient(offset).astype(dtype) + 1
+    return computed_once(complex_exp(decay * x * x, turns), ones)
+
+
+def _rounded_sum(first: Array, second: Array, dtype: Any) -> Array:
+    """Return the sum by arithmetic in `dtype`, with all its digits even if the terms cancel."""
+    if dtype == first.dtype:
+        return first + second
+    first_lead, first_rest = split_in_two(first, dtype, jnp.finfo(dtype).nmant)
+    second_lead, second_rest = split_in_two(second, dtype, jnp.finfo(dtype).nmant)
+    return (first_lead + second_lead) + (first_rest + second_rest)
 
 
 def separable_sum(beams: Gaussians, tile: Tiles, dtype: Any) -> Complex[Array, "..."]:
-    """Return the sum of beams with diagonal curvatures, on one tile that is a tensor grid.
+    """Return the sum of beams whose curvatures are i·diag(β), on one tile that is a tensor grid.
 
     Each beam is then a product of one factor for each axis. So the sum is a matrix product, of the
     weights times the factors of the leading axes, with the factors of the last axis.
     """
-    *leading_tables, last_table = (
+    *leading_tables, (last_real, last_imag) = (
         _axis_table(beams, tile, axis, dtype) for axis in range(len(tile.offsets))
     )
     weights, scale = _normalised(beams.weights, dtype)
@@ -193,13 +202,11 @@ def separable_sum(beams: Gaussians, tile: Tiles, dtype: Any) -> Complex[Array, "
     for table in leading_tables:
         real, imag = _outer_product_by_beam((real, imag), table)
 
-    # One real product gives all four parts of the complex one.
-    rows, columns = real.shape[1], last_table[0].shape[1]
-    parts = _matmul(jnp.concatenate([real, imag], 1).T, jnp.concatenate(last_table, 1))
-    of_real, of_imag = jnp.split(parts, [rows])
-    real_real, real_imag = jnp.split(of_real, [columns], 1)
-    imag_real, imag_imag = jnp.split(of_imag, [columns], 1)
-    field = jax.lax.complex(real_real - imag_imag, real_imag + imag_real)
+    # Gauss's three products: (a + ib)(c + id) = ac − bd + i·[(a + b)(c + d) − ac − bd].
+    of_reals = _matmul(real.T, last_real)
+    of_imags = _matmul(imag.T, last_imag)
+    of_sums = _matmul((real + imag).T, last_real + last_imag)
+    field = jax.lax.complex(of_reals - of_imags, of_sums - of_reals - of_imags)
     return (field.astype(complex) * scale).reshape([offset.size for offset in tile.offsets])
 
 

@@ -19,7 +19,7 @@ BEAMS, TOL = 48, 1e-6
 def random_beams(rng, n, narrowest, separable=False, degree=0):
     widths = np.exp(rng.uniform(np.log(narrowest), np.log(3.0), (BEAMS, n)))
     turn = np.eye(n)[None] if separable else np.linalg.qr(rng.normal(size=(BEAMS, n, n)))[0]
-    chirp = 30 * rng.normal(size=(BEAMS, n, n)) * (np.eye(n) if separable else 1)
+    chirp = 30 * rng.normal(size=(BEAMS, n, n)) * (not separable)
     curvature = chirp + chirp.mT + 1j * (turn / widths[:, None] ** 2) @ turn.mT
     weights = rng.normal(size=(len(exponents(n, degree)), BEAMS, 2)) @ [1, 1j]
     return Gaussians(
