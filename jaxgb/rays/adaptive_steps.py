@@ -37,7 +37,7 @@ class _RoundSize(NamedTuple):
 # cost, yet wastes little on rays that end early.
 _FREE_ROUND = _RoundSize(rays=192, attempts=32)
 # Between boundaries, a few rays take far more steps than the others.
-_BOUNDED_ROUND = _RoundSize(rays=64, attempts=64)
+_BOUNDED_ROUND = _RoundSize(rays=128, attempts=32)
 
 
 class Trajectory(NamedTuple):
