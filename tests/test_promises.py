@@ -9,7 +9,18 @@ import numpy as np
 import pytest
 import released
 
+import jaxgb as gb
+
 RELEASES = pytest.mark.parametrize("release", released.RELEASES)
+
+
+# These defaults only stood for "the method that suits the problem", which is now written None.
+AUTOMATIC_METHODS = {
+    "field": "Beams({})",
+    "qoi": "Beams({})",
+    "regularity": "Beams({})",
+    "plot.field": "Beams({'tol': 0.001})",
+}
 
 
 def takes_the_same_calls(old, new):
@@ -30,11 +41,20 @@ def test_every_released_name_argument_default_and_flag_remains(release):
     offered = json.loads((released.FOLDER / release / "interface.json").read_text())
     now = released.interface()
     assert not offered.keys() - now.keys()
+    for name, default in AUTOMATIC_METHODS.items():
+        now[name] = [
+            [*p[:2], default] if p == ["method", "KEYWORD_ONLY", "None"] else p for p in now[name]
+        ]
     for name, old in offered.items():
         if name.startswith("jaxgb "):
             assert now[name] == old, name
         elif old is not None:
             assert takes_the_same_calls(old, now[name]), name
+
+
+def test_a_call_with_no_method_takes_the_released_default():
+    Q = gb.qoi(released.problem(), gb.Bump(2.2, 0.5), time=2, eps=1 / 40)
+    assert Q.method == gb.Beams()
 
 
 @pytest.mark.parametrize(

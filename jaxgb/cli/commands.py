@@ -17,7 +17,7 @@ from ..methods.full_wave import FullWave
 from ..methods.limit import Rays
 from ..methods.parabolic import Parabolic
 from ..model.windows import AbstractWindow
-from ..observables.defaults import DEFAULT, FOR_SOURCES
+from ..observables.defaults import FOR_SOURCES
 from ..observables.observable import Observable
 from ..observables.qoi import qoi
 from ..observables.receivers import traces, travel_times
@@ -167,18 +167,16 @@ def convergence(study: Study, options: argparse.Namespace) -> Outcome:
     return Outcome(report._table(), data, draw=report.plot)
 
 
-def _choose_method(study: Study, options: argparse.Namespace) -> Method:
-    """Return the method that `--method` names, or without that flag, the study's."""
-    study_method = study.get("method", DEFAULT)
+def _choose_method(study: Study, options: argparse.Namespace) -> Method | None:
+    """Return the method that `--method` names, or else the study's, or None for the default."""
+    study_method = study.get("method")
     if options.method is None:
         return study_method
     # If the flag names the study's method, keep the study's options, such as a width in metres.
     flag_method = METHODS[options.method]
-    is_same_method = (
-        study_method is not DEFAULT
-        and type(study_method) is type(flag_method)
-        and getattr(study_method, "order", 1) == getattr(flag_method, "order", 1)
-    )
+    is_same_method = type(study_method) is type(flag_method) and getattr(
+        study_method, "order", 1
+    ) == getattr(flag_method, "order", 1)
     return study_method if is_same_method else flag_method
 
 
@@ -197,7 +195,7 @@ def _observable(study: Study, options: argparse.Namespace) -> Observable:
         return traces(
             problem,
             study["receivers"],
-            method=FOR_SOURCES if method is DEFAULT else method,
+            method=FOR_SOURCES if method is None else method,
             wavelet=study["wavelet"],
             times=study["times"],
         )

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import jax
+
 if TYPE_CHECKING:
     import xarray
 
@@ -31,7 +33,12 @@ def choose_outputs(options: argparse.Namespace) -> Path:
 
 
 def save(path: Path, write: Callable[[Path], Any]) -> None:
-    """Call `write` on a temporary path and rename it, so that `path` is never half written."""
+    """Call `write` on a temporary path and rename it, so that `path` is never half written.
+
+    Of several processes, only the first writes.
+    """
+    if jax.process_index() > 0:
+        return
     temporary = path.with_name(f".{path.name}.{os.getpid()}")
     write(temporary)
     temporary.replace(path)

@@ -3,8 +3,6 @@
 import argparse
 from pathlib import Path
 
-import jax
-
 from ..formats.picks import read_picks
 from ..studies.tomography import tomography
 from .commands import Outcome
@@ -26,8 +24,7 @@ def run_picks(options: argparse.Namespace) -> Outcome:
     result = tomography(picks, noise=options.noise, loss=options.loss or "squared")
     # A file's name may hold bytes that are not valid text.
     title = Path(options.study).name.encode(errors="replace").decode()
-    if jax.process_index() == 0:
-        save_netcdf(result.to_xarray().assign_attrs(title=title), output)
+    save_netcdf(result.to_xarray().assign_attrs(title=title), output)
 
     table = result._table()
     files = {"data": str(output), "picture": str(options.plot)}

@@ -13,6 +13,7 @@ import numpy as np
 from ..formats.bellhop_output import ArrivalTable, arr_text
 from ..formats.environment import Environment, read_env
 from ..model.job import as_points
+from ..model.problem import Problem
 from ..observables.advice import affordable_method
 from ..observables.loss import map_job
 from ..runtime.display import Table
@@ -96,19 +97,19 @@ def _best_method(env: Environment) -> str:
     """Return the name of the most accurate method that is affordable for every source."""
     if env.run != "coherent":
         return "frozen"
-    candidates = list(_MAX_SWEEPS)
-    for problem in env.problems:
+
+    def is_affordable(name: str, problem: Problem) -> bool:
         job = map_job(problem, env.frequency, coherent=True)[0]
         points, shape = as_points(problem, env.receivers)
         job = dataclasses.replace(job, points=points, is_map=len(shape) > 1)
-        budgets = {METHODS[name]: _MAX_SWEEPS[name] / len(env.problems) for name in candidates}
+        budget = {METHODS[name]: _MAX_SWEEPS[name] / len(env.problems)}
         # The problem has no uncertain inputs, so its only y is empty.
-        method = affordable_method(job, np.zeros((1, 0)), budgets)
-        if method is None:
-            return "frozen"
-        # A method that has failed for one source is not tried for the others.
-        candidates = candidates[list(budgets).index(method) :]
-    return candidates[0]
+        return affordable_method(job, np.zeros((1, 0)), budget) is not None
+
+    for name in _MAX_SWEEPS:
+        if all(is_affordable(name, problem) for problem in env.problems):
+            return name
+    return "frozen"
 
 
 def _arrival_table(dataset: "xarray.Dataset") -> ArrivalTable:

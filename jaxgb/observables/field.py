@@ -22,7 +22,7 @@ from ..model.windows import Grid
 from ..planning.pilots import in_range
 from ..runtime.checks import concrete, held_warnings, real_dtype, warn
 from .advice import advised
-from .defaults import DEFAULT, chosen
+from .defaults import method_or_default
 from .observable import Observable, value_at
 
 # This is enough for the pictures of one notebook. Each plan holds a few megabytes, and its points.
@@ -39,7 +39,7 @@ def field(
     time: Any = None,
     eps: float | None = None,
     frequency: Any = None,
-    method: Method = DEFAULT,
+    method: Method | None = None,
 ) -> Inexact[Array, "..."]:
     """Return the field u(time, x, y) of initial data, or the field of sources at a frequency.
 
@@ -67,7 +67,7 @@ def field(
     return values.real if job.problem.is_real else values
 
 
-def field_of(job: Job, axes: tuple[int, ...], y: Any, x: Any, method: Method) -> Array:
+def field_of(job: Job, axes: tuple[int, ...], y: Any, x: Any, method: Method | None) -> Array:
     """Return the job's values at the points `x`, by a cached plan where that is possible.
 
     Args:
@@ -75,12 +75,12 @@ def field_of(job: Job, axes: tuple[int, ...], y: Any, x: Any, method: Method) ->
         axes: The leading axes that those times or frequencies add to the result.
         y: The inputs' values.
         x: A `Grid`, or points of shape (..., n).
-        method: The user's method, or the default.
+        method: The user's method, or None for the default.
     """
     points, points_shape = as_points(job.problem, x)
     y = as_y(job.problem, y)
     job = dataclasses.replace(job, points=points, is_map=len(points_shape) > 1)
-    method = chosen(method, job)
+    method = method_or_default(method, job)
     shape = axes + points_shape
     concrete_y = concrete(y)
     if job.problem._has_sources and isinstance(points, jax.core.Tracer):

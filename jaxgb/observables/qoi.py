@@ -12,7 +12,7 @@ from ..model.problem import Problem
 from ..model.windows import AbstractWindow
 from ..runtime.checks import is_traced, known
 from .advice import advised
-from .defaults import DEFAULT, chosen
+from .defaults import method_or_default
 from .observable import Observable
 from .placement import Placed
 
@@ -24,7 +24,7 @@ def qoi(
     time: Any = None,
     eps: float | None = None,
     frequency: Any = None,
-    method: Method = DEFAULT,
+    method: Method | None = None,
 ) -> Observable:
     """Return the quantity of interest Q(y) = ∫|u(time, x, y)|²ψ(x) dx, as a function of y.
 
@@ -46,7 +46,7 @@ def qoi(
     job, time_axes = make_job(problem, known("time", time), eps, frequency)
     windows, window_axes = as_windows(problem, window)
     job = dataclasses.replace(job, windows=windows)
-    method = chosen(method, job)
+    method = method_or_default(method, job)
     shape = time_axes + window_axes
 
     # The job holds only plain numbers. Any tracers of `jax.grad` are in the user's own arguments:

@@ -200,7 +200,9 @@ class StepFinder:
             return None
         control_stepping = functools.partial(self._adaptive, step_fraction=_CONTROL_STEP_FRACTION)
         control = self._search(control_stepping, start=result.step_count, limit=_MAX_STEPS)
-        for fan, control_fan in zip(result.fans, control.fans, strict=False):
+        if control.gave_up:
+            return None
+        for fan, control_fan in zip(result.fans, control.fans, strict=True):
             if not self._fans_agree(fan, control_fan):
                 return None
         attempts = int(_ATTEMPTS_MARGIN * self.safety_factor * result.step_count)

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from ..model.functions import as_bounds
 from ..model.job import as_windows
 from ..model.problem import Problem, as_y, speed_on
-from ..model.windows import AbstractWindow, Box, Bump
+from ..model.windows import AbstractWindow, Box, Bump, Grid
 from ..numerics.points import mesh
 from ..runtime.display import Axes
 from ..scene.medium import medium_at
@@ -52,6 +52,8 @@ def frame(
     points: Float[np.ndarray, "count n"], windows: Sequence[AbstractWindow], bounds: Any
 ) -> Float[np.ndarray, "n 2"]:
     """Return the box to show: the user's `bounds`, or else one round the points and the windows."""
+    if isinstance(bounds, Grid):
+        return np.array(bounds.bounds)
     if bounds is not None:
         return np.array(as_bounds("bounds", bounds))
     window_corners = [np.transpose(window.bounds) for window in windows]

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..runtime.display import Axes
+from ..stochastic.sensitivity import SobolIndices
+from ..stochastic.surrogate import Surrogate
 from ..studies.convergence import Convergence
 from ..studies.verdicts import Regularity
 
@@ -33,3 +35,21 @@ def convergence(report: Convergence, ax: Axes | None = None, *, label: str | Non
         The axes.
     """
     return report.plot(ax, label=label)
+
+
+def sobol(
+    indices: SobolIndices | Surrogate, ax: Axes | None = None, *, output: int | tuple[int, ...] = ()
+) -> Axes:
+    """Draw each input's first-order and total Sobol index as a pair of bars.
+
+    Args:
+        indices: The result of `jaxgb.collocate`, or of its method `sobol`.
+        ax: Where to draw.
+        output: If the function has several values, the index of the one to show.
+
+    Returns:
+        The axes.
+    """
+    if isinstance(indices, Surrogate):
+        indices = indices.sobol()
+    return indices.plot(ax, output=output)

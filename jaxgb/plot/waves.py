@@ -13,7 +13,7 @@ from ..model.problem import Problem
 from ..model.windows import AbstractWindow, Grid
 from ..numerics.points import mesh
 from ..observables import field as fields
-from ..observables.defaults import chosen
+from ..observables.defaults import method_or_default
 from ..observables.rays import trace_rays
 from ..runtime.checks import AccuracyWarning, explains_tracers, positive
 from ..runtime.display import Axes, axes, show_eps
@@ -62,7 +62,7 @@ def field(
     frequency: float | None = None,
     window: Windows = None,
     bounds: Any = None,
-    method: Method = _QUICK_METHOD,
+    method: Method | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw |u| with the windows' outlines. In 3D, it is on the plane through the middle of x₃.
@@ -76,7 +76,7 @@ def field(
         window: A window to outline, or a list of them.
         bounds: The box to show. By default, it contains the windows, and the wave, an array's grid
             or the sources.
-        method: As in `jaxgb.field`.
+        method: As in `jaxgb.field`. The default for `Wave`s in free space is `Beams(tol=1e-3)`.
         ax: Where to draw.
 
     Returns:
@@ -87,7 +87,7 @@ def field(
         raise TypeError("A picture is of one `time`, or of one `frequency`.")
     windows = windows_to_draw(problem, window)
     dim = problem.dim
-    method = chosen(method, job, _QUICK_METHOD)
+    method = method_or_default(method, job, _QUICK_METHOD)
 
     if problem._has_sources:
         if bounds is None and not windows:
@@ -223,28 +223,48 @@ def _caustic_points(
 
 
 @explains_tracers
-def speed(problem: Problem, y: Any, *, bounds: Any, ax: Axes | None = None) -> Axes:
+def speed(
+    problem: Problem,
+    y: Any,
+    bounds: Any = None,
+    *,
+    window: Windows = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw a map of the speed, with the sources and the boundaries. In 1D, draw its curve.
 
     Args:
         problem: The medium, the waves and the inputs.
         y: The inputs' values, such as a fit's.
-        bounds: The box to show.
+        bounds: The box to show, or a `Grid` on it. By default, it contains the windows, and the
+            waves' supports or the sources.
+        window: A window to outline, or a list of them.
         ax: Where to draw.
 
     Returns:
         The axes.
     """
-    box = frame(np.zeros((0, problem.dim)), windows=(), bounds=bounds)
+    windows = windows_to_draw(problem, window)
+    if problem._has_sources:
+        points_to_show = sources_at(problem, y)
+    else:
+        points_to_show = np.hstack([wave.support for wave in problem._current().waves]).T
+    box = frame(points_to_show, windows, bounds)
     if len(box) != problem.dim:
         raise ValueError(f"`bounds` needs a pair for each of {problem.dim} axes, not {bounds!r}.")
+    if not np.ptp(box, axis=1).all():
+        raise TypeError("The sources span no area to show. Give `bounds`, or a `window`.")
     grid_axes, speeds = sample_speed(problem, y, box)
     ax = axes(ax)
     if problem.dim == 1:
         ax.plot(grid_axes[0], speeds)
+        for outlined in windows:
+            ax.axvspan(*outlined.bounds[0], color="0.9")
         ax.set(xlim=box[0], xlabel="x", ylabel="speed")
     else:
         image = ax.pcolormesh(*grid_axes, speeds.T, shading="gouraud", rasterized=True)
         ax.figure.colorbar(image, ax=ax, label="speed")
+        for outlined in windows:
+            draw_window(ax, outlined, colour="white")
         plane(ax, box, problem, y)
     return ax

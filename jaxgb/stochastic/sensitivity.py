@@ -3,13 +3,17 @@
 `Surrogate.sobol` computes them. This module holds the classes of its result.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..runtime.display import Report, Table, show
+from ..runtime.display import Axes, Report, Table, axes, show
+
+# The two bars of an input together fill most of its row, and leave a gap to the next.
+_BAR_HEIGHT = 0.38
 
 
 class ByInput(np.ndarray):
@@ -84,3 +88,32 @@ class SobolIndices(Report):
             (name, show(first, 4), show(self.total[name], 4)) for name, first in self.first.items()
         ]
         return Table("Sobol indices", rows, ("input", "first", "total"))
+
+    def plot(self, ax: Axes | None = None, *, output: int | tuple[int, ...] = ()) -> Axes:
+        """Draw each input's first-order and total index as a pair of bars.
+
+        Args:
+            ax: Where to draw.
+            output: If the function has several values, the index of the one to show.
+
+        Returns:
+            The axes.
+        """
+        names = self.first.keys()
+        shape = self.first.shape[1:]
+        index = output if isinstance(output, tuple) else (output,)
+        has_one_value = math.prod(shape) == 1 and not index
+        if len(index) != len(shape) and not has_one_value:
+            raise ValueError(
+                f"The function's values have the shape {shape}, so `output` needs {len(shape)} "
+                f"indices, but it is {output!r}. The first value is `output={(0,) * len(shape)}`."
+            )
+        ax = axes(ax)
+        rows = np.arange(len(names))
+        for label, indices, side in ("first order", self.first, -1), ("total", self.total, 1):
+            lengths = np.ravel(indices[:, *index])
+            ax.barh(rows + side * _BAR_HEIGHT / 2, lengths, height=_BAR_HEIGHT, label=label)
+        ax.set_yticks(rows, names)
+        ax.set(xlabel="fraction of the variance", xlim=(0, 1), ylim=(len(names) - 0.5, -0.5))
+        ax.legend(fontsize="small")
+        return ax

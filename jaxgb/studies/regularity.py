@@ -17,7 +17,7 @@ from ..model.job import Job, as_points, as_windows, make_job
 from ..model.problem import Problem, as_y
 from ..model.windows import AbstractWindow
 from ..numerics.matrices import AnyArray
-from ..observables.defaults import DEFAULT, chosen
+from ..observables.defaults import method_or_default
 from ..observables.observable import Observable
 from ..pipeline.plan import Cost, Plan, Result
 from ..runtime.batches import Evaluator
@@ -104,7 +104,7 @@ def regularity(
     start: Any,
     end: Any,
     order: int = 2,
-    method: Method = DEFAULT,
+    method: Method | None = None,
     samples: int | None = None,
     store: StorePath = None,
     progress: bool | None = None,
@@ -135,7 +135,7 @@ def regularity(
     jobs, has_time_axis = _jobs_by_wavelength(problem, time, eps, frequency)
     target = _window_or_point(problem, window)
     is_at_point = "points" in target
-    method = chosen(method, jobs[0])
+    method = method_or_default(method, jobs[0])
     if jobs[0].problem.gridded:
         raise ValueError(
             "`regularity` varies ε, which a `GriddedWave` does not follow. Give the data as a "

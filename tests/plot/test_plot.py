@@ -37,3 +37,27 @@ def test_the_speed_is_mapped(dim):
     values = ax.lines[0].get_ydata() if dim == 1 else ax.collections[0].get_array()[0]
     np.testing.assert_allclose(values, np.linspace(1.9, 2.1, len(values)))
     plt.close("all")
+
+
+def test_the_speed_takes_its_region_as_the_other_plots_do(ax):
+    problem, window = packet(2, lambda x, y: y[0] + x[0] / 10), gb.Box([(4, 6), (-1, 1)])
+    gb.plot.speed(problem, [2], window=window, ax=ax)
+    assert ax.get_xlim()[0] < problem.waves[0].support[0][0] and ax.get_xlim()[1] > 6
+    assert len(ax.patches) == 1
+    on_grid = gb.plot.speed(problem, [2], gb.Grid([(0, 3), (-1, 2)], 5))
+    assert (on_grid.get_xlim(), on_grid.get_ylim()) == ((0, 3), (-1, 2))
+    with pytest.raises(TypeError, match="Give `bounds`"):
+        gb.plot.speed(gb.Problem(lambda x, y: 1.0, gb.Source((0, 0))), ())
+
+
+def test_the_bars_are_the_sobol_indices_of_a_closed_form(ax):
+    grid = gb.SparseGrid({"a": gb.Uniform(-1, 1), "b": gb.Uniform(-1, 1)}, 2)
+    result = gb.collocate(lambda y: np.array([1, 1]) * y[0] + np.array([0, 1]) * y[0] * y[1], grid)
+    gb.plot.sobol(result, ax, output=1)
+    # a has the variance 1/3, and a·b has 1/9.
+    np.testing.assert_allclose(
+        [bar.get_width() for bar in ax.patches], [0.75, 0, 1, 0.25], atol=1e-12
+    )
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["a", "b"]
+    with pytest.raises(ValueError, match="`output` needs 1"):
+        gb.plot.sobol(result)

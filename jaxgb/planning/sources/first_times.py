@@ -138,6 +138,7 @@ def plan_first_times(job: Job, ys: np.ndarray, safety_factor: float, tol: float)
     if safety_factor > 1:
         # A second attempt tries all the pairs at the y where the first failed.
         cases.append((stations.surveys[-1], stations.pairs))
+        trial_ys.append(as_leaf(ys[-1]))
     spans = max(_next_power_of_two(search.columns * search.directions), _MIN_SPANS)
     while True:
         plan = _plan_for(stations, accuracy, search, spans)
@@ -277,8 +278,7 @@ def _check_for_kinks(
     problem: ProblemSnapshot, ys: list[np.ndarray], trials: list[FirstPaths]
 ) -> None:
     """Check that the speed has no kink along the paths. With one, no number of spans is enough."""
-    # A second attempt has one more trial than there are `ys`.
-    for y, paths in zip(ys, trials, strict=False):
+    for y, paths in zip(ys, trials, strict=True):
         points = np.moveaxis(np.asarray(paths.points), 0, -1)
         index = np.linspace(0, len(points) - 1, KINK_POINTS).astype(int)
         kink = kink_on(problem, y, points[np.unique(index)])
