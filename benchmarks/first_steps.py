@@ -7,7 +7,6 @@ FOLDER holds another version, from `pip install --no-deps --target FOLDER`. The 
 and each step's ratio is given with its range over the runs. The NAMEs are those of `STUDIES`.
 """
 
-import functools
 import json
 import os
 import subprocess
@@ -17,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import psutil
-from common import observe, timed
+from common import timed
 
 import jaxgb as gb
 
@@ -49,22 +48,6 @@ def lens_steps(name: str) -> dict[str, float]:
     seconds["warm batch"] = timed(lambda: Q.batch(grid.points, progress=False), 0).first
     if name == "FrozenBeams":
         seconds["first Hessian"] = timed(lambda: jax.hessian(Q)(y), 0).first
-    return seconds
-
-
-def small_steps() -> dict[str, float]:
-    """The paper's other examples at ε = 1/80, where the host's own work shows."""
-    seconds = {}
-    for name in ("constant_1d", "variable_1d", "caustic_2d", "two_pulses"):
-        case = getattr(gb.examples, name)()
-        y = jnp.array([law.quantile(0.4) for law in case.problem.inputs.values()])
-        for method in (gb.Beams(), gb.FrozenBeams()):
-            label, made = (
-                f"{name}, {type(method).__name__}",
-                timed(functools.partial(observe, case, 80, method), 0),
-            )
-            value = timed(functools.partial(made.result, y), 40)
-            seconds |= {f"{label}, first": made.first + value.first, f"{label}, warm": value.warm}
     return seconds
 
 
@@ -118,7 +101,6 @@ def loss_steps(warms: bool) -> dict[str, float]:
 STUDIES = {
     "Beams": lambda: lens_steps("Beams"),
     "FrozenBeams": lambda: lens_steps("FrozenBeams"),
-    "small": small_steps,
     "map": map_steps,
     "loss": lambda: loss_steps(warms=False),
     "warming": lambda: loss_steps(warms=True),

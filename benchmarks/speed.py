@@ -1,6 +1,6 @@
 """The speed of Q and its derivatives, against beamax and against itself, and their memory.
 
-    python benchmarks/speed.py [memory] [methods] [peer] [scaling] [split] [derivatives]
+    python benchmarks/speed.py [memory] [methods] [peer] [scaling] [derivatives]
 
 With no name, all parts run, and the output is a whole report for the hardware at hand. On a GPU,
 memory is the device's. The comparison with beamax is left out unless that is installed.
@@ -15,7 +15,6 @@ import platform
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -23,11 +22,8 @@ import numpy as np
 from common import IMAGES, LENS_Y, in_turns, observe, peak_bytes, timed
 
 import jaxgb as gb
-from jaxgb.pipeline.shooting import shoot as shoot_rays
 from jaxgb.runtime.devices import chunk_size, describe
-from jaxgb.runtime.engines import INLINE
 from jaxgb.runtime.memory import device_memory
-from jaxgb.summation.gaussians import envelope, level_in
 
 jax.config.update("jax_enable_x64", True)
 PAPER = gb.Beams(spacing=1)
@@ -128,38 +124,6 @@ def scaling() -> None:
         print(f"a batch of {count} costs {ratio:.2f} single calls a point")
 
 
-def split() -> None:
-    Q, y = lens(160), jnp.array(LENS_Y)
-    plan = Q._first.plan
-    shoot = eqx.filter_jit(
-        lambda plan, y: shoot_rays(INLINE, plan.transport, y, plan.lattice, plan.steps)
-    )
-    tiles = plan.readout.tiles
-
-    @eqx.filter_jit
-    def choose(plan, fan):
-        beams = plan.transport.superpose(fan, plan.lattice)
-        level = level_in(
-            envelope(beams.gaussians), tiles.center.T[..., None], tiles.half.T[..., None]
-        )
-        chosen = jnp.cumsum(level > plan.regions.level[0, 0] + plan.cutoff, 1)
-        given = fan.start, plan.lattice, plan.regions, plan.cutoff
-        return chosen[:, -1], plan.checks.on_rays(beams, *given)
-
-    fan = shoot(plan, y)
-    whole, rays, checks = warm(Q, functools.partial(shoot, plan), lambda _: choose(plan, fan))
-    counts, _ = choose(plan, fan)
-    terms = np.sum(-(-counts // plan.sizes.beams)) * plan.sizes.beams * plan.readout.weights[0].size
-    matrix = jnp.ones((1000, 1000), complex)
-    product = timed(lambda: matrix @ matrix).warm / 1e9
-    shares = np.array([rays, checks, whole - rays - checks]) / whole
-    print("rays {:.0%}, choice of beams and checks of the plan {:.0%}, sum {:.0%}".format(*shares))
-    print(
-        f"{Q.beams:,} beams, {terms:,} terms; each costs {shares[2] * whole / terms / product:.0f} "
-        "times one of a complex matrix product"
-    )
-
-
 def derivatives() -> None:
     case, y = gb.examples.lens(), jnp.array(LENS_Y)
     for order in (1, 2, 3, 4):
@@ -215,7 +179,7 @@ def memory() -> None:
 
 if __name__ == "__main__":
     # Memory comes first, before this process holds any of a GPU's.
-    parts = {part.__name__: part for part in (memory, methods, peer, scaling, split, derivatives)}
+    parts = {part.__name__: part for part in (memory, methods, peer, scaling, derivatives)}
     for name in sys.argv[1:] or parts:
         parts[name]()
         sys.stdout.flush()

@@ -67,12 +67,25 @@ def test_the_fast_sum_is_the_plain_sum(n, separable, degree, tiles, seed, narrow
         np.testing.assert_allclose(field, plain(beams), rtol=0, atol=TOL)
 
 
-@given(seed=st.integers(0, 2**31))
-def test_a_sum_in_float32_keeps_the_digits_of_phases_of_hundreds_of_radians(seed):
-    beams = random_beams(np.random.default_rng(seed), 2, 0.05, separable=True)
+@given(seed=st.integers(0, 2**31), factor=st.sampled_from([1, 1000]))
+def test_a_separable_sum_in_float32_keeps_the_digits_of_long_phases(seed, factor):
+    beams = random_beams(np.random.default_rng(seed), 2, 0.003, separable=True)
+    beams = beams._replace(wavevector=factor * beams.wavevector, phase=factor * beams.phase)
     field, _ = summed(beams, Blocks(16, 3, 1, True)._replace(in_float32=True))
     assert field.dtype == np.complex128
     np.testing.assert_allclose(field, plain(beams), rtol=0, atol=5 * TOL)
+
+
+@pytest.mark.parametrize("degree", [0, 3])
+@given(seed=st.integers(0, 2**31))
+def test_a_dense_sum_in_float32_is_off_by_the_rounding_of_the_phase_across_a_tile(degree, seed):
+    beams = random_beams(np.random.default_rng(seed), 2, 0.2, degree=degree)
+    beams = beams._replace(phase=1000 * beams.phase)
+    field, _ = summed(beams, Blocks(16, 3, 1, False)._replace(in_float32=True))
+    # A tile reaches 3/11 from its centre.
+    radians = 3 / 11 * abs(beams.wavevector).sum(0).max()
+    error = np.linalg.norm(field - plain(beams)) / np.linalg.norm(field)
+    assert 0 < error < 2.0**-24 * radians
 
 
 def test_the_fast_sum_has_the_plain_sums_gradient():
