@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 ComplexPair = tuple[Float[Array, "*shape"], Float[Array, "*shape"]]
 """The real part and the imaginary part."""
 
-# The terms of the sine's series that reach the rounding of each precision.
+# The number of terms of the sine's series that reaches the rounding of each precision.
 _SINE_TERMS = {np.dtype(np.float64): 8, np.dtype(np.float32): 5}
 # The Taylor series that it is derived from is exact to rounding with this many terms.
 _TAYLOR_TERMS = 16
@@ -34,18 +34,18 @@ def linear_turns(
     """Return slope·offset less some whole turns, in `dtype`, however many turns it has.
 
     To round the factors would spoil a long phase. So each is split into a short leading part and
-    the rest, as in Dekker's product. The product of the leading parts is exact, and is reduced.
+    a tail, as in Dekker's product. The product of the leading parts is exact, and is reduced.
     """
     if dtype == slope.dtype:
         return slope[:, None] * offset[None]
-    slope_lead, slope_rest = split_in_two(slope[:, None], dtype, _HALF_MANTISSA_BITS)
-    offset_lead, offset_rest = split_in_two(offset[None], dtype, _HALF_MANTISSA_BITS)
-    rest = slope_lead * offset_rest + slope_rest * (offset_lead + offset_rest)
-    return fractional_turns(slope_lead * offset_lead) + rest
+    slope_lead, slope_tail = split_in_two(slope[:, None], dtype, _HALF_MANTISSA_BITS)
+    offset_lead, offset_tail = split_in_two(offset[None], dtype, _HALF_MANTISSA_BITS)
+    correction = slope_lead * offset_tail + slope_tail * (offset_lead + offset_tail)
+    return fractional_turns(slope_lead * offset_lead) + correction
 
 
 def split_in_two(value: Array, dtype: Any, mantissa_bits: int) -> tuple[Array, Array]:
-    """Return a leading part with so many bits, and the rest, which takes the derivative."""
+    """Return a leading part with so many bits, and the tail, which takes the derivative."""
     exponent_bits = jnp.finfo(dtype).nexp
     lead = jax.lax.reduce_precision(jax.lax.stop_gradient(value), exponent_bits, mantissa_bits)
     # The barrier has XLA split each value once, and not for each entry of a table.

@@ -1,4 +1,9 @@
-"""Beams as plain Gaussians, and bounds on where they matter and how fast they oscillate."""
+"""Beams as plain Gaussians, with bounds on where they matter and on how fast they oscillate.
+
+`Gaussians` holds the terms of the sum, and `plain_sum` defines that sum. An `Envelope` holds only
+their moduli, from which `level_in` tells which terms a box of points needs. A *level* is always the
+natural logarithm of a modulus. `wavenumbers` tells how closely the points must be spaced.
+"""
 
 from typing import NamedTuple
 
@@ -9,17 +14,26 @@ from jaxtyping import Array, Complex, Float
 from ..numerics.matrices import AnyArray, apply, diagonal, dot, inverse, namespace, product, total
 from ..numerics.polynomials import degree_of, monomials
 
-# A beam lands where its log height is within this of its peak: about 1.5 widths from its centre.
+# A beam lands where its level is within this of its peak: about 1.5 widths from its centre.
 _LANDING_DROP = 1.2
+# Heights are raised to this before their logarithm is taken. It is a normal number in float32.
+_MIN_HEIGHT = 1e-37
+# The level of a beam whose height is zero. It is finite, yet far below any cut-off.
+_LEVEL_OF_ZERO = -1e3
+# This prevents 0/0 where a beam's centre is inside a box, so that no plane separates the two.
+_MIN_DENOMINATOR = 1e-30
 
 
 class Gaussians(NamedTuple):
-    """The terms weights(d)·exp(i(phase + wavevector·d + d·curvature·d/2)), d = x − center.
+    """The terms weights(d)·exp(i(phase + wavevector·d + d·curvature·d/2)), where d = x − center.
 
     Attributes:
+        center: The centre of each term.
+        wavevector: The gradient of its phase at the centre.
         curvature: The paper's M/ε, with a positive definite imaginary part.
+        phase: The phase at the centre, in radians.
         weights: The coefficients of a polynomial in d.
-        height: |u| as the term and its neighbours on the lattice would make it.
+        height: The |u| that the term makes together with its neighbours on the lattice.
     """
 
     center: Float[AnyArray, "n *beams"]
@@ -31,7 +45,14 @@ class Gaussians(NamedTuple):
 
 
 class Envelope(NamedTuple):
-    """|term| = exp(level − d·precision·d/2); `variance` is the diagonal of precision⁻¹."""
+    """The moduli of Gaussians: |term| = exp(level − d·precision·d/2), where d = x − center.
+
+    Attributes:
+        center: The centre of each term.
+        precision: The imaginary part of its curvature.
+        variance: The diagonal of precision⁻¹.
+        level: The logarithm of its height.
+    """
 
     center: Float[AnyArray, "n *beams"]
     precision: Float[AnyArray, "n n *beams"]
@@ -40,66 +61,95 @@ class Envelope(NamedTuple):
 
 
 def plain_sum(beams: Gaussians, x: Float[Array, "points n"]) -> Complex[Array, " points"]:
-    """Every term at every point: the formula that the fast sum is tested against."""
+    """Return the sum of every term at every point. The fast sum is tested against this formula."""
     d = x.T[:, None] - beams.center[..., None]
-    form = dot(d, beams.wavevector[..., None] + apply(beams.curvature[..., None], d) / 2)
-    weight = dot(beams.weights[..., None], monomials(d, degree_of(len(d), len(beams.weights))))
-    return jnp.sum(weight * jnp.exp(1j * (beams.phase[:, None] + form)), 0)
+    exponent = dot(d, beams.wavevector[..., None] + apply(beams.curvature[..., None], d) / 2)
+    degree = degree_of(len(d), len(beams.weights))
+    weight = dot(beams.weights[..., None], monomials(d, degree))
+    return jnp.sum(weight * jnp.exp(1j * (beams.phase[:, None] + exponent)), 0)
 
 
 def envelope(beams: Gaussians) -> Envelope:
-    xp, precision = namespace(beams.height), beams.curvature.imag
-    level = xp.where(beams.height > 0, xp.log(xp.maximum(beams.height, 1e-37)), -1e3)
+    """Return the moduli of the beams."""
+    xp = namespace(beams.height)
+    precision = beams.curvature.imag
+    is_nonzero = beams.height > 0
+    level = xp.where(is_nonzero, xp.log(xp.maximum(beams.height, _MIN_HEIGHT)), _LEVEL_OF_ZERO)
     return Envelope(beams.center, precision, diagonal(inverse(precision)), level)
 
 
 def level_in(beams: Envelope, center: AnyArray, half: AnyArray) -> AnyArray:
-    """A bound on log|term| over the box `center` ± `half`, which broadcast against the beams.
+    """Return an upper bound on log|term| over the box `center` ± `half`, for each beam.
 
-    Behind a plane with the normal v, at the distance s/|v|, d·precision·d ≥ s²/(v·precision⁻¹·v).
-    The planes that face each axis, the box's nearest point and its centre come close to the best.
+    Let P be the precision. If the box lies behind a plane with the normal v, at the distance s/|v|
+    from the beam's centre, then throughout the box
+
+        d·P·d ≥ s²/(v·P⁻¹·v).
+
+    A few planes come close to the best such bound: one normal to each axis, and those with v = P·w,
+    where w leads to the box's nearest point or to its centre.
+
+    Args:
+        beams: The moduli of the beams.
+        center: The box's centre, which broadcasts against `beams.center`.
+        half: Half of each of its sides, which broadcasts likewise.
     """
-    xp, d = namespace(beams.level), center - beams.center
-    gap = xp.sign(d) * xp.maximum(abs(d) - half, 0)
-    bounds = list(gap**2 / beams.variance)
-    for toward in (gap, d) if len(d) > 1 else ():
-        normal = apply(beams.precision, toward)
-        clearance = xp.maximum(total(normal * d - abs(normal) * half), 0)
-        bounds.append(clearance**2 / xp.maximum(dot(normal, toward), 1e-30))
-    decay = bounds[0]
-    for bound in bounds[1:]:
-        decay = xp.maximum(decay, bound)
+    xp = namespace(beams.level)
+    to_center = center - beams.center
+    to_nearest = xp.sign(to_center) * xp.maximum(abs(to_center) - half, 0)
+
+    lower_bounds = list(to_nearest**2 / beams.variance)
+    # In one dimension the first bound is already exact.
+    if len(to_center) > 1:
+        for direction in (to_nearest, to_center):
+            normal = apply(beams.precision, direction)
+            clearance = xp.maximum(total(normal * to_center - abs(normal) * half), 0)
+            lower_bounds.append(clearance**2 / xp.maximum(dot(normal, direction), _MIN_DENOMINATOR))
+
+    decay = lower_bounds[0]
+    for lower_bound in lower_bounds[1:]:
+        decay = xp.maximum(decay, lower_bound)
     return beams.level - decay / 2
 
 
 def separable_level_in(beams: Envelope, center: AnyArray, half: AnyArray) -> AnyArray:
-    """The same, exactly and five times as fast, for a diagonal precision."""
-    gap = namespace(beams.level).maximum(abs(center - beams.center) - half, 0)
+    """Return `level_in` for a diagonal precision. It is then exact, and five times as fast."""
+    xp = namespace(beams.level)
+    gap = xp.maximum(abs(center - beams.center) - half, 0)
     return beams.level - total(gap * gap * diagonal(beams.precision)) / 2
 
 
 def wavenumbers(
     beams: Gaussians, excess: Float[AnyArray, "*beams"], blur: AnyArray, window: AnyArray
 ) -> Float[AnyArray, "2 n *beams"]:
-    """Each ray's share of the bandwidth of |u|²ψ where it lands, as (highest, −lowest) wavenumber.
+    """Return each beam's contribution to the bandwidth of |u|²ψ where it lands.
 
     The flanks of neighbouring beams cancel, so u oscillates only as the rays that land nearby do.
     With M = `curvature`, one beam's spectrum has the covariance Im M + Re M (Im M)⁻¹ Re M.
 
     Args:
-        excess: The log of the beam's height over the cut-off.
-        blur: The spectral width of the amplitude, over that of a beam.
-        window: The bandwidth of ψ per unit of `excess`.
+        beams: The Gaussians.
+        excess: The logarithm of each beam's height over the cut-off.
+        blur: The spectral width of the amplitude, divided by that of a beam.
+        window: The bandwidth of the window ψ per unit of `excess`.
+
+    Returns:
+        On each axis, the highest wavenumber and the negative of the lowest. So the maxima of the
+        two over some beams add up to their bandwidth. Both are −∞ for a beam below the cut-off.
     """
-    xp, curvature = namespace(excess), beams.curvature
-    chirp, precision = curvature.real, curvature.imag
-    spectrum = diagonal(precision + product(chirp, product(inverse(precision), chirp)))
-    above = xp.maximum(excess, 0)[None]
-    margin = xp.sqrt(blur**2 * abs(spectrum) * above + (window * above / 2) ** 2)
+    xp = namespace(excess)
+    chirp = beams.curvature.real
+    precision = beams.curvature.imag
+    spectral_variance = diagonal(precision + product(chirp, product(inverse(precision), chirp)))
+    positive_excess = xp.maximum(excess, 0)[None]
+    # The spectra of the beam and of the window add in quadrature.
+    margin = xp.sqrt(
+        blur**2 * abs(spectral_variance) * positive_excess + (window * positive_excess / 2) ** 2
+    )
     spans = xp.stack([beams.wavevector + margin, margin - beams.wavevector])
     return xp.where(excess[None, None] > 0, spans, -np.inf)
 
 
 def lands(beams: Envelope, level: AnyArray) -> AnyArray:
-    """Whether a beam's centre is in or close to the box where it has `level`."""
+    """Return whether each beam's centre is in or close to the box in which it has this `level`."""
     return level > beams.level - _LANDING_DROP

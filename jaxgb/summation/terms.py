@@ -3,6 +3,9 @@
 Each beam's coefficients are found about the tile's centre in the present precision, and its phase
 there is reduced to one turn. Only then are they rounded to the `dtype` of the sum. So a sum in
 float32 loses nothing to a phase of thousands of radians.
+
+`dense_sum` supports any Gaussians on any tile. `separable_sum` is faster, but needs diagonal
+curvatures and a tile that is a tensor grid.
 """
 
 import functools
@@ -58,6 +61,7 @@ def dense_sum(beams: Gaussians, tile: Tiles, dtype: Any) -> Complex[Array, "..."
         if len(axes) == 1:
             coefficients.append(beams.wavevector[axes[0]] + curvature_d[axes[0]])
         else:
+            # In s·Ms/2, a square sⱼ² has the coefficient Mⱼⱼ/2, and a product sⱼsₖ has Mⱼₖ.
             coefficients.append(beams.curvature[axes[0], axes[1]] * (1 / max(powers)))
 
     # The offsets are in units of the tile's size, so that their powers stay in float32's range.
@@ -110,7 +114,8 @@ def _weighted_sum(
 ) -> Complex[Array, "..."]:
     """Return the sum over the beams of their polynomial `weights` times the `table`."""
     basis = monomials(offsets, degree_of(len(offsets), len(weights)))
-    real, imag = weights.real.astype(table[0].dtype), weights.imag.astype(table[0].dtype)
+    real = weights.real.astype(table[0].dtype)
+    imag = weights.imag.astype(table[0].dtype)
     if len(weights) == 1:
         # XLA multiplies by a vector in its own loop, where a call to its library would cost more.
         field = jax.lax.complex(
@@ -173,6 +178,7 @@ def _axis_table(beams: Gaussians, tile: Tiles, axis: int, dtype: Any) -> Complex
     )
     x = _rounded_sum(to_tile[:, None], offset[None], dtype)
     turns = constant + linear_turns(slope, offset, dtype)
+    # `computed_once` needs ones whose value the compiler cannot see.
     ones = 0 * jax.lax.stop_gradient(offset).astype(dtype) + 1
     return computed_once(complex_exp(decay * x * x, turns), ones)
 
@@ -181,9 +187,9 @@ def _rounded_sum(first: Array, second: Array, dtype: Any) -> Array:
     """Return the sum by arithmetic in `dtype`, with all its digits even if the terms cancel."""
     if dtype == first.dtype:
         return first + second
-    first_lead, first_rest = split_in_two(first, dtype, jnp.finfo(dtype).nmant)
-    second_lead, second_rest = split_in_two(second, dtype, jnp.finfo(dtype).nmant)
-    return (first_lead + second_lead) + (first_rest + second_rest)
+    first_lead, first_tail = split_in_two(first, dtype, jnp.finfo(dtype).nmant)
+    second_lead, second_tail = split_in_two(second, dtype, jnp.finfo(dtype).nmant)
+    return (first_lead + second_lead) + (first_tail + second_tail)
 
 
 def separable_sum(beams: Gaussians, tile: Tiles, dtype: Any) -> Complex[Array, "..."]:

@@ -1,4 +1,4 @@
-"""u itself, on a grid or at scattered points."""
+"""The readout of u itself, on a grid or at scattered points."""
 
 import equinox as eqx
 from jaxtyping import Array, Complex, Int
@@ -9,9 +9,13 @@ from . import Readout
 
 
 class Values(Readout):
-    """The tiles cut an array of `shape` points into `panels` runs per axis, with padding.
+    """u at an array of points, which is padded and cut into tiles. Scattered points are one axis.
 
-    Scattered points are one axis. If they were sorted, `places` finds each of them.
+    Attributes:
+        panels: The number of tiles along each axis.
+        shape: The shape of the array before it was padded.
+        places: If scattered points were sorted into compact tiles, the index of each point in that
+            order. Otherwise it is None.
     """
 
     panels: tuple[int, ...] = eqx.field(static=True)
@@ -19,8 +23,9 @@ class Values(Readout):
     places: Int[AnyArray, " points"] | None = None
 
     def join(self, parts: Complex[Array, "tiles ..."]) -> Complex[Array, "*shape"]:
-        values = from_tiles(parts, self.panels)[tuple(map(slice, self.shape))]
+        without_padding = tuple(slice(length) for length in self.shape)
+        values = from_tiles(parts, self.panels)[without_padding]
         return values if self.places is None else values[self.places]
 
     def per_tile(self) -> "Values":
-        return Values(self.tiles, self.regions, (), ())
+        return Values(self.tiles, self.regions, panels=(), shape=())
