@@ -1,7 +1,8 @@
-"""The error of a sum over the lattice, in place of the integral over z.
+"""The error of a sum over the lattice, in place of the integral over the rays' starting points z.
 
-By Poisson's formula it is the integrand's spectrum at the wavenumber 2π/step. The planner
-chooses the step by this bound, and `checks` repeats the bound for every y.
+By Poisson's summation formula, that error is the integrand's spectrum at the wavenumber 2π/step.
+`beam_aliasing` bounds it for a lattice in space, and `packet_aliasing` for one in phase space. The
+planner chooses the step by these bounds, and `checks` evaluates them again at every y.
 """
 
 from typing import NamedTuple
@@ -17,30 +18,38 @@ from ..numerics.matrices import AnyArray, diagonal, modulus, namespace, product,
 from ..summation.regions import Regions
 
 # The bound on how a beam's changing shape aliases is sharp in 1D. In more dimensions it takes every
-# flank in its worst direction, and this share of it follows the field's measured aliasing.
-_SHAPE_SHARE = {1: 1.0, 2: 0.42, 3: 0.42}
+# flank in its worst direction, and this fraction of it follows the field's measured aliasing.
+_SHAPE_BOUND_FRACTION = {1: 1.0, 2: 0.42, 3: 0.42}
 # A beam is followed out to this many widths, where it has fallen to 4e-6.
-_FLANK = 5
+_FLANK_WIDTHS = 5
 
 
 def aliased_share(step: AnyArray, linear: AnyArray, quadratic: AnyArray) -> AnyArray:
-    """The share of a ray's contribution that a lattice of this step aliases.
+    """Return the fraction of a ray's contribution that a lattice of this `step` aliases.
 
-    Where the integrand has fallen to exp(−ρ²/2), it oscillates in z with wavenumber
-    ρ·linear + ρ²·quadratic/2. The lattice mistakes the wavenumber 2π/step for zero.
+    Where the integrand has fallen to exp(−ρ²/2), it oscillates in z with the wavenumber
+
+        ρ·linear + ρ²·quadratic/2.
+
+    The lattice mistakes the wavenumber 2π/step for zero. So the result is the integrand's size at
+    the radius ρ that has this wavenumber, on both flanks.
     """
-    xp, limit = namespace(linear), 2 * np.pi / step
-    radius = 2 * limit / (linear + xp.sqrt(linear**2 + 2 * quadratic * limit))
+    xp = namespace(linear)
+    alias_wavenumber = 2 * np.pi / step
+    # The positive root, in the form that stays accurate as `quadratic` tends to zero.
+    radius = 2 * alias_wavenumber / (linear + xp.sqrt(linear**2 + 2 * quadratic * alias_wavenumber))
     return 2 * xp.exp(-(radius**2) / 2)
 
 
 class Aliasing(NamedTuple):
-    """What bounds the error that the lattice makes in each region.
+    """The coefficients of a bound on the error that the lattice makes in each region.
 
     Attributes:
-        linear, quadratic: As in `aliased_share`.
-        ceiling: The most that the quadratic part of the wavenumber reaches inside the region.
-        peak, inside: The beam's height at its centre and in the region, over the usual |u| there.
+        linear: As in `aliased_share`, for each axis of z.
+        quadratic: Likewise.
+        ceiling: The maximum of the wavenumber's quadratic part inside the region.
+        peak: The beam's height at its centre, over the typical |u| in the region.
+        inside: The beam's maximum height inside the region, over the same.
     """
 
     linear: Float[AnyArray, "n 1 times rays"]
@@ -50,11 +59,19 @@ class Aliasing(NamedTuple):
     inside: Float[AnyArray, "regions times rays"]
 
     def error(self, axis: int, step: AnyArray) -> Float[AnyArray, "regions times rays"]:
-        """The least of the bounds on the whole beam and on its part in the region, or all that."""
-        xp, linear = namespace(self.inside), self.linear[axis]
-        left = xp.maximum(2 * np.pi / step - self.ceiling[axis], 0) / linear
-        whole = aliased_share(step, linear, self.quadratic[axis])
-        return xp.minimum(self.peak * xp.minimum(whole, 2 * xp.exp(-(left**2) / 2)), self.inside)
+        """Return a bound on each beam's error from this `step` along one `axis` of z.
+
+        It is the minimum of three bounds: the aliasing of the whole beam, the aliasing of its part
+        inside the region, and the whole of that part.
+        """
+        xp = namespace(self.inside)
+        linear = self.linear[axis]
+        # Inside the region, the linear part must make up what the `ceiling` lacks of 2π/step.
+        radius_in_region = xp.maximum(2 * np.pi / step - self.ceiling[axis], 0) / linear
+        fraction_of_whole = aliased_share(step, linear, self.quadratic[axis])
+        fraction_in_region = 2 * xp.exp(-(radius_in_region**2) / 2)
+        aliased = self.peak * xp.minimum(fraction_of_whole, fraction_in_region)
+        return xp.minimum(aliased, self.inside)
 
 
 def beam_aliasing(
@@ -66,16 +83,18 @@ def beam_aliasing(
         beams: The Gaussians on the lattice.
         lattice: The rays' starting points z.
         regions: The boxes in which the result is needed.
-        bandwidth: That of each ray's amplitude, on each axis.
+        bandwidth: The bandwidth of each ray's amplitude, on each axis.
         levels: The result of `regions.levels` for these beams.
     """
     xp = namespace(beams.spreading)
-    quadratics, ceilings = [], []
+    quadratics = []
+    ceilings = []
     for axis in range(len(lattice.step)):
         shape_rate, max_shape_wavenumber = _change_of_shape(beams, lattice, regions, axis)
+        # The relative rate of change of the geometrical spreading, which is large near a caustic.
         steepness = modulus(lattice.slope(beams.spreading, axis)) / modulus(beams.spreading)
         quadratics.append(xp.maximum(shape_rate, steepness)[None])
-        ceilings.append(max_shape_wavenumber + _FLANK * steepness[None])
+        ceilings.append(max_shape_wavenumber + _FLANK_WIDTHS * steepness[None])
     return Aliasing(
         linear=xp.hypot(beams.sharpness, bandwidth[:, None])[:, None],
         quadratic=xp.stack(quadratics),
@@ -88,34 +107,44 @@ def beam_aliasing(
 def _change_of_shape(
     beams: Superposition, lattice: Lattice, regions: Regions, axis: int
 ) -> tuple[Float[AnyArray, "times rays"], Float[AnyArray, "regions times rays"]]:
-    """Return what the beams' changing curvature adds to the `quadratic` and to the `ceiling`.
+    """Return what the beams' changing curvature M adds to the `quadratic` and to the `ceiling`.
 
     At the offset d a beam's exponent changes along z at the rate d·(∂M/∂z)d/2. At ρ widths that is
     ρ²/2 times the norm of (Im M)⁻¹∂M/∂z.
     """
-    curvature, center = beams.varying_curvature, beams.gaussians.center
+    curvature = beams.varying_curvature
+    center = beams.gaussians.center
     xp = namespace(center)
     if curvature is None:
         zero = xp.zeros_like(center[0])
-        return zero, xp.stack([zero] * regions.center.shape[1])
+        region_count = regions.center.shape[1]
+        return zero, xp.stack([zero] * region_count)
+
+    # With C = (Im M)⁻¹∂M/∂z, the squared norm is tr (Re C)² + tr (Im C)².
     covariance = matrices.inverse(curvature.imag)
     slope = lattice.slope(curvature, axis)
     changes = (product(covariance, part) for part in (slope.real, slope.imag))
-    norm = xp.sqrt(abs(total(total(diagonal(product(change, change))) for change in changes)))
+    traces = (total(diagonal(product(change, change))) for change in changes)
+    norm = xp.sqrt(abs(total(traces)))
 
-    to_far_side = abs(center[:, None] - regions.center[:, :, None, None])
-    to_far_side = to_far_side + regions.half[:, :, None, None]
-    farthest = xp.minimum(to_far_side, _FLANK * xp.sqrt(abs(diagonal(covariance)))[:, None])
-    max_rate = matrices.dot(farthest, matrices.apply(modulus(slope)[:, :, None], farthest)) / 2
-    return _SHAPE_SHARE[len(curvature)] * norm, max_rate
+    # The largest offset that matters is at the region's far side, or at the end of the flank.
+    to_region_center = abs(center[:, None] - regions.center[:, :, None, None])
+    to_far_side = to_region_center + regions.half[:, :, None, None]
+    flank = _FLANK_WIDTHS * xp.sqrt(abs(diagonal(covariance)))[:, None]
+    max_offset = xp.minimum(to_far_side, flank)
+    max_rate = matrices.dot(max_offset, matrices.apply(modulus(slope)[:, :, None], max_offset)) / 2
+    return _SHAPE_BOUND_FRACTION[len(curvature)] * norm, max_rate
 
 
 def packet_aliasing(beams: Superposition, start: Start, step: AnyArray) -> Float[AnyArray, ""]:
-    """The mean over the energy of the amplitude that a lattice in phase space aliases.
+    """Return the relative amplitude that a lattice in phase space aliases, averaged over energy.
 
     For a linear flow F, in widths, the alias at the lattice's wave vector κ has the amplitude
     exp(−κ·(I + FᵀF)⁻¹κ/2). `sharpness` stands for the root of the largest eigenvalue of I + FᵀF.
+    Each packet counts at its worst output time.
     """
-    xp, energy = namespace(start.speed), matrices.square(start.amplitude)
-    aliased = xp.exp(-((2 * np.pi / (step * beams.sharpness.max(0))) ** 2) / 2).max(0)
+    xp = namespace(start.speed)
+    energy = matrices.square(start.amplitude)
+    radius = 2 * np.pi / (step * beams.sharpness.max(0))
+    aliased = xp.exp(-(radius**2) / 2).max(0)
     return xp.sum(energy * aliased) / xp.maximum(energy.sum(), xp.finfo(energy.dtype).tiny)

@@ -1,6 +1,8 @@
-"""A lattice's rays, shot in blocks of one size.
+"""Shoot the rays of a lattice on the host, in blocks of one size.
 
-One program then serves the pilots, every ε, every window and every picture, and threads share it.
+One compiled program then supports the pilot rays, every ε, every window and every picture, and
+threads can divide the blocks among them. `RayBlocks` deals the lattice's cells into blocks, shoots
+them, and gathers the rays back into the lattice's order.
 """
 
 import dataclasses
@@ -21,16 +23,19 @@ from ..runtime.engines import INLINE, HostEngine, on_host, stage
 from ..runtime.programs import Fixed
 from .shooting import shoot
 
-# Rays in a block, by dimension. A CPU's take a millisecond or two, which hides the call, and one
-# block holds most lattices in 1D. A GPU's are as many as it runs at once.
-_CPU_RAYS, _GPU_RAYS = {1: 128, 2: 640, 3: 640}, 8192
-# More than any method carries on a ray to a few times.
+# The rays in a block on a CPU, by dimension. They take a millisecond or two, which hides the cost
+# of the call, and one block holds most lattices in 1D.
+_CPU_RAYS = {1: 128, 2: 640, 3: 640}
+# The rays in a block on a GPU, which are as many as it runs at once.
+_GPU_RAYS = 8192
+# This is more than any method carries on a ray to a few output times.
 _BYTES_PER_RAY = 20_000
-# Each wave fills whole vector registers of a CPU.
+# Each wave has a multiple of this many rays in a block, which fills a CPU's vector registers.
 _VECTOR_WIDTH = 8
 
 
-# Under `vmap`, a CPU copies all the stages of a step at each stage, and takes twice as long.
+# The derivatives are taken in turn, because under `vmap` a CPU copies all the Runge-Kutta stages of
+# a step at each of them, and takes twice as long.
 @stage("Compiling the rays", in_turn=True)
 def _shoot_evenly(transport: Transport, steps: Schedule, y: Array, cells: Cells) -> tuple:
     *arrays, failure = shoot(INLINE, transport, y, cells, steps)
@@ -38,8 +43,9 @@ def _shoot_evenly(transport: Transport, steps: Schedule, y: Array, cells: Cells)
 
 
 def as_fan(rays: Any, failure: Any) -> Fan:
-    """From a result of `RayBlocks.shoot`."""
-    return Fan._make((*(rays.unpack() if isinstance(rays, Packed) else rays), failure))
+    """Return a `Fan`, from its `failure` and its other fields, which may be `Packed`."""
+    start, bundle, carried = rays.unpack() if isinstance(rays, Packed) else rays
+    return Fan(start, bundle, carried, failure)
 
 
 def with_dynamic_count(steps: Schedule) -> Schedule:
@@ -48,89 +54,135 @@ def with_dynamic_count(steps: Schedule) -> Schedule:
 
 
 def fits_one_block(lattice: Lattice) -> bool:
-    return max(points.shape[1] for points in lattice.points) < _rays_per_wave(lattice)
+    return _longest_wave(lattice) < _rays_per_wave(lattice)
+
+
+def _longest_wave(lattice: Lattice) -> int:
+    """Return the maximum number of rays in any one-way wave of the lattice."""
+    return max(points.shape[1] for points in lattice.points)
 
 
 def _rays_per_wave(lattice: Lattice) -> int:
-    """Return how many rays each wave has in one block."""
-    rays = _GPU_RAYS if devices.is_gpu() else _CPU_RAYS[len(lattice.step)]
-    return _VECTOR_WIDTH * -(-rays // (_VECTOR_WIDTH * len(lattice.points)))
+    """Return how many rays each one-way wave has in one block."""
+    dim = len(lattice.step)
+    wave_count = len(lattice.points)
+    rays = _GPU_RAYS if devices.is_gpu() else _CPU_RAYS[dim]
+    vectors_per_wave = -(-rays // (_VECTOR_WIDTH * wave_count))
+    return _VECTOR_WIDTH * vectors_per_wave
 
 
 class RayBlocks:
-    """The rays of a `transport` from a `lattice`, at any known y."""
+    """The rays of a `transport` from a `lattice`, at any known y.
+
+    Attributes:
+        cells: The cells of each block, on the device.
+    """
 
     def __init__(self, transport: Transport, lattice: Lattice):
-        blocks, self._columns = _deal(lattice)
+        blocks, columns = _deal_into_blocks(lattice)
+        self._columns = columns
         self._transport = transport
         self.cells: list[Cells] = jax.device_put(blocks)
 
     @property
     def at_once(self) -> int:
-        """How many values of y `fans` should be given: a GPU queues all, and waits for none."""
-        return devices.chunk_size(_BYTES_PER_RAY * len(self._columns)) if devices.is_gpu() else 1
+        """How many values of y to give to `fans`. A GPU queues them all, and waits for none."""
+        if devices.is_gpu():
+            return devices.chunk_size(_BYTES_PER_RAY * len(self._columns))
+        return 1
 
     def fans(self, ys: Float[np.ndarray, "count N"], steps: Schedule) -> list[Fan]:
+        """Return the rays at each y, in the lattice's order."""
         fixed = self.with_steps(steps, reused=False)
-        shot = on_host(lambda engine: self.shoot(engine, fixed, list(ys)))
-        return [
-            as_fan(self.gather(blocks, len(self._columns)), failure) for blocks, failure in shot
-        ]
+        results = on_host(lambda engine: self.shoot(engine, fixed, list(ys)))
+        ray_count = len(self._columns)
+        return [as_fan(self.gather(blocks, ray_count), failure) for blocks, failure in results]
 
     def with_steps(self, steps: Schedule, *, reused: bool = True) -> Fixed:
-        """The transport, and the steps with a count that the compiled code reads."""
+        """Return the `fixed` argument of `shoot`. `reused` is passed on to `Fixed`."""
         return Fixed(self._transport, with_dynamic_count(steps), reused=reused)
 
     def shoot(self, engine: HostEngine, fixed: Fixed, ys: list) -> list[tuple[tuple, Any]]:
-        """For each y, the blocks of its `Fan` without the failure, and that failure."""
+        """Shoot every block at every y.
+
+        Args:
+            engine: The engine that runs the stages.
+            fixed: The result of `with_steps`.
+            ys: The values of y.
+
+        Returns:
+            For each y, the rays of each block, and the failure flags of all the blocks together.
+            A block's rays are the fields of its `Fan` other than `failure`.
+        """
         transport, steps = fixed.arguments
         calls = [(y, cells) for y in ys for cells in self.cells]
 
-        def adaptively(call: tuple) -> tuple:
-            *arrays, failure = shoot(engine, transport, call[0], call[1], steps)
+        def shoot_adaptively(call: tuple) -> tuple:
+            y, cells = call
+            *arrays, failure = shoot(engine, transport, y, cells, steps)
             return arrays, failure
 
         if steps.step_error is None:
-            shot = engine.run_all(_shoot_evenly, fixed, calls, name="shooting")
+            block_results = engine.run_all(_shoot_evenly, fixed, calls, name="shooting")
         else:
-            shot = engine.in_threads(adaptively, calls)
-        count = len(self.cells)
-        groups = (zip(*shot[k : k + count], strict=True) for k in range(0, len(shot), count))
-        return [(blocks, functools.reduce(operator.or_, failures)) for blocks, failures in groups]
+            block_results = engine.in_threads(shoot_adaptively, calls)
+
+        block_count = len(self.cells)
+        results = []
+        for first in range(0, len(block_results), block_count):
+            blocks, failures = zip(*block_results[first : first + block_count], strict=True)
+            results.append((blocks, functools.reduce(operator.or_, failures)))
+        return results
 
     def columns(self, size: int) -> Int[np.ndarray, " size"]:
-        """Return the place among the blocks of each of `size` rays, in the lattice's order."""
-        # The last place among the blocks is always padding.
+        """Return the column in the joined blocks of each of `size` rays, in the lattice's order."""
+        # Rays past the end of the lattice take the last column, which is always padding.
         columns = np.full(size, -1, np.int32)
         columns[: len(self._columns)] = self._columns
         return columns
 
     def gather(self, blocks: tuple, size: int) -> Any:
-        """`size` rays in the lattice's order. Those past the lattice's own are not alive."""
+        """Return `size` rays in the lattice's order. Those past the lattice's end are not alive."""
         columns = self.columns(size)
 
-        def gathered(*rows: np.ndarray) -> np.ndarray:
-            return (np.concatenate(rows, -1) if rows[1:] else rows[0]).take(columns, -1)
+        def gather_leaf(*arrays: np.ndarray) -> np.ndarray:
+            joined = arrays[0] if len(arrays) == 1 else np.concatenate(arrays, -1)
+            return joined.take(columns, -1)
 
-        return jax.tree.map(gathered, *blocks)
+        return jax.tree.map(gather_leaf, *blocks)
 
 
-def _deal(lattice: Lattice) -> tuple[list[Cells], np.ndarray]:
-    """The blocks, and the place of each of the lattice's rays among all of theirs.
+def _deal_into_blocks(lattice: Lattice) -> tuple[list[Cells], Int[np.ndarray, " rays"]]:
+    """Return the blocks, and the column of each of the lattice's rays once the blocks are joined.
 
-    Rays are dealt out like cards, so that each block samples the whole support and has a sound ray
-    to stand in for the others.
+    Rays are dealt out like cards, so that each block samples the whole support, and has a valid ray
+    to stand in for those that are not. Within a block, each wave has an equal run of slots.
     """
-    waves = len(lattice.points)
-    width = _rays_per_wave(lattice)
-    count = max(z.shape[1] for z in lattice.points) // width + 1
-    places = np.arange(count * width).reshape(width, count).T
-    points, steps, columns = [], [], []
-    for k, (z, step) in enumerate(zip(lattice.points, lattice.split(lattice.step), strict=True)):
-        own = np.arange(z.shape[1])
-        points.append(z[:, places % len(own)])
-        steps.append(step[:, places % len(own)] * (places < len(own)))
-        columns.append((own % count * waves + k) * width + own // count)
-    step = np.concatenate(steps, -1)
-    blocks = [Cells(tuple(z[:, k] for z in points), step[:, k]) for k in range(count)]
+    wave_count = len(lattice.points)
+    slot_count = _rays_per_wave(lattice)
+    # There is always at least one slot of padding.
+    block_count = _longest_wave(lattice) // slot_count + 1
+    # Ray r of a wave goes to the block r % block_count, in the slot r // block_count.
+    ray_in_slot = np.arange(block_count * slot_count).reshape(slot_count, block_count).T
+
+    dealt_points = []
+    dealt_steps = []
+    columns = []
+    waves = zip(lattice.points, lattice.split(lattice.step), strict=True)
+    for wave, (points, step) in enumerate(waves):
+        ray_count = points.shape[1]
+        # The padding repeats the wave's points, and is marked by a step of zero.
+        ray_or_repeat = ray_in_slot % ray_count
+        is_ray = ray_in_slot < ray_count
+        dealt_points.append(points[:, ray_or_repeat])
+        dealt_steps.append(step[:, ray_or_repeat] * is_ray)
+
+        slot, block = np.divmod(np.arange(ray_count), block_count)
+        columns.append((block * wave_count + wave) * slot_count + slot)
+
+    all_steps = np.concatenate(dealt_steps, -1)
+    blocks = [
+        Cells(tuple(points[:, index] for points in dealt_points), all_steps[:, index])
+        for index in range(block_count)
+    ]
     return blocks, np.concatenate(columns)

@@ -1,4 +1,8 @@
-"""A job with all its sizes fixed."""
+"""The base classes of plans. A plan is a job as a function of y, with every array size fixed.
+
+A plain `Plan` is compiled whole. A `StagedPlan` is a pipeline of stages, which the host can also
+compile one by one. `Transformed` applies a function to another plan's value.
+"""
 
 import abc
 from collections.abc import Callable
@@ -16,18 +20,22 @@ from ..runtime.programs import COLD, WARM, Options
 from ..runtime.pytrees import Module
 
 Result = tuple[Inexact[Array, "..."], Int[Array, ""]]
-"""A value, and the sum of the `Failure`s that spoil it."""
+"""A value, and the `Failure` flags that make it invalid. They are zero if it is valid."""
 
 
 def any_failure(failures: Int[AnyArray, "..."]) -> Int[AnyArray, ""]:
+    """Return the union of all the flags in an array."""
     return namespace(failures).bitwise_or.reduce(failures.ravel())
 
 
 class Cost(NamedTuple):
-    """Bytes for one evaluation, and the number of beams or rays.
+    """The size of one evaluation of a plan.
 
-    `sweeps` counts the values that a solve updates in all, where its memory says little of its
-    time.
+    Attributes:
+        memory: The bytes that it needs.
+        beams: The number of beams or rays.
+        sweeps: The total number of values that a solver updates, for a solver whose memory says
+            little about its time.
     """
 
     memory: float
@@ -40,11 +48,12 @@ class Plan(Module):
 
     @abc.abstractmethod
     def __call__(self, y: Float[Array, " N"]) -> Result:
-        """Any JAX transformation applies."""
+        """Return the value and the failure flags at y. Any JAX transformation applies."""
 
     @property
     @abc.abstractmethod
-    def cost(self) -> Cost: ...
+    def cost(self) -> Cost:
+        """The size of one evaluation."""
 
     @property
     def has_stages(self) -> bool:
@@ -52,11 +61,12 @@ class Plan(Module):
         return False
 
     def evaluate(self, y: Any, engine: Engine) -> Result:
+        """Return the same as a call, with the stages, if there are any, run by the `engine`."""
         return self(y)
 
     @property
     def points_per_call(self) -> int:
-        """How many values of y `evaluate_points` takes at once, or 0 if the plan has no such way.
+        """How many values of y `evaluate_points` takes at once, or 0 if it is not supported.
 
         It is for a plan so cheap that the calls to its stages would take longer than their work.
         """
@@ -72,39 +82,49 @@ class Plan(Module):
         return False
 
     def linearise(self, y: Any, engine: HostEngine) -> tuple[Any, Any, Any]:
-        """The flat value, its Jacobian in y, and the failures."""
+        """Return the flattened value, its Jacobian in y, and the failure flags."""
         raise NotImplementedError
 
     @property
     def options(self) -> Options:
-        """How to compile it whole. The quicker code generator halves the wait for long programs."""
+        """How to compile the plan whole.
+
+        The default is the quicker code generator, which halves the wait for long programs.
+        """
         return WARM
 
     @property
     def reads_windows_on_rays(self) -> bool:
-        """Whether y moves the windows' argument, so that its derivatives need theirs."""
+        """Whether the windows are read at points that move with y, and so are differentiated."""
         return False
 
 
 class StagedPlan(Plan):
-    """A pipeline that either engine can run."""
+    """A pipeline of stages that either engine can run: inline, or one by one from the host."""
 
     @abc.abstractmethod
     def evaluate(self, y: Any, engine: Engine) -> Result:
-        """On the host, y may be a jet."""
+        """Run the stages with the `engine`. On the host, y may be a jet, which has derivatives."""
 
     @property
     def has_stages(self) -> bool:
         return True
 
     def __call__(self, y: Float[Array, " N"]) -> Result:
-        # The indexing between the stages takes NumPy arrays for a sign that it is on the host.
+        # The code between the stages takes a NumPy array as a sign that it runs on the host, so
+        # none may remain.
         plan = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, self)
         return plan.evaluate(y, INLINE)
 
 
 class Transformed(StagedPlan):
-    """Another plan's value, after `transform(y, value)`, which is a pytree."""
+    """A function of another plan's value.
+
+    Attributes:
+        plan: The plan whose value is transformed. Its failure flags are passed on.
+        transform: The function `transform(y, value)`. It must be a pytree, so that its arrays are
+            arguments of the compiled code.
+    """
 
     plan: Plan
     transform: Callable[[Array, Array], Array]

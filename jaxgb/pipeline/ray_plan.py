@@ -1,8 +1,9 @@
-"""A plan that shoots a ray from each point of a lattice, and reads its result off them.
+"""The base of plans that shoot a ray from each point of a lattice, and read a result off the rays.
 
-On the host it is two stages. The first shoots a block of rays, whatever their number. The second
-reads them, with its sizes rounded up and its loops as long as each y needs. Threads share the
-blocks, and then the tiles. A very small plan, as in one dimension, runs both stages as one program.
+Inline, `RayPlan.evaluate` shoots all the rays and then reads them. On the host these are two
+stages. The first shoots one block of rays, whatever their total number. The second reads them, with
+its sizes rounded up and its loops as long as each y needs. Threads divide the blocks among them,
+and then the tiles. A very small plan, as in one dimension, runs both stages as one program.
 """
 
 import abc
@@ -34,15 +35,24 @@ from .tile_sum import Share, added, over_share, shares
 
 # Rays are read in arrays whose length is a power of two. Fewer than these, by dimension, take too
 # little time to be worth a program of their own.
-_LEAST_RAYS = {1: 128, 2: 2048, 3: 4096}
+_MIN_RAYS = {1: 128, 2: 2048, 3: 4096}
 # A plan whose reading needs less memory than this takes a few tenths of a millisecond, which is as
-# long as the calls to its two stages take. So they are fused into one,
+# long as the calls to its two stages take. So those stages are fused into one.
 _SMALL_READING_BYTES = 2**20
-# and a batch gives that one so many points in each call.
+# A batch gives that fused stage this many values of y at once, to spread the cost of the call.
 _POINTS_PER_CALL = 16
 
 
 class RayPlan(StagedPlan):
+    """A plan that shoots rays. A subclass says how to `read` its result from them.
+
+    Attributes:
+        transport: How the rays start, and what they carry.
+        lattice: Their starting points.
+        steps: The output times, and the steps to them.
+        weights: A function of y that gives a factor for each ray's amplitude, or None.
+    """
+
     transport: Transport
     lattice: Lattice
     steps: Schedule
@@ -50,26 +60,34 @@ class RayPlan(StagedPlan):
 
     @abc.abstractmethod
     def read(self, y: Float[Array, " N"], fan: Fan, share: Share | None = None) -> Result:
-        """With a `share`, in a `rounded` plan, one of several results that add up to the whole."""
+        """Return the result, from the rays.
+
+        Args:
+            y: The uncertain inputs.
+            fan: The rays at y.
+            share: The tiles to read, or None for all. Only a `rounded` plan is given a share, and
+                the values of all the shares add up to the whole.
+        """
 
     @abc.abstractmethod
     def rounded(self, size: int) -> "RayPlan":
-        """A plan that only reads, from `size` rays, and whose shapes nearby jobs share."""
+        """Return a plan that reads `size` rays and cannot shoot. Similar jobs share its shapes."""
 
     @property
     @abc.abstractmethod
     def reading_bytes(self) -> float:
-        """What `read` needs in float64, as XLA counts it."""
+        """The memory that `read` needs in float64, as XLA counts it."""
 
     @property
     def rounded_sizes(self) -> tuple[int, ...]:
-        """The numbers of rays that `rounded` takes, best first."""
-        size = max(1 << (self.lattice.size - 1).bit_length(), _LEAST_RAYS[self.transport.dim])
+        """The numbers of rays that `rounded` supports, with the best first."""
+        next_power_of_two = 1 << (self.lattice.size - 1).bit_length()
+        size = max(next_power_of_two, _MIN_RAYS[self.transport.dim])
         return size, 2 * size
 
     @property
     def tile_count(self) -> int:
-        """How many parts of `read` threads can share."""
+        """The number of parts into which threads can divide `read`."""
         return 1
 
     @property
@@ -79,11 +97,14 @@ class RayPlan(StagedPlan):
 
     def evaluate(self, y: Any, engine: Engine) -> Result:
         if isinstance(engine, HostEngine):
-            return self._on_host(y, engine)
-        weights, failure = (None, 0) if self.weights is None else self.weights(y)
-        *rays, unsound = shoot(engine, self.transport, y, self.lattice, self.steps)
-        value, unread = _read(self, y, rays, weights, None)
-        return value, failure | unsound | unread
+            return self._evaluate_on_host(y, engine)
+        weights = None
+        weight_failure = 0
+        if self.weights is not None:
+            weights, weight_failure = self.weights(y)
+        *rays, launch_failure = shoot(engine, self.transport, y, self.lattice, self.steps)
+        value, read_failure = _read(self, y, rays, weights=weights, share=None)
+        return value, weight_failure | launch_failure | read_failure
 
     @property
     def points_per_call(self) -> int:
@@ -109,44 +130,62 @@ class RayPlan(StagedPlan):
         [all_tiles] = shares(self.tile_count, threads=1)
         return Fixed(self.rounded(size), steps, blocks.cells[0], blocks.columns(size), all_tiles)
 
-    def _on_host(self, y: Any, engine: HostEngine) -> Result:
+    def _evaluate_on_host(self, y: Any, engine: HostEngine) -> Result:
+        """Shoot the rays block by block, and then read one share of the tiles in each thread."""
         blocks = engine.once("blocks", lambda: RayBlocks(self.transport, self.lattice))
-        steps = engine.once("steps", lambda: blocks.with_steps(self.steps))
-        [(shot, failure)], weights = blocks.shoot(engine, steps, [y]), None
+        shooting_arguments = engine.once("steps", lambda: blocks.with_steps(self.steps))
+        [(ray_blocks, failure)] = blocks.shoot(engine, shooting_arguments, [y])
+
+        weights = None
         if self.weights is not None:
-            fixed = engine.once("weights", lambda: Fixed(self.weights))
-            [(weights, unsound)] = engine.run_all(_weigh, fixed, [(y,)], name="weighing")
-            failure = failure | unsound
-        size, fixed = engine.once("reader", lambda: self._reader(engine, y, shot[0], weights))
-        rays = blocks.gather(shot, size)
-        weights = jax.tree.map(lambda a: pad_to(a, (size,), "constant", last=True), weights)
+            weigher = engine.once("weights", lambda: Fixed(self.weights))
+            [(weights, weight_failure)] = engine.run_all(_weigh, weigher, [(y,)], name="weighing")
+            failure = failure | weight_failure
+
+        size, reader = engine.once(
+            "reader", lambda: self._choose_reader(engine, y, ray_blocks[0], weights)
+        )
+        rays = blocks.gather(ray_blocks, size)
+        padded_weights = jax.tree.map(
+            lambda array: pad_to(array, (size,), "constant", last=True), weights
+        )
         threads = min(engine.threads, self.tile_count)
-        calls = [(y, rays, weights, share) for share in shares(self.tile_count, threads)]
-        values, failures = zip(*engine.run_all(_read, fixed, calls, name="reading"), strict=True)
-        return added(values), functools.reduce(operator.or_, failures, failure)
+        calls = [(y, rays, padded_weights, share) for share in shares(self.tile_count, threads)]
+        results = engine.run_all(_read, reader, calls, name="reading")
+        values, read_failures = zip(*results, strict=True)
+        return added(values), functools.reduce(operator.or_, read_failures, failure)
 
-    def _reader(self, engine: HostEngine, y: Any, rays: Any, weights: Any) -> tuple[int, Fixed]:
-        """The number of rays that are read, and the plan that reads them."""
+    def _choose_reader(
+        self, engine: HostEngine, y: Any, rays: Any, weights: Any
+    ) -> tuple[int, Fixed]:
+        """Return the padded number of rays to read, and the `rounded` plan that reads them.
 
-        def resized(arrays: Any, size: int) -> Any:
-            return jax.tree.map(
-                lambda a: jax.ShapeDtypeStruct((*a.shape[:-1], size), a.dtype), arrays
-            )
+        `y`, `rays` and `weights` are examples, of which only the shapes and types are used.
+        """
 
-        def is_at_hand(size: int, fixed: Fixed) -> bool:
-            examples = y, *resized((rays, weights), size), shares(1, 1)[0]
-            return engine.program(_read, fixed, examples).is_started
+        def has_started_compiling(choice: tuple[int, Fixed]) -> bool:
+            size, reader = choice
 
-        # Padding changes no value, so a larger program that is at hand beats compiling this one.
+            def resized(array: Any) -> jax.ShapeDtypeStruct:
+                return jax.ShapeDtypeStruct((*array.shape[:-1], size), array.dtype)
+
+            resized_rays, resized_weights = jax.tree.map(resized, (rays, weights))
+            [share] = shares(tiles=1, threads=1)
+            examples = y, resized_rays, resized_weights, share
+            return engine.program(_read, reader, examples).is_started
+
+        # Padding changes no value, so a larger program that exists beats compiling a smaller one.
+        # `max` takes the first choice that exists, or the first of all if none does.
         choices = [(size, Fixed(self.rounded(size))) for size in self.rounded_sizes]
-        return max(choices, key=lambda choice: is_at_hand(*choice))
+        return max(choices, key=has_started_compiling)
 
     @property
     def cost(self) -> Cost:
-        # The steps' memory is free again before the reading starts.
-        stepping = flow_bytes(self.transport.state_size, self.lattice.size)
-        stages = stepping, self.reading_bytes, self.weights.memory if self.weights else 0
-        return Cost(in_precision(max(stages)), self.lattice.size)
+        # The memory of each stage is free again before the next one starts.
+        stepping_bytes = flow_bytes(self.transport.state_size, self.lattice.size)
+        weighing_bytes = self.weights.memory if self.weights else 0
+        peak_bytes = max(stepping_bytes, self.reading_bytes, weighing_bytes)
+        return Cost(memory=in_precision(peak_bytes), beams=self.lattice.size)
 
 
 @stage("Compiling the data")
@@ -156,7 +195,8 @@ def _weigh(weights: Weights, y: Array) -> Result:
 
 @stage("Compiling the sum", HOT)
 def _read(plan: RayPlan, y: Array, rays: Any, weights: Any, share: Share | None) -> Result:
-    fan = as_fan(rays, np.int32(0)).weighed(weights)
+    """Read the plan's result from the rays, and check them. The caller has the launch's flags."""
+    fan = as_fan(rays, failure=np.int32(0)).weighed(weights)
     value, failure = plan.read(y, fan, share)
     return value, failure | ray_failures(plan.transport.launch, fan)
 
@@ -171,15 +211,30 @@ def _shoot_and_read(
     ys: Float[Array, "points N"],
     count: Int[Array, ""],
 ) -> Result:
-    """Shoot one block of rays and read them, at each of the first `count` of the `ys`."""
+    """Shoot one block of rays and read them, at each of the first `count` of the `ys`.
 
+    Args:
+        plan: A `rounded` plan.
+        steps: The steps of the original plan, with a dynamic count.
+        cells: The cells of the block.
+        columns: The column in the block of each ray that the plan reads.
+        tiles: The share that holds all the tiles.
+        ys: The values of y, padded to a fixed number.
+        count: The number of values that are not padding.
+    """
+
+    # `jit` lets `eval_shape` and the loop share one trace.
     @jax.jit
     def at_point(y: Float[Array, "1 N"]) -> Result:
-        *rays, ray_failure = shoot(INLINE, plan.transport, y[0], cells, steps)
+        *rays, launch_failure = shoot(INLINE, plan.transport, y[0], cells, steps)
         rays = take(rays, columns)
-        value, failure = _read(plan, y[0], rays, None, tiles)
-        return value[None], (failure | ray_failure)[None]
+        value, read_failure = _read(plan, y[0], rays, weights=None, share=tiles)
+        return value[None], (read_failure | launch_failure)[None]
 
-    outputs = jax.eval_shape(at_point, ys[:1])
-    empty = jax.tree.map(lambda one: jnp.zeros((len(ys), *one.shape[1:]), one.dtype), outputs)
-    return over_share(at_point, ys, jnp.stack([0, 1, count], dtype=np.int32), empty)
+    def zeros_for_all_points(output: jax.ShapeDtypeStruct) -> Array:
+        return jnp.zeros((len(ys), *output.shape[1:]), output.dtype)
+
+    zeros = jax.tree.map(zeros_for_all_points, jax.eval_shape(at_point, ys[:1]))
+    # A share of the `ys`: start at 0, with the stride 1, and take `count` of them.
+    used_points = jnp.stack([0, 1, count], dtype=np.int32)
+    return over_share(at_point, ys, used_points, zeros)

@@ -1,4 +1,9 @@
-"""The driver of every sum of Gaussians: over all tiles in one program, or a share at a time."""
+"""The loops over tiles that drive every sum of Gaussians.
+
+`sum_on_tiles` is the compiled loop. Inline, it takes all the tiles in one program. On the host,
+each call takes a `Share` of them, so that threads can divide the work. `sum_in_groups` is the
+host's loop for sources, which cuts both the tiles and the Gaussians into groups of one size.
+"""
 
 import itertools
 import operator
@@ -20,17 +25,17 @@ from ..summation.readouts import Readout
 from ..summation.tiles import Tiles
 
 Share = Int[AnyArray, "3"]
-"""The tiles that one call takes: the first, the stride, and how many."""
+"""The tiles that one call takes: the index of the first, the stride, and their number."""
 
-# An exponent's two parts, and one table of values at a time.
+# The memory for one beam at one point: an exponent's two parts, and one table of values at a time.
 BYTES_PER_TERM = 26
-# The field, its sum so far, and the weights or the speed.
+# The memory for one point: the field, its sum so far, and the weights or the speed.
 BYTES_PER_POINT = 48
-# One call from the host sums so many Gaussians on so many neighbouring tiles. Fewer Gaussians would
-# leave each tile's last step half empty more often, and more tiles would share fewer of them.
+# The neighbouring tiles in one call from the host. More tiles would have fewer Gaussians in common.
 GROUP_TILES = 16
+# The Gaussians in such a call. Fewer would leave each tile's last step half empty more often.
 _GROUP_BEAMS = 8192
-# A step takes at most one in so many of those Gaussians, since a small tile wants few of them.
+# Those Gaussians fill at least this many steps, since a small tile needs few of them.
 _MIN_STEPS = 16
 
 
@@ -42,54 +47,89 @@ def sum_on_tiles(
     finish: Callable[[Readout, Array], Array] = lambda readout, field: field,
     derivatives: int = 0,
 ) -> kernel.Sum:
-    """`finish` of the sum on each tile, which must have the shape of the readout's `on_tiles`.
+    """Return the sum on the readout's tiles, with `finish` applied to its field.
 
-    Without a `share`, any transformation applies. With one, each tile takes as many steps as it
-    needs, which reverse mode cannot follow, and the other tiles are left at zero.
+    Args:
+        summand: The beams.
+        readout: The tiles, and their regions.
+        sizes: The sizes and options of the sum.
+        share: The tiles to sum, or None for all. With None, any JAX transformation applies. With a
+            share, each tile takes as many steps as it needs, which reverse mode cannot follow, and
+            the other tiles are left at zero.
+        finish: A function of the readout of some tiles and of the field on them. Its result must
+            have the shape of that of `readout.on_tiles`.
+        derivatives: As in `kernel.fast_sum`. It applies only without a share.
     """
     readout = readout.per_tile()
     if share is None:
-        summed = kernel.fast_sum(summand, readout.tiles, readout.regions, sizes, derivatives)
-        return summed._replace(field=finish(readout, summed.field))
-    rows, (count, n) = summand.beams.rows.T, readout.tiles.center.shape
-
-    def on_tile(one: Readout) -> kernel.Sum:
-        tile, region = jax.tree.map(lambda a: a[0], (one.tiles, one.regions))
-        summed = jax.tree.map(
-            lambda a: a[None], kernel.sum_on_tile(summand, rows, tile, region, sizes)
+        summed = kernel.fast_sum(
+            summand, readout.tiles, readout.regions, sizes, derivatives=derivatives
         )
-        return summed._replace(field=finish(one, summed.field))
+        return summed._replace(field=finish(readout, summed.field))
 
-    parts = readout.on_tiles(jnp.zeros(readout.tiles.shape, complex))
-    empty = kernel.Sum(parts, jnp.zeros(count, np.int32), jnp.zeros((count, n)))
-    return over_share(
-        on_tile, readout, share, jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), empty)
+    rows = summand.beams.rows.T
+    tile_count, dim = readout.tiles.center.shape
+
+    def on_tile(tile_readout: Readout) -> kernel.Sum:
+        # `over_share` keeps an axis of one tile, which the kernel does not expect.
+        tile, region = jax.tree.map(
+            lambda array: array[0], (tile_readout.tiles, tile_readout.regions)
+        )
+        summed = kernel.sum_on_tile(summand, rows, tile=tile, region=region, sizes=sizes)
+        summed = jax.tree.map(lambda array: array[None], summed)
+        return summed._replace(field=finish(tile_readout, summed.field))
+
+    template = kernel.Sum(
+        field=readout.on_tiles(jnp.zeros(readout.tiles.shape, complex)),
+        counts=jnp.zeros(tile_count, np.int32),
+        bandwidth=jnp.zeros((tile_count, dim)),
     )
+    zeros = jax.tree.map(lambda array: jnp.zeros(array.shape, array.dtype), template)
+    return over_share(on_tile, readout, share, zeros)
 
 
 def over_share(work: Callable[[Any], Any], tiles: Any, share: Share, empty: Any) -> Any:
-    """The `empty` results, with those of `work` on each tile of the share. It keeps that axis."""
+    """Apply `work` to each tile of a share, in a loop whose length is not static.
 
-    def step(k: Array, results: Any) -> Any:
-        index = share[0] + k * share[1]
-        one = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, index, 1), tiles)
+    Args:
+        work: A function of one slice of `tiles`. Its argument and its result both keep a first
+            axis of length 1.
+        tiles: A pytree with the tiles on the first axis of every array.
+        share: The tiles to take.
+        empty: The initial results for all the tiles, which those outside the share keep.
+    """
+
+    def step(iteration: Array, results: Any) -> Any:
+        # The share is (first, stride, count).
+        index = share[0] + iteration * share[1]
+        tile = jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, index, 1), tiles)
         return jax.tree.map(
             lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, index, 0),
             results,
-            work(one),
+            work(tile),
         )
 
-    return jax.lax.fori_loop(np.int32(0), share[2], step, empty)
+    count = share[2]
+    return jax.lax.fori_loop(np.int32(0), count, step, empty)
 
 
 def shares(tiles: int, threads: int) -> Int[np.ndarray, "threads 3"]:
-    return np.array([(k, threads, len(range(k, tiles, threads))) for k in range(threads)], np.int32)
+    """Return a `Share` for each thread. The tiles are dealt out in turn, to even out the work."""
+    rows = [(first, threads, len(range(first, tiles, threads))) for first in range(threads)]
+    return np.array(rows, np.int32)
 
 
-def shared_blocks(sizes: kernel.Blocks, shape: Sequence[int], beams: int) -> kernel.Blocks:
-    """The sizes for a `Share` of tiles of `shape` points, with up to so many `beams` a step."""
-    beams = min(kernel.block_of_beams(shape, sizes.separable) // 8 * 8, beams)
-    return sizes._replace(beams=beams, steps=0, tiles=1, times=1)
+def shared_blocks(sizes: kernel.Blocks, shape: Sequence[int], max_beams: int) -> kernel.Blocks:
+    """Return the sizes for summing a `Share`, one tile at a time and with no fixed capacity.
+
+    Args:
+        sizes: The planned sizes, whose options are kept.
+        shape: The shape of the points in a tile.
+        max_beams: The maximum number of beams in a step.
+    """
+    beams = kernel.block_of_beams(shape, sizes.separable)
+    beams = beams // kernel.BEAM_MULTIPLE * kernel.BEAM_MULTIPLE
+    return sizes._replace(beams=min(beams, max_beams), steps=0, tiles=1, times=1)
 
 
 def sum_in_groups(
@@ -103,35 +143,67 @@ def sum_in_groups(
     omega: Any,
     cutoff: Any,
 ) -> tuple[Any, Int[AnyArray, " tiles"]]:
-    """`stage(*shared, sizes, beams, tiles, share)`, which gives each tile's sum and count of beams.
+    """Return the sum of a source's Gaussians on each tile, and the number that each tile needed.
 
-    The host calls it on groups of one size: a few tiles, and beams that at the frequency `omega`
-    are above the `cutoff` somewhere in their box. So any number of either compiles nothing new.
+    Inline, this is one call to the `stage`. The host calls it on groups of one size: a few tiles,
+    and a block of the beams that reach their box. So no number of tiles or of beams compiles
+    anything new.
+
+    Args:
+        engine: The engine that runs the stage.
+        stage: `stage(*shared, sizes, beams, tiles, share)` returns those sums and numbers.
+        shared: The stage's leading arguments, which are the same in every call.
+        beams: The Gaussians.
+        tiles: The tiles.
+        sizes: The planned sizes of the sum.
+        omega: The angular frequency at which to judge how far a beam reaches.
+        cutoff: The log height down to which a beam reaches.
     """
     if not isinstance(engine, HostEngine):
         return stage(*shared, sizes, beams, tiles, None)
-    count, plain = len(tiles.center), jets.detached(beams)
-    width, size = block_size(GROUP_TILES, count), block_size(_GROUP_BEAMS, len(plain.height))
-    low, high = plain.boxes(omega, cutoff)
-    fixed = Fixed(*shared, shared_blocks(sizes, tiles.shape[1:], size // _MIN_STEPS))
 
-    groups, calls = in_blocks_of(width, tiles, axis=0), []
-    for index, group in enumerate(groups):
-        first, last = (group.center - group.half).min(0), (group.center + group.half).max(0)
-        chosen = engine.where(((low < last[:, None]) & (first[:, None] < high)).all(0))
-        calls += [(index, chosen[k : k + size]) for k in range(0, max(len(chosen), 1), size)]
+    tile_count = len(tiles.center)
+    detached_beams = jets.detached(beams)
+    tiles_per_group = block_size(GROUP_TILES, tile_count)
+    beams_per_call = block_size(_GROUP_BEAMS, len(detached_beams.height))
+    beam_low, beam_high = detached_beams.boxes(omega, cutoff)
+    call_sizes = shared_blocks(sizes, tiles.shape[1:], max_beams=beams_per_call // _MIN_STEPS)
+    fixed = Fixed(*shared, call_sizes)
 
-    def on_block(call: tuple[int, np.ndarray]) -> Any:
-        index, picked = call
-        block = take(beams, np.pad(picked, (0, size - len(picked))))
-        block = block._replace(height=block.height * (np.arange(size) < len(picked)))
-        share = shares(min(width, count - index * width), 1)[0]
-        return engine.run_all(stage, fixed, [(block, groups[index], share)])[0]
+    # Each call is the index of a group of tiles, and the indices of some beams that reach it.
+    groups = in_blocks_of(tiles_per_group, tiles, axis=0)
+    calls = []
+    for group_index, group in enumerate(groups):
+        group_low = (group.center - group.half).min(0)
+        group_high = (group.center + group.half).max(0)
+        overlaps = ((beam_low < group_high[:, None]) & (group_low[:, None] < beam_high)).all(0)
+        chosen = engine.where(overlaps)
+        # A group that no beam reaches still gets one call, which gives its zeros.
+        for first in range(0, max(len(chosen), 1), beams_per_call):
+            calls.append((group_index, chosen[first : first + beams_per_call]))
 
-    results = zip((index for index, _ in calls), engine.in_threads(on_block, calls), strict=True)
-    by_group = itertools.groupby(results, operator.itemgetter(0))
-    return joined([added([result for _, result in group]) for _, group in by_group], count, axis=0)
+    def run_call(call: tuple[int, np.ndarray]) -> Any:
+        group_index, beam_indices = call
+        # The padding repeats the first beam with a height of zero, so that no tile chooses it.
+        block = take(beams, np.pad(beam_indices, (0, beams_per_call - len(beam_indices))))
+        is_used = np.arange(beams_per_call) < len(beam_indices)
+        block = block._replace(height=block.height * is_used)
+        # The last group may be padded with tiles, which the share leaves out.
+        used_tile_count = min(tiles_per_group, tile_count - group_index * tiles_per_group)
+        [share] = shares(used_tile_count, threads=1)
+        return engine.run_all(stage, fixed, [(block, groups[group_index], share)])[0]
+
+    group_indices = [group_index for group_index, _ in calls]
+    indexed_results = zip(group_indices, engine.in_threads(run_call, calls), strict=True)
+    group_sums = [
+        added([result for _, result in group_results])
+        for _, group_results in itertools.groupby(indexed_results, key=operator.itemgetter(0))
+    ]
+    return joined(group_sums, tile_count, axis=0)
 
 
 def added(results: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *parts: total(parts), *results) if results[1:] else results[0]
+    """Return the sum of pytrees that have the same structure."""
+    if len(results) > 1:
+        return jax.tree.map(lambda *parts: total(parts), *results)
+    return results[0]
