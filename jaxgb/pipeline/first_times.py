@@ -1,4 +1,13 @@
-"""The time of the first arrival, for each listed pair of a source and a receiver."""
+"""Find the time of the first arrival, for each listed pair of a source and a receiver.
+
+By Fermat's principle it is the least time of any path. The plan `FirstTimes` joins four stages,
+whose mathematics is in `rays.least_time`.
+
+1. `survey_at` takes y to the medium, and checks the stations (the sources and the receivers).
+2. `_routes` searches a lattice between each pair for a few candidate routes.
+3. `_contest` bends those routes into rays, and keeps the quickest.
+4. `_times` integrates along that ray. Only this stage carries derivatives to the result.
+"""
 
 from typing import Any, NamedTuple
 
@@ -24,23 +33,30 @@ from ..scene.medium import Medium, material_failures, medium_at
 from ..scene.sources import positions
 from .plan import Cost, Result, StagedPlan
 
-# Pairs that a CPU takes at once: in the search, whose lattices then fit its cache; in the contest,
-# which then has enough routes to fill its batches; and in the integrals along the rays.
-_SEARCH_PAIRS, _CONTEST_PAIRS, _TIME_PAIRS = 8, 16, 64
-# A GPU takes as many pairs as fit in so many bytes.
+# A CPU searches this many pairs at once, so that their lattices fit its cache.
+_SEARCH_PAIRS = 8
+# It bends the routes of this many pairs at once, which is enough to fill the contest's batches.
+_CONTEST_PAIRS = 16
+# It integrates along the rays of this many pairs at once, since each takes little work.
+_TIME_PAIRS = 64
+# A GPU takes as many pairs at once as fit in this many bytes.
 _GPU_BYTES = 2**29
-# The work on one node of a lattice, and on one point of a path.
-_BYTES_PER_NODE, _BYTES_PER_POINT = 100, 700
-# Speeds that differ by this fraction bend no ray out of its plane.
-_SAME_SPEED = 1e-9
+# The working memory for one node of the search's lattice.
+_BYTES_PER_NODE = 100
+# The working memory for one point of a path that is being bent.
+_BYTES_PER_POINT = 700
+_FLOAT64_BYTES = 8
+# Speeds that differ by no more than this fraction bend no ray out of its plane.
+_SAME_SPEED_RTOL = 1e-9
 
 
 class Stations(NamedTuple):
-    """Where the pairs are.
+    """Where the sources and the receivers are.
 
     Attributes:
-        sources: Their places, or None if the problem's sources must be asked, as they move with y.
-        probes: Points at which the highest speed is sought.
+        sources: The sources' positions, or None if they move with y and so come from the problem.
+        receivers: The receivers' positions.
+        probes: Points at which the maximum speed is sought.
         allowance: How far a station may be outside the water.
     """
 
@@ -50,6 +66,7 @@ class Stations(NamedTuple):
     allowance: Float[AnyArray, ""]
 
     def sources_at(self, problem: ProblemSnapshot, y: Array) -> Float[Array, "n sources"]:
+        """Return the sources' positions at y."""
         return positions(problem, y) if self.sources is None else jnp.asarray(self.sources)
 
 
@@ -57,8 +74,14 @@ class Survey(NamedTuple):
     """The problem at one y. Its stations are the sources, and then the receivers.
 
     Attributes:
+        medium: The medium and its boundaries.
+        sources: The sources' positions.
+        speeds: The speed at each station.
         heights: How far each station is below the water, or with a minus sign above it.
-        is_planar: Whether every ray stays in a vertical plane: in 2D, or in level layers.
+        max_speed: The maximum speed at the stations and the probes.
+        is_planar: Whether every ray stays in a vertical plane. That is so in 2D, and in a
+            range-independent medium.
+        failure: The flags for a misplaced station, or for an unphysical speed or material.
     """
 
     medium: Medium
@@ -71,11 +94,17 @@ class Survey(NamedTuple):
 
 
 class FirstTimes(StagedPlan):
-    """
+    """The plan for the times of first arrivals.
+
     Attributes:
+        problem: The medium, and the sources if they move with y.
+        stations: Where the sources and the receivers are.
         pairs: The source's index and the receiver's, for each distinct path.
-        order: The path of each result.
+        order: The index of each result's path.
+        accuracy: The relative errors that are allowed in the bending.
         lattice_tol: The relative difference that the search's time may have from the ray's.
+        search: The sizes of the search.
+        spans: The number of cubic spans that make up a ray.
     """
 
     problem: ProblemSnapshot
@@ -90,114 +119,166 @@ class FirstTimes(StagedPlan):
     def evaluate(self, y: Any, engine: Engine) -> Result:
         survey = engine.run(survey_at, self.problem, self.stations, y)
         paths, failure = self.paths(engine, survey)
-        rays = take(survey.sources, self.pairs[0]), Rays(paths.points, paths.contact)
-        return engine.map(_times, (survey.medium,), rays)[self.order], failure
+        sources = take(survey.sources, self.pairs[0])
+        rays = Rays(paths.points, paths.contact)
+        times = engine.map(_times, (survey.medium,), (sources, rays))
+        return times[self.order], failure
 
     def paths(self, engine: Engine, survey: Survey) -> tuple[FirstPaths, Int[AnyArray, ""]]:
-        """They have no derivatives."""
-        medium, sources, _, _, max_speed, is_planar, failure = jets.detached(survey)
-        ends = sources[:, self.pairs[0]], self.stations.receivers[:, self.pairs[1]]
-        routes = engine.map(_routes, (medium, self.search, max_speed), ends)
-        paths = engine.map(
-            _contest, (medium, self.spans, self.search.directions, self.accuracy), routes
-        )
-        failure = failure | Failure.LATTICE.unless(is_planar | (self.search.directions > 1))
+        """Return the quickest path of each pair, without derivatives, and the failures."""
+        survey = jets.detached(survey)
+        sources = survey.sources[:, self.pairs[0]]
+        receivers = self.stations.receivers[:, self.pairs[1]]
+        shared = (survey.medium, self.search, survey.max_speed)
+        routes = engine.map(_routes, shared, (sources, receivers))
+        shared = (survey.medium, self.spans, self.search.directions, self.accuracy)
+        paths = engine.map(_contest, shared, routes)
+
+        # A search in one vertical plane is valid only if the rays stay in it.
+        search_covers_rays = survey.is_planar | (self.search.directions > 1)
+        failure = survey.failure | Failure.LATTICE.unless(search_covers_rays)
         failure |= Failure.SPEED.unless(paths.time < np.inf)
         failure |= Failure.SPANS.unless(paths.error <= self.accuracy.tol * paths.time)
-        gap = abs(paths.lattice_time - paths.time)
-        return paths, failure | Failure.LATTICE.unless(gap / self.lattice_tol <= paths.time)
+        lattice_error = abs(paths.lattice_time - paths.time)
+        failure |= Failure.LATTICE.unless(lattice_error / self.lattice_tol <= paths.time)
+        return paths, failure
 
     @property
     def has_jacobian(self) -> bool:
         return True
 
     def linearise(self, y: Float[np.ndarray, " N"], engine: HostEngine) -> tuple[Any, Any, Any]:
-        paths, failure = self.paths(engine, engine.run(survey_at, self.problem, self.stations, y))
-        items = self.pairs[0], Rays(paths.points, paths.contact)
+        survey = engine.run(survey_at, self.problem, self.stations, y)
+        paths, failure = self.paths(engine, survey)
+        items = (self.pairs[0], Rays(paths.points, paths.contact))
         times, gradients = engine.map(_gradients, (self.problem, self.stations, y), items)
         return times[self.order], gradients.T[self.order], failure
 
     @property
     def cost(self) -> Cost:
-        (n, _), count, routes = (
-            self.stations.receivers.shape,
-            self.pairs.shape[1],
-            self.search.routes,
+        dim = self.stations.receivers.shape[0]
+        pair_count = self.pairs.shape[1]
+        search = self.search
+
+        # Every pair keeps its routes and its ray.
+        route_numbers = dim * search.routes * (search.columns + 1)
+        points_per_ray = DEGREE * self.spans + 1
+        ray_numbers = 2 * (dim + 1) * points_per_ray
+        kept_bytes = _FLOAT64_BYTES * pair_count * (route_numbers + ray_numbers)
+
+        # The search and the contest run in turn, each on a few pairs at once.
+        search_bytes = _search_bytes(search)
+        contest_bytes = _contest_bytes(search.directions, search.routes, self.spans)
+        working_bytes = max(
+            min(_pairs_at_once(_SEARCH_PAIRS, search_bytes), pair_count) * search_bytes,
+            min(_pairs_at_once(_CONTEST_PAIRS, contest_bytes), pair_count) * contest_bytes,
         )
-        points = DEGREE * self.spans + 1
-        kept = 8 * count * (n * routes * (self.search.columns + 1) + 2 * (n + 1) * points)
-        searching, bending = (
-            _search_bytes(self.search),
-            _contest_bytes(self.search.directions, routes, self.spans),
-        )
-        work = max(
-            min(_at_once(_SEARCH_PAIRS, searching), count) * searching,
-            min(_at_once(_CONTEST_PAIRS, bending), count) * bending,
-        )
-        return Cost(in_precision(kept + work), count)
+        return Cost(in_precision(kept_bytes + working_bytes), pair_count)
 
 
 def _search_bytes(size: SearchSize) -> int:
+    """Return the working memory for the search between one pair."""
     return _BYTES_PER_NODE * size.nodes
 
 
 def _contest_bytes(directions: int, routes: int, spans: int) -> int:
-    """A CPU bends few of the routes at once."""
-    return _BYTES_PER_POINT * directions**2 * DEGREE * spans * (routes if devices.is_gpu() else 1)
+    """Return the working memory for bending one pair's routes."""
+    # A CPU bends few of the routes at once.
+    routes_at_once = routes if devices.is_gpu() else 1
+    return _BYTES_PER_POINT * directions**2 * DEGREE * spans * routes_at_once
 
 
-def _at_once(cpu_pairs: int, pair_bytes: int) -> int:
-    return max(_GPU_BYTES // pair_bytes, 1) if devices.is_gpu() else cpu_pairs
+def _pairs_at_once(cpu_pairs: int, bytes_per_pair: int) -> int:
+    return max(_GPU_BYTES // bytes_per_pair, 1) if devices.is_gpu() else cpu_pairs
 
 
 @stage("Compiling the survey", COLD)
 def survey_at(problem: ProblemSnapshot, stations: Stations, y: Float[Array, " N"]) -> Survey:
-    medium, sources = medium_at(problem, y), stations.sources_at(problem, y)
-    fixed, x = jets.detached((medium, jnp.concatenate([sources, stations.receivers], 1)))
-    count = x.shape[1]
-    wet = fixed.into_water(jnp.concatenate([x, stations.probes], 1))
-    speeds, heights = fixed.speeds(wet), x[-1] - wet[-1, :count]
+    """Return the medium and the sources at y, and check the stations there."""
+    medium = medium_at(problem, y)
+    sources = stations.sources_at(problem, y)
+
+    # The checks need no derivatives.
+    station_positions = jnp.concatenate([sources, stations.receivers], 1)
+    fixed_medium, station_positions = jets.detached((medium, station_positions))
+    dim, station_count = station_positions.shape
+    in_water = fixed_medium.into_water(jnp.concatenate([station_positions, stations.probes], 1))
+    speeds = fixed_medium.speeds(in_water)
+    heights = station_positions[-1] - in_water[-1, :station_count]
+
     is_physical = (speeds > 0) & (speeds < np.inf)
     is_off_axis = problem.cylindrical & sources[0].any()
     failure = Failure.PLACE.unless((abs(heights) <= stations.allowance) & ~is_off_axis)
-    failure |= Failure.SPEED.unless(is_physical[:count]) | material_failures(problem, y)
+    failure |= Failure.SPEED.unless(is_physical[:station_count]) | material_failures(problem, y)
     max_speed = jnp.where(is_physical, speeds, 0).max()
-    is_planar = jnp.array(len(x) == 2)
-    if len(x) == 3 and not fixed.boundaries:
-        elsewhere = fixed.speeds(wet.at[:2].set(wet[:2, ::-1]))
-        is_planar = jnp.allclose(elsewhere, speeds, _SAME_SPEED, 0, equal_nan=True)
-    return Survey(medium, sources, speeds[:count], heights, max_speed, is_planar, failure)
+
+    is_planar = jnp.array(dim == 2)
+    if dim == 3 and not fixed_medium.boundaries:
+        # In a range-independent medium, the points can swap their horizontal positions without a
+        # change in their speeds.
+        swapped = in_water.at[:2].set(in_water[:2, ::-1])
+        is_planar = jnp.allclose(
+            fixed_medium.speeds(swapped), speeds, rtol=_SAME_SPEED_RTOL, atol=0, equal_nan=True
+        )
+    return Survey(
+        medium=medium,
+        sources=sources,
+        speeds=speeds[:station_count],
+        heights=heights,
+        max_speed=max_speed,
+        is_planar=is_planar,
+        failure=failure,
+    )
 
 
 @stage("Compiling the search", MILD, block=_SEARCH_PAIRS)
-def _routes(medium: Medium, size: SearchSize, max_speed: Array, ends: tuple) -> Routes:
-    width = _at_once(_SEARCH_PAIRS, _search_bytes(size))
-    return in_blocks(lambda ends: find_routes(medium, size, max_speed, *ends), ends, width)
+def _routes(
+    medium: Medium, size: SearchSize, max_speed: Array, ends: tuple[Array, Array]
+) -> Routes:
+    """Return the candidate routes between the `ends`, which are the sources and the receivers."""
+
+    def search_block(block: tuple[Array, Array]) -> Routes:
+        sources, receivers = block
+        return find_routes(medium, size, max_speed, sources, receivers)
+
+    return in_blocks(search_block, ends, _pairs_at_once(_SEARCH_PAIRS, _search_bytes(size)))
 
 
 @stage("Compiling the rays", MILD, block=_CONTEST_PAIRS)
 def _contest(
     medium: Medium, spans: int, directions: int, accuracy: Accuracy, routes: Routes
 ) -> FirstPaths:
-    width = _at_once(_CONTEST_PAIRS, _contest_bytes(directions, len(routes.delay), spans))
-    return in_blocks(
-        lambda routes: quickest(medium, spans, directions, accuracy, routes), routes, width
-    )
+    """Bend each pair's routes into rays, and return the quickest."""
+
+    def bend_block(block: Routes) -> FirstPaths:
+        return quickest(medium, spans, directions, accuracy, block)
+
+    bytes_per_pair = _contest_bytes(directions, len(routes.delay), spans)
+    return in_blocks(bend_block, routes, _pairs_at_once(_CONTEST_PAIRS, bytes_per_pair))
 
 
 @stage("Compiling the times", MILD, block=_TIME_PAIRS)
 def _times(medium: Medium, items: tuple[Array, Rays]) -> Float[Array, " pairs"]:
-    return least_time((medium, items[0]), items[1])
+    """Return the time along each ray. The `items` are the sources' positions and the rays."""
+    sources, rays = items
+    return least_time((medium, sources), rays)
 
 
 @stage("Compiling the derivatives", MILD, block=_TIME_PAIRS)
 def _gradients(
     problem: ProblemSnapshot, stations: Stations, y: Array, items: tuple[Array, Rays]
 ) -> tuple[Float[Array, " pairs"], Float[Array, "N pairs"]]:
-    """Reverse mode along each ray by itself, so that a row costs one ray, whatever N is."""
+    """Return each ray's time and its gradient. The `items` are the sources' indices and the rays.
 
-    def time_of(y: Array, source: Array, ray: Rays) -> Array:
-        place, rays = stations.sources_at(problem, y)[:, source], take(ray, None)
-        return time_along(medium_at(problem, y), place[:, None], rays)[0]
+    Reverse mode runs along each ray by itself, so that a row of the Jacobian costs one ray for any
+    number of inputs.
+    """
 
-    return jax.vmap(jax.value_and_grad(time_of), (None, 0, -1), -1)(y, *items)
+    def time_of(y: Array, source_index: Array, ray: Rays) -> Array:
+        source = stations.sources_at(problem, y)[:, source_index]
+        batch_of_one = take(ray, None)
+        return time_along(medium_at(problem, y), source[:, None], batch_of_one)[0]
+
+    source_indices, rays = items
+    for_all_rays = jax.vmap(jax.value_and_grad(time_of), in_axes=(None, 0, -1), out_axes=-1)
+    return for_all_rays(y, source_indices, rays)

@@ -1,4 +1,8 @@
-"""Marching rays where they meet a receiver, and the amplitude that ray theory gives them there."""
+"""Describe marching rays where they meet a receiver, and give them the amplitude of ray theory.
+
+The search for eigenrays keeps its rays on the host as `RayEnds`, and passes those that reach a
+receiver to `ray_amplitudes`.
+"""
 
 from typing import NamedTuple
 
@@ -14,20 +18,29 @@ from ..scene.geometry import Geometry
 from ..scene.medium import Medium
 from ..scene.sources import Sources
 
-# Ray theory has no blur. This many radians of it keep a ray that is back on the axis finite.
-_BLUR = 1e-3
+# Ray theory does not blur a focus, so a ray that is back on the axis has an infinite amplitude.
+# A blur of this many radians of phase keeps it finite.
+_BLUR_RADIANS = 1e-3
+# The number of rays in one call from the host.
+_BLOCK_SIZE = 1024
 
 
 class RayEnds(NamedTuple):
     """Rays at some point of their way.
 
     Attributes:
-        direction: That in which each took off.
-        normal: In 3D, the first of the normals along which the `spread` is taken.
+        direction: The direction in which each ray took off.
+        position: Where it is now.
+        heading: Its direction there.
+        normal: In 3D, the first of the normals along which the `spread` is taken. It has no rows
+            in 2D.
         spread: ∂q/∂θ across the ray.
+        speed: The speed at its position.
+        time: Its travel time.
         gain: The product of its reflection coefficients.
         loss: ∫attenuation dt, if the attenuation is not uniform.
-        bounces: Off each boundary.
+        bounces: Its number of bounces off each boundary.
+        caustics: The number of caustics that it has passed.
     """
 
     direction: Float[AnyArray, "n rays"]
@@ -44,7 +57,7 @@ class RayEnds(NamedTuple):
 
     @classmethod
     def of(cls, rays: Marchers, direction: np.ndarray) -> "RayEnds":
-        """In double precision, whatever the rays had."""
+        """Return the ends of rays that took off in this `direction`, in double precision."""
         motion = rays.motion
         ends = cls(
             direction=direction,
@@ -59,19 +72,41 @@ class RayEnds(NamedTuple):
             bounces=np.array(rays.bounces, int).reshape(len(rays.bounces), *rays.time.shape),
             caustics=rays.caustics,
         )
-        return cls(*(a.astype(np.result_type(a, int), copy=False) for a in ends))
+        # Promotion with a 64-bit integer widens integers, reals and complex numbers alike.
+        return cls(*(array.astype(np.result_type(array, int), copy=False) for array in ends))
 
 
-@stage("Compiling the amplitudes", COLD, block=1024)
+@stage("Compiling the amplitudes", COLD, block=_BLOCK_SIZE)
 def ray_amplitudes(
     geometry: Geometry, medium: Medium, source: Sources, omega: Array, ends: RayEnds
 ) -> tuple[Complex[AnyArray, " rays"], Float[AnyArray, " rays"]]:
-    """strength·a·√(c/|det ξ|)·exp(−ω·loss − iπ·caustics/2), times each R. Also ω·loss."""
+    """Return each ray's complex amplitude, and its attenuation ω·loss in nepers.
+
+    With the geometry's `ray_amplitude` a, the spread ξ and the reflection coefficients R, that is
+
+        strength·a·√(c/|det ξ|)·exp(−ω·loss − iπ·caustics/2)·ΠR.
+
+    Args:
+        geometry: How the source's wave spreads.
+        medium: The medium, of which only the attenuation is read.
+        source: The one source of all the rays.
+        omega: The angular frequency.
+        ends: The rays at their receivers.
+    """
     loss = ends.loss
     if medium.has_uniform_loss:
         loss = medium.losses(ends.position, jnp.zeros(1))[0] * ends.time
-    # A vertical ray's tube is as wide in bearing as it is in range.
-    ray = ends.direction[0], ends.position[0], abs(ends.spread[0, 0]), _BLUR * source.speed / omega
-    a = geometry.ray_amplitude(source.speed, *ray) * source.strength
-    a *= omega**geometry.frequency_power * jnp.sqrt(ends.speed / abs(determinant(ends.spread)))
-    return a * jnp.exp(-omega * loss - 0.5j * np.pi * ends.caustics) * ends.gain, omega * loss
+    amplitude = geometry.ray_amplitude(
+        source.speed,
+        cosine=ends.direction[0],
+        ranges=ends.position[0],
+        # A vertical ray's tube is as wide in bearing as it is in range.
+        spread=abs(ends.spread[0, 0]),
+        blur=_BLUR_RADIANS * source.speed / omega,
+    )
+    amplitude = amplitude * source.strength
+    frequency_factor = omega**geometry.frequency_power
+    spreading = jnp.sqrt(ends.speed / abs(determinant(ends.spread)))
+    amplitude *= frequency_factor * spreading
+    exponent = -omega * loss - 0.5j * np.pi * ends.caustics
+    return amplitude * jnp.exp(exponent) * ends.gain, omega * loss

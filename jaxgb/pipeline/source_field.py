@@ -1,4 +1,9 @@
-"""The sources' field on tiles, at a few frequencies."""
+"""Sum the sources' field on tiles, at a few frequencies.
+
+A tile is a small group of points that sums only the Gaussians near it. For each source, the plan
+`SourceField` has `source_beams` form the Gaussians once, and sums them on the tiles at each
+frequency. It adds up the sources, and its readout then makes u or Q of the tiles.
+"""
 
 import functools
 import math
@@ -39,16 +44,22 @@ from .tile_sum import (
 )
 from .water_mask import water_fraction
 
-# A tile's copy of each Gaussian that it has chosen.
-_BYTES_PER_CHOICE = 200
+# The memory for a tile's copy of each Gaussian that it has chosen.
+_BYTES_PER_CHOSEN_GAUSSIAN = 200
 
 
 class SourceField(StagedPlan):
-    """Each source's rays are traced once, and its Gaussians are summed at each frequency.
+    """The plan for the field of point sources, or for its integrals under windows.
 
     Attributes:
-        basis: That of `loss_nodes`.
-        max_span: The range of each component of the slowness that the windows' nodes resolve.
+        problem: The medium and the sources.
+        beams: How each source's Gaussians are formed.
+        omegas: The angular frequencies.
+        basis: The weights that interpolate the attenuation to them, from `loss_nodes`.
+        readout: The tiles, and what makes the result of them.
+        max_span: The range of each component of the slowness that the windows' nodes resolve. It is
+            None if there are no windows.
+        sizes: The static sizes of the sum.
     """
 
     problem: ProblemSnapshot
@@ -60,99 +71,130 @@ class SourceField(StagedPlan):
     sizes: kernel.Blocks = eqx.field(static=True)
 
     def evaluate(self, y: Any, engine: Engine) -> Result:
-        scene, readout = engine.run(scene_at, self.problem, y), self.readout
+        scene = engine.run(scene_at, self.problem, y)
+        readout = self.readout
         if isinstance(engine, HostEngine):
             readout = engine.once("readout", self._shared_readout)
-        zero = jax.ShapeDtypeStruct((len(self.omegas), *readout.tiles.shape), complex_dtype())
-        of_source = functools.partial(self._of_source, engine, scene, readout.tiles)
-        sums, (failures, extremes) = engine.add_up(of_source, self.beams.lattice.layouts, zero)
 
-        def read_out(sums: Any) -> Any:
-            shared = scene.medium, self.beams.coherent
-            parts = engine.map(_read_out, shared, (readout.per_tile(), sums))
-            return jax.tree.map(readout.join, parts)
+        sum_source = functools.partial(self._sum_source, engine, scene, readout.tiles)
+        sums_shape = jax.ShapeDtypeStruct((len(self.omegas), *readout.tiles.shape), complex_dtype())
+        sums, by_source = engine.add_up(sum_source, self.beams.lattice.layouts, sums_shape)
+        failures, slowness_extremes = by_source
 
         failure = scene.failure | any_failure(failures)
         if self.max_span is not None:
-            failure |= Failure.BANDWIDTH.unless(extremes.max(0).sum(0) <= self.max_span)
+            slowness_span = slowness_extremes.max(0).sum(0)
+            failure |= Failure.BANDWIDTH.unless(slowness_span <= self.max_span)
+
+        def read_out(sums_at_frequency: Any) -> Any:
+            shared = (scene.medium, self.beams.coherent)
+            parts = engine.map(_read_out, shared, (readout.per_tile(), sums_at_frequency))
+            return jax.tree.map(readout.join, parts)
+
         return engine.each(read_out, sums), failure
 
     def _shared_readout(self) -> Readout:
-        """With tiles of a shape that other jobs have too."""
+        """Return the readout with its tiles padded to a shape whose program other jobs share."""
         shape = self.readout.tiles.shape
-        return self.readout.padded(shape[0], rounded_shape(shape, self.sizes.separable)[1])
+        _, tile_shape = rounded_shape(shape, self.sizes.separable)
+        return self.readout.padded(shape[0], tile_shape)
 
-    def _of_source(self, engine: Engine, scene: Scene, tiles: Tiles, layout: Layout) -> tuple:
-        """Its sum at each frequency; its failures, and the extremes of ± its slowness."""
+    def _sum_source(
+        self, engine: Engine, scene: Scene, tiles: Tiles, layout: Layout
+    ) -> tuple[Any, tuple[Int[AnyArray, ""], Float[AnyArray, "2 n"]]]:
+        """Return one source's sums at each frequency, and its failures and `_slowness_extremes`."""
         beams, failure = self.beams.form(engine, scene, layout)
-        model, cutoff, xp = (
-            self.beams.lattice.model,
-            self.beams.lattice.cutoff,
-            namespace(layout.step),
-        )
+        xp = namespace(layout.step)
+        model = self.beams.lattice.model
+        cutoff = self.beams.lattice.cutoff
+        coherent = self.beams.coherent
 
-        def at_frequency(item: tuple[AnyArray, AnyArray]) -> tuple[Any, AnyArray]:
+        def sum_at_frequency(item: tuple[AnyArray, AnyArray]) -> tuple[Any, AnyArray]:
             omega, basis = item
             gaussians = self.beams.at_frequency(engine, scene.medium, beams, omega)
-            factor = model.frequency_factor(omega, coherent=self.beams.coherent)
-            shared = self.beams.coherent, omega, basis, factor, cutoff
+            frequency_factor = model.frequency_factor(omega, coherent=coherent)
+            shared = (coherent, omega, basis, frequency_factor, cutoff)
             sums, counts = sum_in_groups(
                 engine, _sum, shared, gaussians, tiles, self.sizes, omega=omega, cutoff=cutoff
             )
-            x = tile_coordinates(tiles).reshape(len(tiles.offsets), -1)
+            position = tile_coordinates(tiles).reshape(len(tiles.offsets), -1)
+            point_count = position.shape[1]
             points = FieldPoints(
-                position=x,
-                omega=xp.broadcast_to(omega, x.shape[1:]),
-                basis=xp.broadcast_to(basis[:, None], (len(basis), x.shape[1])),
+                position=position,
+                omega=xp.broadcast_to(omega, (point_count,)),
+                basis=xp.broadcast_to(basis[:, None], (len(basis), point_count)),
             )
             sums = self.beams.correct_near_field(engine, scene.medium, beams, points, sums)
             return sums, Failure.CAPACITY.unless(counts <= self.sizes.capacity)
 
-        sums, failures = engine.each(at_frequency, (self.omegas, self.basis))
+        sums, failures = engine.each(sum_at_frequency, (self.omegas, self.basis))
         strength = beams.source.strength
-        if not self.beams.coherent:
+        if not coherent:
             strength = strength * jax.tree.map(xp.conj, strength)
-        slowness, is_used = (
-            jets.detached(beams.gaussians.slowness),
-            beams.gaussians.height[None] > 0,
-        )
-        extremes = xp.stack([xp.where(is_used, s * slowness, -np.inf).max(1) for s in (1, -1)])
+        extremes = _slowness_extremes(beams.gaussians, xp)
         return sums * strength, (failure | any_failure(failures), extremes)
 
     @property
     def cost(self) -> Cost:
-        sizes, shape = self.sizes, self.readout.tiles.shape
-        terms = sizes.tiles * sizes.beams * kernel.table_size(shape[1:], sizes.separable)
-        points = BYTES_PER_POINT * math.prod(shape) * (1 + len(self.omegas))
-        memory = self.beams.memory(len(self.problem.boundaries)) + BYTES_PER_TERM * terms + points
-        memory += _BYTES_PER_CHOICE * sizes.tiles * sizes.capacity
+        sizes = self.sizes
+        shape = self.readout.tiles.shape
+        beam_bytes = self.beams.memory(len(self.problem.boundaries))
+        term_count = sizes.tiles * sizes.beams * kernel.table_size(shape[1:], sizes.separable)
+        point_bytes = BYTES_PER_POINT * math.prod(shape) * (1 + len(self.omegas))
+        chosen_bytes = _BYTES_PER_CHOSEN_GAUSSIAN * sizes.tiles * sizes.capacity
+        memory = beam_bytes + BYTES_PER_TERM * term_count + point_bytes + chosen_bytes
         return Cost(in_precision(memory), self.beams.lattice.layouts.nodes.ray.size)
+
+
+def _slowness_extremes(gaussians: SourceGaussians, xp: Any) -> Float[AnyArray, "2 n"]:
+    """Return the maxima of p and of −p on each axis. Their sum is the range of the slowness p."""
+    slowness = jets.detached(gaussians.slowness)
+    is_used = gaussians.height[None] > 0
+    return xp.stack([xp.where(is_used, sign * slowness, -np.inf).max(1) for sign in (1, -1)])
 
 
 @stage("Compiling the sum", HOT)
 def _sum(
     coherent: bool,
-    omega: Array,
-    basis: Array,
-    factor: Array,
-    cutoff: Array,
+    omega: Float[Array, ""],
+    basis: Float[Array, " nodes"],
+    frequency_factor: Float[Array, ""],
+    cutoff: Float[Array, ""],
     sizes: kernel.Blocks,
     beams: SourceGaussians,
     tiles: Tiles,
     share: Share | None,
 ) -> tuple[Complex[Array, "tiles ..."], Int[Array, " tiles"]]:
+    """Return the sum on each tile at one frequency, and how many Gaussians reach each tile.
+
+    Args:
+        coherent: Whether the Gaussians add up to u/c, or else to the intensity.
+        omega: The angular frequency.
+        basis: The weights that interpolate the attenuation to it.
+        frequency_factor: The factor that all the Gaussians' weights share at this frequency.
+        cutoff: The log of the height below which a Gaussian is left out.
+        sizes: The static sizes of the sum.
+        beams: The Gaussians.
+        tiles: The points.
+        share: The tiles that this call from the host takes, or None for all of them.
+    """
+    # An intensity decays twice as fast as an amplitude.
     decay = omega * dot(basis[:, None], beams.loss) * (1 if coherent else 2)
-    weight = beams.weight * (factor * jnp.exp(-decay))
+    weight = beams.weight * (frequency_factor * jnp.exp(-decay))
     gaussians = beams.at_frequency(omega, weight, coherent=coherent)
-    # All tiles have one cut-off, and their bandwidth is checked by the slownesses.
-    summand = kernel.summand(gaussians, cutoff[None], jnp.zeros((1, 2, len(tiles.offsets), 1)))
-    readout = Values(tiles, jnp.zeros(len(tiles.center), np.int32), (), ())
-    return sum_on_tiles(summand, readout, sizes, share)[:2]
+    # All the tiles are one region, with one cut-off. The plan checks their bandwidth by the
+    # slownesses, so the kernel's own spans of wavenumbers are zero.
+    cutoffs = cutoff[None]
+    no_spans = jnp.zeros((1, 2, len(tiles.offsets), 1))
+    summand = kernel.summand(gaussians, cutoffs, no_spans)
+    readout = Values(tiles, regions=jnp.zeros(len(tiles.center), np.int32), panels=(), shape=())
+    summed = sum_on_tiles(summand, readout, sizes, share)
+    return summed.field, summed.counts
 
 
 @stage("Compiling the sum", block=GROUP_TILES, axis=0)
 def _read_out(medium: Medium, coherent: bool, items: tuple[Readout, Array]) -> Array:
-    """Each tile's part of the result, from the sums, which are u/c or else the intensity."""
+    """Return each tile's part of the result, from its sums, which are u/c or else the intensity."""
     readout, sums = items
     speed = medium.speeds_or_zero(jnp.asarray(tile_coordinates(readout.tiles))) if coherent else 1
     parts = readout.on_tiles(sums * speed, water_fraction(medium, readout))
