@@ -1,9 +1,14 @@
-"""One plan as a JAX function of y, by the quickest route that serves each call.
+"""One plan as a JAX function of y, by the quickest route that supports each call.
+
+A *plan* is a function of y with every array size fixed. Most plans are made of *stages*, which the
+host can compile and run one by one (see `runtime.engines`).
 
 | y is | Route |
 |---|---|
-| a value, or under an eager derivative in a few inputs | its stages, which other jobs share |
+| a value, or under an eager derivative in a few inputs | its stages, which other plans share |
 | traced by `jit` or `vmap`, or the plan has no stages | the whole plan, in one program |
+
+`Evaluation` chooses the route, and `Kernel` is the whole plan.
 """
 
 import collections
@@ -27,12 +32,14 @@ from ..runtime.progress import waiting
 from ..runtime.runner import ChunkRunner, PointRunner, Runner
 
 # Up to this many inputs, forward mode gives a gradient as fast as reverse mode, and compiles in a
-# third of the time. Stages are compiled for gradients and Hessians.
-_FEW_INPUTS, _MOST_ORDER = 6, 2
-# Hessians run on unoptimised code until they have taken as long as optimising it would.
+# third of the time.
+_MAX_FORWARD_INPUTS = 6
+# Stages are compiled for gradients and Hessians. Higher derivatives take the whole plan.
+_MAX_STAGED_ORDER = 2
+# Hessians run on unoptimised code for this many seconds, about as long as optimising it would take.
 _HASTY_SECONDS = 10
-# So many cheap points repay the compilation of a program that takes several at once.
-_LONG_BATCH = 4096
+# This many cheap points repay the compilation of a program that takes several at once.
+_MIN_LONG_BATCH = 4096
 
 
 class Kernel(eqx.Module):
@@ -50,6 +57,7 @@ class Kernel(eqx.Module):
 
 @eqx.filter_jit
 def _traced(kernel: Kernel, order: int, y: Array) -> tuple:
+    """Return the value with `order` derivatives, and the failure flags, from one program."""
     jet = jets.seed(y, order)
     value, failure = jets.with_jets(kernel)(jet)
     return jets.as_nested_pairs(value, jet), failure
@@ -71,59 +79,88 @@ def _whole(plan: Plan, y: Array) -> Result:
     return plan(y)
 
 
-class Evaluation:
-    """`fixed` says that the plan holds no tracer, as it does if the speed closes over one."""
+@jax.jit
+def _along(direction: Float[Array, " N"], slopes: Array) -> Array:
+    """Return the derivative along `direction`, from `slopes` with the inputs on the first axis."""
+    return jnp.tensordot(direction.astype(slopes.dtype), slopes, axes=1, precision="highest")
 
-    def __init__(self, plan: Plan, shape: tuple[int, ...], width: int, fixed: bool):
-        self.plan, self.kernel, self._width, self._fixed = plan, Kernel(plan, shape), width, fixed
-        self._staged, self._memory = fixed and plan.has_stages, plan.cost.memory
+
+class Evaluation:
+    """A plan with its compiled code. A call returns the value at y and the `Failure` flags.
+
+    Args:
+        plan: The plan.
+        shape: The shape of its value.
+        num_inputs: The length of y.
+        is_concrete: Whether the plan holds no tracer. It holds one if, say, the speed closes over
+            one, and then it cannot run on the host.
+    """
+
+    def __init__(self, plan: Plan, shape: tuple[int, ...], *, num_inputs: int, is_concrete: bool):
+        self.plan = plan
+        self.kernel = Kernel(plan, shape)
+        self._num_inputs = num_inputs
+        self._is_concrete = is_concrete
+        self._is_staged = is_concrete and plan.has_stages
+        self._memory = plan.cost.memory
+        # A `HostEngine`'s cache for each order of derivative, and for whether it is unoptimised.
         self._kept: dict[tuple[int, bool], dict] = collections.defaultdict(dict)
-        self._points_per_call = plan.points_per_call if self._staged else 0
+        self._points_per_call = plan.points_per_call if self._is_staged else 0
         self._hessian_seconds = 0.0
+        # The y, the value and the Jacobian of the last call to `linearise`.
         self._linearised: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     def __call__(self, y: Float[Array, " N"]) -> Result:
-        eager = isinstance(y, jax.core.Tracer) and concrete(y) is not None
-        if eager and self._staged and 0 < self._width <= _FEW_INPUTS:
-            return self._with_rule(0, y)
-        return self._derivatives(0, y)
+        is_eager_derivative = isinstance(y, jax.core.Tracer) and concrete(y) is not None
+        if is_eager_derivative and self._is_staged and 0 < self._num_inputs <= _MAX_FORWARD_INPUTS:
+            return self._derivatives_with_rule(y, order=0)
+        return self._derivatives(y, order=0)
 
     def linearise(self, y: Float[np.ndarray, " N"]) -> tuple[np.ndarray, np.ndarray]:
-        """The flat value and its Jacobian, for a plan that `has_jacobian`. NaN if it failed."""
+        """Return the flat value and its Jacobian, for a plan that `has_jacobian`.
+
+        Both are NaN if the plan failed.
+        """
         # A fit asks again for the point where its last stage ended.
         if self._linearised is None or (self._linearised[0] != y).any():
             work = functools.partial(self.plan.linearise, y.astype(real_dtype()))
-            *found, failure = HostEngine(work, self._kept[1, False], memory=self._memory).result()
-            value, jacobian = (
-                np.asarray(each, float) * (np.nan if failure else 1) for each in found
-            )
-            self._linearised = y.copy(), value, jacobian
+            engine = HostEngine(work, self._kept[1, False], memory=self._memory)
+            value, jacobian, failure = engine.result()
+            factor = np.nan if failure else 1
+            value = np.asarray(value, float) * factor
+            jacobian = np.asarray(jacobian, float) * factor
+            self._linearised = (y.copy(), value, jacobian)
         return self._linearised[1:]
 
     def runner(self, count: float) -> Runner:
-        """For about `count` points on each device."""
+        """Return the runner for a batch of about `count` points on each device."""
         memory = self._memory
         chunk = devices.chunk_size(memory, count)
-        lone_cpu = not devices.is_gpu() and jax.local_device_count() == 1
-        if not (self._fixed and lone_cpu) or (chunk > 1 and count >= _LONG_BATCH):
-            return ChunkRunner(self.kernel, self._width, chunk, free_threads(memory))
-        return PointRunner(self._at_points, self._output, memory, max(self._points_per_call, 1))
+        is_single_cpu = not devices.is_gpu() and jax.local_device_count() == 1
+        can_run_on_host = self._is_concrete and is_single_cpu
+        is_long_and_cheap = chunk > 1 and count >= _MIN_LONG_BATCH
+        if not can_run_on_host or is_long_and_cheap:
+            return ChunkRunner(self.kernel, self._num_inputs, chunk, threads=free_threads(memory))
+        group_size = max(self._points_per_call, 1)
+        return PointRunner(self._at_points, self._output, memory, group_size)
 
     @functools.cached_property
     def _output(self) -> jax.ShapeDtypeStruct:
-        y = np.zeros(self._width, real_dtype())
-        engine = self._points_engine(y[None]) if self._points_per_call else self._engine(y, 0)
+        """The shape and type of one value. Finding them starts to compile the stages."""
+        y = np.zeros(self._num_inputs, real_dtype())
+        engine = self._points_engine(y[None]) if self._points_per_call else self._engine(y, order=0)
         value, _ = engine.rehearse()
         return jax.ShapeDtypeStruct(self.kernel.shape, value.dtype)
 
     def _points_engine(self, ys: Float[np.ndarray, "count N"]) -> HostEngine:
+        """Return an engine for several values of y at once, if the plan has `points_per_call`."""
         work = functools.partial(self.plan.evaluate_points, ys)
         return HostEngine(work, self._kept[0, False], memory=self._memory)
 
     def _at_points(self, ys: Float[np.ndarray, "count N"]) -> tuple[np.ndarray, np.ndarray]:
         """Return the values at a `PointRunner`'s group of points, and their failures."""
         if not self._points_per_call:
-            value, failure = self._on_host(0, ys[0])
+            value, failure = self._on_host(ys[0], order=0)
             return np.asarray(value)[None], np.array([failure], np.int32)
         values, failures = self._points_engine(ys).result()
         if failures.any():
@@ -132,55 +169,66 @@ class Evaluation:
         return values.reshape(len(ys), *self.kernel.shape), failures
 
     def _engine(self, y: Any, order: int) -> HostEngine:
-        hasty = order == _MOST_ORDER and self._hessian_seconds < _HASTY_SECONDS
-        work = functools.partial(self.plan.evaluate if self._staged else self._in_one_stage, y)
-        memory = self._memory * (1 + self._width) ** order
-        return HostEngine(work, self._kept[order, hasty], memory=memory, hasty=hasty)
+        """Return an engine that evaluates the plan at y, which is a jet of this `order`."""
+        unoptimised = order == _MAX_STAGED_ORDER and self._hessian_seconds < _HASTY_SECONDS
+        evaluate = self.plan.evaluate if self._is_staged else self._in_one_stage
+        work = functools.partial(evaluate, y)
+        # Each order replaces every array by a value and a slope in each input.
+        memory = self._memory * (1 + self._num_inputs) ** order
+        cache = self._kept[order, unoptimised]
+        return HostEngine(work, cache, memory=memory, unoptimised=unoptimised)
 
     def _in_one_stage(self, y: Any, engine: HostEngine) -> Result:
+        """Evaluate a plan that has no stages, as if the whole of it were one."""
         fixed = engine.once("plan", lambda: Fixed(self.plan))
         whole = Stage(_whole, "Compiling", self.plan.options)
         return engine.run_all(whole, fixed, [(y,)], name="whole")[0]
 
-    def _on_host(self, order: int, y: Float[np.ndarray, " N"]) -> tuple:
+    def _on_host(self, y: Float[np.ndarray, " N"], order: int) -> tuple:
+        """Return what `_derivatives` does, in NumPy arrays, for a known y."""
         if order == 0 and self._points_per_call:
             values, failures = self._at_points(y[None])
             return values[0], failures[0]
-        engine = self._engine(jet := jets.seed(y, order), order)
+        jet = jets.seed(y, order)
+        engine = self._engine(jet, order)
         value, failure = engine.result()
-        self._hessian_seconds += engine.running_seconds * (order == _MOST_ORDER)
+        if order == _MAX_STAGED_ORDER:
+            self._hessian_seconds += engine.running_seconds
 
         value = jax.tree.map(lambda part: part.reshape(self.kernel.shape), value)
         values = jets.as_nested_pairs(value, jet)
-        return jax.tree.map(lambda part: part * np.nan, values) if failure else values, failure
+        if failure:
+            values = jax.tree.map(lambda part: part * np.nan, values)
+        return values, failure
 
-    def _derivatives(self, order: int, y: Float[Array, " N"]) -> tuple:
-        """The value with `order` derivatives, as `jets.as_nested_pairs`, and the failures."""
+    def _derivatives(self, y: Float[Array, " N"], order: int) -> tuple:
+        """Return the value with `order` derivatives, as `jets.as_nested_pairs`, and the flags."""
         if isinstance(y, jax.core.Tracer) and concrete(y) is None:
+            # Under `jit` or `vmap`, the plan becomes part of the caller's program.
             return _traced(self.kernel, order, y)
         with waiting("Evaluating"):
-            if isinstance(y, jax.core.Tracer) or not self._fixed:
+            if isinstance(y, jax.core.Tracer) or not self._is_concrete:
                 return jax.block_until_ready(_traced(self.kernel, order, y))
-            values, failure = self._on_host(order, np.asarray(y))
+            values, failure = self._on_host(np.asarray(y), order)
             with untraced():
                 return _to_device(values), failure
 
-    def _with_rule(self, order: int, y: Float[Array, " N"]) -> tuple:
-        """The same, whose derivative is a product with the next order, which is computed whole."""
-        function = jax.custom_jvp(functools.partial(self._derivatives, order))
+    def _derivatives_with_rule(self, y: Float[Array, " N"], order: int) -> tuple:
+        """Return what `_derivatives` does, with a derivative rule that stays on the host.
+
+        The rule computes the whole of the next order, and multiplies it by the tangent of y.
+        """
+        function = jax.custom_jvp(lambda y: self._derivatives(y, order))
 
         @function.defjvp
         def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
-            (y,), (direction,) = primals, tangents
-            if order == _MOST_ORDER:
+            if order == _MAX_STAGED_ORDER:
                 return jax.jvp(functools.partial(_traced, self.kernel, order), primals, tangents)
-            (values, slopes), failure = self._with_rule(order + 1, y)
-            change = jax.tree.map(lambda slope: _along(direction, slope), slopes)
-            return (values, failure), (change, np.zeros((), jax.dtypes.float0))
+            (y,) = primals
+            (direction,) = tangents
+            (values, slopes), failure = self._derivatives_with_rule(y, order + 1)
+            values_tangent = jax.tree.map(lambda slope: _along(direction, slope), slopes)
+            failure_tangent = np.zeros((), jax.dtypes.float0)
+            return (values, failure), (values_tangent, failure_tangent)
 
         return function(y)
-
-
-@jax.jit
-def _along(direction: Float[Array, " N"], slopes: Array) -> Array:
-    return jnp.tensordot(direction.astype(slopes.dtype), slopes, 1, precision="highest")

@@ -1,4 +1,10 @@
-"""Compiled programs that equal work shares, and the host threads that run them side by side."""
+"""Compiled programs that equal work shares, and the host threads that run them side by side.
+
+A `Program` is a function compiled for arguments of some shapes. Its `Fixed` arguments are flattened
+only once. Programs with the same function, static values and shapes share one `_Build`, which is
+traced in the calling thread and compiled in the background. `in_threads` shares calls among the
+host's cores.
+"""
 
 import contextlib
 import contextvars
@@ -19,102 +25,132 @@ from .checks import full_precision, real_dtype
 from .jaxprs import untraced
 from .progress import waiting
 
-# Programs that outlive the objects which use them. A study of initial data has about five, and one
-# of a sea twenty, of 2 to 50 MB each.
+# This many programs outlive the objects that use them. A study of initial data has about five, and
+# one of a sea twenty, of 2 to 50 MB each.
 KEPT_PROGRAMS = 64
-_kept: dict[tuple, "_Build"] = {}
-# A lock for each of those, so that two threads do not both trace it.
-_locks: dict[tuple, Any] = {}
-# Arrays of this many numbers are copied to the device once, and not at each call.
-_LARGE_SIZE = 2**13
+# Fixed arguments with an array of more numbers than this are copied to the device once, and not at
+# each call.
+_LARGE_ARRAY_SIZE = 2**13
+# The bytes that a call is assumed to need if the compiler gives no count.
+_DEFAULT_CALL_BYTES = 2**24
 
-# XLA's options for a CPU, by what a program is for. Its older code generator takes a third less
-# time, and its code is as quick except in long elementwise loops. Those gain from wide vectors.
-# Unoptimised code compiles in a third of the time again, and runs two to five times slower.
+# XLA's options for a CPU, by what a program is for.
 Options = tuple[tuple[str, Any], ...]
+# For long elementwise loops, which gain from wide vectors and from XLA's newer code generator.
 HOT: Options = (("xla_cpu_prefer_vector_width", 512),)
+# For most programs. The older code generator takes a third less time, and its code is as quick
+# except in those loops.
 WARM: Options = (*HOT, ("xla_cpu_use_fusion_emitters", False))
-# For a program of hundreds of short loops: it compiles in half the time again, and runs as fast.
+# For a program of hundreds of short loops. It compiles in half the time of `WARM`, and runs as
+# fast.
 MILD: Options = (*WARM, ("xla_backend_optimization_level", 1))
+# For a program that runs little. Unoptimised code compiles in a third of the time of `WARM`, and
+# runs two to five times slower.
 COLD: Options = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+
+# The kept builds by their keys, with the most recently used last.
+_kept: dict[tuple, "_Build"] = {}
+# A lock for each key, so that two threads do not both trace its program.
+_locks: dict[tuple, Any] = {}
+# Its attribute `busy` is true in a thread that is doing its part of some shared work.
+_worker = threading.local()
 
 
 class Fixed:
-    """Arguments that many calls have in common, flattened once. Leaves but arrays are static.
+    """Arguments that many calls have in common, flattened once.
 
     Args:
+        arguments: Any pytrees. Their leaves that are not arrays are static.
         reused: Whether the calls are so many that even small arrays should wait on the device.
+
+    Attributes:
+        arguments: The arguments as they were given.
+        arrays: Their leaves that are arrays.
+        signature: All that compiled code depends on: their structure, their static leaves with None
+            in place of each array, and the arrays' shapes and types.
     """
 
     def __init__(self, *arguments: Any, reused: bool = True):
         with untraced():
-            leaves, tree = jax.tree.flatten(arguments)
+            leaves, structure = jax.tree.flatten(arguments)
             arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-            if reused or any(array.size > _LARGE_SIZE for array in arrays):
+            if reused or any(array.size > _LARGE_ARRAY_SIZE for array in arrays):
                 arrays = jax.device_put(arrays)
-        static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        self.arguments, self.arrays = arguments, arrays
-        self.form = tree, static, _shapes(arrays)
+        static_leaves = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        self.arguments = arguments
+        self.arrays = arrays
+        self.signature = (structure, static_leaves, _shapes_and_dtypes(arrays))
 
 
-def _shapes(arrays: Sequence[Any]) -> tuple:
+def _shapes_and_dtypes(arrays: Sequence[Any]) -> tuple:
     return tuple((array.shape, jax.dtypes.canonicalize_dtype(array.dtype)) for array in arrays)
 
 
 class Program:
-    """`function(*fixed, *arguments)`, compiled on first use for arguments like the `examples`.
+    """`function(*fixed, *arguments)`, compiled on first use. It takes values, and never tracers.
 
-    The arrays of `fixed` are arguments of the compiled code too, so all calls that differ only in
-    those share it. It runs on values, under no transformation. An `owner` keeps the compiled code
-    for as long as it lives.
+    Args:
+        description: What a user is told while it compiles.
+        function: The function to compile.
+        fixed: Its leading arguments. Their arrays are arguments of the compiled code too, so all
+            programs that differ only in those share it.
+        examples: Its other arguments, or any with the same structure, shapes and types.
+        options: XLA's options for a CPU.
+        owner: A dictionary that keeps the compiled code for as long as it lives, even once the code
+            is no longer among the `KEPT_PROGRAMS`.
     """
 
     def __init__(
         self,
-        doing: str,
+        description: str,
         function: Callable,
         fixed: Fixed | tuple,
         examples: tuple,
         options: Options = (),
         owner: dict | None = None,
     ):
+        self._description = description
         self._fixed = fixed if isinstance(fixed, Fixed) else Fixed(*fixed)
-        leaves, tree = jax.tree.flatten(examples)
-        self._doing, self._owner = doing, {} if owner is None else owner
-        self._source = function, self._fixed.form, (tree, _shapes(leaves)), options
+        self._owner = {} if owner is None else owner
+        self._cached_build: _Build | None = None
+
+        leaves, structure = jax.tree.flatten(examples)
+        call_signature = (structure, _shapes_and_dtypes(leaves))
+        build_arguments = (function, self._fixed.signature, call_signature, options)
         # The code that is traced depends on these too.
-        settings = devices.is_gpu(), real_dtype(), jax.config.jax_default_device  # pyright: ignore
-        self._key = self._source, settings
-        self._found: _Build | None = None
+        settings = (devices.is_gpu(), real_dtype(), jax.config.jax_default_device)  # pyright: ignore
+        self._key = (build_arguments, settings)
 
     @property
     def is_started(self) -> bool:
-        """Whether it is compiled, or compiling."""
+        """Whether the program is compiled, or compiling."""
         return self._key in self._owner or self._key in _kept
 
     @property
     def _build(self) -> "_Build":
-        """Traced in this thread, under its settings, and then compiled in the background."""
-        if self._found is None:
-            self._found = self._owner.get(self._key) or _kept_build(self._key, self._doing)
-            self._owner[self._key] = self._found
-        return self._found
+        """The program's build. If there is none yet, it is traced here and starts to compile."""
+        if self._cached_build is None:
+            build = self._owner.get(self._key) or _get_or_start_build(self._key, self._description)
+            self._cached_build = build
+            self._owner[self._key] = build
+        return self._cached_build
 
     @property
     def _code(self) -> Any:
-        code = self._build.code
+        """The compiled code. This waits until it is ready."""
+        future = self._build.code
         try:
-            with contextlib.nullcontext() if code.done() else waiting(self._doing):
-                return code.result()
+            with contextlib.nullcontext() if future.done() else waiting(self._description):
+                return future.result()
         except Exception:
             # A failure, such as a lack of memory, must not outlast its cause.
             _kept.pop(self._key, None)
             self._owner.pop(self._key, None)
-            self._found = None
+            self._cached_build = None
             raise
 
     def ready(self) -> "Program":
-        """Compiled by now, so that threads can call it."""
+        """Wait until the program is compiled, so that threads can call it, and return it."""
         assert self._code is not None
         return self
 
@@ -126,14 +162,19 @@ class Program:
     @property
     def memory(self) -> float:
         """The compiler's count of the bytes that a call needs."""
-        return getattr(self._code.memory_analysis(), "temp_size_in_bytes", 2**24)
+        return getattr(self._code.memory_analysis(), "temp_size_in_bytes", _DEFAULT_CALL_BYTES)
 
     def __call__(self, *arguments: Any) -> Any:
-        """The results, as NumPy arrays."""
+        """Return the results of one call, as NumPy arrays."""
         return self.map([arguments])[0]
 
     def map(self, calls: Sequence[tuple], threads: int | None = None) -> list:
-        """The results of several calls: side by side in threads, or queued on a GPU."""
+        """Return the results of several calls, which run side by side or are queued on a GPU.
+
+        Args:
+            calls: The arguments of each call, without the fixed ones.
+            threads: How many threads share the calls on a CPU. By default, all that are free do.
+        """
         code = functools.partial(self._code, self._fixed.arrays)
 
         def run(arguments: tuple) -> list[np.ndarray]:
@@ -142,51 +183,74 @@ class Program:
         if devices.is_gpu():
             results = jax.device_get([code(jax.tree.leaves(arguments)) for arguments in calls])
         else:
-            results = in_threads(run, calls, threads or (free_threads() if calls[1:] else 1))
+            if not threads:
+                threads = free_threads() if len(calls) > 1 else 1
+            results = in_threads(run, calls, threads)
         return list(map(self._build.structure.unflatten, results))
 
 
 class _Build(NamedTuple):
+    """A traced program.
+
+    Attributes:
+        structure: The pytree structure of its results.
+        shapes: The shape and type of each of their leaves.
+        code: The compiled code, once it is ready. It maps the list of fixed arrays and the list of
+            the other arguments' leaves to the list of the results' leaves.
+    """
+
     structure: Any
     shapes: list[jax.ShapeDtypeStruct]
     code: Future
 
 
-def _kept_build(key: tuple, doing: str) -> _Build:
-    """The one that is kept, or else a new one. Either is then the last to be dropped."""
+def _get_or_start_build(key: tuple, description: str) -> _Build:
+    """Return the kept build for `key`, or else a new one. Either is then the last to be dropped."""
     with _locks.setdefault(key, threading.Lock()):
-        if (build := _kept.pop(key, None)) is None:
-            with waiting(doing):
-                build = _start(*key[0])
+        build = _kept.pop(key, None)
+        if build is None:
+            build_arguments, _ = key
+            with waiting(description):
+                build = _start_build(*build_arguments)
         _kept[key] = build
-    for oldest in list(_kept)[:-KEPT_PROGRAMS]:
-        _kept.pop(oldest, None)
-        _locks.pop(oldest, None)
+    for old_key in list(_kept)[:-KEPT_PROGRAMS]:
+        _kept.pop(old_key, None)
+        _locks.pop(old_key, None)
     return build
 
 
-def _start(function: Callable, fixed: tuple, given: tuple, options: Options) -> _Build:
-    (fixed_tree, static, fixed_shapes), (tree, shapes), structures = fixed, given, []
+def _start_build(
+    function: Callable, fixed_signature: tuple, call_signature: tuple, options: Options
+) -> _Build:
+    """Trace `function` in this thread, under its settings, and compile it in the background."""
+    fixed_structure, static_leaves, fixed_shapes = fixed_signature
+    call_structure, call_shapes = call_signature
+    # Tracing leaves the structure of the results here.
+    result_structures = []
 
     def call(arrays: list, arguments: list) -> list:
-        rest = iter(arrays)
-        leaves = [next(rest) if leaf is None else leaf for leaf in static]
-        results = function(*fixed_tree.unflatten(leaves), *tree.unflatten(arguments))
-        results, structure = jax.tree.flatten(results)
-        structures.append(structure)
-        return results
+        remaining_arrays = iter(arrays)
+        fixed_leaves = [next(remaining_arrays) if leaf is None else leaf for leaf in static_leaves]
+        fixed = fixed_structure.unflatten(fixed_leaves)
+        results = function(*fixed, *call_structure.unflatten(arguments))
+        result_leaves, result_structure = jax.tree.flatten(results)
+        result_structures.append(result_structure)
+        return result_leaves
 
+    # JAX's logs and profiles then name the function.
     call.__name__ = function.__name__
     with untraced(), full_precision():
-        examples = ([jax.ShapeDtypeStruct(*a) for a in each] for each in (fixed_shapes, shapes))
-        lowered = jax.jit(call).lower(*examples)
-    output = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in lowered.out_info]
+        fixed_examples = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in fixed_shapes]
+        call_examples = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in call_shapes]
+        lowered = jax.jit(call).lower(fixed_examples, call_examples)
+    result_shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in lowered.out_info]
     options = options if jax.default_backend() == "cpu" else ()
-    code = _submit(functools.partial(_compile, lowered, options), "compile")
-    return _Build(structures[0], output, code)
+    code = _submit(functools.partial(_compile, lowered, options), pool_name="compile")
+    return _Build(result_structures[0], result_shapes, code)
 
 
 def _compile(lowered: Any, options: Options) -> Any:
+    """Compile with as many of the leading `options` as XLA accepts."""
     # XLA's options come and go, and it refuses at once one that it does not know.
     for count in range(len(options), 0, -1):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -194,33 +258,36 @@ def _compile(lowered: Any, options: Options) -> Any:
     return lowered.compile()
 
 
-_worker = threading.local()
-
-
 @functools.cache
-def _pool(job: str, process: int) -> ThreadPoolExecutor:
-    """One for each process, since a fork keeps no threads."""
+def _pool(name: str, process_id: int) -> ThreadPoolExecutor:
+    """Return the pool of this name. Each process has its own, since a fork keeps no threads."""
     return ThreadPoolExecutor(
-        os.cpu_count(), f"jaxgb-{job}", lambda: setattr(_worker, "busy", True)
+        max_workers=os.cpu_count(),
+        thread_name_prefix=f"jaxgb-{name}",
+        initializer=lambda: setattr(_worker, "busy", True),
     )
 
 
-def _submit(work: Callable[[], Any], job: str) -> Future:
-    """Run `work` in another thread, in this one's context and precision."""
-    enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
-    double = real_dtype() == np.float64
-
-    errors: Any = np.geterr()
+def _submit(work: Callable[[], Any], pool_name: str) -> Future:
+    """Run `work` in another thread, with this one's context, precision and NumPy error handling."""
+    # Older versions of JAX have `enable_x64` only in `jax.experimental`.
+    module = jax if hasattr(jax, "enable_x64") else jax.experimental
+    enable_x64 = vars(module)["enable_x64"]
+    is_double = real_dtype() == np.float64
+    error_handling: Any = np.geterr()
 
     def run() -> Any:
-        with enable_x64(double), np.errstate(**errors):
+        with enable_x64(is_double), np.errstate(**error_handling):
             return work()
 
-    return _pool(job, os.getpid()).submit(contextvars.copy_context().run, run)
+    return _pool(pool_name, os.getpid()).submit(contextvars.copy_context().run, run)
 
 
 def free_threads(memory: float = 0) -> int:
-    """How many threads this one may hand work to. Work that was handed out is not split again."""
+    """Return how many threads this one may share work among, if each needs `memory` bytes.
+
+    Work that has been shared out already is not split again.
+    """
     return 1 if getattr(_worker, "busy", False) else devices.thread_count(memory)
 
 
@@ -245,7 +312,7 @@ def in_threads(work: Callable[[Any], Any], items: Sequence, threads: int) -> lis
                 errors[index] = error
                 stop.set()
 
-    futures = [_submit(take_items, "run") for _ in range(threads - 1)]
+    futures = [_submit(take_items, pool_name="run") for _ in range(threads - 1)]
     was_busy = getattr(_worker, "busy", False)
     _worker.busy = True
     try:
