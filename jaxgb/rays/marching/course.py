@@ -1,4 +1,9 @@
-"""What marching rays have in common, what each of them carries, and how it starts."""
+"""What marching rays have in common, what each of them carries, and how they start.
+
+A `Course` is all that the rays share: their equations, their `Gates` and their `Bounds`. `Marchers`
+is the state of each ray, of which the `Motion` is the part that is integrated. `depart` makes the
+first state from a `Departure`.
+"""
 
 import enum
 from typing import Any, NamedTuple
@@ -19,14 +24,15 @@ PerRay = Float[AnyArray, " rays"]
 Counts = Int[AnyArray, " rays"]
 
 # The gates are padded to a multiple of this, so that most sets of receivers share compiled code.
-_GATES_UNIT = 4096
+_GATE_PADDING_UNIT = 4096
 
 
 class Gates(NamedTuple):
     """Surfaces at which rays pause: vertical lines, or spheres round the rays' origin.
 
     Attributes:
-        edges: Their ascending `coordinate`s, padded with infinity.
+        edges: Their ascending `coordinate`s, padded with at least one infinity.
+        are_spheres: Whether they are spheres.
     """
 
     edges: Float[AnyArray, " gates"]
@@ -34,12 +40,16 @@ class Gates(NamedTuple):
 
     @classmethod
     def at(cls, coordinates: Any = (), *, are_spheres: bool = False) -> "Gates":
-        padding = np.full(_GATES_UNIT - len(coordinates) % _GATES_UNIT, np.inf)
+        """Return gates at these ascending ranges or squared radii. By default there are none."""
+        padding = np.full(_GATE_PADDING_UNIT - len(coordinates) % _GATE_PADDING_UNIT, np.inf)
         return cls(as_leaf(np.r_[coordinates, padding]), np.array(are_spheres))
 
     def coordinate(self, origin: AnyArray, x: AnyArray) -> AnyArray:
-        """The range, or the squared distance from the origin, which is smooth there too."""
-        squared_distance = total((a - b) ** 2 for a, b in zip(x, origin, strict=True))
+        """Return the range of x, or for spheres its squared distance from the `origin`.
+
+        Unlike the distance, its square is smooth at the origin.
+        """
+        squared_distance = total((end - start) ** 2 for end, start in zip(x, origin, strict=True))
         return namespace(squared_distance).where(self.are_spheres, squared_distance, x[0])
 
 
@@ -48,11 +58,14 @@ class Bounds(NamedTuple):
 
     Attributes:
         size: The length against which an error in position counts.
-        step_error: The most for one step, in radians and in `size`s.
-        max_step, max_rise: The longest step, and the most that it may rise or fall.
-        box: Stop a ray that leaves it.
-        escape_ranges, escape_sines: Stop a ray that heads out past either of these ranges, if the
-            sine of its angle to the horizontal is under that side's. Nothing could turn it back.
+        step_error: The maximum error of one step, in radians and as a fraction of `size`.
+        max_step: The maximum length of a step.
+        max_rise: The maximum distance by which a step may rise or fall.
+        box: Stop a ray that leaves this box.
+        escape_ranges: Stop a ray that heads out past either of these ranges, if it is so near the
+            horizontal that nothing could turn it back.
+        escape_sines: For each of those sides, the sine of the angle to the horizontal below which
+            that is so.
         max_length: Stop a ray that has gone this far.
         min_amplitude: Stop a ray once the product of its reflection coefficients falls below this.
     """
@@ -69,19 +82,24 @@ class Bounds(NamedTuple):
 
 
 class Course(NamedTuple):
+    """All that the rays of one march share."""
+
     equations: Equations
     gates: Gates
     bounds: Bounds
 
 
 class Status(enum.IntEnum):
+    """What a ray is doing. The order matters: a ray has ended if its status is past `AT_GATE`."""
+
     MOVING = 0
     # It waits to be reflected.
     ON_BOUNDARY = 1
+    # It waits to be read, and moves on at the start of the next leg.
     AT_GATE = 2
-    # Its time is up.
+    # It has reached its end time.
     ARRIVED = 3
-    # It has met one of the `Bounds`, or is trapped on a row or a boundary.
+    # It has met one of the `Bounds`, has stalled, or is trapped on a row or a boundary.
     STOPPED = 4
     # No step is short enough, as where the speed is NaN.
     LOST = 5
@@ -90,9 +108,14 @@ class Status(enum.IntEnum):
 class Motion(NamedTuple):
     """The parts of a ray's state, as `Equations.rate` takes them. Each is a list of rows.
 
+    The spread and the tilt make the ray's *frame*. They are empty if the equations have none.
+
     Attributes:
+        position: The position q.
+        heading: The unit vector e along the ray.
         normal: In 3D, one of the two normals to the heading.
-        spread, tilt: ∂q/∂θ and ∂p/∂θ across the ray, for the take-off angles θ, if it has a frame.
+        spread: ξ = ∂q/∂θ across the ray, for the take-off angles θ.
+        tilt: η = ∂p/∂θ across the ray, for the slowness p.
         loss: ∫attenuation dt at each of the `loss_frequencies`, if there are any.
     """
 
@@ -104,30 +127,36 @@ class Motion(NamedTuple):
     loss: Parts
 
     def rate(self, equations: Equations) -> "Motion":
+        """Return the derivative of every part in time."""
         parts, structure = jax.tree.flatten(self)
         return structure.unflatten(equations.rate(parts))
 
     @property
     def normals(self) -> list[Parts]:
+        """The n − 1 unit normals to the heading."""
         return matrices.normals(self.heading, self.normal)
 
 
 def joined(rows: Parts) -> Float[AnyArray, "rows rays"]:
-    """A vector of a `Motion` as one array."""
+    """Return a vector of a `Motion`, such as its position, as one array."""
     return namespace(rows[0]).concatenate(rows)
 
 
 def matrix_of(rows: Parts) -> Float[AnyArray, "across across rays"]:
+    """Return the spread or the tilt of a `Motion` as one array."""
     return namespace(rows[0]).stack(rows)
 
 
 class Tally(NamedTuple):
-    """Counts of a ray's attempts at a step.
+    """Counts that measure a ray's work, and tell whether it is trapped.
 
     Attributes:
-        last_exit: The side at which it last left a cell: a boundary's index, or more for a row.
-        returns: How often it has left by that same side again.
-        idle: How many attempts in a row have not moved it on.
+        attempts: How many steps it has attempted.
+        rejections: How many of those were rejected.
+        last_exit: The side at which it last left a cell: a boundary's index, or a larger number
+            for a row of a table. It is −1 at first.
+        returns: How often it has left a cell by the same side as the time before.
+        idle: How many consecutive attempts have not moved it on.
     """
 
     attempts: Counts
@@ -138,17 +167,25 @@ class Tally(NamedTuple):
 
 
 class Marchers(NamedTuple):
-    """Rays between two attempts at a step.
+    """The state of each ray between two attempts at a step.
 
     Attributes:
-        origin, first_speed: Where each started, and the speed there.
-        speed: That where it is now.
-        step: The longest duration of the next attempt.
-        gain: The product of the reflection coefficients.
-        bounces: Off each boundary.
-        rows: The piece of each of the `table_axes`.
+        motion: The part that is integrated.
+        origin: Where the ray started.
+        first_speed: The wave speed there.
+        speed: The wave speed where it is now.
+        time: How long it has travelled.
+        end_time: The time at which it stops.
+        length: How far it has travelled.
+        step: The maximum duration of its next attempt.
+        gain: The product of its reflection coefficients.
+        bounces: For each boundary, how often the ray has bounced off it.
+        caustics: How many caustics it has passed.
+        rows: For each of the `table_axes`, the index of the polynomial piece that it is in.
         gates_behind: How many gates have a lower coordinate than the ray.
-        gate: The index of the last that it crossed.
+        gate: The index of the last gate that it crossed.
+        status: Its `Status`.
+        tally: The counts of its attempts.
     """
 
     motion: Motion
@@ -170,11 +207,15 @@ class Marchers(NamedTuple):
 
     @property
     def is_running(self) -> Bool[AnyArray, " rays"]:
+        """Whether each ray is moving, or has only paused at a boundary or a gate."""
         return self.status <= Status.AT_GATE
 
 
 class Departure(NamedTuple):
-    """A ray whose `end_time` is not positive never moves."""
+    """Where rays start, their unit directions, and when they stop.
+
+    A ray whose `end_time` is not positive never moves.
+    """
 
     origin: Float[AnyArray, "n rays"]
     direction: Float[AnyArray, "n rays"]
@@ -182,24 +223,15 @@ class Departure(NamedTuple):
 
 
 def depart(course: Course, departure: Departure) -> Marchers:
-    (origin, direction, end_time), equations = departure, course.equations
-    speed = equations.medium.speeds(origin)
-    zero, none = jnp.zeros_like(speed), jnp.zeros(speed.shape, np.int32)
-
-    def rows_of(vector: Array) -> Parts:
-        return [row[None] for row in vector]
-
-    units = np.eye(equations.dim - 1)[: None if equations.has_frame else 0, :, None]
-    frequencies = equations.loss_frequencies
-    motion = Motion(
-        position=rows_of(origin),
-        heading=rows_of(direction),
-        normal=rows_of(matrices.any_normal(direction)),
-        spread=[jnp.zeros((len(unit), len(speed))) for unit in units],
-        tilt=[unit / speed[None] for unit in units],
-        loss=[] if frequencies is None else [jnp.zeros((len(frequencies), len(speed)))],
-    )
-    gate_coordinate = jax.lax.stop_gradient(course.gates.coordinate(origin, origin))
+    """Return the rays at time zero."""
+    origin, _, end_time = departure
+    medium = course.equations.medium
+    gates = course.gates
+    speed = medium.speeds(origin)
+    zero = jnp.zeros_like(speed)
+    int_zero = jnp.zeros(speed.shape, np.int32)
+    motion = _initial_motion(course.equations, departure, speed)
+    gate_coordinate = jax.lax.stop_gradient(gates.coordinate(origin, origin))
     return Marchers(
         motion=motion,
         origin=jax.lax.stop_gradient(motion.position),
@@ -210,13 +242,35 @@ def depart(course: Course, departure: Departure) -> Marchers:
         length=zero,
         step=jax.lax.stop_gradient(course.bounds.max_step / speed),
         gain=jnp.ones(speed.shape, complex),
-        bounces=[none] * len(equations.medium.boundaries),
-        caustics=none,
-        rows=[[row_at(*axis) for axis in axes] for axes in table_axes(equations.medium, origin)],
-        gates_behind=jnp.searchsorted(course.gates.edges, gate_coordinate, "right").astype(
-            np.int32
+        bounces=[int_zero] * len(medium.boundaries),
+        caustics=int_zero,
+        rows=[[row_at(*axis) for axis in axes] for axes in table_axes(medium, origin)],
+        gates_behind=jnp.searchsorted(gates.edges, gate_coordinate, side="right").astype(np.int32),
+        gate=int_zero,
+        status=jnp.where(end_time > 0, int_zero + Status.MOVING, int_zero + Status.ARRIVED),
+        tally=Tally(
+            attempts=int_zero,
+            rejections=int_zero,
+            last_exit=int_zero - 1,
+            returns=int_zero,
+            idle=int_zero,
         ),
-        gate=none,
-        status=jnp.where(end_time > 0, none + Status.MOVING, none + Status.ARRIVED),
-        tally=Tally(attempts=none, rejections=none, last_exit=none - 1, returns=none, idle=none),
+    )
+
+
+def _initial_motion(equations: Equations, departure: Departure, speed: PerRay) -> Motion:
+    """Return the motion of rays that leave a point, where ξ = 0 and η = I/c."""
+
+    def rows_of(vector: Array) -> Parts:
+        return [row[None] for row in vector]
+
+    identity_rows = np.eye(equations.dim - 1)[:, :, None] if equations.has_frame else []
+    frequencies = equations.loss_frequencies
+    return Motion(
+        position=rows_of(departure.origin),
+        heading=rows_of(departure.direction),
+        normal=rows_of(matrices.any_normal(departure.direction)),
+        spread=[jnp.zeros((len(row), len(speed))) for row in identity_rows],
+        tilt=[row / speed[None] for row in identity_rows],
+        loss=[] if frequencies is None else [jnp.zeros((len(frequencies), len(speed)))],
     )

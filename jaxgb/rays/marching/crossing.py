@@ -1,4 +1,9 @@
-"""What happens to a ray on the side of its cell: it passes a row or a gate, or it bounces."""
+"""What happens to a ray on the side of its cell: it passes a row or a gate, or it bounces.
+
+`cross` runs in every step. It moves a ray into the next cell, and only marks one that has reached a
+boundary. `reflect`, which few steps need, bounces the marked rays later. The symbols are those of
+`course.Motion`.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -13,13 +18,11 @@ from ...scene.materials import Footprint
 from ...scene.pieces import in_pieces
 from ..reflection import LEAST_SINE
 from .course import Course, Marchers, Motion, PerRay, Status, joined
-from .exits import Band, coordinates
-
-Flags = Sequence[Bool[Array, " rays"]]
+from .exits import Band, band_coordinates
 
 
 def in_cells(course: Course, rows: list) -> Course:
-    """The course, with each ray held to these pieces of the tables."""
+    """Return the course with each ray held to these polynomial pieces of the tables."""
     medium = in_pieces(course.equations.medium, rows)
     return course._replace(equations=dataclasses.replace(course.equations, medium=medium))
 
@@ -27,34 +30,47 @@ def in_cells(course: Course, rows: list) -> Course:
 def cross(
     course: Course, rays: Marchers, bands: Sequence[Band], moves: Sequence[PerRay]
 ) -> Marchers:
-    """Take the rays over the sides that they are on: each band's `move` is +1, −1 or 0."""
-    old_rows = [row for group in rays.rows for row in group]
-    *row_moves, gate_move = (move.astype(np.int32) for move in moves[: len(old_rows) + 1])
-    remaining = iter(row_moves)
-    rows = [[row + next(remaining) for row in group] for group in rays.rows]
-    if rays.motion.spread and rows[0]:
-        local, q = in_cells(course, rays.rows), joined(rays.motion.position)
-        speed, gradient = local.equations.medium.with_gradient(q)
-        jump = in_cells(course, rows).equations.medium.with_gradient(q)[1] - gradient
-        passes = [move != 0 for move in moves[: len(rows[0])]]
-        rays = rays._replace(motion=_refracted(local, rays, bands, passes, speed, jump))
+    """Take the rays across the sides that they are on.
 
-    # Only a row or a boundary can trap a ray, so gates do not count.
+    Args:
+        course: What the rays share.
+        rays: The rays, still in their old cells.
+        bands: The bands of those cells: the tables' axes, the gates, and then the boundaries.
+        moves: For each band, +1 if a ray is on its high side, −1 on its low side, and otherwise 0.
+    """
+    old_rows = [row for group in rays.rows for row in group]
+    num_axes = len(old_rows)
+    row_moves = [move.astype(np.int32) for move in moves[:num_axes]]
+    gate_move = moves[num_axes].astype(np.int32)
+    boundary_moves = moves[num_axes + 1 :]
+
+    remaining_moves = iter(row_moves)
+    new_rows = [[row + next(remaining_moves) for row in group] for group in rays.rows]
+    # The first group of axes is the speed's. Only its rows bend a frame.
+    num_speed_axes = len(new_rows[0])
+    if rays.motion.spread and num_speed_axes:
+        motion = _refracted(course, rays, new_rows, bands=bands, speed_moves=moves[:num_speed_axes])
+        rays = rays._replace(motion=motion)
+
+    # Each side that a ray can leave by has its own number, for `Tally.last_exit`. Only a row or a
+    # boundary can trap a ray, so gates do not count.
     side = jnp.full_like(rays.status, -1)
     status = jnp.where(gate_move != 0, np.int32(Status.AT_GATE), rays.status)
-    for index, (old, move) in enumerate(zip(old_rows, row_moves, strict=True)):
-        edge = len(old_rows) * (old + (move > 0)) + index
-        side = jnp.where(move != 0, len(rays.bounces) + edge, side)
-    for index, move in enumerate(moves[len(old_rows) + 1 :]):
-        side = jnp.where(move != 0, index, side)
+    for axis, (old_row, move) in enumerate(zip(old_rows, row_moves, strict=True)):
+        # An edge has the same number from both sides: that of the higher of its two pieces.
+        higher_row = old_row + (move > 0)
+        edge_number = num_axes * higher_row + axis
+        side = jnp.where(move != 0, len(rays.bounces) + edge_number, side)
+    for boundary_index, move in enumerate(boundary_moves):
+        side = jnp.where(move != 0, boundary_index, side)
         status = jnp.where(move != 0, np.int32(Status.ON_BOUNDARY), status)
-    tally = rays.tally._replace(
-        last_exit=jnp.where(side >= 0, side, rays.tally.last_exit),
-        returns=rays.tally.returns + ((side >= 0) & (side == rays.tally.last_exit)),
-    )
+    last_exit = jnp.where(side >= 0, side, rays.tally.last_exit)
+    has_returned = (side >= 0) & (side == rays.tally.last_exit)
+    tally = rays.tally._replace(last_exit=last_exit, returns=rays.tally.returns + has_returned)
     return rays._replace(
-        rows=rows,
+        rows=new_rows,
         gates_behind=rays.gates_behind + gate_move,
+        # The gate on a cell's high side has the index `gates_behind`, and the low one is before it.
         gate=jnp.where(gate_move != 0, rays.gates_behind - (gate_move < 0), rays.gate),
         status=status,
         tally=tally,
@@ -62,33 +78,71 @@ def cross(
 
 
 def _refracted(
-    local: Course,
+    course: Course,
     rays: Marchers,
+    new_rows: list,
+    *,
     bands: Sequence[Band],
-    passes: Flags,
-    speed: PerRay,
-    jump: Float[Array, "n rays"],
+    speed_moves: Sequence[PerRay],
 ) -> Motion:
-    """A `jump` of ∇c across the row u = constant bends the wave front at once:
+    """Return the motion of rays that pass into `new_rows`, with their frames bent.
 
-    Δη_a = −(jump·n_a)·Σ_b (∇u·n_b)·ξ_b/(c·u').
+    A jump of ∇c across the row u = constant bends the wave front at once. With the normals n_a,
+
+        Δη_a = −(jump·n_a)·Σ_b (∇u·n_b)·ξ_b/(c·u').
     """
-    motion, normals = rays.motion, list(map(joined, rays.motion.normals))
-    _, along = jax.linearize(lambda q: coordinates(local, rays, q), joined(motion.position))
-    slopes = list(map(along, normals))
-    rate, across = jnp.ones_like(speed), [jnp.zeros_like(speed)] * len(normals)
-    for index, is_passed in enumerate(passes):
-        rate = jnp.where(is_passed, bands[index].rate, rate)
-        across = [
-            jnp.where(is_passed, new[index], old) for new, old in zip(slopes, across, strict=True)
+    motion = rays.motion
+    local_course = in_cells(course, rays.rows)
+    q = joined(motion.position)
+    speed, old_gradient = local_course.equations.medium.with_gradient(q)
+    _, new_gradient = in_cells(course, new_rows).equations.medium.with_gradient(q)
+    jump = new_gradient - old_gradient
+    are_crossed = [move != 0 for move in speed_moves]
+
+    normals = [joined(normal) for normal in motion.normals]
+    _, derivative_along = jax.linearize(
+        lambda q: band_coordinates(local_course, rays, q), joined(motion.position)
+    )
+    band_slopes = [derivative_along(normal) for normal in normals]
+    rate, slopes = _select_crossed_band(bands, band_slopes, are_crossed, like=speed)
+
+    # A ray that only touches the row is taken to cross it at a small angle, to keep Δη finite.
+    min_rate = LEAST_SINE**2 * speed * jax.lax.stop_gradient(total(map(abs, slopes)))
+    rate = jnp.where(abs(rate) > min_rate, rate, jnp.where(min_rate > 0, min_rate, 1))
+    # This is Σ_b (∇u·n_b)·ξ_b/(c·u'), which measures how much sooner a neighbouring ray crosses.
+    lead = total(slope[None] * xi for slope, xi in zip(slopes, motion.spread, strict=True))
+    lead /= (speed * rate)[None]
+    tilt = [
+        eta - dot(jump, normal)[None] * lead
+        for eta, normal in zip(motion.tilt, normals, strict=True)
+    ]
+    return motion._replace(tilt=tilt)
+
+
+def _select_crossed_band(
+    bands: Sequence[Band],
+    band_slopes: Sequence[Sequence[PerRay]],
+    are_crossed: Sequence[Bool[Array, " rays"]],
+    *,
+    like: Float[Array, " rays"],
+) -> tuple[PerRay, list[PerRay]]:
+    """Return u' and each ∇u·n_b of the band that a ray crosses, or 1 and zeros if it crosses none.
+
+    Args:
+        bands: The bands of the rays' cells.
+        band_slopes: For each normal n_b, ∇u·n_b of every band.
+        are_crossed: For each of the first bands, which rays cross it.
+        like: An array with the shape and type of the results.
+    """
+    rate = jnp.ones_like(like)
+    slopes = [jnp.zeros_like(like)] * len(band_slopes)
+    for index, is_crossed in enumerate(are_crossed):
+        rate = jnp.where(is_crossed, bands[index].rate, rate)
+        slopes = [
+            jnp.where(is_crossed, by_band[index], slope)
+            for by_band, slope in zip(band_slopes, slopes, strict=True)
         ]
-    # A ray that only touches the row is taken to cross it at the least sine.
-    least = LEAST_SINE**2 * speed * jax.lax.stop_gradient(total(map(abs, across)))
-    rate = jnp.where(abs(rate) > least, rate, jnp.where(least > 0, least, 1))
-    delay = total(slope[None] * xi for slope, xi in zip(across, motion.spread, strict=True))
-    delay /= (speed * rate)[None]
-    kicks = (dot(jump, normal)[None] * delay for normal in normals)
-    return motion._replace(tilt=[eta - kick for eta, kick in zip(motion.tilt, kicks, strict=True)])
+    return rate, slopes
 
 
 def reflect(course: Course, rays: Marchers) -> Marchers:
@@ -100,35 +154,47 @@ def reflect(course: Course, rays: Marchers) -> Marchers:
 
     The frame then changes sign, so that it stays along the normal to the left of the heading.
     """
-    motion, gain, medium = rays.motion, rays.gain, in_cells(course, rays.rows).equations.medium
-    q, e = joined(motion.position), joined(motion.heading)
+    motion = rays.motion
+    medium = in_cells(course, rays.rows).equations.medium
+    q = joined(motion.position)
+    e = joined(motion.heading)
     speed, gradient = medium.with_gradient(q)
-    waits = rays.status == Status.ON_BOUNDARY
-    hits = [waits & (rays.tally.last_exit == index) for index in range(len(rays.bounces))]
-    heading, focusing, flip = motion.heading, jnp.zeros_like(speed), jnp.ones_like(speed)
-    for boundary, hit in zip(medium.boundaries, hits, strict=True):
-        _, normal, bulge = boundary.mirror(q)
+    is_on_boundary = rays.status == Status.ON_BOUNDARY
+    hits = [is_on_boundary & (rays.tally.last_exit == index) for index in range(len(rays.bounces))]
+
+    # These start as they are for a ray that does not bounce. `focusing` is the factor of ξ above.
+    gain = rays.gain
+    heading = motion.heading
+    focusing = jnp.zeros_like(speed)
+    frame_sign = jnp.ones_like(speed)
+    for boundary, is_hit in zip(medium.boundaries, hits, strict=True):
+        _, normal, curvature = boundary.mirror(q)
         sine = dot(e, normal)
-        mirrored = [e[k] - 2 * sine * normal[k] for k in range(2)]
+        mirrored = [e[axis] - 2 * sine * normal[axis] for axis in range(2)]
         heading = [
-            jnp.where(hit, new, old[0])[None] for new, old in zip(mirrored, heading, strict=True)
+            jnp.where(is_hit, new, old[0])[None] for new, old in zip(mirrored, heading, strict=True)
         ]
-        sine = jnp.where(hit & (sine > LEAST_SINE), sine, jnp.where(hit, LEAST_SINE, 1))
-        curvature = bulge + (1 - sine**2) * dot(gradient, normal) / speed
-        focusing = jnp.where(hit, 2 * curvature / (speed * sine), focusing)
-        flip = jnp.where(hit, -1, flip)
-        coefficient = boundary.reflection(sine, speed, Footprint(q[0], jnp.zeros_like(speed)))
+
+        # The sine is a divisor, so a grazing ray gets the minimum, and a ray that is elsewhere 1.
+        sine = jnp.where(is_hit & (sine > LEAST_SINE), sine, jnp.where(is_hit, LEAST_SINE, 1))
+        relative_curvature = curvature + (1 - sine**2) * dot(gradient, normal) / speed
+        focusing = jnp.where(is_hit, 2 * relative_curvature / (speed * sine), focusing)
+        frame_sign = jnp.where(is_hit, -1, frame_sign)
+
+        footprint = Footprint(range=q[0], half_length=jnp.zeros_like(speed))
+        coefficient = boundary.reflection(sine, speed, footprint)
         if boundary.mirror_slope is not None:
             # A mirror that is not the tangent can send a ray on into its boundary.
-            is_swallowed = dot(jnp.stack(mirrored), boundary.plane(q).normal) > 0
-            coefficient = jnp.where(is_swallowed, 0, coefficient)
-        gain = jnp.where(hit, gain * coefficient, gain)
-    pairs = zip(motion.spread, motion.tilt, strict=True)
-    motion = motion._replace(
-        heading=heading,
-        spread=[flip[None] * xi for xi in motion.spread],
-        tilt=[flip[None] * (eta + focusing[None] * xi) for xi, eta in pairs],
-    )
-    bounces = [count + hit for count, hit in zip(rays.bounces, hits, strict=True)]
-    status = jnp.where(waits, np.int32(Status.MOVING), rays.status)
+            is_absorbed = dot(jnp.stack(mirrored), boundary.plane(q).normal) > 0
+            coefficient = jnp.where(is_absorbed, 0, coefficient)
+        gain = jnp.where(is_hit, gain * coefficient, gain)
+
+    spread = [frame_sign[None] * xi for xi in motion.spread]
+    tilt = [
+        frame_sign[None] * (eta + focusing[None] * xi)
+        for xi, eta in zip(motion.spread, motion.tilt, strict=True)
+    ]
+    motion = motion._replace(heading=heading, spread=spread, tilt=tilt)
+    bounces = [count + is_hit for count, is_hit in zip(rays.bounces, hits, strict=True)]
+    status = jnp.where(is_on_boundary, np.int32(Status.MOVING), rays.status)
     return rays._replace(motion=motion, gain=gain, bounces=bounces, status=status)
