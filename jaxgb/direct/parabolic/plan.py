@@ -1,4 +1,12 @@
-"""The parabolic equation's plan: the stages of each march, and the field that it gives."""
+"""The parabolic equation's plan: the stages of each march, and the field that it gives.
+
+A stage is a function that is compiled by itself. For one frequency and one source, they are:
+
+1. `_sea_at` puts the medium at y on the nodes.
+2. For each direction in range, `_along_way` reads the sea in every step, `source_load` starts the
+   field, `lay_turns` assigns the receivers to the steps, and `march` gives the envelope v there.
+3. `_field_on_tiles` multiplies v by its carrier, and blends in the near field.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -18,40 +26,52 @@ from ...runtime.programs import COLD, MILD
 from ...scene.medium import medium_at
 from ...scene.sources import positions
 from ..targets import DirectSolve
-from .column import Layer, assemble
+from .column import assemble
 from .limits import Limits, water_failures
 from .march import march
 from .near_field import with_near_field
 from .rational import Rational
 from .schedule import Schedule, lay_turns
 from .sea import DepthGrid, Sea, Transect
-from .starter import Pattern, Start, point_loads, source_load
+from .starter import Pattern, SourceSite, point_loads, source_load
 
-# Arrays of the size of one step's solutions, or of the points, that are alive at once.
+# About this many arrays of the size of one step's solutions, or of the points, are alive at once.
 _WORKING_ARRAYS = 10
+# The size of a complex number in double precision.
+_BYTES_PER_VALUE = 16
+# The Hankel function's expansion diverges at the source, so k₀r is kept above this. The near field
+# replaces the march that close.
+_MIN_HANKEL_PHASE = 1
 
 
 class Receivers(NamedTuple):
-    """Ascending ranges. They share one row of depths, or each has its own depth.
+    """The points at which a march is read.
 
     Attributes:
-        places: Those of the tiles' points, in the flat array of values at these.
-        near: The ranges at which the march may have no field.
+        ranges: Their ranges, in ascending order.
+        depths: One row of depths that all the ranges share, or one depth for each range.
+        point_indices: Where each point of the readout's tiles is, in the flat array of the values
+            at these ranges and depths.
+        near_indices: The indices of the ranges at which the near field may be needed.
     """
 
     ranges: Float[AnyArray, " ranges"]
     depths: Float[AnyArray, "#ranges depths"]
-    places: Int[AnyArray, "tiles ..."]
-    near: Int[AnyArray, " near"]
+    point_indices: Int[AnyArray, "tiles ..."]
+    near_indices: Int[AnyArray, " near"]
 
 
 class ParabolicPlan(DirectSolve):
-    """One march for each frequency, source and direction.
+    """A plan that makes one march for each frequency, source and direction.
 
     Attributes:
-        rationals: For each frequency, and each kind of step.
-        directions: +1, −1 or both: the ways in range in which there are receivers.
-        pattern: For each source and direction.
+        grid: The nodes in depth.
+        schedule: The steps in range, and the size of the loop that takes them.
+        rationals: The coefficients of each kind of step, at each frequency.
+        directions: +1, −1 or both: the directions in range in which there are receivers.
+        pattern: The series of each source's pattern, in each direction.
+        receivers: The points at which each march is read.
+        limits: The bounds on the sea within which these sizes are valid.
     """
 
     grid: DepthGrid
@@ -68,89 +88,140 @@ class ParabolicPlan(DirectSolve):
 
     def solve(self, y: Any, frequency: Any, source: Any, engine: Engine) -> Result:
         rationals = jax.tree.map(lambda table: table[frequency], self.rationals)
-        omega, ranges, depths = self.omegas[frequency], *self.receivers[:2]
-        sea, origin = engine.run(_sea_at, self.problem, y, self.grid, omega, source)
+        omega = self.omegas[frequency]
+        receivers = self.receivers
+        sea, source_position = engine.run(_sea_at, self.problem, y, self.grid, omega, source)
 
-        def one_way(item: tuple[Any, Any]) -> Result:
-            direction, series = item
-            way = origin, direction, self.schedule.edges
-            transect, start, sea_failure = engine.run(_along_way, sea, self.limits, *way)
-            load = engine.run(source_load, start, Pattern(series, self.pattern.margin))
-            turns, places, turn_failure = engine.run(
-                lay_turns, self.schedule, rationals, ranges, origin[0], direction
+        def march_in_direction(direction_and_series: tuple[Any, Any]) -> Result:
+            direction, series = direction_and_series
+            transect, site, sea_failure = engine.run(
+                _along_way, sea, self.limits, source_position, direction, self.schedule.edges
             )
-            values, water_failure = engine.run(march, sea, transect, load, turns, depths)
-            values = jax.tree.map(lambda v: v.reshape(-1, v.shape[-1])[places], values)
-            return values, sea_failure | turn_failure | water_failure
+            load = engine.run(source_load, site, Pattern(series, self.pattern.margin))
+            turns, slots, turn_failure = engine.run(
+                lay_turns, self.schedule, rationals, receivers.ranges, source_position[0], direction
+            )
+            by_turn, water_failure = engine.run(march, sea, transect, load, turns, receivers.depths)
+            # On the host the values may be a jet, which holds their derivatives too.
+            by_range = jax.tree.map(lambda v: v.reshape(-1, v.shape[-1])[slots], by_turn)
+            return by_range, sea_failure | turn_failure | water_failure
 
-        values, failures = engine.each(one_way, (self.directions, self.pattern.series[source]))
-        given = self.problem, sea, self.receivers, self.directions, source, origin
-        field, failure = engine.run(_field_on_tiles, *given, values)
-        return field, failure | any_failure(failures)
+        envelopes, march_failures = engine.each(
+            march_in_direction, (self.directions, self.pattern.series[source])
+        )
+        field, failure = engine.run(
+            _field_on_tiles,
+            self.problem,
+            sea,
+            receivers,
+            self.directions,
+            source,
+            source_position,
+            envelopes,
+        )
+        return field, failure | any_failure(march_failures)
 
     @property
     def cost(self) -> Cost:
-        terms, nodes = self.rationals.poles.shape[-1], len(self.grid.stretch) + 1
-        solves, turns = len(self.omegas) * len(self.problem.waves), self.schedule.turns
-        reads = turns * self.schedule.block * (self.receivers.depths.shape[1] + terms)
+        terms = self.rationals.poles.shape[-1]
+        nodes = len(self.grid.stretch) + 1
+        solves = len(self.omegas) * len(self.problem.waves)
+        turns = self.schedule.turns
         points = math.prod(self.targets.readout.tiles.shape)
-        values = _WORKING_ARRAYS * terms * nodes + reads + (_WORKING_ARRAYS + solves) * points
-        per_march = nodes * (turns * terms + self.pattern.series.shape[-2])
-        memory = 16 * (values + self.rationals.residues.size)
-        return Cost(in_precision(memory), 0, solves * len(self.directions) * per_march)
+
+        step_values = _WORKING_ARRAYS * terms * nodes
+        read_values = turns * self.schedule.block * (self.receivers.depths.shape[1] + terms)
+        point_values = (_WORKING_ARRAYS + solves) * points
+        values = step_values + read_values + point_values + self.rationals.residues.size
+
+        pattern_terms = self.pattern.series.shape[-2]
+        updates_per_march = nodes * (turns * terms + pattern_terms)
+        return Cost(
+            memory=in_precision(_BYTES_PER_VALUE * values),
+            beams=0,
+            sweeps=solves * len(self.directions) * updates_per_march,
+        )
 
 
 @stage("Compiling the sea", COLD)
 def _sea_at(
     problem: ProblemSnapshot, y: Array, grid: DepthGrid, omega: Array, source: Array
 ) -> tuple[Sea, Float[Array, "2"]]:
-    """The sea, and where the source is."""
+    """Return the sea at y, and the position of the source that has this index."""
     return Sea.on(grid, medium_at(problem, y), omega), positions(problem, y)[:, source]
 
 
 @stage("Compiling the sea", COLD)
 def _along_way(
-    sea: Sea, limits: Limits, origin: Float[Array, "2"], direction: Array, distances: Array
-) -> tuple[Transect, Start, Int[Array, ""]]:
-    """The sea of each step, whose edges are at these `distances`, and that of the source."""
-    grid, edges = sea.grid, origin[0] + direction * distances
-    # The source's own range comes last.
-    ranges = jnp.concatenate([(edges[1:] + edges[:-1]) / 2, origin[:1]])
-    is_inside = (grid.span[0] <= origin[0]) & (origin[0] <= grid.span[1])
+    sea: Sea,
+    limits: Limits,
+    source_position: Float[Array, "2"],
+    direction: Float[Array, ""],
+    distances: Float[Array, " edges"],
+) -> tuple[Transect, SourceSite, Int[Array, ""]]:
+    """Return the sea in each step, the sea at the source, and the failure flags of both.
+
+    Args:
+        sea: The sea at one y and one frequency.
+        limits: The bounds that the plan is valid within.
+        source_position: The source's range and depth.
+        direction: +1 to march to larger ranges, and −1 to smaller ones.
+        distances: The distances from the source of the steps' edges.
+    """
+    grid = sea.grid
+    edges = source_position[0] + direction * distances
+    # The sea is read at the middle of each step, and last of all at the source's own range.
+    ranges = jnp.concatenate([(edges[1:] + edges[:-1]) / 2, source_position[:1]])
+    is_source_in_span = (grid.span[0] <= source_position[0]) & (source_position[0] <= grid.span[1])
     ranges = jnp.where(ranges < grid.span[0], grid.span[0], ranges)
     ranges = jnp.where(ranges > grid.span[1], grid.span[1], ranges)
-    ends, outside = sea.water_ends(ranges), sea.outside(edges)
-    if grid.has_level_water:
+    ends = sea.water_ends(ranges)
+    outside = sea.outside(edges)
+
+    if grid.has_range_independent_water:
+        # One profile is used in every step, so it must reach the furthest ends of any.
         water = sea.water(grid.anchor, jnp.stack([ends[:, 0].min(), ends[:, 1].max()]))
     else:
-        water = sea.water(origin[0], ends[-1])
-    column = sea.column(ends[-1], Layer(*(each[0] for each in outside)), water)
+        water = sea.water(source_position[0], ends[-1])
+    column = sea.column(ends[-1], outside.take(0), water)
     transect = Transect(
         ranges=ranges,
         ends=ends,
         outside=outside,
-        water=water if grid.has_level_water else None,
+        water=water if grid.has_range_independent_water else None,
         operator=assemble(column, sea.spacing, grid.stretch) if grid.is_range_independent else None,
     )
-    position, potential = sea.in_cells(origin[1]), sea.potential_at(origin)
-    loads = point_loads(sea, origin[1], ends[-1], potential)
-    start = Start(column, sea.spacing, jnp.asarray(grid.stretch), potential.real, loads)
-    failure = water_failures(water.potential) | limits.of_source(position, potential.real, grid)
-    failure |= Failure.REACH.unless(is_inside)
-    return transect, start, failure | limits.of_sea(sea, ends[:-1], ranges[:-1])
+
+    depth_in_cells = sea.in_cells(source_position[1])
+    potential = sea.potential_at(source_position)
+    loads = point_loads(sea, source_position[1], ends[-1], potential)
+    site = SourceSite(
+        column=column,
+        spacing=sea.spacing,
+        stretch=jnp.asarray(grid.stretch),
+        potential=potential.real,
+        loads=loads,
+    )
+
+    failure = water_failures(water.potential)
+    failure |= limits.source_failures(depth_in_cells, potential.real, grid)
+    failure |= Failure.REACH.unless(is_source_in_span)
+    failure |= limits.sea_failures(sea, ends[:-1], ranges[:-1])
+    return transect, site, failure
 
 
 def _carrier(wavenumber: Array, distances: Array, cylindrical: bool) -> Complex[Array, " ranges"]:
-    """(i/2)·exp(ik₀r) for a line source, and for a point (i·k₀/4)·H₀(k₀r), to two terms."""
+    """Return u/v: (i/2)·exp(ik₀r) for a line source, and (i·k₀/4)·H₀(k₀r) for a point source."""
     phase = wavenumber * distances
     if not cylindrical:
-        return 0.5j * _unit(phase)
-    phase = jnp.maximum(phase, 1)
-    size = wavenumber * jax.lax.rsqrt(8 * np.pi * phase)
-    return size * _unit(phase + (np.pi / 4 - 1 / (8 * phase)))
+        return 0.5j * _phasor(phase)
+    # To two terms in 1/x, (i/4)·H₀(x) = exp(i·(x + π/4 − 1/(8x)))/√(8πx).
+    phase = jnp.maximum(phase, _MIN_HANKEL_PHASE)
+    amplitude = wavenumber * jax.lax.rsqrt(8 * np.pi * phase)
+    return amplitude * _phasor(phase + (np.pi / 4 - 1 / (8 * phase)))
 
 
-def _unit(phase: Float[Array, "..."]) -> Complex[Array, "..."]:
+def _phasor(phase: Float[Array, "..."]) -> Complex[Array, "..."]:
     return jax.lax.complex(jnp.cos(phase), jnp.sin(phase))
 
 
@@ -161,17 +232,21 @@ def _field_on_tiles(
     receivers: Receivers,
     directions: Float[Array, " directions"],
     source: Int[Array, ""],
-    origin: Float[Array, "2"],
-    values: Complex[Array, "directions ranges depths"],
+    source_position: Float[Array, "2"],
+    envelopes: Complex[Array, "directions ranges depths"],
 ) -> Result:
-    """u from the marches' v, and whether a march has reached each range."""
-    offsets = receivers.ranges - origin[0]
+    """Return u from the marches' `envelopes` v, and a failure flag if none goes towards a range."""
+    offsets = receivers.ranges - source_position[0]
     is_ahead = directions[:, None] * offsets[None] >= 0
-    field = jnp.where(is_ahead[0, :, None], values[0], values[-1])
+    field = jnp.where(is_ahead[0, :, None], envelopes[0], envelopes[-1])
     field *= _carrier(sea.wavenumber, abs(offsets), problem.cylindrical)[:, None]
-    if len(near := receivers.near):
+
+    near = receivers.near_indices
+    if len(near):
         depths = receivers.depths if len(receivers.depths) == 1 else receivers.depths[near]
         x = jnp.stack(jnp.broadcast_arrays(offsets[near, None], depths))
-        near_field = with_near_field(field[near], problem, sea, source, origin, x)
+        near_field = with_near_field(
+            field[near], x, problem=problem, sea=sea, source=source, source_position=source_position
+        )
         field = field.at[near].set(near_field, unique_indices=True)
-    return field.ravel()[receivers.places], Failure.REACH.unless(is_ahead.any(0))
+    return field.ravel()[receivers.point_indices], Failure.REACH.unless(is_ahead.any(0))
