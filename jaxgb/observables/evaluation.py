@@ -26,7 +26,7 @@ from ..pipeline.plan import Plan, Result
 from ..runtime import devices, jets
 from ..runtime.checks import concrete, full_precision, nan_on_failure, real_dtype
 from ..runtime.engines import HostEngine, Stage
-from ..runtime.jaxprs import untraced
+from ..runtime.jaxprs import mark_observable, untraced
 from ..runtime.programs import Fixed, free_threads
 from ..runtime.progress import waiting
 from ..runtime.runner import ChunkRunner, PointRunner, Runner
@@ -52,7 +52,7 @@ class Kernel(eqx.Module):
         # JAX traces the derivative rules of a user's function apart from the function itself.
         with full_precision():
             value, failure = self.plan(y)
-        return nan_on_failure(value, failure).reshape(self.shape), failure
+        return mark_observable(nan_on_failure(value, failure).reshape(self.shape)), failure
 
 
 @eqx.filter_jit

@@ -26,7 +26,7 @@ from ..planning.pilots import RADII, is_bounded, pilots
 from ..planning.slack import with_more_slack
 from ..planning.validity.derivatives import naming_bad_derivatives, require_derivatives
 from ..planning.validity.precision import require_precise_data
-from ..runtime.batches import Batched, Evaluator
+from ..runtime.batches import OBSERVABLE_RTOL, Batched, Evaluator
 from ..runtime.checks import concrete, explains_tracers, is_traced, real_dtype, warn
 from ..runtime.display import Report, Table, show
 from ..runtime.jaxprs import untraced
@@ -40,8 +40,6 @@ from .identity import identity, second_version
 # A store's first version may have been made by an earlier method, or for a function that differs
 # where it was not sampled. So this many of its values are computed again.
 _NUM_COMPARED_POINTS = 2
-# The stored and the new values may differ by the loosest default `tol`.
-_STORED_RTOL = 3e-3
 
 
 class Status(eqx.Module):
@@ -331,7 +329,7 @@ class Observable(Batched, Report):
             value, failure = self._first(as_y(self.problem, y))
             scale = max(abs(stored).max(), np.finfo(stored.dtype).tiny)
             difference = abs(value - stored).max() / scale
-            if not failure and difference > _STORED_RTOL:
+            if not failure and difference > OBSERVABLE_RTOL:
                 warn(
                     f"The store {path} holds values of an earlier {type(self.method).__name__}, "
                     "or of a problem that differs where that release did not look. They "

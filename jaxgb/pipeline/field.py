@@ -25,7 +25,7 @@ from ..summation.tiles import rounded_shape, tile_points
 from .checks import BeamChecks
 from .plan import Result
 from .ray_plan import RayPlan
-from .tile_sum import BYTES_PER_POINT, BYTES_PER_TERM, Share, shared_blocks, sum_on_tiles
+from .tile_sum import BYTES_PER_POINT, Share, bytes_per_term, shared_blocks, sum_on_tiles
 from .water_mask import water_fraction
 
 # All the rays together fill at least this many steps, so that a tile's last step wastes little.
@@ -141,7 +141,7 @@ class BeamSum(RayPlan):
         sizes = self.sizes
         shape = self.readout.tiles.shape
         terms = sizes.tiles * sizes.beams * kernel.table_size(shape[1:], sizes.separable)
-        sum_bytes = BYTES_PER_TERM * terms + BYTES_PER_POINT * math.prod(shape)
+        sum_bytes = bytes_per_term(sizes) * terms + BYTES_PER_POINT * math.prod(shape)
         # A ray is stored at each output time, and at the start.
         beam_bytes = self.lattice.size * (len(self.steps.ends) + 1) * self.transport.bytes_per_ray
         return max(beam_bytes, sizes.times * sum_bytes)

@@ -33,9 +33,12 @@ from .plan import Cost, Result, StagedPlan
 from .shooting import shoot
 from .tile_sum import Share, added, over_share, shares
 
-# Rays are read in arrays whose length is a power of two. Fewer than these, by dimension, take too
-# little time to be worth a program of their own.
+# Rays are read in arrays of a few lengths, so that nearby jobs share a program. Fewer rays than
+# these, by dimension, take too little time to be worth a program of their own.
 _MIN_RAYS = {1: 128, 2: 2048, 3: 4096}
+# The next length is this many times that, since padding still costs little beside a compilation.
+# From there on the lengths double.
+_FIRST_GROWTH = 3
 # A plan whose reading needs less memory than this takes a few tenths of a millisecond, which is as
 # long as the calls to its two stages take. So those stages are fused into one.
 _SMALL_READING_BYTES = 2**20
@@ -81,9 +84,11 @@ class RayPlan(StagedPlan):
     @property
     def rounded_sizes(self) -> tuple[int, ...]:
         """The numbers of rays that `rounded` supports, with the best first."""
-        next_power_of_two = 1 << (self.lattice.size - 1).bit_length()
-        size = max(next_power_of_two, _MIN_RAYS[self.transport.dim])
-        return size, 2 * size
+        size = _MIN_RAYS[self.transport.dim]
+        larger = _FIRST_GROWTH * size
+        while size < self.lattice.size:
+            size, larger = larger, 2 * larger
+        return size, larger
 
     @property
     def tile_count(self) -> int:

@@ -36,9 +36,9 @@ from .plan import Cost, Result, StagedPlan, any_failure
 from .source_beams import SourceBeams
 from .tile_sum import (
     BYTES_PER_POINT,
-    BYTES_PER_TERM,
     GROUP_TILES,
     Share,
+    bytes_per_term,
     sum_in_groups,
     sum_on_tiles,
 )
@@ -142,7 +142,7 @@ class SourceField(StagedPlan):
         term_count = sizes.tiles * sizes.beams * kernel.table_size(shape[1:], sizes.separable)
         point_bytes = BYTES_PER_POINT * math.prod(shape) * (1 + len(self.omegas))
         chosen_bytes = _BYTES_PER_CHOSEN_GAUSSIAN * sizes.tiles * sizes.capacity
-        memory = beam_bytes + BYTES_PER_TERM * term_count + point_bytes + chosen_bytes
+        memory = beam_bytes + bytes_per_term(sizes) * term_count + point_bytes + chosen_bytes
         return Cost(in_precision(memory), self.beams.lattice.layouts.nodes.ray.size)
 
 

@@ -18,6 +18,7 @@ from jaxtyping import Array, Int
 from ..beams.sources import SourceGaussians
 from ..numerics.matrices import AnyArray, total
 from ..runtime import jets
+from ..runtime.checks import real_dtype
 from ..runtime.engines import Engine, HostEngine, Stage, block_size, in_blocks_of, joined, take
 from ..runtime.programs import Fixed
 from ..summation import kernel
@@ -37,6 +38,12 @@ GROUP_TILES = 16
 _GROUP_BEAMS = 8192
 # Those Gaussians fill at least this many steps, since a small tile needs few of them.
 _MIN_STEPS = 16
+
+
+def bytes_per_term(sizes: kernel.Blocks) -> float:
+    """Return `BYTES_PER_TERM`, halved if only the sum is in float32."""
+    is_mixed = sizes.in_float32 and real_dtype() == np.float64
+    return BYTES_PER_TERM / 2 if is_mixed else BYTES_PER_TERM
 
 
 def sum_on_tiles(

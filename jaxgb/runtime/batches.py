@@ -20,7 +20,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from . import devices, processes
 from .batched import NOT_FINITE, TRACED_FUNCTION, Batched
-from .checks import concrete, is_traced, real_dtype
+from .checks import concrete, is_traced, real_dtype, warn
 from .programs import free_threads
 from .progress import progress_bar, showing
 from .rounds import evaluate_in_rounds
@@ -36,6 +36,10 @@ _MAX_RECOGNITION_POINTS = 4096
 _MAX_RECOGNITION_NUMBERS = 2**20
 # The further comparisons stop after this long, so that resuming a run stays quick.
 _RECOGNITION_SECONDS = 1.0
+# Stored values of an observable may differ from new ones by the loosest default `tol`,
+OBSERVABLE_RTOL = 3e-3
+# and within the tightest one, a plain function that calls an observable gives no warning.
+_SILENT_OBSERVABLE_RTOL = 1e-6
 # The size of a complex128, the largest type that an entry of a value can have.
 _BYTES_PER_ENTRY = 16
 
@@ -253,11 +257,32 @@ class Evaluator:
 
         def compare(store: Store) -> tuple[()]:
             if not agree(stored_values, recomputed):
-                raise store.mismatch("the function now gives other values at the stored points")
+                self._check_within_discretisation(store, stored_values, recomputed)
             return ()
 
         self._on_store(compare)
         self._is_recognised = len(points) > 0
+
+    def _check_within_discretisation(
+        self, store: Store, stored_values: np.ndarray, recomputed: np.ndarray
+    ) -> None:
+        """Refuse values that differ by more than rounding, unless an observable explains that.
+
+        An observable is exact only to its `tol`. Within that, its values differ from one release
+        to the next, and between machines, since its sums may be in float32.
+        """
+        scale = max(abs(stored_values).max(), np.finfo(np.float32).tiny)
+        difference = abs(recomputed - stored_values).max() / scale
+        calls_observable = any(kernel.program.calls_observable for kernel in self._kernels.values())
+        if not (calls_observable and difference <= OBSERVABLE_RTOL):
+            raise store.mismatch("the function now gives other values at the stored points")
+        if difference > _SILENT_OBSERVABLE_RTOL:
+            warn(
+                f"The values in the store {store.path} differ from today's by up to "
+                f"{100 * difference:.2g}%. That may come from another release of jaxgb, or from a "
+                "small change to your function. They are returned as stored, beside new ones. "
+                "Give another path to compute all afresh."
+            )
 
     def _save(self, runner: Runner, points: np.ndarray, values: np.ndarray) -> None:
         """Add the finite values to the store, if there is one."""

@@ -175,6 +175,12 @@ def library_function(function: Function) -> Function:
     return cast(Function, jax.jit(function))
 
 
+@library_function
+def mark_observable(value: Any) -> Any:
+    """Return a copy of an observable's value, and leave this function's name in the trace."""
+    return value.copy()
+
+
 def library_calls(jaxpr: Any) -> Iterator[str]:
     """Yield the name of each `library_function` that the program calls, at any depth."""
     for equation in jaxpr.eqns:

@@ -54,6 +54,11 @@ class Trace:
         return frozenset(jaxprs.users_operations(self.jaxpr))
 
     @property
+    def calls_observable(self) -> bool:
+        """Whether the program evaluates one of jaxgb's observables."""
+        return any(name.endswith("mark_observable") for name in self.library_calls)
+
+    @property
     def constant_shapes(self) -> list[jax.ShapeDtypeStruct]:
         avals = (variable.aval for variable in self.jaxpr.invars[: self.constants])
         return [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]

@@ -59,7 +59,12 @@ def test_gradients_match_the_reference(name, transform):
 @pytest.mark.core
 def test_the_hessian_is_the_slope_of_the_gradient():
     Q, y = example_q("variable_1d", 40), jnp.array([1.25, 0.5])
-    slopes = [(jax.grad(Q)(y + h) - jax.grad(Q)(y - h)) / 2e-4 for h in 1e-4 * np.eye(2)]
+
+    def difference(h):
+        return jax.grad(Q)(y + h) - jax.grad(Q)(y - h)
+
+    # Of the fourth order, so that the step can be far above the rounding of a sum in float32.
+    slopes = [(8 * difference(h) - difference(2 * h)) / 0.12 for h in 0.01 * np.eye(2)]
     np.testing.assert_allclose(jax.hessian(Q)(y), slopes, rtol=1e-4, atol=1e-5)
 
 

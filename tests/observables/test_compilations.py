@@ -153,12 +153,12 @@ def test_a_larger_program_that_is_at_hand_is_used_and_gives_the_same_value(compi
         return Q._first._kept[0, False]["reader"][0]
 
     programs._kept.clear()
-    fresh = observe(1 / 500)
+    fresh = observe(1 / 8000)
     value, size = float(fresh(Y)), rays_read(fresh)
     programs._kept.clear()
-    larger = observe(1 / 8000)
+    larger = observe(1 / 32000)
     assert larger(Y) > 0 and rays_read(larger) == 2 * size
-    again = observe(1 / 500)
+    again = observe(1 / 8000)
     compilations.clear()
     assert float(again(Y)) == pytest.approx(value, rel=1e-13)
     assert rays_read(again) == 2 * size and not compilations

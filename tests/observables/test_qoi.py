@@ -56,7 +56,9 @@ def test_y_is_taken_as_users_hold_it(Q, y):
 
 
 @pytest.mark.core
-def test_a_batch_equals_single_calls_and_nothing_compiles_again(Q, caplog):
+def test_a_batch_equals_single_calls_and_nothing_compiles_again(caplog):
+    # At this `tol` the sum is in float64, so that the order of its terms does not show.
+    Q = gb.qoi(packet(), WINDOW, time=1.0, eps=EPS, method=gb.Beams(tol=5e-7))
     ys = np.linspace(1, 1.5, 11)[:, None]
     np.testing.assert_allclose(Q.batch(ys), [Q(y) for y in ys], rtol=1e-12)
     np.testing.assert_allclose(jax.vmap(Q)(ys), Q.batch(ys), rtol=1e-12)

@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import packet
 
+import jaxgb as gb
 from jaxgb.runtime.batches import Evaluator
 from jaxgb.runtime.runner import ChunkRunner
 from jaxgb.runtime.store import Identity, Store, StoreError
@@ -254,3 +256,17 @@ def test_a_kill_at_any_statement_leaves_a_store_that_opens(tmp_path):
         store = Store(tmp_path / str(k), Identity({}, {"p": np.ones(9000)}), 1, np.empty(9000))
         counts.add(store.load(np.arange(4.0)[:, None])[0].sum())
     assert counts == {0, 4}
+
+
+def test_a_function_round_an_observable_is_recognised_to_within_tol(tmp_path):
+    Q, points = gb.qoi(packet(), gb.Bump(1.2, 0.5), time=1, eps=1 / 40), 1 + POINTS[:5, :1] / 10
+    stored = Evaluator(lambda y: 2 * Q(y), tmp_path / "s")(points)
+
+    def reopened(change):
+        return Evaluator(lambda y: (2 + change) * Q(y), tmp_path / "s")(points)
+
+    np.testing.assert_array_equal(reopened(1e-7), stored)
+    with pytest.warns(gb.AccuracyWarning, match="differ from today's by up to 0.01%"):
+        np.testing.assert_array_equal(reopened(2e-4), stored)
+    with pytest.raises(StoreError, match="other values"):
+        reopened(0.1)
