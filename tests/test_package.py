@@ -74,11 +74,23 @@ def test_the_lower_bounds_admit_colabs_versions():
 def test_importing_changes_no_setting_and_prints_nothing():
     script = (
         "import jax, sys; before = dict(jax.config.values); import jaxgb;"
+        "assert not [name for name in sys.modules if name.startswith('jaxgb.')];"
+        "from jaxgb import *;"
         "assert all(jax.config.values[k] == v for k, v in before.items());"
-        "assert not {'matplotlib', 'xarray'} & set(sys.modules)"
+        "assert not {'diffrax', 'matplotlib', 'scipy.special', 'xarray'} & set(sys.modules)"
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (run.returncode, run.stdout, run.stderr) == (0, "", "")
+
+
+def test_editors_see_the_names_that_are_imported_on_first_use():
+    declared = {name for own, name in imports() if own == ("jaxgb", "__init__")}
+    declared = {name[-1]: ".".join(name[:-1]) for name in declared if name[0] == "jaxgb"}
+    assert sorted(declared) == gb.__all__ and set(gb.__all__) <= set(dir(gb))
+    for name, module in declared.items():
+        value = getattr(gb, name)
+        assert value is getattr(sys.modules[module], name)
+    assert not hasattr(gb, "no_such_name")
 
 
 def test_every_public_name_is_in_the_manual():

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy.interpolate import CubicHermiteSpline, CubicSpline, PchipInterpolator
 
 from ..model.casts import casts, polyline
 from ..model.problem import PointFunction
@@ -98,7 +98,9 @@ def _extend_cubic(
 
 def _spline(depths: Vector, speeds: Vector) -> RoundedCubic:
     """Return the cubic spline with the not-a-knot condition at both ends."""
-    return _extend_cubic(depths, CubicSpline(depths, speeds), rounding=CORNER, is_spline=True)
+    return _extend_cubic(
+        depths, scipy.interpolate.CubicSpline(depths, speeds), rounding=CORNER, is_spline=True
+    )
 
 
 def _pchip(depths: Vector, speeds: Vector) -> RoundedCubic:
@@ -106,9 +108,11 @@ def _pchip(depths: Vector, speeds: Vector) -> RoundedCubic:
 
     The spline's end slopes are those of SciPy's PCHIP, from three points.
     """
-    top_slope, bottom_slope = PchipInterpolator(depths, speeds)(depths[[0, -1]], nu=1)
+    top_slope, bottom_slope = scipy.interpolate.PchipInterpolator(depths, speeds)(
+        depths[[0, -1]], nu=1
+    )
     clamped: Any = (1, top_slope), (1, bottom_slope)
-    slopes = CubicSpline(depths, speeds, bc_type=clamped)(depths, nu=1)
+    slopes = scipy.interpolate.CubicSpline(depths, speeds, bc_type=clamped)(depths, nu=1)
     secants = np.diff(speeds) / np.diff(depths)
     secant_above = secants[:-1]
     secant_below = secants[1:]
@@ -116,7 +120,7 @@ def _pchip(depths: Vector, speeds: Vector) -> RoundedCubic:
     sign = np.where(secant_above * secant_below > 0, np.sign(secant_above), 0)
     max_slope = 3 * np.minimum(abs(secant_above), abs(secant_below))
     slopes[1:-1] = sign * np.clip(sign * slopes[1:-1], 0, max_slope)
-    curve = CubicHermiteSpline(depths, speeds, slopes)
+    curve = scipy.interpolate.CubicHermiteSpline(depths, speeds, slopes)
     return _extend_cubic(depths, curve, rounding=_PCHIP_ROUNDING, is_spline=False)
 
 

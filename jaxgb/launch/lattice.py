@@ -9,8 +9,7 @@ to check that this is still true at each y.
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.ndimage
-import scipy.spatial
+import scipy
 from jaxtyping import Bool, Float, Int
 
 from ..numerics.matrices import AnyArray, namespace, square

@@ -11,8 +11,8 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, ArrayLike, Float
-from scipy import special
 
 from ..runtime.checks import is_traced, number, positive
 
@@ -122,7 +122,7 @@ class Normal(Distribution):
         vars(self).update(mean=mean, std=std, bounds=(-math.inf, math.inf))
 
     def _quantile(self, p):
-        return self.mean + self.std * special.ndtri(p)
+        return self.mean + self.std * scipy.special.ndtri(p)
 
     def _log_density(self, y):
         return -0.5 * ((y - self.mean) / self.std) ** 2
@@ -153,7 +153,7 @@ class Beta(Distribution):
         vars(self).update(a=a, b=b, low=low, high=high, bounds=(low, high), mean=mean, std=std)
 
     def _quantile(self, p):
-        return self.low + (self.high - self.low) * special.betaincinv(self.a, self.b, p)
+        return self.low + (self.high - self.low) * scipy.special.betaincinv(self.a, self.b, p)
 
     def _log_density(self, y):
         factors = [(self.a - 1, y - self.low), (self.b - 1, self.high - y)]
@@ -190,7 +190,7 @@ class LogNormal(Distribution):
         vars(self).update(mu=mu, sigma=sigma, bounds=(0.0, math.inf), mean=mean, std=std)
 
     def _quantile(self, p):
-        return np.exp(self.mu + self.sigma * special.ndtri(p))
+        return np.exp(self.mu + self.sigma * scipy.special.ndtri(p))
 
     def _log_density(self, y):
         # The inner `where` keeps NaN out of the gradient at y = 0.

@@ -14,8 +14,8 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, ArrayLike, Float
-from scipy import ndimage, special
 
 from ..numerics import splines
 from ..numerics.matrices import detached, namespace
@@ -239,7 +239,7 @@ def _smooth_even_axis(width_in_cells: float, values: np.ndarray) -> np.ndarray:
     """Return the Gaussian mean of the values along their first axis."""
     if width_in_cells < _MIN_SMOOTHING_CELLS:
         return values
-    return ndimage.gaussian_filter1d(
+    return scipy.ndimage.gaussian_filter1d(
         values, width_in_cells, axis=0, mode="nearest", truncate=_GAUSSIAN_CUTOFF
     )
 
@@ -251,7 +251,7 @@ def _smooth_uneven_axis(length: float, points: np.ndarray, values: np.ndarray) -
     # A polyline is a sum of ramps max(x − xₖ, 0). With d = (x − xₖ)/length, the Gaussian mean of a
     # ramp is length·(d·Φ(d) + φ(d)), for the standard normal distribution Φ and density φ.
     d = (points[:, None] - points) / length
-    ramps = length * (d * special.ndtr(d) + np.exp(-(d**2) / 2) / np.sqrt(2 * np.pi))
+    ramps = length * (d * scipy.special.ndtr(d) + np.exp(-(d**2) / 2) / np.sqrt(2 * np.pi))
     # This is how much of each interval's change in value has been reached at each point.
     reached_fractions = -np.diff(ramps) / np.diff(points)
     return values[:1] + np.tensordot(reached_fractions, np.diff(values, axis=0), axes=1)

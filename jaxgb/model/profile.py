@@ -16,8 +16,8 @@ from typing import Any, Literal
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, ArrayLike, Float, Int
-from scipy.interpolate import CubicSpline
 
 from ..numerics.intervals import padded_edges, padded_rows
 from ..numerics.matrices import AnyArray, namespace
@@ -283,9 +283,9 @@ def _layer_slopes(z: np.ndarray, c: AnyArray, interpolation: str) -> Float[AnyAr
 def _spline_slopes(z: np.ndarray, c: AnyArray) -> Float[AnyArray, " samples"]:
     """Return the slope of the cubic spline at each sample."""
     if namespace(c) is np:
-        return CubicSpline(z, c)(z, nu=1)
+        return scipy.interpolate.CubicSpline(z, c)(z, nu=1)
     # SciPy cannot take traced speeds. But the slopes are linear in them, so it can give the matrix.
-    slope_matrix = CubicSpline(z, np.eye(len(z)))(z, nu=1)
+    slope_matrix = scipy.interpolate.CubicSpline(z, np.eye(len(z)))(z, nu=1)
     return (slope_matrix * c[None]).sum(1)
 
 

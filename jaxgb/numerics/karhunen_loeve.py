@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.spatial.distance
+import scipy
 from jaxtyping import Array, Float, Int
 
 from ..runtime.checks import full_precision, real_dtype

@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy import interpolate, ndimage
 
 from .matrices import AnyArray
 
@@ -87,11 +87,11 @@ def prefilter(
     """
     mirrored = _mirrored(values, _PREFILTER_REACH)
     if points is None:
-        coefficients = ndimage.spline_filter1d(mirrored, order=_DEGREE, axis=0)
+        coefficients = scipy.ndimage.spline_filter1d(mirrored, order=_DEGREE, axis=0)
     else:
         # Its knots are the points but the outermost, so each coefficient belongs to one point.
         mirrored_points = _mirrored(points, _PREFILTER_REACH)
-        coefficients = interpolate.make_interp_spline(mirrored_points, mirrored, _DEGREE).c
+        coefficients = scipy.interpolate.make_interp_spline(mirrored_points, mirrored, _DEGREE).c
     excess = _PREFILTER_REACH - MARGIN
     coefficients = coefficients[excess:-excess]
     fade = _FADE.reshape(-1, *[1] * (values.ndim - 1))
@@ -119,7 +119,7 @@ def uneven_cells(points: Float[np.ndarray, " count"]) -> Cells:
     # Sample each cell's B-splines at Chebyshev points, and solve for their polynomials in t.
     t = (1 - np.cos(np.pi * (np.arange(_WIDTH) + 0.5) / _WIDTH)) / 2
     x = edges[:-1, None] + np.outer(np.diff(edges), t)
-    sparse_basis = interpolate.BSpline.design_matrix(x.ravel(), knots, _DEGREE)
+    sparse_basis = scipy.interpolate.BSpline.design_matrix(x.ravel(), knots, _DEGREE)
     basis = sparse_basis.data.reshape(-1, _WIDTH, _WIDTH)
     return Cells(edges, np.linalg.solve(np.vander(t, increasing=True), basis))
 
@@ -144,7 +144,7 @@ def design_matrix(
     The spline is that of `count` evenly spaced values.
     """
     knots = np.arange(-_KNOT_MARGIN, count + _KNOT_MARGIN, dtype=float)
-    return interpolate.BSpline.design_matrix(index, knots, _DEGREE).toarray()
+    return scipy.interpolate.BSpline.design_matrix(index, knots, _DEGREE).toarray()
 
 
 def at_knots(coefficients: Float[np.ndarray, "wide ..."], cells: Cells | None) -> np.ndarray:

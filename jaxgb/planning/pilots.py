@@ -7,7 +7,7 @@ bounded input ±1 are its bounds. For an unbounded one they are some standard de
 import itertools
 
 import numpy as np
-import scipy.special
+import scipy
 from jaxtyping import Bool, Float
 
 from ..model.distributions import Inputs

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.core
-import jax.scipy.special
 import numpy as np
 from jaxtyping import Float
 

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy import special
 
 from ..model.distributions import Beta, Distribution, Fixed, LogNormal, Normal, Uniform
 from ..model.scipy_laws import ScipyDistribution
@@ -132,7 +132,7 @@ class Jacobi(Family):
         return np.append(mean, diagonal), np.sqrt(np.append(variance, off_diagonal_squared))
 
     def log_weight(self, t):
-        return special.xlog1py(self.a - 1, t) + special.xlog1py(self.b - 1, -t)
+        return scipy.special.xlog1py(self.a - 1, t) + scipy.special.xlog1py(self.b - 1, -t)
 
 
 LEGENDRE = Jacobi(1.0, 1.0)
@@ -244,8 +244,8 @@ def _discretise(family: Numerical, count: int) -> tuple[Vector, Vector]:
 
 def _lobatto_rule(count: int) -> tuple[Vector, Vector]:
     """Return the Gauss-Lobatto nodes on [−1, 1], and weights that sum to 1."""
-    nodes = np.concatenate([[-1], special.roots_jacobi(count - 2, 1, 1)[0], [1]])
-    weights = 1 / (count * (count - 1) * special.eval_legendre(count - 1, nodes) ** 2)
+    nodes = np.concatenate([[-1], scipy.special.roots_jacobi(count - 2, 1, 1)[0], [1]])
+    weights = 1 / (count * (count - 1) * scipy.special.eval_legendre(count - 1, nodes) ** 2)
     return nodes, weights
 
 
@@ -347,11 +347,13 @@ def _is_heavy_tailed(distribution: ScipyDistribution) -> bool:
 def _to_normal_score(frozen: Any, y: Vector) -> Vector:
     """Return Φ⁻¹(F(y)), from the nearer tail, whose probability is not rounded to 1."""
     lower_tail = frozen.cdf(y)
-    return np.where(lower_tail < 0.5, special.ndtri(lower_tail), -special.ndtri(frozen.sf(y)))
+    return np.where(
+        lower_tail < 0.5, scipy.special.ndtri(lower_tail), -scipy.special.ndtri(frozen.sf(y))
+    )
 
 
 def _from_normal_score(frozen: Any, t: Vector) -> Vector:
     """Return F⁻¹(Φ(t)), also from the nearer tail."""
-    tail = special.ndtr(-np.abs(t))
+    tail = scipy.special.ndtr(-np.abs(t))
     with np.errstate(all="ignore"):
         return np.where(t < 0, frozen.ppf(tail), frozen.isf(tail))

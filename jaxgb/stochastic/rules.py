@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy import linalg
 
 from ..model.distributions import Inputs
 from ..runtime.checks import choose, real_dtype, warn
@@ -132,7 +132,7 @@ def _nodes(family: Family, kind: Nodes, count: int) -> Vector:
         return np.sin(np.pi / 2 * fractions)
     # The Gauss nodes are the eigenvalues of the Jacobi matrix, after Golub and Welsch.
     a, b = family.recurrence(count)
-    t = np.asarray(linalg.eigvalsh_tridiagonal(a, b[:-1]))
+    t = np.asarray(scipy.linalg.eigvalsh_tridiagonal(a, b[:-1]))
     if a.any():
         return t
     # A symmetric density gets exactly symmetric nodes, so that odd rules share the node 0.

@@ -12,8 +12,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Inexact, Int
-from scipy import sparse
 
 from ..model.distributions import Inputs
 from ..model.inputs import correlate
@@ -186,7 +186,7 @@ class TensorGrids:
     def means(self, values: Inexact[np.ndarray, "point out"]) -> Inexact[np.ndarray, "index out"]:
         """Return the quadrature of the values on each grid by itself."""
         positions = (self._entry_grids(), self._entry_points)
-        return sparse.csr_array((self._entry_weights(), positions)) @ values
+        return scipy.sparse.csr_array((self._entry_weights(), positions)) @ values
 
     def expand(
         self, coefficients: Int[np.ndarray, " index"], values: Inexact[np.ndarray, "point out"]
@@ -204,7 +204,9 @@ class TensorGrids:
             self._degree_counts, lambda rule, level: np.arange(rule.size(level))
         )
         entry_factors = coefficients[self._entry_grids()].astype(float)
-        combine = sparse.csr_array((entry_factors, (entry_terms, np.arange(len(entry_terms)))))
+        combine = scipy.sparse.csr_array(
+            (entry_factors, (entry_terms, np.arange(len(entry_terms))))
+        )
         term_coefficients = np.empty((len(degrees), values.shape[1]), values.dtype)
         block_width = max(1, _BLOCK_ENTRIES // len(entry_terms))
         for start in range(0, values.shape[1], block_width):

@@ -18,7 +18,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
+import scipy
 from jaxtyping import Array, Bool, Complex, Float
 
 from ...model.failures import Failure, PlanError, Unsupported

@@ -10,8 +10,8 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
-from scipy.special import erfc, ndtri
 
 from ...model.failures import Failure, PlanError
 from ...model.job import Job
@@ -201,7 +201,7 @@ def spread_directions(count: int, dim: int) -> Float[np.ndarray, "count n"]:
     """Return quasi-random normal vectors, which point evenly in all directions."""
     # They are the last n of 2n coordinates, so that they are not in step with positions that were
     # spread by the same sequence.
-    return ndtri(spread(count, 2 * dim)[:, dim:])
+    return scipy.special.ndtri(spread(count, 2 * dim)[:, dim:])
 
 
 def _is_rough(data_band: Float[np.ndarray, "n 2"], ray_band: Float[np.ndarray, "n 2"]) -> np.bool_:
@@ -225,7 +225,10 @@ def _low_cutoff(
 
     candidates = patch.frequency * _CUTOFF_CANDIDATES
     safe_on_rays = np.array(
-        [np.max(energy_density * erfc(frequency / w)) < tol / _RAY_LOSS_DIVISOR for w in candidates]
+        [
+            np.max(energy_density * scipy.special.erfc(frequency / w)) < tol / _RAY_LOSS_DIVISOR
+            for w in candidates
+        ]
     )
     safe_on_spectra = np.array(
         [
@@ -240,7 +243,10 @@ def _low_cutoff(
 def _removed_fraction(spectra: tuple[Spectrum, ...], cutoff: float) -> float:
     """Return a bound on the fraction of the energy that the factor erf(|k|/cutoff) removes."""
     # |k| is at least each of its components, so every axis gives a bound. And 1 − erf² ≤ 2·erfc.
-    return min(2 * axis.fractions @ erfc(np.abs(axis.wavenumbers) / cutoff) for axis in spectra)
+    return min(
+        2 * axis.fractions @ scipy.special.erfc(np.abs(axis.wavenumbers) / cutoff)
+        for axis in spectra
+    )
 
 
 def _follow(

@@ -10,8 +10,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Complex, Float
-from scipy.special import erfc
 
 from ...model.failures import Failure, PlanError
 from ...model.gridded_wave import GriddedSnapshot, axis_spectrum
@@ -114,7 +114,7 @@ def make_interpolant(
     def removed_fraction(array: np.ndarray, axis: int) -> float:
         cycles_per_cell, fractions = axis_spectrum(array, axis)
         wavenumbers = 2 * np.pi * abs(cycles_per_cell) / wave.spacing[axis]
-        gain = erfc((wavenumbers - cutoff[axis]) / (np.sqrt(2) * fall_std[axis])) / 2
+        gain = scipy.special.erfc((wavenumbers - cutoff[axis]) / (np.sqrt(2) * fall_std[axis])) / 2
         return fractions @ (1 - gain**2)
 
     # `axis_spectrum` ignores the array's ends, and so measures the loss in ripples alone. With

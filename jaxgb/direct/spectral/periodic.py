@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
+import scipy
 from jaxtyping import Array, Bool, Complex, Float
 
 # This outer fraction at each end of the box, and of the band, is the rim. The solve checks that

@@ -5,8 +5,8 @@ attenuation at a few nodes, and interpolates between them.
 """
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.interpolate import BarycentricInterpolator
 
 from ...model.problem import ProblemSnapshot
 from ...runtime.checks import as_leaf
@@ -29,6 +29,6 @@ def loss_nodes(
     chebyshev_points = np.polynomial.chebyshev.chebpts2(_MAX_NODES)
     root_nodes = np.interp(chebyshev_points, (-1, 1), np.sqrt(distinct[[0, -1]]))
     # SciPy shuffles the nodes to compute its weights. The seed makes their rounding repeatable.
-    interpolator = BarycentricInterpolator(root_nodes, np.eye(_MAX_NODES), rng=0)
+    interpolator = scipy.interpolate.BarycentricInterpolator(root_nodes, np.eye(_MAX_NODES), rng=0)
     weights = interpolator(np.sqrt(frequencies))
     return as_leaf(root_nodes**2), as_leaf(weights)

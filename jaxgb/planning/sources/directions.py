@@ -8,8 +8,7 @@ makes a fan from that table. In 3D, `sphere` makes a fan with one step for all d
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
-import scipy.special
+import scipy
 from jaxtyping import Bool, Complex, Float
 
 from ...model.failures import PlanError

@@ -8,7 +8,7 @@ must be followed, and with what steps.
 from typing import NamedTuple, NoReturn
 
 import numpy as np
-import scipy.spatial.distance
+import scipy
 from jaxtyping import Float
 
 from ...launch.point import SourceRays

@@ -8,7 +8,7 @@ that is cheaper, with one fan for each of a few intervals of time.
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.ndimage
+import scipy
 from jaxtyping import Bool, Float
 
 from ...model.source import Source

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import scipy.ndimage
+import scipy
 from jaxtyping import Float
 
 from ...model.job import Job

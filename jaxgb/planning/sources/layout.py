@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.spatial
+import scipy
 from jaxtyping import Bool, Float
 
 from ...beams.widths import duration, from_even, to_even

@@ -9,7 +9,7 @@ found.
 import itertools
 
 import numpy as np
-import scipy.spatial
+import scipy
 from jaxtyping import Float
 
 from ...model.failures import Unsupported

@@ -12,7 +12,7 @@ next to nothing. A search that is blocked by NaN, or merely slow, cannot pass th
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 from jaxtyping import Bool, Float
 
 from ...runtime.checks import real_dtype

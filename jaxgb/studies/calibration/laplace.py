@@ -9,8 +9,8 @@ tell what the data determines without the prior.
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import special
 
 from ...runtime.checks import real_dtype, warn
 from ...stochastic.sampling import sobol_points
@@ -184,7 +184,7 @@ def truncated_samples(
     while True:
         probabilities = sobol_points(root.shape[1], num_draws, rng)
         probabilities = np.clip(probabilities, _MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
-        points = mean + special.ndtri(probabilities) @ root.T
+        points = mean + scipy.special.ndtri(probabilities) @ root.T
         is_inside = ((low <= points) & (points <= high)).all(1)
         if is_inside.sum() >= count:
             return points[is_inside][:count]

@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.linalg
+import scipy
 
 from ...runtime.checks import real_dtype
 from .descent import (

@@ -7,8 +7,8 @@ writes. A *note* is only printed with the result. An *alarm* is also issued as a
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import special
 
 from ...observables.observable import Observable
 from ...runtime.checks import warn
@@ -72,7 +72,7 @@ def summarise(
     if objective.is_noise_known:
         degrees_of_freedom = num_rows - posterior.num_determined
         expected_chi_square = max(degrees_of_freedom, 1)
-        p_value = float(special.chdtrc(expected_chi_square, chi_square))
+        p_value = float(scipy.special.chdtrc(expected_chi_square, chi_square))
         notes.append(f"χ² = {chi_square:.3g} on {abs(degrees_of_freedom):.3g} degrees of freedom.")
         is_excess_large = chi_square > _POOR_FIT_EXCESS * degrees_of_freedom
         if converged and p_value < _POOR_FIT_P_VALUE and is_excess_large:

@@ -6,7 +6,7 @@ of a² and s² are equally likely. So picks that are too few to tell give wide e
 """
 
 import numpy as np
-import scipy.optimize
+import scipy
 from jaxtyping import Float
 
 # A grid of this many values along each axis, even in the logarithm, is searched first. The local

@@ -10,8 +10,7 @@ from typing import Any
 
 import jax.scipy.ndimage
 import numpy as np
-import scipy.interpolate
-import scipy.spatial
+import scipy
 from jaxtyping import Array, Bool, Float
 
 from ...model.boundaries import Surface, Wall
