@@ -165,13 +165,11 @@ def files(folder: str, *names: str) -> None:
 def speed(folder: str, *names: str) -> None:
     for name in names or ("MunkB_Coh", "calibB", "DickinsB"):
         ours, theirs = loss_map(gb.read_env(path := Path(folder) / f"{name}.env")), peer(path)
-        first, (own, other) = (
-            timed(ours, 0).first,
-            in_turns([ours, theirs], 1 if name == "DickinsB" else 5),
-        )
+        first = timed(ours, 0).first
+        own, other = np.array([[timed(f, 0).first for f in (ours, theirs)] for _ in range(5)]).T
         print(
-            f"{name}: {other / own:.2f} times as fast as Bellhop ({own:.2f} s); first map "
-            f"{first:.0f} s; peak {peak_bytes() / 1e9:.1f} GB",
+            f"{name}: {with_range(other / own)} times as fast as Bellhop ({np.median(own):.2f} s); "
+            f"first map {first:.0f} s; peak {peak_bytes() / 1e9:.1f} GB",
             flush=True,
         )
 

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -6,8 +7,18 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-# Most tests are small, and spend their time compiling. XLA reads this when it first runs.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+from jaxgb.runtime import programs
+
+# Most tests are small, and spend their time compiling. XLA reads these flags when it first runs.
+_QUICK_FLAGS = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    # XLA aborts on a flag that it does not know, and a later version may drop this one.
+    _QUICK_FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _QUICK_FLAGS)
+# Tests of different files share their stages, as long as those are kept.
+programs.KEPT_PROGRAMS = 256
+# Tracing makes millions of small objects, which the collector would search again and again.
+gc.set_threshold(200_000, 50, 100)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
