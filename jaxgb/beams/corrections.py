@@ -27,7 +27,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from ..launch.lattice import Lattice
 from ..numerics import matrices
-from ..numerics.matrices import apply, diagonal, dot, namespace, product, square, total
+from ..numerics.matrices import apply, diagonal, dot, namespace, product, squared_modulus, total
 
 Matrix = Complex[Array, "n n times rays"]
 Amplitude = Complex[Array, "times rays"]
@@ -173,7 +173,7 @@ def _potential(
         for i in axes
         for j in axes
     )
-    log_density = xp.log(square(matrices.determinant(tangents))) / 4
+    log_density = xp.log(squared_modulus(matrices.determinant(tangents))) / 4
     gradient, hessian = stencil.gradient_and_hessian(log_density)
     potential = (
         second_form_term / 3 - dot(mean_curvature, apply(diffusion.real, mean_curvature)) / 4
@@ -189,13 +189,13 @@ def _faded_where_diverged(
 ) -> Amplitude:
     """Fade out the correction where it, or its last term, dwarfs the typical amplitude."""
     xp = namespace(correction)
-    energy = square(amplitude)
-    last_energy = square(last_term)
+    energy = squared_modulus(amplitude)
+    last_energy = squared_modulus(last_term)
     # The floor keeps the quotient and its derivatives finite if the amplitude is zero everywhere.
     weight = energy / xp.maximum(energy.sum(), xp.finfo(energy.dtype).tiny ** 0.25)
     typical_energy = xp.sum(weight * energy)
     # The size that is judged is that of the last term together with half the correction.
-    series_energy = last_energy + square(correction) / 4
+    series_energy = last_energy + squared_modulus(correction) / 4
     squared_ratio = series_energy / xp.where(typical_energy > 0, typical_energy, 1)
     size = xp.minimum(squared_ratio / _DIVERGED_RATIO**2, _MAX_FADE_SIZE)
     return correction / (1 + size**_FADE_POWER)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..launch.lattice import Cells
 from ..launch.start import Start
-from ..numerics.matrices import AnyArray, square
+from ..numerics.matrices import AnyArray, squared_modulus
 from ..rays.equations import Equations, Rays, state_size
 from ..rays.even_steps import Schedule
 from ..scene.medium import Medium
@@ -45,5 +45,5 @@ class EnergyTransport(Transport):
     ) -> tuple[Bundle, Any]:
         bundle = bundle_of(start, rays, medium.speeds(rays.state[: self.dim]))
         reflected_fraction = 1 if rays.bounced is None else rays.bounced.energy
-        initial_energy = square(start.amplitude) / start.speed**2
+        initial_energy = squared_modulus(start.amplitude) / start.speed**2
         return bundle, initial_energy[None] * bundle.speed**2 * reflected_fraction

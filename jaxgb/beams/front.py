@@ -20,7 +20,7 @@ from ..launch.phase import Branch, by_branch
 from ..launch.start import Start
 from ..model.problem import scalar
 from ..numerics import matrices
-from ..numerics.matrices import AnyArray, detached, identity_like, modulus, square
+from ..numerics.matrices import AnyArray, detached, identity_like, modulus, squared_modulus
 from ..scene.medium import Medium
 from ..summation.gaussians import Gaussians
 from .corrections import corrected_amplitude, squared_strength
@@ -106,8 +106,8 @@ class FrontTransport(FrozenTransport):
             volume = lattice.volume * fan.start.alive
             with np.errstate(all="ignore"):
                 correction = self._corrected_amplitude(fan, lattice) - uncorrected[None]
-                correction_energy = square(correction) @ volume
-            energy = volume * square(uncorrected)
+                correction_energy = squared_modulus(correction) @ volume
+            energy = volume * squared_modulus(uncorrected)
             strength = np.minimum(squared_strength(diffusion, self.scale), 1) ** 0.5
             weighted_strength = strength @ energy
             # Each of these equals the total energy when it is at its limit.
@@ -133,5 +133,5 @@ class FrontTransport(FrozenTransport):
             weights=(amplitude * spreading * self.cell_weight(lattice)[None])[None],
             height=detached(magnitude * rays.speed / modulus(spreading)),
         )
-        stretch = xp.sqrt(matrices.total(square(detached(tangents))))
+        stretch = xp.sqrt(matrices.total(squared_modulus(detached(tangents))))
         return Superposition(gaussians, sharpness=stretch / self.width, spreading=spreading)

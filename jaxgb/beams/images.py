@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from ..numerics.matrices import dot, namespace
 from ..rays.echoes import Echo, quotient
-from ..rays.reflection import LEAST_SINE
+from ..rays.reflection import MIN_SINE
 from ..runtime import jets
 from ..runtime.engines import Engine, stage
 from ..scene.boundaries import Boundary
@@ -125,9 +125,9 @@ def _mirror(boundaries: tuple[Boundary, ...], is_first: Array, items: tuple) -> 
         gap -= dot(chain.position - points.position, normal)
         # The sine of the grazing angle is negative on the way back from the boundary.
         sine = dot(chain.vectors[0], normal)
-        retraces = chain.retraces & (sine < 0) & (echo.wall == index)
+        retraces = chain.retraces & (sine < 0) & (echo.boundary == index)
 
-        half_length = points.speed * points.blur / jnp.maximum(abs(sine), LEAST_SINE)
+        half_length = points.speed * points.blur / jnp.maximum(abs(sine), MIN_SINE)
         footprint = Footprint(
             jnp.where(retraces, echo.footprint.range, points.position[0]),
             jnp.where(retraces, echo.footprint.half_length, half_length),

@@ -18,11 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..numerics.loops import largest, map_blocks
-from ..numerics.matrices import AnyArray, dot, namespace, square, total
+from ..numerics.loops import map_blocks, max_over_vmap
+from ..numerics.matrices import AnyArray, dot, namespace, squared_modulus, total
 from ..numerics.special import smooth_step
 from ..runtime import devices, jets
-from ..runtime.engines import Engine, HostEngine, assign, stage, take
+from ..runtime.engines import Engine, HostEngine, stage
+from ..runtime.indexing import assign, take
 from ..runtime.programs import COLD
 from ..runtime.pytrees import Module
 from ..scene.geometry import FAR_FIELD_PHASE, MIN_SOURCE_PHASE, Geometry
@@ -114,7 +115,7 @@ class NearField(Module):
             block_points, block_sums = block
             near_count = jnp.sum(jets.detached(self)._is_near(block_points), dtype=np.int32)
             return jax.lax.cond(
-                largest(near_count) > 0, lambda: _corrected(self, block), lambda: block_sums
+                max_over_vmap(near_count) > 0, lambda: _corrected(self, block), lambda: block_sums
             )
 
         block_size = min(_BLOCK_SIZE, len(sums))
@@ -200,13 +201,13 @@ def _corrected(
     time_ratio = jax.lax.rsqrt(1 + z_squared / 3)
     spreading = jax.lax.rsqrt(1 + z_squared)
     wavenumber = (omega * jax.lax.rsqrt(speed * source_speed))[None] * time_ratio
-    attenuation = dot(basis, medium.losses(origin, near_field.loss_frequencies))
+    attenuation = dot(basis, medium.loss_tangents(origin, near_field.loss_frequencies))
     factors *= jnp.exp(-attenuation[None] * wavenumber * distance)
     factors *= spreading if geometry.tube_dimensions == 2 else jnp.sqrt(time_ratio * spreading)
     free_field = geometry.free_field(wavenumber, distance)
 
     if not near_field.coherent:
-        return sums + weight * (total(square(factors * free_field)) - sums)
+        return sums + weight * (total(squared_modulus(factors * free_field)) - sums)
     if not near_field.has_offsets:
         # Add what the Gaussians miss. The sum then needs replacing only very close to the source.
         missing = factors * (free_field - geometry.gaussian_field(wavenumber, distance))

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from ..launch.lattice import Cells, Lattice
 from ..launch.start import Start
 from ..numerics import matrices
-from ..numerics.matrices import AnyArray, detached, dot, square, total
+from ..numerics.matrices import AnyArray, detached, dot, squared_modulus, total
 from ..runtime.engines import INLINE
 from ..scene.medium import Medium
 from ..summation.gaussians import Gaussians
@@ -75,7 +75,7 @@ class PacketTransport(FrozenTransport):
             weights=(amplitude * prefactor * self.cell_weight(lattice)[None] ** 2)[None],
             height=detached(matrices.modulus(amplitude) * rays.speed),
         )
-        stretch = xp.sqrt(total(square(detached(flow))))
+        stretch = xp.sqrt(total(squared_modulus(detached(flow))))
         return Superposition(gaussians, sharpness=stretch / self.width, spreading=prefactor)
 
     def with_images(self, medium: Medium, beams: Gaussians, fan: Fan) -> Gaussians:
@@ -106,7 +106,7 @@ class PacketTransport(FrozenTransport):
 
         B scales as 1/w² and C as w², so their means over the energy are equal at w·(|B|/|C|)^(1/4).
         """
-        energy = np.array([square(fan.start.amplitude) for fan in fans], float)
+        energy = np.array([squared_modulus(fan.start.amplitude) for fan in fans], float)
         flow = np.stack([fan.carried[1] for fan in fans], 3)
 
         def weighted_norm(block: Float[np.ndarray, "n n times fans rays"]) -> float:

@@ -22,7 +22,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..launch.point import integrated_loss
 from ..numerics import matrices
-from ..numerics.matrices import AnyArray, dot, namespace, square, total
+from ..numerics.matrices import AnyArray, dot, namespace, squared_modulus, total
 from ..rays.equations import Gauge, Rows, State, rows_of
 from ..runtime.engines import stage
 from ..runtime.pytrees import Module
@@ -207,7 +207,7 @@ def form_gaussians(
     if coherent:
         weight = amplitude * _root_determinant(points, image_rows, gradient, narrowness)
     else:
-        intensity = square(amplitude) * points.speed**2
+        intensity = squared_modulus(amplitude) * points.speed**2
         weight = (intensity * jnp.sqrt(narrowness.prod(0))).astype(complex)
     offset_variance = model.offset_variance(source_speed)
     weight *= model.resolved_measure(points, ray_rows) * offset_variance ** (-(dim - 1) / 2)
@@ -215,7 +215,7 @@ def form_gaussians(
 
     # Under a Gaussian of variance s/ω in time, the mean of exp(−ωαt) gains exp(ωα²s/2). The term
     # is twice as large for an intensity, which decays twice as fast.
-    attenuation = medium.losses(ray_rows.position, model.loss_frequencies)
+    attenuation = medium.loss_tangents(ray_rows.position, model.loss_frequencies)
     duration = total(heading**2 / narrowness) / points.speed**2
     loss = integrated_loss(medium, ray_rows, points.time)
     loss = loss + attenuation**2 * duration[None] / (1 + coherent)

@@ -35,7 +35,7 @@ class Fan(NamedTuple):
     carried: Any
     failure: Int[Array, ""]
 
-    def weighed(self, weights: Complex[AnyArray, " rays"] | None = None) -> "Fan":
+    def with_weights(self, weights: Complex[AnyArray, " rays"] | None = None) -> "Fan":
         """Multiply each ray's amplitude by its weight. Weights past the last ray are padding."""
         if weights is None:
             return self

@@ -13,7 +13,7 @@ from typing import Any
 
 from jaxtyping import Float
 
-from ..numerics.matrices import AnyArray, dot, greatest, namespace, total
+from ..numerics.matrices import AnyArray, dot, maximum, namespace, total
 from ..rays.equations import Rows
 from ..runtime.pytrees import Module
 
@@ -87,4 +87,4 @@ class Widths(Module):
             )
             for xi, eta in zip(spread.swapaxes(0, 1), tilt.swapaxes(0, 1), strict=True)
         ]
-        return greatest(squared_stretches) ** 0.5
+        return maximum(squared_stretches) ** 0.5

@@ -39,7 +39,7 @@ def run_picks(options: argparse.Namespace) -> Outcome:
         "chi_square": fit.chi_square,
         "outliers": int(fit.outliers.sum()),
         "converged": fit.converged,
-        "defaults": result._chosen,
+        "defaults": result._choices,
     }
     return Outcome(
         table=table._replace(rows=[*table.rows, *files.items()], notes=notes),

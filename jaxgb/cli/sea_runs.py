@@ -20,9 +20,9 @@ from ..model.problem import Problem
 from ..model.windows import Grid
 from ..numerics.points import mesh, sample
 from ..observables.arrivals import arrivals
-from ..observables.loss import field_or_intensity, loss_of, transmission_loss
+from ..observables.loss import field_or_intensity, to_decibels, transmission_loss
 from ..planning.paths import shoot_to_range
-from ..plot.frames import frame, plane
+from ..plot.frames import box_to_show, draw_scene
 from ..runtime.checks import as_leaf
 from ..scene.samplers import in_water
 from .files import save
@@ -76,7 +76,7 @@ def compute_transmission_loss(
             env, lambda problem, x: field_or_intensity(problem, (), x, **options), if_silent=0
         )
         losses = [
-            np.asarray(loss_of(problem, (), u, env.frequency, coherent=is_coherent))
+            np.asarray(to_decibels(problem, (), u, env.frequency, coherent=is_coherent))
             for problem, u in zip(env.problems, fields, strict=True)
         ]
         pressures = fields if is_coherent else [np.sqrt(intensity.clip(0)) for intensity in fields]
@@ -203,9 +203,9 @@ def _draw_fan(problem: Problem, fan: list, max_range: float, ax: Any) -> None:
     ranges, depths = np.concatenate([path.position for path in fan]).T
     low_corner = ranges.min(), depths.min() - _RAY_PICTURE_MARGIN
     high_corner = ranges.max() + _RAY_PICTURE_MARGIN, depths.max() + _RAY_PICTURE_MARGIN
-    box = frame(np.array([low_corner, high_corner]), (), None)
+    box = box_to_show(np.array([low_corner, high_corner]), (), None)
     box[0] = box[0].clip(-max_range, max_range)
-    plane(ax, box, problem, ())
+    draw_scene(ax, box, problem, ())
 
 
 def compute_arrivals(env: Environment) -> RunResult:

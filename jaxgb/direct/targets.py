@@ -26,8 +26,8 @@ from ..pipeline.plan import Result, StagedPlan, any_failure
 from ..pipeline.water_mask import water_fraction
 from ..planning import tiling
 from ..planning.sources.domain import Domain
-from ..planning.sources.sizing import given_up
-from ..planning.sources.survey import GUESSED_SHARE, survey_rays
+from ..planning.sources.sizing import trapped_ray_end_time
+from ..planning.sources.survey import GUESSED_PLATEAU_FRACTION, survey_rays
 from ..runtime.engines import Engine, stage
 from ..runtime.programs import MILD
 from ..scene.geometry import FAR_FIELD_PHASE
@@ -78,7 +78,7 @@ def last_echo(job: Job, domain: Domain) -> float:
         domain, omega=1 / job.eps, cutoff=np.log(_MIN_AMPLITUDE), min_amplitude=_MIN_AMPLITUDE
     )
     # This is called for its warning, which it gives if the echoes outlast the rays.
-    given_up(domain, rays, samples, contributes, pilot_fans, np.inf)
+    trapped_ray_end_time(domain, rays, samples, contributes, pilot_fans, np.inf)
     last_times = [
         source_samples.times[mask.any(1)].max(initial=0)
         for source_samples, mask in zip(samples, contributes, strict=True)
@@ -103,7 +103,9 @@ def rough_survey(domain: Domain, omega: float, cutoff: float, min_amplitude: flo
     end_time = np.inf
     safety_factor = 1.0
     samples, pilot_fans = survey_rays(domain, rays, omega, cutoff, end_time, safety_factor)
-    widths = Widths(np.full(domain.problem.dim, GUESSED_SHARE * domain.size / domain.speed))
+    widths = Widths(
+        np.full(domain.problem.dim, GUESSED_PLATEAU_FRACTION * domain.size / domain.speed)
+    )
     contributes = [source_samples.near(domain, widths, omega, cutoff) for source_samples in samples]
     return rays, samples, pilot_fans, contributes
 
@@ -126,7 +128,7 @@ def frequencies_of(
     return 2 * np.pi * frequencies[keep], Synthesis.of(matrix[keep])
 
 
-def least_size(job: Job) -> float:
+def min_domain_time(job: Job) -> float:
     """Return the minimum size of a domain, as a travel time: that to a source's far field."""
     omega = job.omegas.min() if job.recording is None else 1 / job.eps
     return FAR_FIELD_PHASE / omega
@@ -188,7 +190,7 @@ class DirectSolve(StagedPlan):
         """Return the squared wavenumber at the points `x`, whose imaginary part attenuates."""
         medium = medium_at(self.problem, y)
         # This is Im k/Re k.
-        loss = medium.losses(x.reshape(len(x), -1), omega[None] / (2 * np.pi))
+        loss = medium.loss_tangents(x.reshape(len(x), -1), omega[None] / (2 * np.pi))
         return (omega * (1 + 1j * loss.reshape(x.shape[1:])) / speed_on(self.problem, y, x)) ** 2
 
     def _medium_failures(self, k_squared: Complex[Array, "..."]) -> Int[Array, ""]:

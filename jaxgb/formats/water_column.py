@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ..model.casts import casts, polyline
 from ..model.problem import PointFunction
-from ..model.profile import CORNER, RoundedCubic, cubic_table
+from ..model.profile import CORNER_FRACTION, RoundedCubic, cubic_table
 from . import absorption, companions
 from .contents import EnvFile, Water
 
@@ -99,7 +99,10 @@ def _extend_cubic(
 def _spline(depths: Vector, speeds: Vector) -> RoundedCubic:
     """Return the cubic spline with the not-a-knot condition at both ends."""
     return _extend_cubic(
-        depths, scipy.interpolate.CubicSpline(depths, speeds), rounding=CORNER, is_spline=True
+        depths,
+        scipy.interpolate.CubicSpline(depths, speeds),
+        rounding=CORNER_FRACTION,
+        is_spline=True,
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int
 
-from ..numerics.matrices import AnyArray, namespace, square
+from ..numerics.matrices import AnyArray, namespace, squared_modulus
 from ..numerics.packing import pad_to
 from ..numerics.points import cell_centres
 from ..runtime.checks import as_leaf, real_dtype
@@ -107,7 +107,7 @@ class Lattice(Cells):
         backward = values - values[..., before]
         is_first = broadcast(before == index)
         has_next = broadcast(after != index)
-        use_forward = is_first | (has_next & (square(forward) < square(backward)))
+        use_forward = is_first | (has_next & (squared_modulus(forward) < squared_modulus(backward)))
         return xp.where(use_forward, forward, backward) * broadcast(1 / self.step[axis])
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from ..model.failures import Failure
 from ..model.problem import ProblemSnapshot, Wave, scalar, speed_on
-from ..numerics.matrices import AnyArray, square
+from ..numerics.matrices import AnyArray, squared_modulus
 from ..numerics.points import spread
 from ..runtime.pytrees import Module
 
@@ -38,8 +38,8 @@ class Samples(Module):
         spacing: The distance between points along each axis.
         carrier: The wave vector that is taken out, so that a coarser grid resolves the data.
         eps: The small parameter ε.
-        faint: An amplitude at or below this is negligible.
-        lowest: Below this wavenumber 1/|k| levels off, as no packet is sent there.
+        negligible_amplitude: An amplitude at or below this is negligible.
+        min_wavenumber: Below this wavenumber 1/|k| levels off, as no packet is sent there.
     """
 
     problem: ProblemSnapshot
@@ -49,8 +49,8 @@ class Samples(Module):
     spacing: Float[AnyArray, " n"]
     carrier: Float[AnyArray, " n"]
     eps: Float[AnyArray, ""]
-    faint: Float[AnyArray, ""]
-    lowest: Float[AnyArray, ""]
+    negligible_amplitude: Float[AnyArray, ""]
+    min_wavenumber: Float[AnyArray, ""]
 
     @property
     def signs(self) -> tuple[int, ...]:
@@ -81,7 +81,9 @@ class Samples(Module):
         valid_x = jnp.where(is_valid[None], x, x[:, jnp.argmax(is_valid), None])
         speed = speed_on(self.problem, y, valid_x)
         failure |= Failure.DATA.unless(jnp.isfinite(data))
-        failure |= Failure.SPEED.unless(is_valid | (square(data[0]) <= self.faint**2))
+        failure |= Failure.SPEED.unless(
+            is_valid | (squared_modulus(data[0]) <= self.negligible_amplitude**2)
+        )
 
         v = jnp.where(is_valid[None], data * (1 / speed)[None], 0)
         root_slowness = (speed**-0.5).reshape(self.shape)
@@ -117,7 +119,7 @@ class Samples(Module):
         # The position in cells from the grid's edge, which is half a cell before the first point.
         cells = (points - self.origin[:, None]) / self.spacing[:, None] + 0.5
         is_on_grid = ((cells >= 0) & (cells <= np.array(self.shape)[:, None])).all(0)
-        is_negligible = abs(_evaluate(wave.amplitude, points, y)) <= self.faint
+        is_negligible = abs(_evaluate(wave.amplitude, points, y)) <= self.negligible_amplitude
         return Failure.REACH.unless(is_on_grid | is_negligible)
 
     def _divide_by_wavenumber(self, array: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
@@ -130,8 +132,9 @@ class Samples(Module):
         ]
         k_squared = sum(k**2 for k in jnp.meshgrid(*wavenumbers, indexing="ij"))
         spectrum = jnp.fft.fftn(array, padded_shape, range(len(padded_shape)))
-        # (|k|⁸ + lowest⁸)^(−1/8) is 1/|k| above `lowest`, and stays finite below it.
-        multiplier = (1 + (k_squared / self.lowest**2) ** 4) ** (-1 / 8) / self.lowest
+        # (|k|⁸ + k_min⁸)^(−1/8) is 1/|k| above k_min, and stays finite below it.
+        k_min = self.min_wavenumber
+        multiplier = (1 + (k_squared / k_min**2) ** 4) ** (-1 / 8) / k_min
         unpadded = tuple(slice(count) for count in self.shape)
         return jnp.fft.ifftn(spectrum * multiplier)[unpadded]
 

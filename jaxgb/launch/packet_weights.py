@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ..model.failures import Failure
-from ..numerics.matrices import AnyArray, square
+from ..numerics.matrices import AnyArray, squared_modulus
 from ..numerics.windowed import WindowedTransform
 from ..runtime.pytrees import Module
 from .packet_data import BYTES_PER_SAMPLE, Samples
@@ -34,7 +34,7 @@ class WaveWeights(Module):
             past their end gives the weight zero.
         phases: The phase factor of each packet, which the transforms leave out.
         node_energy: The energy that a packet of unit weight stands for.
-        least_share: The minimum fraction of the data's energy that the packets must carry.
+        min_energy_fraction: The minimum fraction of the data's energy that the packets must carry.
     """
 
     samples: Samples
@@ -42,7 +42,7 @@ class WaveWeights(Module):
     picks: Int[AnyArray, " packets"]
     phases: Complex[AnyArray, " packets"]
     node_energy: Float[AnyArray, ""]
-    least_share: Float[AnyArray, ""]
+    min_energy_fraction: Float[AnyArray, ""]
 
     def __call__(self, y: Float[Array, " N"]) -> tuple[Complex[Array, " packets"], Int[Array, ""]]:
         """Return the weights at y, and the `Failure` flags."""
@@ -54,10 +54,10 @@ class WaveWeights(Module):
         ]
         weights = jnp.concatenate([*coefficients, jnp.zeros(1, complex)])[self.picks] * self.phases
 
-        squared_weights = square(jax.lax.stop_gradient(weights)).sum()
-        squared_samples = square(jax.lax.stop_gradient(arrays)).sum()
+        squared_weights = squared_modulus(jax.lax.stop_gradient(weights)).sum()
+        squared_samples = squared_modulus(jax.lax.stop_gradient(arrays)).sum()
         carried_energy = squared_weights * self.node_energy
-        required_energy = self.least_share * squared_samples * self.samples.spacing.prod()
+        required_energy = self.min_energy_fraction * squared_samples * self.samples.spacing.prod()
         carries_enough = carried_energy >= required_energy
         # Bad data fails this check too, and a second flag would hide the cause.
         return weights, failure | Failure.REACH.unless(carries_enough | (failure != 0))

@@ -117,7 +117,7 @@ class SourceRays(Module):
     def equations(self, medium: Medium) -> Equations:
         """Return the ray equations in `medium`, with the frame and any attenuation."""
         # A uniform attenuation needs no row of the state.
-        frequencies = None if medium.has_uniform_loss else self.loss_frequencies
+        frequencies = None if medium.has_uniform_attenuation else self.loss_frequencies
         has_frame = True
         return Equations(medium, len(self.hull), has_frame, frequencies)
 
@@ -221,8 +221,8 @@ def integrated_loss(medium: Medium, rows: Rows, time: Array) -> Float[Array, "fr
 
     This is `Rows.loss`, except for a uniform attenuation, for which the state has no row.
     """
-    if medium.has_uniform_loss:
-        return medium.losses(rows.position, jnp.zeros(1)) * time[None]
+    if medium.has_uniform_attenuation:
+        return medium.loss_tangents(rows.position, jnp.zeros(1)) * time[None]
     return rows.loss
 
 

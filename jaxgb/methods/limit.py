@@ -17,7 +17,7 @@ from ..planning.sources.domain import survey_domain
 from ..planning.sources.energy import plan_source_energy
 from ..planning.survey import survey
 from ..planning.tolerances import for_derivatives, tolerance
-from ..planning.water import require_wet_data
+from ..planning.water import require_data_in_water
 from ..runtime.checks import as_leaf
 from .base import Method
 from .full_wave import FullWave
@@ -68,7 +68,7 @@ class Rays(Method):
         if has_sources:
             return plan_source_energy(job, pilots, safety_factor, tol, bandwidths)
 
-        require_wet_data(job, pilots)
+        require_data_in_water(job, pilots)
         extents, launch = survey(job, pilots, tol, oscillates=False)
         transport = EnergyTransport(launch, as_leaf(np.max(bandwidths) / _BANDWIDTH_DIVISOR))
         rays = shoot_pilots(job, pilots, safety_factor, transport, extents)

@@ -6,7 +6,7 @@
 | its boundaries | `boundaries`, `materials` |
 | its speed | `media`, `profile`, `casts`, `random_field` |
 | how methods read tabulated data | `lookups`, `smoothing` |
-| its uncertain inputs y | `distributions`, `scipy_laws`, `inputs` |
+| its uncertain inputs y | `distributions`, `scipy_distributions`, `inputs` |
 | what is asked of it | `job`, `windows`, `wavelets`, `failures` |
 | measured travel times | `picks` |
 | checks of users' arguments | `functions`, `tables` |

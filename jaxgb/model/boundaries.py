@@ -1,7 +1,8 @@
 """The sea surface and the seabed in two dimensions: x = (range, depth), with depth downward.
 
 Users describe a boundary as a `Surface` or a `Seabed`. Its snapshot, which compiled code takes, is
-a `Wall`. A table of depths becomes a polyline with rounded corners, read by a `PolylineLookup`.
+a `BoundarySnapshot`. A table of depths becomes a polyline with rounded corners, read by a
+`PolylineLookup`.
 """
 
 import dataclasses
@@ -64,7 +65,7 @@ class Boundary:
         depth_function = vars(self)["_function"]
         return float(depth_function(np.asarray(r, real_dtype()), None))
 
-    def _current(self, inputs: int, interpolated_normals: bool = False) -> "Wall":
+    def _current(self, inputs: int, interpolated_normals: bool = False) -> "BoundarySnapshot":
         """Return a snapshot of this boundary.
 
         Args:
@@ -84,7 +85,7 @@ class Boundary:
             mirror_slope = check_function(
                 name, lambda r, y: self.depth.slope(r[0]), dim=1, inputs=inputs
             )
-        return Wall(
+        return BoundarySnapshot(
             side=self._side, depth=depth, material=material, flat=is_flat, mirror_slope=mirror_slope
         )
 
@@ -166,7 +167,7 @@ class Seabed(Boundary):
 
 @numbers_as_data(static=("side",), host_only=("flat",))
 @dataclass(frozen=True)
-class Wall:
+class BoundarySnapshot:
     """A snapshot of a boundary. The water is where side·(depth − z) ≥ 0.
 
     Attributes:
@@ -187,7 +188,7 @@ class Wall:
     def is_range_independent(self) -> bool:
         return self.flat and not isinstance(self.material, MaterialsByRange)
 
-    def with_corners(self) -> "Wall":
+    def with_corners(self) -> "BoundarySnapshot":
         """Return a copy whose table of depths, if it has one, is read without any rounding."""
 
         def read_unrounded(lookup: Lookup) -> Array:

@@ -18,7 +18,7 @@ from ..numerics.matrices import AnyArray
 from ..numerics.special import smooth_step
 from ..runtime.checks import as_leaf
 from .lookups import Axis, Lookup
-from .profile import CORNER, bare_cubic, cubic_table, rounded_cubic
+from .profile import CORNER_FRACTION, bare_cubic, cubic_table, rounded_cubic
 
 Vector = Float[np.ndarray, " rows"]
 
@@ -84,7 +84,9 @@ class SectionLookup(CastLookup):
 
     def rounded(self) -> Float[Array, ""]:
         row = row_at(self.edges, self.z)
-        return self.blended(lambda cast: rounded_cubic(self.table, (cast, row), self.z), CORNER)
+        return self.blended(
+            lambda cast: rounded_cubic(self.table, (cast, row), self.z), CORNER_FRACTION
+        )
 
     def blended(self, value_of: Callable[[Array], Array], rounding: float) -> Float[Array, ""]:
         """Return the linear interpolation between casts, with its corners in range rounded.
@@ -115,7 +117,10 @@ def _linear_table(depths: Vector, values: Vector) -> Float[np.ndarray, "rows 15"
     """Return the `cubic_table` of the straight lines between these rows."""
     secants = np.diff(values) / np.diff(depths)
     return cubic_table(
-        depths, values, slopes=np.stack([secants, secants]), rounding=CORNER * np.diff(depths)
+        depths,
+        values,
+        slopes=np.stack([secants, secants]),
+        rounding=CORNER_FRACTION * np.diff(depths),
     )
 
 

@@ -1,7 +1,8 @@
 """The distributions of the random inputs y.
 
 Each gives its quantiles in NumPy, for grids and samples, and its log density in JAX, as a prior.
-`scipy_laws.py` adapts SciPy's distributions, and `inputs.py` reads a user's list of inputs.
+`scipy_distributions.py` adapts SciPy's distributions, and `inputs.py` reads a user's list of
+inputs.
 """
 
 import abc

@@ -34,14 +34,14 @@ class Failure(enum.IntFlag):
     SPANS = enum.auto()
     PATH = enum.auto()
 
-    def unless(self, held: Bool[ArrayLike, "..."]) -> Int[AnyArray, ""]:
+    def unless(self, conditions: Bool[ArrayLike, "..."]) -> Int[AnyArray, ""]:
         """Return this flag as an integer array, or zero if every condition is true.
 
         Args:
-            held: The conditions for success. A comparison with NaN is false, so NaN sets the flag.
+            conditions: What success needs. A comparison with NaN is false, so NaN sets the flag.
         """
-        xp = jnp if isinstance(held, Array) else np
-        return xp.where(xp.all(held), 0, int(self)).astype(np.int32)
+        xp = jnp if isinstance(conditions, Array) else np
+        return xp.where(xp.all(conditions), 0, int(self)).astype(np.int32)
 
     @property
     def reason(self) -> str:

@@ -158,7 +158,7 @@ def checked_snapshot(
         raise ValueError(
             f"{name} failed when called as f{signature}, where {shapes_text}: {error}"
         ) from error
-    if any(constant is None for constant in traced.known):
+    if any(constant is None for constant in traced.concrete_constants):
         raise TypeError(
             f"{name} closes over a value that `jit` or `vmap` traces, so the rays cannot be "
             "planned. Pass that value through y, as one more input."

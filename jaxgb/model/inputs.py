@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from ..runtime.checks import is_traced
 from .distributions import Correlated, Distribution, Fixed, Inputs, Normal
-from .scipy_laws import from_scipy
+from .scipy_distributions import from_scipy
 
 # A covariance that was computed in float64 is symmetric only up to rounding, which this allows for.
 _SYMMETRY_RTOL = 1e-9

@@ -136,7 +136,7 @@ class Job:
         return len(self.times or self.frequencies) or 1
 
     @property
-    def listened(self) -> Int[np.ndarray, "sources max_receivers"]:
+    def receiver_indices(self) -> Int[np.ndarray, "sources max_receivers"]:
         """For each source, the indices of its receivers among the `points`, in ascending order.
 
         A row that is shorter than the longest is padded with its last entry.
@@ -162,7 +162,7 @@ class Job:
         return max(self.times) if self.average is None else self.average.bounds[0][1]
 
 
-def current(problem: Any, *, interpolated_normals: bool = False) -> ProblemSnapshot:
+def snapshot_of(problem: Any, *, interpolated_normals: bool = False) -> ProblemSnapshot:
     """Check that `problem` is a `Problem`, and return its snapshot by `Problem._current`."""
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` must be a `Problem`, not {problem!r}. Try its `.problem`.")
@@ -178,7 +178,7 @@ def with_sources(problem: Any, name: str, *, coherent: bool = True) -> ProblemSn
         coherent: Whether the result depends on the rays' phases. If not, rays may reflect about a
             boundary's interpolated normals.
     """
-    snapshot = current(problem, interpolated_normals=not coherent)
+    snapshot = snapshot_of(problem, interpolated_normals=not coherent)
     if not snapshot._has_sources:
         raise ValueError(
             f"`{name}` is for a problem whose `waves` are `Source`s. For initial data, use `qoi` "
@@ -212,7 +212,7 @@ def make_job(
             )
         return job_at_frequencies(with_sources(problem, "frequency"), frequency)
 
-    snapshot = current(problem)
+    snapshot = snapshot_of(problem)
     if snapshot._has_sources:
         raise TypeError(
             "A `Source` needs `frequency`, in place of `time` and `eps`. For its signal in time, "
@@ -297,8 +297,8 @@ def at_receivers(problem: Problem, receivers: Any) -> dict[str, Any]:
     # A `Source` keeps plain coordinates as a tuple, and a function or a traced position as it is.
     if len(positions) < 2 or not all(isinstance(position, tuple) for position in positions):
         raise ValueError(
-            "Give `receivers`. Without them the sources listen to each other, which needs two or "
-            "more, whose positions are plain numbers."
+            "Give `receivers`. Without them the sources act as each other's receivers, which needs "
+            "two or more, whose positions are plain numbers."
         )
     return {"points": np.array(positions), "transducers": True}
 

@@ -246,7 +246,7 @@ class _WaveSnapshot(Wave):
 class ProblemSnapshot(Problem):
     """A problem as data. Any two that differ only in their numbers share compiled code.
 
-    Its waves are snapshots too, and its boundaries are `Wall`s.
+    Its waves are snapshots too, and its boundaries are `BoundarySnapshot`s.
 
     Attributes:
         original: The user's `Problem`. Like `inputs`, it is None inside compiled code.

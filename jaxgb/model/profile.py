@@ -28,7 +28,7 @@ from .tables import as_coordinates, as_speeds
 Interpolation = Literal["pchip", "linear", "spline"]
 
 # A corner is rounded over this fraction of each interval beside it, unless the user gives a length.
-CORNER = 0.2
+CORNER_FRACTION = 0.2
 # The rounding never covers more than this fraction, or the blend could turn a steep cubic back.
 _MAX_CORNER_FRACTION = 1 / 3
 # A jump is spread over this fraction of the thinner interval beside it, so that it stays sharp.
@@ -193,7 +193,7 @@ class Profile(RoundedCubic):
 
         widths = np.diff(z)
         max_rounding = _MAX_CORNER_FRACTION * widths
-        rounding = CORNER * widths if length is None else np.minimum(length, max_rounding)
+        rounding = CORNER_FRACTION * widths if length is None else np.minimum(length, max_rounding)
         rounding[jumps] = max_rounding[jumps]
         slopes = namespace(c).stack([start_slopes, end_slopes])
         table = cubic_table(z, c, slopes, rounding, is_spline=interpolation == "spline")

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..numerics.matrices import AnyArray, namespace
 from ..numerics.points import mesh
-from ..runtime.checks import integer, is_traced, known, number, positive
+from ..runtime.checks import integer, is_traced, number, positive, without_derivative
 from .functions import Bounds, as_bounds, check_function
 from .tables import per_axis
 
@@ -78,8 +78,8 @@ class Bump(AbstractWindow):
 
     def __init__(self, center: Any, radius: Any):
         # Under `jax.grad` the arguments are traced, but their values are known and can be checked.
-        known_center = known("center", center)
-        known_radius = known("radius", radius)
+        known_center = without_derivative("center", center)
+        known_radius = without_derivative("radius", radius)
         coordinates = tuple(number("center", x) for x in np.atleast_1d(known_center).tolist())
         dim = len(coordinates)
         radii = tuple(positive("radius", r) for r in per_axis("radius", known_radius, dim))

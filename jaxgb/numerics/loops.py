@@ -2,14 +2,15 @@
 
 There are four groups of functions:
 
-- `lift` and `on_line` give a loop a k-th derivative that costs k² and not 3ᵏ times as much.
+- `lift` and `run_on_series` give a loop a k-th derivative that costs k² and not 3ᵏ times as much.
 - `map_in_batches`, `map_blocks`, `in_blocks`, `checkpointed_scan` and `repeat_while` are loops.
-- `first_true`, `last_at_most`, `least_from_here` and `occurrences` are searches.
-- `largest`, `computed_once` and `select` are for use in the bodies of loops.
+- `first_true`, `last_at_most`, `suffix_minimum` and `occurrences` are searches.
+- `max_over_vmap`, `computed_once` and `select` are for use in the bodies of loops.
 
 k nested forward derivatives in one direction make 2ᵏ copies of every value, of which k + 1 differ.
 XLA merges the copies in straight code, but not in what a loop carries. So a loop is written for a
-`Series`, the list of a value and its derivatives, and `on_line` lengthens that at each `jax.jvp`.
+`Series`, the list of a value and its derivatives, and `run_on_series` lengthens that at each
+`jax.jvp`.
 """
 
 import functools
@@ -48,7 +49,7 @@ def lift(function: Callable[[Any], Any], series: Series) -> list[Any]:
     return [*values, slopes[-1]]
 
 
-def on_line(
+def run_on_series(
     loop: Callable[[Series, Any], tuple[Series, Any]], x: Any, fixed: Any, order: int
 ) -> tuple[Any, Any]:
     """Run `loop([x], fixed)`, and differentiate it by running it on a longer series.
@@ -105,14 +106,14 @@ def _ceil_divide(numerator: int, denominator: int) -> int:
 
 
 @jax.custom_batching.custom_vmap
-def largest(count: Int[Array, ""]) -> Int[Array, ""]:
+def max_over_vmap(count: Int[Array, ""]) -> Int[Array, ""]:
     """Return the maximum over every enclosing `vmap`, so that a branch on it stays a branch."""
     return count
 
 
-@largest.def_vmap
+@max_over_vmap.def_vmap
 def _largest_vmap(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
-    return largest(count.max()), False
+    return max_over_vmap(count.max()), False
 
 
 def first_true(mask: Bool[AnyArray, " all"], size: int) -> tuple[Int[AnyArray, " size"], AnyArray]:
@@ -164,7 +165,9 @@ def _first_true_by_search(
 
     def search_if_needed(first_rank: Array) -> Array:
         padding = jnp.zeros(_SEARCH_BATCH, np.int32)
-        return jax.lax.cond(first_rank < largest(ends[-1]), search, lambda _: padding, first_rank)
+        return jax.lax.cond(
+            first_rank < max_over_vmap(ends[-1]), search, lambda _: padding, first_rank
+        )
 
     first_ranks = np.arange(0, size, _SEARCH_BATCH, dtype=np.int32)
     return jax.lax.map(search_if_needed, first_ranks).ravel()[:size], ends[-1]
@@ -195,7 +198,7 @@ def last_at_most(table: AnyArray, columns: AnyArray, values: AnyArray) -> Int[An
     return last_row
 
 
-def least_from_here(table: AnyArray) -> AnyArray:
+def suffix_minimum(table: AnyArray) -> AnyArray:
     """Return, in each row, the minimum over that row and all later ones."""
     if namespace(table) is np:
         # Several times as quick as `np.minimum.accumulate`, which would go column by column.
@@ -204,14 +207,6 @@ def least_from_here(table: AnyArray) -> AnyArray:
             np.minimum(minima[row], minima[row + 1], out=minima[row])
         return minima
     return jax.lax.cummin(table, reverse=True)
-
-
-def recomputed(function: Callable, count: int) -> Callable:
-    """Checkpoint the body of a loop of `count` iterations, unless there is only one.
-
-    Reverse mode would otherwise keep the intermediate values of every iteration.
-    """
-    return jax.checkpoint(function) if count > 1 else function
 
 
 def checkpointed_scan(step: Callable, carry: Any, items: Any) -> tuple[Any, Any]:

@@ -38,7 +38,7 @@ def total(terms: Iterable[AnyArray]) -> AnyArray:
     return functools.reduce(operator.add, terms)
 
 
-def greatest(terms: Iterable[AnyArray]) -> AnyArray:
+def maximum(terms: Iterable[AnyArray]) -> AnyArray:
     """Return the maximum over a short leading axis, for values that are differentiated.
 
     The derivative of `max` looks for the term that equals it. XLA may round that term differently
@@ -47,19 +47,19 @@ def greatest(terms: Iterable[AnyArray]) -> AnyArray:
     return functools.reduce(lambda a, b: namespace(a).where(b > a, b, a), terms)
 
 
-def square(value: AnyArray) -> AnyArray:
+def squared_modulus(value: AnyArray) -> AnyArray:
     """Return |value|². XLA's complex modulus, quotient and root are slow to compile."""
     return value.real**2 + value.imag**2 if np.iscomplexobj(value) else value**2
 
 
 def modulus(value: AnyArray) -> AnyArray:
     """Return |value|, in real arithmetic."""
-    return namespace(value).sqrt(square(value))
+    return namespace(value).sqrt(squared_modulus(value))
 
 
 def reciprocal(value: AnyArray) -> AnyArray:
     """Return 1/value, without a complex division."""
-    return value.conj() * (1 / square(value)) if np.iscomplexobj(value) else 1 / value
+    return value.conj() * (1 / squared_modulus(value)) if np.iscomplexobj(value) else 1 / value
 
 
 def dot(a: AnyArray, b: AnyArray) -> AnyArray:

@@ -62,7 +62,7 @@ def fill(box: Bounds, count: int) -> Float[np.ndarray, "count n"]:
     return box[:, 0] + spread(count, len(box)) * (box[:, 1] - box[:, 0])
 
 
-def hull(values: Float[np.ndarray, "count ..."]) -> Float[np.ndarray, "... 2"]:
+def bounding_box(values: Float[np.ndarray, "count ..."]) -> Float[np.ndarray, "... 2"]:
     """Return the bounding box of the values."""
     return np.stack([values.min(0), values.max(0)], -1)
 

@@ -37,7 +37,7 @@ _MAX_FORWARD_INPUTS = 6
 # Stages are compiled for gradients and Hessians. Higher derivatives take the whole plan.
 _MAX_STAGED_ORDER = 2
 # Hessians run on unoptimised code for this many seconds, about as long as optimising it would take.
-_HASTY_SECONDS = 10
+_UNOPTIMISED_SECONDS = 10
 # This many cheap points repay the compilation of a program that takes several at once.
 _MIN_LONG_BATCH = 4096
 
@@ -170,7 +170,7 @@ class Evaluation:
 
     def _engine(self, y: Any, order: int) -> HostEngine:
         """Return an engine that evaluates the plan at y, which is a jet of this `order`."""
-        unoptimised = order == _MAX_STAGED_ORDER and self._hessian_seconds < _HASTY_SECONDS
+        unoptimised = order == _MAX_STAGED_ORDER and self._hessian_seconds < _UNOPTIMISED_SECONDS
         evaluate = self.plan.evaluate if self._is_staged else self._in_one_stage
         work = functools.partial(evaluate, y)
         # Each order replaces every array by a value and a slope in each input.

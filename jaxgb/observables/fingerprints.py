@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Inexact
 from ..model.job import Job
 from ..model.problem import ProblemSnapshot, Wave
 from ..model.windows import AbstractWindow
-from ..numerics.points import hull, kronecker, sample
+from ..numerics.points import bounding_box, kronecker, sample
 from ..planning import regions
 from ..planning.content import arrays_at
 from ..planning.nodes import sample_window
@@ -160,7 +160,7 @@ def _scene_boxes(
     else:
         wave_corners = np.concatenate(source_positions.swapaxes(1, 2))
     observer_corners = regions.boxes(job).swapaxes(1, 2)
-    inner_box = hull(np.concatenate([wave_corners, *observer_corners]))
+    inner_box = bounding_box(np.concatenate([wave_corners, *observer_corners]))
     size = float(np.linalg.norm(np.ptp(inner_box, axis=1)))
 
     margins = list(_MARGINS)

@@ -20,7 +20,7 @@ from ..model.job import Job
 from ..model.materials import HalfSpaces
 from ..model.problem import ProblemSnapshot
 from ..model.source import Source
-from ..numerics.points import hull
+from ..numerics.points import bounding_box
 from ..planning import regions
 from ..planning.content import arrays_at
 from ..planning.nodes import sample_window
@@ -144,7 +144,7 @@ def _near_box(job: Job, ys: np.ndarray) -> np.ndarray:
         # Rays visit every depth of the water, even if the sources and the receivers share one.
         probes = _probe_boundaries(problem, ys, _points_in(box)[:_NUM_COARSE_POINTS, :1])
         depths = [values.ravel() for name, values in probes.items() if name.startswith("depth")]
-        box[1] = hull(np.concatenate([box[1], *depths]))
+        box[1] = bounding_box(np.concatenate([box[1], *depths]))
     return box
 
 

@@ -16,7 +16,7 @@ from ..methods.base import Method
 from ..model.job import Job, as_receivers, job_at_frequencies, with_sources
 from ..model.problem import Problem, ProblemSnapshot, as_y
 from ..model.windows import Grid
-from ..numerics.matrices import AnyArray, square
+from ..numerics.matrices import AnyArray, squared_modulus
 from ..numerics.special import hankel
 from ..pipeline.plan import Plan, Transformed
 from ..runtime.checks import as_leaf
@@ -63,8 +63,8 @@ class _Decibels(eqx.Module):
         else:
             source_speed = scene_at(self.problem, y).sources.speed[0]
             wavenumbers = self.omegas[:, None] / source_speed
-            inverse_reference = 16 / square(hankel(wavenumbers))
-        intensity = square(by_frequency) if self.coherent else by_frequency
+            inverse_reference = 16 / squared_modulus(hankel(wavenumbers))
+        intensity = squared_modulus(by_frequency) if self.coherent else by_frequency
         relative_intensity = (intensity * inverse_reference).reshape(u.shape)
         # A NaN is not silent, and so stays NaN. Zeros are kept out of the logarithm, where they
         # would spoil the gradient at the other points.
@@ -125,7 +125,7 @@ def field_or_intensity(
     return field_of(job, axes, y=y, x=x, method=method)
 
 
-def loss_of(problem: Problem, y: Any, u: Any, frequency: Any, *, coherent: bool) -> Array:
+def to_decibels(problem: Problem, y: Any, u: Any, frequency: Any, *, coherent: bool) -> Array:
     """Convert `u`, a result of `field_or_intensity`, to transmission loss."""
     job, _ = map_job(problem, frequency, coherent)
     return _in_decibels(_Decibels.of(job), as_y(job.problem, y), u)
@@ -137,8 +137,8 @@ class ReceiverLoss(Observable):
     _title = "Transmission loss in dB"
     _roughness = "Interference makes the loss at a point rough in y."
 
-    def _make_plan(self, ys: np.ndarray, slack: float) -> Plan:
-        return Transformed(super()._make_plan(ys, slack), _Decibels.of(self._job))
+    def _make_plan(self, ys: np.ndarray, safety_factor: float) -> Plan:
+        return Transformed(super()._make_plan(ys, safety_factor), _Decibels.of(self._job))
 
     def _first_identity(self) -> Identity:
         description, probes = super()._first_identity()

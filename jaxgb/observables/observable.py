@@ -23,7 +23,7 @@ from ..model.job import Choices, Job
 from ..model.problem import Problem, as_y
 from ..pipeline.plan import Plan
 from ..planning.pilots import RADII, is_bounded, pilots
-from ..planning.slack import with_more_slack
+from ..planning.safety_factor import with_growing_safety_factor
 from ..planning.validity.derivatives import naming_bad_derivatives, require_derivatives
 from ..planning.validity.precision import require_precise_data
 from ..runtime.batches import OBSERVABLE_RTOL, Batched, Evaluator
@@ -303,7 +303,7 @@ class Observable(Batched, Report):
             value, failure = wider(y)
             return (wider, value), Failure(int(concrete(failure) or 0))
 
-        (wider, value), failure = with_more_slack(attempt)
+        (wider, value), failure = with_growing_safety_factor(attempt)
         if not failure:
             self._wider = wider
             self._pilots = ys

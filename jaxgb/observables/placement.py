@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..methods.base import Method
-from ..model.boundaries import Seabed, Surface, Wall
+from ..model.boundaries import BoundarySnapshot, Seabed, Surface
 from ..model.distributions import Fixed
 from ..model.functions import of_inputs
 from ..model.gridded_wave import GriddedWave
@@ -108,7 +108,7 @@ def _scaled_material(material: Any, num_inputs: int) -> Any:
     return HalfSpaces(of_inputs("A `HalfSpace`", table, num_inputs, None))
 
 
-def _scaled_boundary(boundary: Wall, num_inputs: int) -> Surface | Seabed:
+def _scaled_boundary(boundary: BoundarySnapshot, num_inputs: int) -> Surface | Seabed:
     depth = _with_extra_input(lambda r, y: boundary.depth(r[None], y))
     kind = Seabed if boundary.side > 0 else Surface
     return kind(depth, _scaled_material(boundary.material, num_inputs))

@@ -10,7 +10,7 @@ from ..methods.base import Method
 from ..model.job import as_windows, make_job
 from ..model.problem import Problem
 from ..model.windows import AbstractWindow
-from ..runtime.checks import is_traced, known
+from ..runtime.checks import is_traced, without_derivative
 from .advice import advised
 from .defaults import method_or_default
 from .observable import Observable
@@ -43,7 +43,7 @@ def qoi(
     Returns:
         The function Q. Its value is a scalar, with one more axis for each list among the arguments.
     """
-    job, time_axes = make_job(problem, known("time", time), eps, frequency)
+    job, time_axes = make_job(problem, without_derivative("time", time), eps, frequency)
     windows, window_axes = as_windows(problem, window)
     job = dataclasses.replace(job, windows=windows)
     method = method_or_default(method, job)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ..methods.paths import Paths
-from ..model.job import Job, as_times, current
+from ..model.job import Job, as_times, snapshot_of
 from ..model.problem import Problem
 from ..runtime.checks import concrete, integer
 from ..runtime.display import Report, Table
@@ -71,9 +71,9 @@ def trace_rays(problem: Problem, y: Any, *, times: Any, count: int | None = None
         The positions, the slownesses and det ∂q/∂z along the rays, and how each ray starts.
     """
     instants, time_axes = as_times("times", times)
-    job = Job(current(problem), eps=1.0, times=instants)
+    job = Job(snapshot_of(problem), eps=1.0, times=instants)
     n = problem.dim
-    method = Paths(_DEFAULT_COUNTS[n] if count is None else integer("count", count, least=1))
+    method = Paths(_DEFAULT_COUNTS[n] if count is None else integer("count", count, minimum=1))
 
     # The plan gives a row for each time and ray (`pipeline/paths.py`), whose columns are
     #     the state:  q (n columns), p (n), det ∂q/∂z, Re A0, Im A0

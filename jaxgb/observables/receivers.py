@@ -96,17 +96,17 @@ class Traces(Observable):
     _title = "Traces"
     _roughness = "A pulse that moves by a period over the inputs' range is rough in y."
 
-    def _make_plan(self, ys: np.ndarray, slack: float) -> Plan:
+    def _make_plan(self, ys: np.ndarray, safety_factor: float) -> Plan:
         job = self._job
-        plan = super()._make_plan(ys, slack)
+        plan = super()._make_plan(ys, safety_factor)
         if job.pairs is None and not job.transducers:
             return plan
         sources, receivers = np.indices(self._shape[:2]) if job.pairs is None else job.pairs.T
         columns = receivers
         # A direct solver computes all the receivers at once. Beams compute only those that are
-        # paired with each source, in the order of `job.listened`.
+        # paired with each source, in the order of `job.receiver_indices`.
         if isinstance(plan, SourceTraces) and job.pairs is not None:
-            columns = (job.listened[sources] == receivers[:, None]).argmax(1)
+            columns = (job.receiver_indices[sources] == receivers[:, None]).argmax(1)
         is_muted = job.transducers & (sources == receivers)
         return Transformed(plan, _TraceSelection(sources, columns, is_muted))
 

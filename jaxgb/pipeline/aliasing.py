@@ -24,7 +24,7 @@ _SHAPE_BOUND_FRACTION = {1: 1.0, 2: 0.42, 3: 0.42}
 _FLANK_WIDTHS = 5
 
 
-def aliased_share(step: AnyArray, linear: AnyArray, quadratic: AnyArray) -> AnyArray:
+def aliased_fraction(step: AnyArray, linear: AnyArray, quadratic: AnyArray) -> AnyArray:
     """Return the fraction of a ray's contribution that a lattice of this `step` aliases.
 
     Where the integrand has fallen to exp(−ρ²/2), it oscillates in z with the wavenumber
@@ -45,7 +45,7 @@ class Aliasing(NamedTuple):
     """The coefficients of a bound on the error that the lattice makes in each region.
 
     Attributes:
-        linear: As in `aliased_share`, for each axis of z.
+        linear: As in `aliased_fraction`, for each axis of z.
         quadratic: Likewise.
         ceiling: The maximum of the wavenumber's quadratic part inside the region.
         peak: The beam's height at its centre, over the typical |u| in the region.
@@ -68,7 +68,7 @@ class Aliasing(NamedTuple):
         linear = self.linear[axis]
         # Inside the region, the linear part must make up what the `ceiling` lacks of 2π/step.
         radius_in_region = xp.maximum(2 * np.pi / step - self.ceiling[axis], 0) / linear
-        fraction_of_whole = aliased_share(step, linear, self.quadratic[axis])
+        fraction_of_whole = aliased_fraction(step, linear, self.quadratic[axis])
         fraction_in_region = 2 * xp.exp(-(radius_in_region**2) / 2)
         aliased = self.peak * xp.minimum(fraction_of_whole, fraction_in_region)
         return xp.minimum(aliased, self.inside)
@@ -144,7 +144,7 @@ def packet_aliasing(beams: Superposition, start: Start, step: AnyArray) -> Float
     Each packet counts at its worst output time.
     """
     xp = namespace(start.speed)
-    energy = matrices.square(start.amplitude)
+    energy = matrices.squared_modulus(start.amplitude)
     radius = 2 * np.pi / (step * beams.sharpness.max(0))
     aliased = xp.exp(-(radius**2) / 2).max(0)
     return xp.sum(energy * aliased) / xp.maximum(energy.sum(), xp.finfo(energy.dtype).tiny)

@@ -200,7 +200,7 @@ def _after_newton_iteration(
     is_same_path = (shot.rays.caustics == paths.caustics) | (paths.caustics < 0)
     # These comparisons are negated so that an unknown spread, which is NaN, passes.
     is_same_path &= ~(spread_ratio > _MAX_SPREAD_FACTOR) & ~(spread_ratio < 1 / _MAX_SPREAD_FACTOR)
-    is_contracting = shot.miss < _MAX_MISS_RATIO * progress.miss
+    is_contracting = shot.miss_ratio < _MAX_MISS_RATIO * progress.miss
     is_too_slow = ~is_contracting | (progress.iteration + 1 >= _MAX_NEWTON_ITERATIONS)
 
     rays = select(is_active, shot.rays, followed.rays)
@@ -209,9 +209,9 @@ def _after_newton_iteration(
     is_unfinished = jnp.where(is_first_shot, shot.rays.is_running, followed.is_unfinished)
     return progress._replace(
         followed=followed._replace(rays=rays, is_unfinished=is_unfinished),
-        trial_aim=select(is_active, shot.better, progress.trial_aim),
+        trial_aim=select(is_active, shot.corrected_aim, progress.trial_aim),
         iteration=progress.iteration + 1,
-        miss=shot.miss,
+        miss=shot.miss_ratio,
         converged=progress.converged | (is_active & shot.hits & is_same_path),
         failed=progress.failed | (is_active & jnp.where(shot.hits, ~is_same_path, is_too_slow)),
     )

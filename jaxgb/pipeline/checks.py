@@ -15,7 +15,7 @@ from ..beams.transport import Fan
 from ..launch.lattice import Lattice
 from ..launch.start import Launch, Start
 from ..model.failures import Failure
-from ..numerics.matrices import AnyArray, modulus, namespace, square, total
+from ..numerics.matrices import AnyArray, modulus, namespace, squared_modulus, total
 from ..runtime.checks import real_dtype
 from ..runtime.pytrees import Module
 from ..summation.gaussians import envelope
@@ -73,8 +73,8 @@ def ray_failures(launch: Launch, fan: Fan) -> Int[Array, ""]:
 def amplitude_failure(lattice: Lattice, start: Start) -> Int[Array, ""]:
     """Check that the lattice resolves the amplitude, whose bandwidth the pilots measured."""
     next_amplitude = start.amplitude[lattice.neighbours[0]]
-    difference_by_axis = square(next_amplitude - start.amplitude[None]).sum(1)
-    energy = square(start.amplitude).sum()
+    difference_by_axis = squared_modulus(next_amplitude - start.amplitude[None]).sum(1)
+    energy = squared_modulus(start.amplitude).sum()
     return Failure.LATTICE.unless(difference_by_axis <= _MAX_NEIGHBOUR_DIFFERENCE * energy)
 
 

@@ -20,7 +20,7 @@ from ..launch.point import Layout, integrated_loss
 from ..model.failures import Failure
 from ..model.problem import ProblemSnapshot
 from ..model.windows import AbstractWindow
-from ..numerics.matrices import AnyArray, namespace, square, total
+from ..numerics.matrices import AnyArray, namespace, squared_modulus, total
 from ..numerics.packing import pad_to
 from ..rays.equations import rows_of
 from ..runtime.checks import real_dtype
@@ -29,7 +29,7 @@ from ..runtime.memory import in_precision
 from ..runtime.pytrees import Module
 from ..scene.medium import Medium
 from ..scene.sources import Sources, scene_at
-from .aliasing import aliased_share
+from .aliasing import aliased_fraction
 from .checks import amplitude_failure
 from .plan import Cost, Result, StagedPlan, any_failure
 from .ray_plan import RayPlan
@@ -84,7 +84,7 @@ class WindowBoxes(Module):
         return is_inside * fan.carried[None]
 
     def bandwidth(self, fan: Fan, lattice: Lattice) -> Float[AnyArray, "n windows times rays"]:
-        """Return the bandwidth of ψ(q(z)) on each axis of z, as the `quadratic` of `aliased_share`.
+        """Return the bandwidth of ψ(q(z)) on each axis of z: `quadratic` in `aliased_fraction`.
 
         The ray that starts at z is at q(z), so the bandwidth is |steepness·∂q/∂z|.
         """
@@ -131,7 +131,7 @@ class EnergySum(RayPlan):
         lattice = self.lattice
         dim = len(lattice.step)
         energy_in_box = self.boxes.intensity(fan) * lattice.volume[None, None]
-        aliased_fraction = aliased_share(
+        aliased = aliased_fraction(
             step=lattice.step[:, None, None],
             linear=self.amplitude[:, None, None],
             quadratic=self.boxes.bandwidth(fan, lattice),
@@ -142,7 +142,7 @@ class EnergySum(RayPlan):
         missed_energy = SENTINEL_STRIDE**dim * sentinel_energy
         failure = Failure.REACH.unless(missed_energy <= self.allowed)
 
-        aliased_energy = jnp.sum(energy_in_box * aliased_fraction, 2)
+        aliased_energy = jnp.sum(energy_in_box * aliased, 2)
         failure |= Failure.LATTICE.unless(aliased_energy <= self.allowed)
         return failure | amplitude_failure(lattice, fan.start)
 
@@ -230,7 +230,7 @@ def _source_terms(
     points, reflected_fraction = items
     rows = rows_of(points.state, len(source.position))
     amplitude = source.strength * model.ray_amplitude(points, rows, source.speed, width)
-    flux = square(amplitude) * points.speed**2
+    flux = squared_modulus(amplitude) * points.speed**2
     energy = flux * model.resolved_measure(points, rows) * reflected_fraction
 
     # Attenuation scales the amplitude by exp(−ω·loss), and so the energy by its square.

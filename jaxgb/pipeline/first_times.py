@@ -26,7 +26,8 @@ from ..rays.least_time.fermat import Rays, least_time, time_along
 from ..rays.least_time.search import Routes, SearchSize, find_routes
 from ..rays.least_time.spans import DEGREE
 from ..runtime import devices, jets
-from ..runtime.engines import Engine, HostEngine, stage, take
+from ..runtime.engines import Engine, HostEngine, stage
+from ..runtime.indexing import take
 from ..runtime.memory import in_precision
 from ..runtime.programs import COLD, MILD
 from ..scene.medium import Medium, material_failures, medium_at
@@ -77,7 +78,7 @@ class Survey(NamedTuple):
         medium: The medium and its boundaries.
         sources: The sources' positions.
         speeds: The speed at each station.
-        heights: How far each station is below the water, or with a minus sign above it.
+        depths_outside_water: How far each station is below the water. It is negative above it.
         max_speed: The maximum speed at the stations and the probes.
         is_planar: Whether every ray stays in a vertical plane. That is so in 2D, and in a
             range-independent medium.
@@ -87,7 +88,7 @@ class Survey(NamedTuple):
     medium: Medium
     sources: Float[AnyArray, "n sources"]
     speeds: Float[AnyArray, " stations"]
-    heights: Float[AnyArray, " stations"]
+    depths_outside_water: Float[AnyArray, " stations"]
     max_speed: Float[AnyArray, ""]
     is_planar: Bool[AnyArray, ""]
     failure: Int[AnyArray, ""]
@@ -204,11 +205,11 @@ def survey_at(problem: ProblemSnapshot, stations: Stations, y: Float[Array, " N"
     dim, station_count = station_positions.shape
     in_water = fixed_medium.into_water(jnp.concatenate([station_positions, stations.probes], 1))
     speeds = fixed_medium.speeds(in_water)
-    heights = station_positions[-1] - in_water[-1, :station_count]
+    depths_outside_water = station_positions[-1] - in_water[-1, :station_count]
 
     is_physical = (speeds > 0) & (speeds < np.inf)
     is_off_axis = problem.cylindrical & sources[0].any()
-    failure = Failure.PLACE.unless((abs(heights) <= stations.allowance) & ~is_off_axis)
+    failure = Failure.PLACE.unless((abs(depths_outside_water) <= stations.allowance) & ~is_off_axis)
     failure |= Failure.SPEED.unless(is_physical[:station_count]) | material_failures(problem, y)
     max_speed = jnp.where(is_physical, speeds, 0).max()
 
@@ -224,7 +225,7 @@ def survey_at(problem: ProblemSnapshot, stations: Stations, y: Float[Array, " N"
         medium=medium,
         sources=sources,
         speeds=speeds[:station_count],
-        heights=heights,
+        depths_outside_water=depths_outside_water,
         max_speed=max_speed,
         is_planar=is_planar,
         failure=failure,

@@ -94,8 +94,8 @@ def ray_amplitudes(
         ends: The rays at their receivers.
     """
     loss = ends.loss
-    if medium.has_uniform_loss:
-        loss = medium.losses(ends.position, jnp.zeros(1))[0] * ends.time
+    if medium.has_uniform_attenuation:
+        loss = medium.loss_tangents(ends.position, jnp.zeros(1))[0] * ends.time
     amplitude = geometry.ray_amplitude(
         source.speed,
         cosine=ends.direction[0],

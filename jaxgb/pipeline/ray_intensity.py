@@ -23,13 +23,14 @@ from jaxtyping import Array, Complex, Float, Int
 from ..model.failures import Failure
 from ..model.problem import ProblemSnapshot
 from ..numerics.loops import in_blocks
-from ..numerics.matrices import AnyArray, greatest, namespace, square
+from ..numerics.matrices import AnyArray, maximum, namespace, squared_modulus
 from ..rays.equations import Equations
 from ..rays.marching.course import Bounds, Course, Departure, Gates, Marchers, Status, depart
 from ..rays.marching.follow import BYTES_PER_RAY, HostMarch, legs
 from ..runtime import jets
 from ..runtime.checks import real_dtype
-from ..runtime.engines import Engine, HostEngine, assign, stage
+from ..runtime.engines import Engine, HostEngine, stage
+from ..runtime.indexing import assign
 from ..runtime.memory import in_precision
 from ..runtime.programs import COLD, HOT
 from ..scene.geometry import Geometry, geometry_of
@@ -50,7 +51,7 @@ _ON_SOURCE_FRACTION = 0.01
 # The number of gates in one call from the host.
 _GATES_PER_BLOCK = 8
 # Rays that come back to a gate, where the plan has no room for them, may carry this much energy.
-MAX_RETURNED = 1e-3
+MAX_RETURNED_ENERGY = 1e-3
 
 # A ray can pass a gate on its way out, and on its way back.
 _MAX_WAYS = 2
@@ -144,7 +145,7 @@ class RayIntensity(StagedPlan):
 
     def course(self, medium: Medium) -> Course:
         """Return the equations, the gates and the bounds for a march through this medium."""
-        frequencies = None if medium.has_uniform_loss else self.loss_frequencies
+        frequencies = None if medium.has_uniform_attenuation else self.loss_frequencies
         equations = Equations(medium, dim=2, has_frame=False, loss_frequencies=frequencies)
         return Course(equations, self.gates, self.bounds)
 
@@ -188,8 +189,8 @@ class RayIntensity(StagedPlan):
         failure |= Failure.SPEED.unless(final_rays.status != Status.LOST)
         failure |= Failure.MATERIAL.unless(xp.stack(jets.detached(table.loss)) >= 0)
         if self.ways == 1:
-            returned_energy = square(jets.detached(table.gain)[1]).mean(0)
-            failure |= Failure.REACH.unless(returned_energy <= MAX_RETURNED)
+            returned_energy = squared_modulus(jets.detached(table.gain)[1]).mean(0)
+            failure |= Failure.REACH.unless(returned_energy <= MAX_RETURNED_ENERGY)
         return jax.tree.map(lambda array: array[: self.ways], table), failure
 
     @property
@@ -271,7 +272,7 @@ def _on_gates(
         )
         # The two boundaries meet at a shore.
         water_depth = abs(second_boundary - first_boundary)
-        has_passed = (square(passes.gain) > 0) & (water_depth > 0)
+        has_passed = (squared_modulus(passes.gain) > 0) & (water_depth > 0)
         cosine = abs(passes.cosine)
         # Where no ray has passed, ones keep the divisions below finite.
         speed = jnp.where(has_passed, passes.speed, 1)
@@ -280,7 +281,7 @@ def _on_gates(
         # A cell dθ has grown to the width c·t·dθ, and so spans c·t·dθ/|e₁| in depth.
         radius = _RADIUS_CELLS * bundle.cell[None] * speed * passes.time / cosine
         min_radius = _MIN_RADIUS_WAVELENGTHS * 2 * np.pi * speed / omegas.max()
-        radius = greatest([radius, min_radius])
+        radius = maximum([radius, min_radius])
         # Within half the depth, only the image in the nearer boundary reaches the water.
         radius = jnp.where(has_passed & (2 * radius > water_depth), water_depth / 2, radius)
         is_first_nearer = abs(passes.depth - first_boundary) < abs(passes.depth - second_boundary)
@@ -295,12 +296,12 @@ def _on_gates(
             spread=1 + 0 * bundle.cell,
             blur=_BLUR_FRACTION * abs(gate_range),
         )
-        launched_flux = square(amplitude) * bundle.weight * bundle.cell
-        flux = launched_flux[None] * square(passes.gain) * speed / (cosine * radius)
+        launched_flux = squared_modulus(amplitude) * bundle.weight * bundle.cell
+        flux = launched_flux[None] * squared_modulus(passes.gain) * speed / (cosine * radius)
         flux = jnp.where(has_passed, flux, 0)
         loss = jnp.stack(passes.loss).reshape(len(passes.loss), -1)
-        if medium.has_uniform_loss:
-            loss = loss * medium.losses(jnp.zeros((2, 1)), omegas[:1])
+        if medium.has_uniform_attenuation:
+            loss = loss * medium.loss_tangents(jnp.zeros((2, 1)), omegas[:1])
         weights = flux.reshape(1, -1) * jnp.exp(-2 * (omegas[:, None] * basis) @ loss)
 
         def kernel_at(center: Array) -> Float[Array, "depths passes"]:
@@ -343,7 +344,7 @@ def _at_receivers(
     squared_to_gate = squared_distance_at(gate_ranges)
     squared_to_receiver = squared_distance_at(receivers[0])
     min_squared_distance = (_ON_SOURCE_FRACTION * (gate_ranges - receivers[0])) ** 2
-    squared_ratio = squared_to_gate / greatest([squared_to_receiver, min_squared_distance])
-    factor = square(source.strength) * squared_ratio ** (geometry.tube_dimensions / 2)
-    factor *= medium.is_wet(receivers)
+    squared_ratio = squared_to_gate / maximum([squared_to_receiver, min_squared_distance])
+    factor = squared_modulus(source.strength) * squared_ratio ** (geometry.tube_dimensions / 2)
+    factor *= medium.is_in_water(receivers)
     return sums.reshape(len(sums), -1)[:, places] * factor[None]

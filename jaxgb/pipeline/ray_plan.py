@@ -24,7 +24,8 @@ from ..numerics.packing import pad_to
 from ..rays.even_steps import Schedule
 from ..rays.runge_kutta import flow_bytes
 from ..runtime import devices
-from ..runtime.engines import INLINE, Engine, HostEngine, stage, take
+from ..runtime.engines import INLINE, Engine, HostEngine, stage
+from ..runtime.indexing import take
 from ..runtime.memory import in_precision
 from ..runtime.programs import HOT, Fixed
 from .blocks import RayBlocks, as_fan, fits_one_block, with_dynamic_count
@@ -201,7 +202,7 @@ def _weigh(weights: Weights, y: Array) -> Result:
 @stage("Compiling the sum", HOT)
 def _read(plan: RayPlan, y: Array, rays: Any, weights: Any, share: Share | None) -> Result:
     """Read the plan's result from the rays, and check them. The caller has the launch's flags."""
-    fan = as_fan(rays, failure=np.int32(0)).weighed(weights)
+    fan = as_fan(rays, failure=np.int32(0)).with_weights(weights)
     value, failure = plan.read(y, fan, share)
     return value, failure | ray_failures(plan.transport.launch, fan)
 

@@ -23,7 +23,8 @@ from ..numerics.loops import first_true
 from ..numerics.matrices import AnyArray, modulus, namespace, total
 from ..rays.echoes import FreePassage, Passage, joined_passages
 from ..runtime import jets
-from ..runtime.engines import Engine, concatenated, take, take_from_table
+from ..runtime.engines import Engine
+from ..runtime.indexing import concatenated, take, take_from_table
 from ..runtime.pytrees import Module
 from ..scene.geometry import FAR_FIELD_PHASE
 from ..scene.medium import Medium
@@ -158,7 +159,7 @@ class SourceBeams(Module):
         xp = namespace(height)
         model = self.lattice.model
         beta = xp.broadcast_to(model.narrowness(samples.points)[:, None], images.position.shape)
-        gap_to_region = self.lattice.regions.least_squared_gap(images.position, beta)
+        gap_to_region = self.lattice.regions.min_squared_gap(images.position, beta)
         # With v the vector from the water's edge to the image, the gap to the plane through that
         # edge and normal to v is |v|⁴/(v·β⁻¹·v).
         squared_distance = total(images.beyond**2)

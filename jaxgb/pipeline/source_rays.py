@@ -26,7 +26,8 @@ from ..rays.equations import rows_of, state_size
 from ..rays.runge_kutta import flow_bytes
 from ..rays.sampling import TracedRays
 from ..runtime import jets
-from ..runtime.engines import Engine, take
+from ..runtime.engines import Engine
+from ..runtime.indexing import take
 from ..runtime.pytrees import Module
 from ..scene.sources import Scene, Sources
 from ..summation.regions import Regions
@@ -230,7 +231,7 @@ class SourceLattice(Module):
         rows = rows_of(points.state, len(self.rays.hull))
         xp = namespace(points.time)
         # At the displacement d, a Gaussian's energy has fallen by exp(−ω·d·βd).
-        gaps = self.regions.least_squared_gap(rows.position, self.model.narrowness(points))
+        gaps = self.regions.min_squared_gap(rows.position, self.model.narrowness(points))
         energy = samples.height**2 * samples.passage.energy
         energy *= xp.exp(-self.model.omegas[0] * gaps)
 

@@ -19,7 +19,8 @@ from ..beams.sources import SourceGaussians
 from ..numerics.matrices import AnyArray, total
 from ..runtime import jets
 from ..runtime.checks import real_dtype
-from ..runtime.engines import Engine, HostEngine, Stage, block_size, in_blocks_of, joined, take
+from ..runtime.engines import Engine, HostEngine, Stage, block_size
+from ..runtime.indexing import in_blocks_of, joined, take
 from ..runtime.programs import Fixed
 from ..summation import kernel
 from ..summation.readouts import Readout

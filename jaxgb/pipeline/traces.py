@@ -27,7 +27,8 @@ from ..model.wavelets import Synthesis
 from ..numerics.loops import map_in_batches
 from ..numerics.matrices import AnyArray, dot, namespace
 from ..runtime import devices
-from ..runtime.engines import Engine, stage, take
+from ..runtime.engines import Engine, stage
+from ..runtime.indexing import take
 from ..runtime.memory import in_precision
 from ..runtime.programs import HOT
 from ..scene.medium import Medium
@@ -244,5 +245,5 @@ def _synthesise(
     spectra: Complex[Array, "receivers frequencies"],
 ) -> Float[Array, "receivers times"]:
     """Return the traces, from the spectra of u/c. They are zero outside the water."""
-    speed = jnp.where(medium.is_wet(receivers), medium.speeds_or_zero(receivers), 0)
+    speed = jnp.where(medium.is_in_water(receivers), medium.speeds_or_zero(receivers), 0)
     return synthesis.traces(spectra * speed[:, None])

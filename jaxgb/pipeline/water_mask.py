@@ -27,7 +27,7 @@ def water_fraction(medium: Medium, readout: Readout) -> Array | float:
         return 1.0
     x = jnp.asarray(tile_coordinates(readout.tiles))
     if not isinstance(readout, Integrals):
-        return medium.is_wet(x)
+        return medium.is_in_water(x)
 
     # The largest spacing of each tile's points, in range (axis 0) and in depth (axis 1).
     cell_sides = [

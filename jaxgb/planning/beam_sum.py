@@ -26,7 +26,7 @@ from ..summation.readouts import Readout
 from ..summation.regions import Regions
 from . import spacing, tiling
 from .nodes import instants, window_bandwidth
-from .pilot_beams import Measured, measure
+from .pilot_beams import PilotMeasurements, measure
 from .pilot_rays import PilotRays, shoot_pilots
 from .survey import Extents
 from .tolerances import dense_phase_fits_float32, sums_in_float32
@@ -156,7 +156,7 @@ def plan_sum(
 
 
 def _needed_rays(
-    measured: Measured, tol: float, safety_factor: float
+    measured: PilotMeasurements, tol: float, safety_factor: float
 ) -> Bool[np.ndarray, "pilots rays"]:
     """Return which pilot rays come within exp(`safety_factor`) of the cut-off in some region."""
     return measured.levels.max((1, 2)) > np.log(CUTOFF * tol) - safety_factor
@@ -166,7 +166,7 @@ def sum_on_lattice(
     job: Job,
     safety_factor: float,
     transport: BeamTransport,
-    measured: Measured,
+    measured: PilotMeasurements,
     lattice: Lattice,
     beams_per_pilot_ray: Float[np.ndarray, " rays"],
     blur: float,
@@ -240,7 +240,7 @@ def _choose_tiles(
     job: Job,
     safety_factor: float,
     transport: BeamTransport,
-    measured: Measured,
+    measured: PilotMeasurements,
     *,
     lattice_size: int,
     beams_per_pilot_ray: Float[np.ndarray, " rays"],
@@ -291,13 +291,15 @@ def _choose_tiles(
     return _Tiling(readout, min(beam_count, capacity), separable, max_bandwidth)
 
 
-def _max_wavenumber(measured: Measured, transport: BeamTransport) -> float:
+def _max_wavenumber(measured: PilotMeasurements, transport: BeamTransport) -> float:
     """Return the largest component of any pilot ray's wave vector."""
     slownesses = (fan.rays.slowness[..., fan.start.alive] for fan in measured.rays.fans)
     return max(abs(slowness).max(initial=0) for slowness in slownesses) / transport.eps
 
 
-def _allows_float32(job: Job, transport: BeamTransport, measured: Measured, tiles: _Tiling) -> bool:
+def _allows_float32(
+    job: Job, transport: BeamTransport, measured: PilotMeasurements, tiles: _Tiling
+) -> bool:
     """Return whether the sum on these tiles stays within `tol` in float32."""
     tol = transport.launch.tol
     # A tile of scattered points may be any number of beam widths across.
@@ -309,7 +311,7 @@ def _allows_float32(job: Job, transport: BeamTransport, measured: Measured, tile
 
 
 def _bands_in_time(
-    job: Job, safety_factor: float, transport: BeamTransport, measured: Measured
+    job: Job, safety_factor: float, transport: BeamTransport, measured: PilotMeasurements
 ) -> tuple[float, float]:
     """Return two angular frequencies, whose sum an average over time must resolve.
 

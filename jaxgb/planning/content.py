@@ -13,7 +13,7 @@ from ..model.failures import Failure, PlanError
 from ..model.gridded_wave import GriddedSnapshot, axis_spectrum, check_samples
 from ..model.job import Job
 from ..model.problem import Wave
-from ..numerics.points import Bounds, cell_centres, hull, mesh
+from ..numerics.points import Bounds, bounding_box, cell_centres, mesh
 from ..runtime.checks import as_leaf
 from .survey import extent_of, sample_data
 
@@ -58,8 +58,8 @@ def content_of(job: Job, k: int, ys: np.ndarray, tol: float) -> Content | None:
         return None
     boxes, bands, peaks, energies, wavenumbers, speeds = zip(*contents, strict=True)
     return Content(
-        box=hull(np.hstack(boxes).T),
-        band=hull(np.hstack(bands).T),
+        box=bounding_box(np.hstack(boxes).T),
+        band=bounding_box(np.hstack(bands).T),
         peak=np.max(peaks),
         energy=np.array(energies).mean(),
         wavenumber=np.average(wavenumbers, weights=energies),
@@ -92,7 +92,7 @@ def _contents_from_phase(job: Job, k: int, ys: np.ndarray, tol: float) -> list[C
     extents = [extent for extent in extents if extent.peak]
     if not extents:
         return []
-    box = hull(np.hstack([extent.box for extent in extents]).T)
+    box = bounding_box(np.hstack([extent.box for extent in extents]).T)
     bandwidths = [
         np.minimum(extent.bandwidth, _ROUGH_BANDWIDTH_FACTOR * extent.variation)
         for extent in extents
@@ -114,7 +114,8 @@ def _contents_from_phase(job: Job, k: int, ys: np.ndarray, tol: float) -> list[C
         weight = magnitude[is_significant] ** 2
         content = Content(
             box=box,
-            band=hull(data.slowness[is_significant] / job.eps) + np.outer(band_margin, [-1, 1]),
+            band=bounding_box(data.slowness[is_significant] / job.eps)
+            + np.outer(band_margin, [-1, 1]),
             peak=magnitude.max(),
             energy=np.mean(magnitude**2) * np.ptp(box, axis=1).prod(),
             wavenumber=np.average(slowness[is_significant], weights=weight) / job.eps,
@@ -164,7 +165,7 @@ def _contents_from_arrays(job: Job, k: int, ys: np.ndarray, tol: float) -> list[
             for axis, step in enumerate(spacing)
         ]
         content = Content(
-            box=hull(x[magnitude > tol * magnitude.max()]) + np.outer(spacing, [-0.5, 0.5]),
+            box=bounding_box(x[magnitude > tol * magnitude.max()]) + np.outer(spacing, [-0.5, 0.5]),
             band=np.array(band),
             peak=magnitude.max(),
             energy=np.sum(magnitude**2) * spacing.prod(),

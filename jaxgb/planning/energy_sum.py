@@ -17,14 +17,14 @@ from jaxtyping import Float
 from ..beams.transport import Transport
 from ..model.job import Job
 from ..numerics.points import Vector
-from ..pipeline.aliasing import aliased_share
+from ..pipeline.aliasing import aliased_fraction
 from ..pipeline.energy import EnergySum, WindowBoxes, WindowIntegrals, energy_bytes_per_ray
 from ..runtime.checks import as_leaf
 from . import spacing
 from .nodes import instants
 from .pilot_rays import PilotRays
 from .regions import boxes, over_time
-from .slack import tightened
+from .safety_factor import tightened
 from .validity.cuts import warn_of_cuts
 from .validity.interference import refuse_interference
 from .validity.roughness import warn_if_rough
@@ -181,5 +181,5 @@ def _aliasing_error(
     window_bandwidth: Float[np.ndarray, "n pilots windows times rays"],
 ) -> float:
     """Return the largest fraction of the typical Q that this step aliases on this axis."""
-    aliased = aliased_share(step, intensity_bandwidth[axis], window_bandwidth[axis])
+    aliased = aliased_fraction(step, intensity_bandwidth[axis], window_bandwidth[axis])
     return (contributions * aliased).sum(-1).max()

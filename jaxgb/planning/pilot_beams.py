@@ -41,7 +41,7 @@ class PilotBeams(NamedTuple):
     cell: Float[np.ndarray, "n times rays"]
 
 
-class Measured(NamedTuple):
+class PilotMeasurements(NamedTuple):
     """All that the pilots show about a sum of beams.
 
     Attributes:
@@ -60,7 +60,7 @@ class Measured(NamedTuple):
 
 def measure(
     job: Job, transport: BeamTransport, rays: PilotRays, peak: float, cell: float = 0
-) -> Measured:
+) -> PilotMeasurements:
     """Form the pilots' beams, and measure them in each region.
 
     Args:
@@ -84,7 +84,7 @@ def measure(
     typical_square = np.maximum(over_time(job, mean_squares), (_MIN_AMPLITUDE * peak) ** 2)
     regions = Regions.of(boxes(job), np.log(typical_square) / 2)
     levels = np.array([regions.levels(pilot.envelopes, pilot.cell[:, None]) for pilot in pilots])
-    return Measured(rays, pilots, regions, levels)
+    return PilotMeasurements(rays, pilots, regions, levels)
 
 
 def _mean_square(window: AbstractWindow, pilots: list[PilotBeams]) -> Float[np.ndarray, " times"]:

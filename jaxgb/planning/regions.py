@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from ..model.job import Job
 from ..model.windows import Grid
-from ..numerics.points import hull
+from ..numerics.points import bounding_box
 
 # Traced points may be anywhere. A box this large holds them, and still has a finite centre.
 _UNBOUNDED = 1e15
@@ -18,7 +18,7 @@ def boxes(job: Job) -> Float[np.ndarray, "regions n 2"]:
     if isinstance(job.points, Grid):
         return np.array([job.points.bounds])
     if isinstance(job.points, np.ndarray):
-        return np.array([hull(job.points)])
+        return np.array([bounding_box(job.points)])
     return np.tile([-_UNBOUNDED, _UNBOUNDED], (1, job.problem.dim, 1))
 
 

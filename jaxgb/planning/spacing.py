@@ -20,10 +20,10 @@ from ..pipeline.aliasing import Aliasing, beam_aliasing
 from ..pipeline.checks import LONGEST_STEP
 from ..runtime.checks import warn
 from ..runtime.memory import require_memory
-from .pilot_beams import Measured
+from .pilot_beams import PilotMeasurements
 from .pilot_rays import PilotRays
 from .regions import over_time
-from .slack import tightened
+from .safety_factor import tightened
 
 # The fraction of `tol` that one axis of one wave may alias: there are up to three axes.
 _TOL_FRACTION_PER_AXIS = 0.3
@@ -72,7 +72,7 @@ def longest_steps(
 
 
 def beam_spacing(
-    job: Job, safety_factor: float, transport: BeamTransport, measured: Measured
+    job: Job, safety_factor: float, transport: BeamTransport, measured: PilotMeasurements
 ) -> tuple[list[Vector], list[Vector], Float[np.ndarray, "regions times"]]:
     """Choose the lattice's steps, and warn if no affordable ones are sure to meet `tol`.
 
@@ -127,7 +127,7 @@ def beam_spacing(
     return steps, bandwidths, _CHECK_MARGIN * max(total_error, tol) * reference_volume
 
 
-def _aliasing_of_pilots(measured: Measured, bandwidths: list[Vector]) -> Aliasing:
+def _aliasing_of_pilots(measured: PilotMeasurements, bandwidths: list[Vector]) -> Aliasing:
     """Return the pilots' bounds, stacked on a new axis before (regions, times, rays)."""
     lattice = measured.rays.lattice
     ray_bandwidths = lattice.per_ray(bandwidths)

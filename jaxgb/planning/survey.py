@@ -1,7 +1,7 @@
 """Where each wave's initial data lies, and how fast it varies, from samples at the pilots.
 
 `survey` returns an `Extent` for each one-way wave. `extent_of` finds one by zooming in on the
-amplitude with `close_in`. Other planners read the data and the medium through `sample_data` too.
+amplitude with `zoom_in`. Other planners read the data and the medium through `sample_data` too.
 """
 
 import functools
@@ -15,7 +15,7 @@ from ..launch.phase import NEGLIGIBLE, Branch, PhaseLaunch, branches
 from ..model.failures import PlanError, Unsupported
 from ..model.job import Job
 from ..model.problem import Problem
-from ..numerics.points import Bounds, Vector, cell_centres, hull, sample
+from ..numerics.points import Bounds, Vector, bounding_box, cell_centres, sample
 from ..numerics.quadrature import bandwidth
 from ..runtime.checks import as_leaf, real_dtype
 from ..scene.samplers import data_at
@@ -76,7 +76,7 @@ def require_finite(
         )
 
 
-def close_in(
+def zoom_in(
     support: Bounds, look: Callable, rim: float, settled: Callable[[Vector], Any]
 ) -> tuple[Bounds, Any] | None:
     """Zoom in on the data until it fills the box.
@@ -97,7 +97,7 @@ def close_in(
         if not len(points):
             return None
         previous_sides = np.ptp(box, axis=1)
-        padded_hull = hull(points) + np.outer(rim * cell, [-1, 1])
+        padded_hull = bounding_box(points) + np.outer(rim * cell, [-1, 1])
         box = np.clip(padded_hull, support[:, :1], support[:, 1:])
         if settled(np.ptp(box, axis=1) / previous_sides) or zoom == _MAX_ZOOMS:
             return box, result
@@ -158,7 +158,7 @@ def extent_of(branch: Branch, pilots: np.ndarray, tol: float) -> Extent:
     def has_settled(side_fractions: Vector) -> np.bool_:
         return (side_fractions > _SETTLED_FRACTION).all()
 
-    zoomed = close_in(support, sample_box, rim=_MARGIN_CELLS, settled=has_settled)
+    zoomed = zoom_in(support, sample_box, rim=_MARGIN_CELLS, settled=has_settled)
     if zoomed is None:
         return Extent(
             support=support,

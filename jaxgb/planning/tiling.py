@@ -30,7 +30,7 @@ from ..summation.readouts.values import Values
 from ..summation.regions import Regions
 from ..summation.tiles import shared_shape, tile_grid, tile_points, to_tiles
 from .nodes import nodes_needed, window_bandwidth, window_rule
-from .pilot_beams import Measured, PilotBeams
+from .pilot_beams import PilotBeams, PilotMeasurements
 from .regions import boxes
 
 # The side of a tile in widths of the beams, by dimension, as timed. Small tiles waste few terms,
@@ -70,7 +70,7 @@ class TileDemand(NamedTuple):
     bandwidth: Float[np.ndarray, "regions n"]
 
 
-def panel_counts(measured: Measured, separable: bool) -> Float[np.ndarray, "regions n"]:
+def panel_counts(measured: PilotMeasurements, separable: bool) -> Float[np.ndarray, "regions n"]:
     """Return the ideal number of panels on each axis of each region.
 
     It follows from the geometric mean of the beams' widths, weighted by their heights in a region.
@@ -84,7 +84,7 @@ def panel_counts(measured: Measured, separable: bool) -> Float[np.ndarray, "regi
 
 
 def tile_demand(
-    measured: Measured,
+    measured: PilotMeasurements,
     panels: Float[np.ndarray, "regions n"],
     *,
     cutoff: float,

@@ -26,7 +26,7 @@ from ..pipeline.checks import allowed_step_error, lost_rays, step_error
 from ..rays.even_steps import Schedule, schedule
 from ..rays.runge_kutta import ERROR_ORDER
 from ..runtime.checks import as_leaf
-from .slack import tightened
+from .safety_factor import tightened
 from .validity.kinks import find_kink, refuse_kink
 from .water import image_count, water_under
 
@@ -250,7 +250,7 @@ class StepFinder:
             batch_size = blocks.at_once if fans else 1
             batch = as_leaf(self.ys[len(fans) :][:batch_size])
             for fan, y in zip(blocks.fans(batch, steps), batch, strict=True):
-                fan = fan.weighed(None if self.weights is None else self.weights[len(fans)])
+                fan = fan.with_weights(None if self.weights is None else self.weights[len(fans)])
                 needed = self._count_needed(fan, y, count, max_growth)
                 if needed > limit:
                     return _SearchResult(fans=[*fans, fan], step_count=count, next_count=needed)

@@ -31,7 +31,7 @@ _NEGLIGIBLE_FRACTION = 1e-3
 # This avoids a division by zero where the boundaries are parallel.
 _TINY_SLOPE = 1e-30
 # A row of images is cut here. Beams that would need more are made narrower.
-MOST_IMAGES = 8
+MAX_IMAGES = 8
 # Initial data is sampled at this many points of its support, to see whether a boundary cuts it.
 _DATA_SAMPLES = 4096
 # A pulse's tail always crosses a boundary, so this fraction of its peak may lie outside the water.
@@ -79,7 +79,7 @@ class Water(NamedTuple):
             quantiles.append(np.quantile(depths[is_water], fraction))
         return float(min(quantiles))
 
-    def room(self, max_extension: float) -> Float[np.ndarray, "2 2"]:
+    def bounding_box(self, max_extension: float) -> Float[np.ndarray, "2 2"]:
         """Return the box that holds the boundaries, in range and depth.
 
         Where they converge past an end, the box goes on to where they would meet and send the rays
@@ -100,7 +100,7 @@ class Water(NamedTuple):
         return np.array([span, [boundary_depths.min(), boundary_depths.max()]])
 
     @property
-    def feature(self) -> float:
+    def shortest_feature(self) -> float:
         """The shortest range from a crest to a trough of a boundary, which no step may jump."""
         shortest = np.inf
         for depths in (*self.top, *self.bottom):
@@ -154,7 +154,7 @@ def water_under(job: Job, ys: np.ndarray) -> Water:
     return survey_water(job.problem, ys, np.array([np.min(spans), np.max(spans)]))
 
 
-def require_wet_data(job: Job, ys: np.ndarray) -> None:
+def require_data_in_water(job: Job, ys: np.ndarray) -> None:
     """Check that no boundary cuts the initial data, which would break the boundary condition."""
     if not job.problem.boundaries:
         return
@@ -189,5 +189,5 @@ def image_count(water: Water | None, reach: float) -> int:
     """Return how many images in a row, between the boundaries, a Gaussian of this reach needs."""
     if water is None:
         return 0
-    depth = max(water.shoal, reach / MOST_IMAGES)
-    return int(np.clip(np.ceil(reach / depth), 1, MOST_IMAGES))
+    depth = max(water.shoal, reach / MAX_IMAGES)
+    return int(np.clip(np.ceil(reach / depth), 1, MAX_IMAGES))

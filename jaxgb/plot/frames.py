@@ -48,7 +48,7 @@ def windows_to_draw(problem: Problem, window: Windows) -> tuple[AbstractWindow, 
     return windows
 
 
-def frame(
+def box_to_show(
     points: Float[np.ndarray, "count n"], windows: Sequence[AbstractWindow], bounds: Any
 ) -> Float[np.ndarray, "n 2"]:
     """Return the box to show: the user's `bounds`, or else one round the points and the windows."""
@@ -76,7 +76,7 @@ def draw_window(ax: Axes, window: AbstractWindow, colour: str) -> None:
         ax.add_patch(Rectangle((box[0, 0], box[1, 0]), width, height, **style))
 
 
-def plane(ax: Axes, box: Float[np.ndarray, "n 2"], problem: Problem, y: Any) -> None:
+def draw_scene(ax: Axes, box: Float[np.ndarray, "n 2"], problem: Problem, y: Any) -> None:
     """Set the axes to the first two sides of the box, and draw the sources and the boundaries."""
     sides = np.ptp(box[:2], axis=1)
     ax.set(xlim=box[0], ylim=box[1], xlabel="$x_1$", ylabel="$x_2$")

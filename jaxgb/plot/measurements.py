@@ -8,12 +8,12 @@ from jaxtyping import ArrayLike, Bool, Float, Int
 from ..methods.base import Method
 from ..model.problem import Problem
 from ..model.windows import Grid, tensor_axes
-from ..numerics.points import hull
+from ..numerics.points import bounding_box
 from ..observables.defaults import FOR_SOURCES
 from ..observables.loss import transmission_loss as compute_transmission_loss
 from ..runtime.checks import explains_tracers
 from ..runtime.display import Axes, axes
-from .frames import draw_speed_contours, frame, plane, sample_speed
+from .frames import box_to_show, draw_scene, draw_speed_contours, sample_speed
 
 if TYPE_CHECKING:
     import xarray
@@ -82,7 +82,7 @@ def arrivals(
             ax.plot([], [], color=colours[kind], label=_BOUNCE_NAMES[kind])
         ax.legend(fontsize="small", loc="lower right").set_zorder(6)
 
-    box = frame(np.concatenate([paths.reshape(-1, 2), receivers]), windows=(), bounds=None)
+    box = box_to_show(np.concatenate([paths.reshape(-1, 2), receivers]), windows=(), bounds=None)
     if problem is None:
         # Bounces show that this is a sea, where depth points down.
         ylim = box[1, ::-1] if has_bounces else box[1]
@@ -90,10 +90,10 @@ def arrivals(
         return ax
     if not problem.boundaries:
         # In 3D the speed is shown at the middle of the receivers' third coordinates.
-        receiver_box = hull(found["position"].values.reshape(-1, problem.dim))
+        receiver_box = bounding_box(found["position"].values.reshape(-1, problem.dim))
         grid_axes, speeds = sample_speed(problem, y, np.concatenate([box, receiver_box[2:]]))
         draw_speed_contours(ax, grid_axes, speeds, colour="0.6")
-    plane(ax, box, problem, y)
+    draw_scene(ax, box, problem, y)
     return ax
 
 
@@ -199,7 +199,7 @@ def transmission_loss(
     )
     colorbar = ax.figure.colorbar(image, ax=ax, label="loss (dB)")
     colorbar.ax.invert_yaxis()
-    plane(ax, np.array([hull(axis) for axis in grid_axes]), problem, y)
+    draw_scene(ax, np.array([bounding_box(axis) for axis in grid_axes]), problem, y)
     ax.set_aspect("auto")
     return ax
 

@@ -19,10 +19,10 @@ from ..runtime.checks import AccuracyWarning, explains_tracers, positive
 from ..runtime.display import Axes, axes, show_eps
 from .frames import (
     Windows,
+    box_to_show,
+    draw_scene,
     draw_speed_contours,
     draw_window,
-    frame,
-    plane,
     sample_speed,
     sources_at,
     windows_to_draw,
@@ -99,7 +99,7 @@ def field(
         points_to_show = _ends_of_visible_rays(problem, y, time)
     else:
         points_to_show = np.zeros((0, dim))
-    box = frame(points_to_show, windows, bounds)
+    box = box_to_show(points_to_show, windows, bounds)
     grid = Grid(box[:2], _PIXELS[dim])
     x = grid if dim < 3 else mesh([*grid.axes, box[2:].mean(1)])[:, :, 0]
     with warnings.catch_warnings():
@@ -121,7 +121,7 @@ def field(
         ax.figure.colorbar(image, ax=ax, label="|u|", shrink=0.8)
         for outlined in windows:
             draw_window(ax, outlined, colour="white")
-        plane(ax, box, problem, y)
+        draw_scene(ax, box, problem, y)
     title = f"t = {time:g}" if frequency is None else f"frequency {frequency:g}"
     if eps:
         title += f", ε = {show_eps(eps)}"
@@ -182,7 +182,7 @@ def rays(
     is_strong = np.asarray(amplitudes >= amplitudes.max() / _MAX_RAY_CONTRAST)
     positions = np.asarray(paths.positions)[:, is_strong]
     jacobian = np.asarray(paths.jacobian)[:, is_strong]
-    box = frame(positions[np.isfinite(positions).all(-1)], windows, bounds)
+    box = box_to_show(positions[np.isfinite(positions).all(-1)], windows, bounds)
     grid_axes, speeds = sample_speed(problem, y, box)
 
     ax = axes(ax)
@@ -198,7 +198,7 @@ def rays(
     else:
         for outlined in windows:
             draw_window(ax, outlined, colour="black")
-        plane(ax, box, problem, y)
+        draw_scene(ax, box, problem, y)
     draw_speed_contours(ax, grid_axes, speeds, colour="tab:green")
 
     curves = list(positions[..., :2].swapaxes(0, 1))
@@ -249,7 +249,7 @@ def speed(
         points_to_show = sources_at(problem, y)
     else:
         points_to_show = np.hstack([wave.support for wave in problem._current().waves]).T
-    box = frame(points_to_show, windows, bounds)
+    box = box_to_show(points_to_show, windows, bounds)
     if len(box) != problem.dim:
         raise ValueError(f"`bounds` needs a pair for each of {problem.dim} axes, not {bounds!r}.")
     if not np.ptp(box, axis=1).all():
@@ -266,5 +266,5 @@ def speed(
         ax.figure.colorbar(image, ax=ax, label="speed")
         for outlined in windows:
             draw_window(ax, outlined, colour="white")
-        plane(ax, box, problem, y)
+        draw_scene(ax, box, problem, y)
     return ax

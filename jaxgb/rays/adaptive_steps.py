@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..numerics.loops import largest
+from ..numerics.loops import max_over_vmap
 from ..numerics.matrices import namespace
 from ..runtime import devices, jets
-from ..runtime.engines import Engine, HostEngine, assign, stage, take
+from ..runtime.engines import Engine, HostEngine, stage
+from ..runtime.indexing import assign, take
 from ..runtime.programs import Fixed
 from .equations import Equations, RayParameters, Rays
 from .reflection import Touch
@@ -205,7 +206,7 @@ def _advance(
             # A GPU would wait on the host to take a branch.
             if devices.is_gpu():
                 return attempt(progress)
-            any_is_active = largest(jnp.sum(is_active, dtype=np.int32)) > 0
+            any_is_active = max_over_vmap(jnp.sum(is_active, dtype=np.int32)) > 0
             return jax.lax.cond(any_is_active, attempt, skip, progress)
 
         indices = jnp.arange(row_count, dtype=np.int32)

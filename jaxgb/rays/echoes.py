@@ -25,10 +25,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ..numerics.loops import last_at_most
-from ..numerics.matrices import AnyArray, namespace, reciprocal, square
+from ..numerics.matrices import AnyArray, namespace, reciprocal, squared_modulus
 from ..numerics.special import airy_wave, smooth_step
 from ..runtime import jets
-from ..runtime.engines import Engine, Stage, concatenated, stage, take, take_from_table
+from ..runtime.engines import Engine, Stage, stage
+from ..runtime.indexing import concatenated, take, take_from_table
 from ..scene.boundaries import Boundary, reflection_of
 from ..scene.materials import Footprint
 from ..scene.medium import Medium
@@ -51,20 +52,20 @@ _TOUCHES_PER_BLOCK = 2048
 def quotient(top: Array, bottom: Array) -> Array:
     """Return `top`/`bottom` for two reflection coefficients, regularised to 1 where both vanish."""
     numerator = top * bottom.conj() + _QUOTIENT_REGULARISATION
-    return numerator * (1 / (square(bottom) + _QUOTIENT_REGULARISATION))
+    return numerator * (1 / (squared_modulus(bottom) + _QUOTIENT_REGULARISATION))
 
 
 class Echo(NamedTuple):
     """A touch of a boundary, as the images of the ray need it.
 
     Attributes:
-        wall: The index of the boundary if the touch is a bounce, and otherwise −1.
+        boundary: The index of the boundary if the touch is a bounce, and otherwise −1.
         footprint: The stretch of the boundary that reflects.
         reflection: Its coefficient R.
         previous_gain: The product of the coefficients before it.
     """
 
-    wall: Float[Array, "*points"]
+    boundary: Float[Array, "*points"]
     footprint: Footprint
     reflection: Complex[Array, "*points"]
     previous_gain: Complex[Array, "*points"]
@@ -136,10 +137,10 @@ class Passage(NamedTuple):
         """Return the entries at each point's last touch, or `offset` touches after it."""
         return at_touch(tables, self.ray, self.last + offset)
 
-    def bounces(self, wall: int | None = None) -> Int[AnyArray, " points"]:
+    def bounces(self, boundary: int | None = None) -> Int[AnyArray, " points"]:
         """Return the number of bounces so far, off the boundary with this index or off all."""
         touches = jets.detached(self.history.touches)
-        is_counted = touches.bounces & (wall is None or touches.wall == wall)
+        is_counted = touches.bounces & (boundary is None or touches.boundary == boundary)
         return self._look_up(is_counted.cumsum(0, dtype=np.int32))
 
     @property
@@ -160,7 +161,7 @@ class Passage(NamedTuple):
     def echo(self, back: int) -> Echo:
         """Return the last touch, or the one that is `back` touches before it."""
         touches = self.history.touches
-        tables = jets.detached(touches).bounce_wall, touches.footprint, self.history.reflection
+        tables = jets.detached(touches).bounce_boundary, touches.footprint, self.history.reflection
         boundary, footprint, reflection = self._look_up(tables, offset=-back)
         previous_gain = self._look_up(self.history.gain, offset=-back - 1)
         return Echo(boundary, footprint, reflection, previous_gain)
@@ -171,7 +172,7 @@ class Passage(NamedTuple):
         The angular frequency `omega` is one number, or one for each ray.
         """
         touches = self.history.touches
-        boundaries = jets.detached(touches.wall)
+        boundaries = jets.detached(touches.boundary)
         xp = namespace(boundaries)
         omega = jax.tree.map(lambda values: xp.broadcast_to(values, boundaries.shape), omega)
         factors = _map_over_touches(engine, _airy_factors, medium, (touches, omega))
@@ -187,7 +188,7 @@ class FreePassage(NamedTuple):
     def take(self, points: Int[AnyArray, " chosen"]) -> "FreePassage":
         return take(self, points)
 
-    def bounces(self, wall: int | None = None) -> Int[AnyArray, " points"]:
+    def bounces(self, boundary: int | None = None) -> Int[AnyArray, " points"]:
         return (0 * self.energy).astype(np.int32)
 
     @property
@@ -257,9 +258,9 @@ def _reflections(boundaries: tuple[Boundary, ...], touches: Touch) -> tuple[Arra
     """Return R and |R|². Both are 1 for a touch that is no bounce."""
     sine = jnp.where(touches.bounces, touches.sine, 1)
     reflection = reflection_of(
-        boundaries, touches.bounce_wall, sine, touches.speed, touches.footprint
+        boundaries, touches.bounce_boundary, sine, touches.speed, touches.footprint
     )
-    return reflection, square(reflection)
+    return reflection, squared_modulus(reflection)
 
 
 @stage("Compiling the reflections", block=_TOUCHES_PER_BLOCK)
@@ -269,7 +270,7 @@ def _airy_factors(boundaries: tuple[Boundary, ...], items: tuple[Touch, Array]) 
     k = omega / touches.speed
     bounces = touches.bounces
     flat_curvature = jnp.finfo(k.dtype).eps ** _FLAT_CURVATURE_POWER
-    grazes = (touches.wall >= 0) & (touches.curvature > flat_curvature * k)
+    grazes = (touches.boundary >= 0) & (touches.curvature > flat_curvature * k)
     # 1/(kℓ) is the sine of the grazing angle at which x = −1.
     airy_sine = jnp.where(grazes, 2 * touches.curvature / k, 1) ** (1 / 3)
     x = jnp.where(bounces, -((touches.sine / airy_sine) ** 2), touches.gap * k * airy_sine)
@@ -280,7 +281,7 @@ def _airy_factors(boundaries: tuple[Boundary, ...], items: tuple[Touch, Array]) 
     # L = (1 + R)·∂ − i·m·(1 − R).
     m = jnp.sqrt(jnp.where(clipped_x < 0, -clipped_x, 1))
     sine = jnp.where(bounces, touches.sine, jnp.minimum(airy_sine, 1))
-    reflection = reflection_of(boundaries, touches.wall, sine, touches.speed, touches.footprint)
+    reflection = reflection_of(boundaries, touches.boundary, sine, touches.speed, touches.footprint)
 
     def boundary_condition(log_derivative: Array) -> Array:
         return (1 + reflection) * log_derivative - 1j * m * (1 - reflection)

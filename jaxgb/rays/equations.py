@@ -160,7 +160,7 @@ class Equations(Module):
         if self.loss_frequencies is None:
             return _rate(self.medium, self.dim, parts)
         position = jnp.concatenate(parts[: self.dim])
-        attenuation = self.medium.losses(position, self.loss_frequencies)
+        attenuation = self.medium.loss_tangents(position, self.loss_frequencies)
         return [*_rate(self.medium, self.dim, parts[:-1]), attenuation]
 
     def turn(self, state: State, gauge: Gauge, turned: PerRay) -> PerRay:

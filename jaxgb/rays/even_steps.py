@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..numerics.loops import Series, map_blocks, on_line
+from ..numerics.loops import Series, map_blocks, run_on_series
 from ..numerics.matrices import AnyArray, namespace
 from ..runtime.checks import as_leaf
 from ..runtime.memory import KEPT_BYTES
@@ -40,7 +40,8 @@ class Schedule(Module):
         order: The rank of each requested time, which puts the results back in the caller's order.
         count: The number of steps. It is static in Q, as reverse mode needs, and an array on the
             host, which then tries several counts with one compilation.
-        derivatives: How many derivatives along a line in y are taken: the `order` of `on_line`.
+        derivatives: How many derivatives along a line in y are taken: the `order` of
+            `run_on_series`.
         step_error: If this is given, the steps are adaptive instead, with this error. None is then
             longer than the `lengths`, and `count` is the maximum number of attempts. That supports
             boundaries, and a thin, rough layer.
@@ -63,10 +64,10 @@ class Schedule(Module):
         return xp.cumsum(self.lengths * counts)[self.order]
 
 
-def schedule(times: np.ndarray, longest: float, derivatives: int = 0) -> Schedule:
-    """Return the fewest steps, none longer than `longest`, that land on all `times`."""
+def schedule(times: np.ndarray, max_step: float, derivatives: int = 0) -> Schedule:
+    """Return the fewest steps, none longer than `max_step`, that land on all `times`."""
     intervals = np.diff(np.sort(times), prepend=0.0)
-    counts = np.maximum(np.ceil(intervals / longest - _STEP_COUNT_ATOL), 1).astype(np.int32)
+    counts = np.maximum(np.ceil(intervals / max_step - _STEP_COUNT_ATOL), 1).astype(np.int32)
     ends = np.cumsum(counts, dtype=np.int32)
     return Schedule(
         lengths=as_leaf(intervals / counts),
@@ -82,8 +83,8 @@ def integrate(
 ) -> tuple[Float[Array, "size times rays"], Float[Array, "times rays"], Float[Array, " rays"]]:
     """Return the states at the requested times, their `turned` there, and each ray's total error.
 
-    Derivatives along a line in y are integrated with the state, as further rows of it. `on_line`
-    passes them as a `Series`: the value, and then each derivative in turn.
+    Derivatives along a line in y are integrated with the state, as further rows of it.
+    `run_on_series` passes them as a `Series`: the value, and then each derivative in turn.
     """
     size = len(rays.state)
     time_count = len(steps.ends)
@@ -135,6 +136,8 @@ def integrate(
         return jnp.split(states, len(series)), (turned[0], error)
 
     constants = rate_structure, jax.lax.stop_gradient(rays.turned), rays.parameters, steps
-    states, diagnostics = on_line(solve, (rate_arrays, rays.state), constants, steps.derivatives)
+    states, diagnostics = run_on_series(
+        solve, (rate_arrays, rays.state), constants, steps.derivatives
+    )
     turned, error = jax.lax.stop_gradient(diagnostics)
     return states, turned, error

@@ -44,7 +44,7 @@ def paths(
     return q, e, c
 
 
-def paths_now(problem: Problem, steps: int, *arguments: AnyArray) -> tuple[np.ndarray, ...]:
+def paths_on_host(problem: Problem, steps: int, *arguments: AnyArray) -> tuple[np.ndarray, ...]:
     """Run `paths` on the host, and return NumPy arrays. The `arguments` are its last four."""
     arrays = tuple(map(as_leaf, arguments))
     return Program("Compiling the rays", paths, (problem, steps), arrays, WARM)(*arrays)

@@ -23,7 +23,7 @@ _MAX_OVERSHOOT = 0.1
 # A ray that turns more than this many Airy lengths from a boundary is not affected by it.
 GRAZING_LENGTHS = 3.0
 # A ray that meets a boundary at a smaller sine is given this one, to keep its frame finite.
-LEAST_SINE = 1e-5
+MIN_SINE = 1e-5
 
 
 class Approach(NamedTuple):
@@ -113,7 +113,7 @@ class Touch(NamedTuple):
     """A bounce off a boundary, a turn just short of one, or neither.
 
     Attributes:
-        wall: The index of the boundary, or −1 for no touch.
+        boundary: The index of the boundary, or −1 for no touch.
         time: The travel time at the touch.
         sine: The sine of the grazing angle of a bounce, and otherwise 0.
         gap: The distance from the boundary at which the ray turns, and 0 for a bounce.
@@ -122,7 +122,7 @@ class Touch(NamedTuple):
         footprint: The stretch of the boundary whose material reflects the ray.
     """
 
-    wall: Float[Array, "*touches"]
+    boundary: Float[Array, "*touches"]
     time: Float[Array, "*touches"]
     sine: Float[Array, "*touches"]
     gap: Float[Array, "*touches"]
@@ -135,7 +135,7 @@ class Touch(NamedTuple):
         """Return no touch at each `time`. Its speed is 1, so that dividing by it is safe."""
         zero = namespace(time).zeros_like(time)
         return cls(
-            wall=zero - 1,
+            boundary=zero - 1,
             time=time,
             sine=zero,
             gap=zero,
@@ -150,9 +150,9 @@ class Touch(NamedTuple):
         return self.sine > 0
 
     @property
-    def bounce_wall(self) -> Float[Array, "*touches"]:
+    def bounce_boundary(self) -> Float[Array, "*touches"]:
         """The index of the boundary if the touch is a bounce, and otherwise −1."""
-        return namespace(self.wall).where(self.bounces, self.wall, -1)
+        return namespace(self.boundary).where(self.bounces, self.boundary, -1)
 
     @property
     def focusing(self) -> Float[Array, "*touches"]:
@@ -204,7 +204,7 @@ def find_touch(
     fresnel_radius = jnp.sqrt(jax.lax.stop_gradient(after.speed[0] * abs(end_time) / wavenumber))
     for index in range(len(lands)):
         turning_touch = Touch(
-            wall=zero + index,
+            boundary=zero + index,
             time=turn_time[index],
             sine=zero,
             gap=turn_distance[index],
@@ -216,10 +216,10 @@ def find_touch(
         touch = _select_touch(grazes[index], turning_touch, touch)
     # The bounces come second, so that one replaces a turn in the same step.
     for index in range(len(lands)):
-        sine = jnp.maximum(after.sine[index], LEAST_SINE)
+        sine = jnp.maximum(after.sine[index], MIN_SINE)
         footprint = Footprint(end_range, fresnel_radius / sine)
         bouncing_touch = Touch(
-            wall=zero + index,
+            boundary=zero + index,
             time=end_time,
             sine=sine,
             gap=zero,
@@ -262,7 +262,9 @@ def bounce(
     Only a mirror that is not the boundary's tangent leaves a ray heading out. The frame after a
     bounce is along the mirrored normal.
     """
-    is_hit = touch.bounces[None] & (touch.wall[None] == jnp.arange(len(at_boundary.gap))[:, None])
+    is_hit = touch.bounces[None] & (
+        touch.boundary[None] == jnp.arange(len(at_boundary.gap))[:, None]
+    )
     # These sums pick the boundary that is hit. They are zero for other rays, which stay unchanged.
     normal = jnp.sum(is_hit[:, None] * at_boundary.normal, 0)
     mirror_normal = jnp.sum(is_hit[:, None] * at_boundary.mirror_normal, 0)
@@ -270,7 +272,7 @@ def bounce(
     q = state[:2] + (2 * jnp.sum(is_hit * at_boundary.gap, 0) * abs(normal[1]))[None] * normal
     e = state[2:4] - 2 * dot(state[2:4], mirror_normal)[None] * mirror_normal
     state = jnp.concatenate([q, e, state[4:]])
-    enters_boundary = sign * dot(e, normal) > LEAST_SINE
+    enters_boundary = sign * dot(e, normal) > MIN_SINE
     if has_frame:
         state = focused(state, sign * touch.focusing)
     return state, enters_boundary

@@ -93,7 +93,7 @@ def dopri8_step(rate: VectorField, state: State, length: Array) -> tuple[State, 
     def increment(weights: Any, slopes: Float[Array, "stages numbers"]) -> State:
         return length * jnp.matmul(weights, slopes, precision="highest").reshape(state.shape)
 
-    def add_stage(carry: tuple[Array, State], stage: tuple[Array, Array]) -> tuple[tuple, None]:
+    def add_stage(carry: tuple[Array, State], stage: tuple[Any, Any]) -> tuple[tuple, None]:
         # Each slope enters the table one turn late. That is a plain copy, where XLA would otherwise
         # compute the slope inside the update of the table, in a loop that is not vectorised.
         (slopes, latest_slope), (latest_index, weights) = carry, stage
@@ -134,7 +134,7 @@ def _divide_up(numerator: int, denominator: int) -> int:
 def hoisted_rate(equations: Equations, width: int) -> tuple:
     """Trace the rate of `width` rays once, and return its floating-point arrays and its structure.
 
-    The arrays that the rate closes over become explicit, so that `on_line` can carry their
+    The arrays that the rate closes over become explicit, so that `run_on_series` can carry their
     derivatives. `eqx.combine` of the two parts is the rate again.
     """
     shapes = [jax.ShapeDtypeStruct((rows, width), real_dtype()) for rows in equations.sizes]

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..numerics.loops import last_at_most, least_from_here
+from ..numerics.loops import last_at_most, suffix_minimum
 from ..numerics.matrices import AnyArray, namespace
 from ..runtime import jets
 from ..runtime.checks import real_dtype
-from ..runtime.engines import Engine, stage, take, take_from_table
+from ..runtime.engines import Engine, stage
+from ..runtime.indexing import take, take_from_table
 from .adaptive_steps import Trajectory
 from .echoes import Blend, FreePassage, History, Passage, at_touch, history_of
 from .equations import Equations, Gauge, RayParameters, State
@@ -97,14 +98,14 @@ class TracedRays(NamedTuple):
         counts = None
         history = None
         if trajectory.touch is not None and max_touches:
-            counts = (jets.detached(trajectory.touch.wall) >= 0).cumsum(0, dtype=np.int32)
+            counts = (jets.detached(trajectory.touch.boundary) >= 0).cumsum(0, dtype=np.int32)
             # The host needs no static size, and keeps only the rows that some ray fills.
             if engine.is_on_host:
                 max_touches = min(max_touches, int(counts.max()))
             history = history_of(
                 engine, equations.medium, trajectory.touch, counts, max_touches=max_touches
             )
-        search_times = least_from_here(jets.detached(trajectory.time))
+        search_times = suffix_minimum(jets.detached(trajectory.time))
         return cls(
             equations=equations.with_fixed_materials(),
             parameters=parameters,
@@ -159,7 +160,9 @@ class TracedRays(NamedTuple):
             # A ray that turns short of a boundary does so between two stored states. So the next
             # touch may be a turn that has already happened, and is then the last one.
             touches = jets.detached(history.touches)
-            turning_times = xp.where((touches.wall >= 0) & ~touches.bounces, touches.time, np.inf)
+            turning_times = xp.where(
+                (touches.boundary >= 0) & ~touches.bounces, touches.time, np.inf
+            )
             last_touch += at_touch(turning_times, ray, last_touch + 1) < detached_time
             previous = at_touch(history.touches, ray, last_touch)
             following = at_touch(history.touches, ray, last_touch + 1)

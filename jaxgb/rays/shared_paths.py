@@ -12,7 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..runtime.engines import HostEngine, assign, take
+from ..runtime.engines import HostEngine
+from ..runtime.indexing import assign, take
 from .adaptive_steps import Trajectory, trace
 from .echoes import history_of
 from .equations import Equations, Rays
@@ -81,7 +82,7 @@ def trace_once(
 def _strength_in(engine: HostEngine, equations: Equations, trajectory: Trajectory) -> np.ndarray:
     """Return the `strength` that the trajectory has with the materials of these `equations`."""
     assert trajectory.touch is not None
-    counts = np.cumsum(trajectory.touch.wall >= 0, axis=0, dtype=np.int32)
+    counts = np.cumsum(trajectory.touch.boundary >= 0, axis=0, dtype=np.int32)
     history = history_of(
         engine, equations.medium, trajectory.touch, counts, max_touches=int(counts.max())
     )

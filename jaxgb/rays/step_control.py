@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..numerics.loops import select
-from ..numerics.matrices import AnyArray, dot, greatest, modulus
+from ..numerics.matrices import AnyArray, dot, maximum, modulus
 from ..scene.boundaries import reflection_of
 from ..scene.medium import EDGE_ROUNDINGS
 from .equations import Equations, PerRay, RayParameters, State, state_size
@@ -175,7 +175,7 @@ def _trial_duration(
     if equations.medium.boundaries:
         current_approach = approach(equations.medium, progress.state, parameters.sign)
         # This is the minimum over the boundaries, in a form whose derivative is never NaN.
-        time_to_nearest = -greatest(-current_approach.time_to_boundary)
+        time_to_nearest = -maximum(-current_approach.time_to_boundary)
         duration = jnp.maximum(jnp.minimum(duration, time_to_nearest), -progress.step)
     return jnp.where(is_active, duration, 0), current_approach
 
@@ -258,7 +258,7 @@ def _reflect(
     # A step that is rejected touches nothing.
     is_kept = accepted & ~went_through
     touch = touch._replace(
-        wall=jnp.where(is_kept, touch.wall, -1), sine=jnp.where(is_kept, touch.sine, 0)
+        boundary=jnp.where(is_kept, touch.boundary, -1), sine=jnp.where(is_kept, touch.sine, 0)
     )
     is_outside = ((approach_after.gap < -tolerance[None]) & (approach_after.rate < 0)).any(0)
     state, enters_boundary = bounce(
@@ -266,7 +266,7 @@ def _reflect(
     )
 
     coefficient = reflection_of(
-        medium.boundaries, touch.bounce_wall, touch.sine, touch.speed, touch.footprint
+        medium.boundaries, touch.bounce_boundary, touch.sine, touch.speed, touch.footprint
     )
     strength = stepped.strength * modulus(jax.lax.stop_gradient(coefficient))
     is_last_leg = stepped.is_last_leg | is_absorbed(limits, stepped.strength, strength)

@@ -3,7 +3,7 @@
 | Job | Modules |
 |---|---|
 | trace users' functions | `tracing`, `jaxprs`, `pytrees` |
-| compile and run a plan's stages, with their derivatives | `engines`, `programs`, `jets` |
+| compile, run and differentiate a plan's stages | `engines`, `programs`, `jets`, `indexing` |
 | evaluate a function at many points | `batches`, `batched`, `rounds`, `runner`, `store` |
 | size the work for the hardware | `devices`, `memory`, `processes` |
 | check arguments and report to the user | `checks`, `display`, `progress` |

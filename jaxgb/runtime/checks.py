@@ -121,7 +121,7 @@ def concrete(value: Any) -> np.ndarray | None:
         return None
 
 
-def known(name: str, value: Any) -> Any:
+def without_derivative(name: str, value: Any) -> Any:
     """Return `value`, without its derivative under `jax.grad`. Refuse it under `jit` or `vmap`."""
     if not is_traced(value):
         return value
@@ -160,16 +160,16 @@ def positive(name: str, value: Any) -> float:
     return result
 
 
-def integer(name: str, value: Any, least: int = 0) -> int:
-    """Check that `value` is an integer no smaller than `least`, and return it as an int."""
+def integer(name: str, value: Any, minimum: int = 0) -> int:
+    """Check that `value` is an integer no smaller than `minimum`, and return it as an int."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"`{name}` sets the size of arrays, so it cannot be traced: pass an int.")
     try:
         result = operator.index(value)
     except TypeError:
         raise TypeError(f"`{name}` must be an integer, but it is {value!r}.") from None
-    if result < least:
-        raise ValueError(f"`{name}` must be at least {least}, but it is {result}.")
+    if result < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, but it is {result}.")
     return result
 
 

@@ -24,10 +24,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Int
 
 from . import devices, jets
-from .indexing import assign as assign
-from .indexing import concatenated as concatenated
 from .indexing import in_blocks_of, joined, take
-from .indexing import take_from_table as take_from_table
 from .jaxprs import untraced
 from .programs import COLD, WARM, Fixed, Options, Program, free_threads, in_threads
 

@@ -73,7 +73,7 @@ def _explicit_layout(coordinator: str, processes: Any, process_id: Any) -> dict[
     host, _, port = coordinator.rpartition(":")
     if not (host and port.isdigit() and 0 < int(port) < 2**16):
         raise ValueError(f"`coordinator` must be HOST:PORT, but it is {coordinator!r}.")
-    processes = integer("processes", processes, least=1)
+    processes = integer("processes", processes, minimum=1)
     process_id = integer("process_id", process_id)
     if process_id >= processes:
         raise ValueError(f"`process_id` must be from 0 to {processes - 1}, but it is {process_id}.")

@@ -61,8 +61,8 @@ def showing(progress: bool | None) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def waiting(doing: str) -> Iterator[None]:
-    """Mark a step that may be slow, with a description `doing` such as "Planning".
+def waiting(description: str) -> Iterator[None]:
+    """Mark a step that may be slow, with a `description` such as "Planning".
 
     Waits may be nested. Once the outermost proves long, a status line names the innermost. The
     line is erased at the end.
@@ -72,10 +72,10 @@ def waiting(doing: str) -> Iterator[None]:
     activities = _activities.get()
     with contextlib.ExitStack() as stack:
         if activities is not None:
-            activities.append(doing)
+            activities.append(description)
             stack.callback(activities.pop)
         elif is_shown and jax.process_index() == 0:
-            activities = [doing]
+            activities = [description]
             token = _activities.set(activities)
             stack.callback(_activities.reset, token)
             # Each wait starts a new thread, since a notebook sends a thread's output to the cell

@@ -43,7 +43,7 @@ class Trace:
 
     digest: str
     owner: tuple[int, int] | None
-    constants: int
+    num_constants: int
     calls_back: bool = field(compare=False)
     jaxpr: Any = field(compare=False)
     function: Any = field(compare=False)
@@ -60,7 +60,7 @@ class Trace:
 
     @property
     def constant_shapes(self) -> list[jax.ShapeDtypeStruct]:
-        avals = (variable.aval for variable in self.jaxpr.invars[: self.constants])
+        avals = (variable.aval for variable in self.jaxpr.invars[: self.num_constants])
         return [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
 
     @functools.cached_property
@@ -74,7 +74,7 @@ class Trace:
 
         The results of the first part are the constants of the second.
         """
-        early, late = jaxprs.split(self.jaxpr, self.constants)
+        early, late = jaxprs.split(self.jaxpr, self.num_constants)
         return early, _make_trace(late, len(early.outvars), self.function)
 
 
@@ -133,7 +133,7 @@ def _make_trace(jaxpr: Any, num_constants: int, function: Any) -> Trace:
     return Trace(
         digest=_digest(parts),
         owner=owner,
-        constants=num_constants,
+        num_constants=num_constants,
         calls_back=any("callback" in name for name in operations),
         jaxpr=jaxpr,
         function=function,
@@ -179,14 +179,16 @@ class Snapshot:
     Args:
         program: The function's trace.
         constants: The numbers and arrays that it closes over, which may be tracers.
-        known: The constants without their derivatives, with None in place of any that `jit` or
-            `vmap` traces. By default they are the `constants` themselves.
+        concrete_constants: The constants without their derivatives, with None in place of any that
+            `jit` or `vmap` traces. By default they are the `constants` themselves.
     """
 
-    def __init__(self, program: Trace, constants: list[Any], known: list[Any] | None = None):
+    def __init__(
+        self, program: Trace, constants: list[Any], concrete_constants: list[Any] | None = None
+    ):
         self.program = program
         self.constants = constants
-        self.known = constants if known is None else known
+        self.concrete_constants = constants if concrete_constants is None else concrete_constants
 
     def tree_flatten(self) -> tuple[list[Any], Trace]:
         return self._current_constants(), self.program
@@ -197,7 +199,7 @@ class Snapshot:
 
     def _current_constants(self) -> list[Any]:
         # Work such as planning runs under `untraced`, where no tracer may be used.
-        return self.known if jaxprs.is_untraced() else self.constants
+        return self.concrete_constants if jaxprs.is_untraced() else self.constants
 
     @functools.cached_property
     def _key(self) -> tuple[Trace, str]:
@@ -236,7 +238,9 @@ class Snapshot:
         new_constants = [np.asarray(constant) for constant in new_constants]
         constants = [*new_constants, *self.constants]
         program = _make_trace(jaxpr, len(constants), self.program.function)
-        return Snapshot(program, constants, known=[*new_constants, *self.known])
+        return Snapshot(
+            program, constants, concrete_constants=[*new_constants, *self.concrete_constants]
+        )
 
     def at_inputs(self, y: Float[Array, " N"]) -> "Snapshot":
         """Bind y in f(x, y, ...), and return the function of (x, ...). The work on y is done now.

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..model.boundaries import Wall
+from ..model.boundaries import BoundarySnapshot
 from ..runtime.pytrees import Module
 from ..runtime.tracing import Snapshot
 from .materials import Footprint, Reflector, reflector_at
@@ -89,7 +89,7 @@ def _at_ranges(function: Callable, ranges: Float[Array, "*points"]) -> Float[Arr
     return jax.vmap(function)(ranges.reshape(-1, 1)).reshape(ranges.shape)
 
 
-def boundary_at(boundary: Wall, y: Float[Array, " N"]) -> Boundary:
+def boundary_at(boundary: BoundarySnapshot, y: Float[Array, " N"]) -> Boundary:
     """Return a problem's boundary at the inputs y."""
     mirror_slope = boundary.mirror_slope
     return Boundary(

@@ -63,8 +63,8 @@ class HalfSpaceReflector(Reflector):
 
     values: Float[Array, "5 *rays"]
 
-    def admittance(self, along: Float[Array, "*rays"]) -> Complex[Array, "*rays"]:
-        """Return Y in ∂u/∂ν = iωYu, for a wave whose slowness along the boundary is √`along`.
+    def admittance(self, squared_slowness: Float[Array, "*rays"]) -> Complex[Array, "*rays"]:
+        """Return Y in ∂u/∂ν = iωYu, for a wave with this `squared_slowness` along the boundary.
 
         With s = that slowness times the shear speed, and the normal slownesses p and p_s inside,
 
@@ -73,8 +73,8 @@ class HalfSpaceReflector(Reflector):
         speed, density, attenuation, shear_speed, shear_attenuation = jnp.asarray(self.values)
         speed = _complex_speed(speed, attenuation)
         shear_speed = _complex_speed(shear_speed, shear_attenuation)
-        p = _cosine(along * speed**2) * reciprocal(speed)
-        s_squared = along * shear_speed**2
+        p = _cosine(squared_slowness * speed**2) * reciprocal(speed)
+        s_squared = squared_slowness * shear_speed**2
         # The last factor is shear_speed·p_s.
         stiffness = (1 - 2 * s_squared) ** 2 + 4 * s_squared * shear_speed * p * _cosine(s_squared)
         return p * reciprocal(density * stiffness)

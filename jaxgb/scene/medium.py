@@ -59,11 +59,11 @@ class Medium(Module):
         return speed.reshape(x.shape[1:]), gradient.reshape(x.shape)
 
     @property
-    def has_uniform_loss(self) -> bool:
+    def has_uniform_attenuation(self) -> bool:
         """Whether the attenuation per wavelength is the same at every point and frequency."""
         return not callable(self.attenuation)
 
-    def losses(
+    def loss_tangents(
         self, x: Float[Array, "n points"], frequencies: Float[Array, " frequencies"]
     ) -> Float[Array, "frequencies points"]:
         """Return the attenuation as Im k/Re k, at each frequency and each point."""
@@ -77,13 +77,13 @@ class Medium(Module):
         at_points = jax.vmap(at_point, in_axes=(1, None))
         return jax.vmap(at_points, in_axes=(None, 0))(x, frequencies) / DECIBELS
 
-    def is_wet(self, x: Float[Array, "n *points"]) -> Bool[Array, "*points"]:
+    def is_in_water(self, x: Float[Array, "n *points"]) -> Bool[Array, "*points"]:
         """Return whether each point is in the water, or on a boundary."""
         tolerance = EDGE_ROUNDINGS * jnp.finfo(x.dtype).eps * abs(x).max(0)
-        is_wet = jnp.ones(x.shape[1:], bool)
+        is_in_water = jnp.ones(x.shape[1:], bool)
         for boundary in self.boundaries:
-            is_wet &= boundary.side * (boundary.depths(x[0]) - x[1]) >= -tolerance
-        return is_wet
+            is_in_water &= boundary.side * (boundary.depths(x[0]) - x[1]) >= -tolerance
+        return is_in_water
 
     def into_water(self, x: Float[Array, "n *points"]) -> Float[Array, "n *points"]:
         """Return the points, with any that is beyond a boundary moved vertically onto it."""

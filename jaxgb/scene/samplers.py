@@ -81,7 +81,7 @@ def losses_at(
     problem: ProblemSnapshot, y: Array, frequencies: Array, x: Float[Array, "points n"]
 ) -> Float[Array, "points frequencies"]:
     """Return the attenuation as Im k/Re k, at each point and each frequency."""
-    return medium_at(problem, y).losses(x.T, frequencies).T
+    return medium_at(problem, y).loss_tangents(x.T, frequencies).T
 
 
 def speed_and_loss_at(

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..model.distributions import Beta, Correlated, Distribution, Fixed, LogNormal, Normal, Uniform
 from ..model.inputs import as_inputs
-from ..model.scipy_laws import ScipyDistribution, family_of, parameters
+from ..model.scipy_distributions import ScipyDistribution, family_of, parameters
 
 FORMAT = "jaxgb surrogate"
 VERSION = 1

@@ -17,7 +17,7 @@ import scipy
 from jaxtyping import Array, Float
 
 from ..model.distributions import Beta, Distribution, Fixed, LogNormal, Normal, Uniform
-from ..model.scipy_laws import ScipyDistribution
+from ..model.scipy_distributions import ScipyDistribution
 from ..numerics.tabulation import tabulate
 
 Vector = Float[np.ndarray, " count"]

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..model.distributions import Inputs, as_probability
 from ..model.inputs import are_correlated
-from ..numerics.matrices import square
+from ..numerics.matrices import squared_modulus
 from ..runtime.checks import explains_tracers, integer, warn
 from ..runtime.display import Report, Table, show
 from ..runtime.jaxprs import untraced
@@ -101,7 +101,7 @@ class Surrogate(Report):
         self.degrees = expansion.degrees
         self.coefficients = expansion.coefficients.reshape(len(self.degrees), *shape)
         self.mean = self.coefficients[0].copy()
-        self.variance = square(self.coefficients[1:]).sum(0)
+        self.variance = squared_modulus(self.coefficients[1:]).sum(0)
         self.std = deviation(self.variance)
         self.error_estimate = error.reshape(shape)[()]
         self.evaluations = sum(evaluations)

@@ -63,8 +63,8 @@ class _DerivativeObservable(Observable):
         self._direction = as_leaf(direction)
         super().__init__(job, method, (job.derivatives + 1,), ys)
 
-    def _make_plan(self, ys: np.ndarray, slack: float) -> Plan:
-        plan = super()._make_plan(ys, slack)
+    def _make_plan(self, ys: np.ndarray, safety_factor: float) -> Plan:
+        plan = super()._make_plan(ys, safety_factor)
         return _DerivativePlan(plan, self._direction, self._job.derivatives)
 
     def _first_identity(self) -> Identity:

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..numerics.loops import Series, first_true, largest, lift, map_in_batches, on_line
+from ..numerics.loops import Series, first_true, lift, map_in_batches, max_over_vmap, run_on_series
 from ..numerics.packing import Packed, pack
 from ..runtime import devices
 from ..runtime.memory import KEPT_BYTES
@@ -234,7 +234,7 @@ def fast_sum(
         regions: For each tile, the index of the region whose cut-off applies.
         sizes: The sizes and options of the sum.
         derivatives: The number of derivatives that the caller takes along one line in y, which is
-            the `order` of `on_line`.
+            the `order` of `run_on_series`.
     """
 
     def on_all_tiles(series: Series, constants: tuple) -> tuple[Series, tuple]:
@@ -252,7 +252,9 @@ def fast_sum(
 
     # The derivatives enter through the packed rows alone.
     constants = jax.lax.stop_gradient(beams), (tiles, regions)
-    field, (counts, bandwidth) = on_line(on_all_tiles, beams.beams.rows.T, constants, derivatives)
+    field, (counts, bandwidth) = run_on_series(
+        on_all_tiles, beams.beams.rows.T, constants, derivatives
+    )
     return Sum(field, counts, bandwidth)
 
 
@@ -287,7 +289,7 @@ def _series_on_tile(
     def split_into_steps(array: Array) -> Array:
         return array.reshape(sizes.steps, sizes.beams, *array.shape[1:])
 
-    step_is_needed = jnp.arange(sizes.steps) * sizes.beams < largest(count)
+    step_is_needed = jnp.arange(sizes.steps) * sizes.beams < max_over_vmap(count)
     chosen_series = tuple(rows[chosen] for rows in series)
     beam_is_used = jnp.arange(sizes.capacity) < count
     inputs = (
@@ -341,7 +343,7 @@ def spectral_sum(
         return padded.reshape(step_count, terms_per_step, *padded.shape[1:])
 
     used_weights = jnp.where(jnp.arange(len(weights)) < count, weights, 0)
-    step_is_needed = jnp.arange(step_count) * terms_per_step < largest(count)
+    step_is_needed = jnp.arange(step_count) * terms_per_step < max_over_vmap(count)
     inputs = step_is_needed, split_into_steps(used_weights), split_into_steps(delays.T)
     spectrum, _ = jax.lax.scan(step, jnp.zeros(basis.shape[1], complex), inputs)
     return spectrum

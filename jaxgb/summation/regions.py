@@ -37,7 +37,7 @@ class Regions(Module):
         gaps = (abs(x[:, None] - self.center) - self.half).clip(0)
         return (gaps**2).sum(0) ** 0.5
 
-    def least_squared_gap(
+    def min_squared_gap(
         self, x: Float[AnyArray, "n *points"], weights: Float[AnyArray, "n *points"]
     ) -> Float[AnyArray, "*points"]:
         """Return, for each point x, the minimum over the regions of Σⱼ weightsⱼ·dⱼ².

@@ -226,7 +226,7 @@ WINDOW = gb.Bump((500, 50), 40)
         ("off the axis", lambda: gb.qoi(pekeris(source=gb.Source((5, 30))), WINDOW, frequency=500)),
         ("Receiver 0.*outside the water", lambda: gb.travel_times(pekeris(), [(500, 120)])),
         (
-            "are level",
+            "are flat",
             lambda: gb.qoi(
                 pekeris(([0, 900], [99, 80])), WINDOW, frequency=500, method=gb.FullWave()
             ),

@@ -202,7 +202,7 @@ WINDOW, TIMES = gb.Bump((2, 0), 0.5), np.linspace(0, 3, 31)
             lambda: gb.traces(PLANE, [(1, 0), (0, 0)], wavelet=gb.Ricker(1), times=TIMES),
         ),
         ("Receiver 0 is on source 0", lambda: gb.field(PLANE, (), [(0, 0)], frequency=1)),
-        ("listen to each other", lambda: gb.travel_times(PLANE)),
+        ("act as each other's receivers", lambda: gb.travel_times(PLANE)),
         ("in place of `time`", lambda: gb.qoi(PLANE, WINDOW, frequency=1, time=1)),
         ("needs `frequency`", lambda: gb.qoi(PLANE, WINDOW, time=1, eps=0.1)),
         ("must be positive", lambda: gb.qoi(PLANE, WINDOW, frequency=[1, 0])),

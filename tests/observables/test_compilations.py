@@ -132,7 +132,7 @@ def test_shared_programs_give_the_values_and_derivatives_of_the_whole_one(method
     whole = *lower, curvatures
     for found, expected in zip((Q(y), jax.jacrev(Q)(y), jax.hessian(Q)(y)), whole, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-11)
-    monkeypatch.setattr(evaluation, "_HASTY_SECONDS", 0)
+    monkeypatch.setattr(evaluation, "_UNOPTIMISED_SECONDS", 0)
     np.testing.assert_allclose(jax.hessian(Q)(y), whole[2], rtol=1e-10, atol=1e-11)
 
 

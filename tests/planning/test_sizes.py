@@ -15,7 +15,7 @@ from jaxgb.model.inputs import as_inputs
 from jaxgb.model.job import Job, make_job
 from jaxgb.planning import tiling
 from jaxgb.planning.pilots import in_range, pilots
-from jaxgb.planning.slack import with_more_slack
+from jaxgb.planning.safety_factor import with_growing_safety_factor
 from jaxgb.planning.sources.attenuation import loss_nodes
 from jaxgb.planning.sources.band import Band
 from jaxgb.planning.sources.directions import circle_angles, graded_circle, sphere
@@ -36,14 +36,16 @@ def test_pilots_start_at_the_centre_and_reach_both_ends_of_every_input(count):
     assert all(in_range(inputs, y) for y in ys) and not in_range(inputs, ys[0] + 1.1)
 
 
-def test_more_slack_is_tried_for_a_size_but_only_once_for_bad_input():
-    def slacks_tried(failure, enough):
+def test_a_larger_safety_factor_is_tried_for_a_size_but_only_once_for_bad_input():
+    def factors_tried(failure, enough):
         tried = []
-        with_more_slack(lambda s: (tried.append(s), Failure(0) if s >= enough else failure))
+        with_growing_safety_factor(
+            lambda s: (tried.append(s), Failure(0) if s >= enough else failure)
+        )
         return tried
 
-    assert slacks_tried(Failure.CAPACITY, 2) == [1, 1.5, 2.25]
-    assert slacks_tried(Failure.SPEED, np.inf) == [1, 1.5]
+    assert factors_tried(Failure.CAPACITY, 2) == [1, 1.5, 2.25]
+    assert factors_tried(Failure.SPEED, np.inf) == [1, 1.5]
 
 
 @given(st.floats(0.002, 0.05), st.floats(-3, 3))
@@ -118,10 +120,10 @@ def test_a_windows_nodes_integrate_their_bandwidth():
 def test_the_water_knows_its_depth_its_bumps_and_where_a_wedge_closes():
     r = np.linspace(0, 1000, 2001)
     bumpy = Water(r, 0 * r[None], 100 + 5 * np.sin(2 * np.pi * r[None] / 200))
-    assert bumpy.depth == pytest.approx(100) and bumpy.feature == pytest.approx(50, abs=1)
+    assert bumpy.depth == pytest.approx(100) and bumpy.shortest_feature == pytest.approx(50, abs=1)
     assert [image_count(bumpy, reach) for reach in (10, 150, 1e6)] == [1, 2, 8]
     wedge = Water(r, 0 * r[None], 100 - 0.08 * r[None])
-    np.testing.assert_allclose(wedge.room(np.inf), [(0, 1250), (0, 100)])
+    np.testing.assert_allclose(wedge.bounding_box(np.inf), [(0, 1250), (0, 100)])
 
 
 def test_the_domain_holds_the_source_at_every_pilot_the_receivers_and_the_water():

@@ -24,7 +24,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from ...model.failures import Failure, PlanError, Unsupported
 from ...model.job import Job
 from ...model.problem import Problem
-from ...numerics.matrices import AnyArray, square, total
+from ...numerics.matrices import AnyArray, squared_modulus, total
 from ...numerics.points import fill
 from ...numerics.special import smooth_step
 from ...pipeline.plan import Cost, Result
@@ -42,7 +42,7 @@ from ..targets import (
     axes_of,
     frequencies_of,
     last_echo,
-    least_size,
+    min_domain_time,
     rough_survey,
     targets_of,
 )
@@ -113,7 +113,7 @@ def plan_born(
         raise Unsupported(
             "`FullWave()` has no source with a `pattern` in free space. Use `FrozenBeams()`."
         )
-    domain = survey_domain(job, pilots, least_size(job))
+    domain = survey_domain(job, pilots, min_domain_time(job))
     omegas, synthesis = frequencies_of(job, lambda: last_echo(job, domain))
     min_omega = omegas.min() if synthesis is None else _LOW_FREQUENCY_FRACTION * omegas.max()
     box = _interior_box(domain, min_omega, safety_factor)
@@ -275,7 +275,7 @@ class BornSeries(DirectSolve):
         fixed_k_squared = jax.lax.stop_gradient(k_squared)
         # In the module's formulas, these four are k₀², γ, V and G.
         background = (fixed_k_squared.real.max() + fixed_k_squared.real.min()) / 2
-        damping = _DAMPING_MARGIN * jnp.sqrt(square(fixed_k_squared - background).max())
+        damping = _DAMPING_MARGIN * jnp.sqrt(squared_modulus(fixed_k_squared - background).max())
         potential = fixed_k_squared - background - 1j * damping
         green = 1 / (p_squared - background - 1j * damping)
         max_distance = _MAX_CROSSINGS * self.step * max(self.shape)
@@ -286,8 +286,8 @@ class BornSeries(DirectSolve):
                 u, _, iterations = carry
                 scattered = jnp.fft.ifftn(green * jnp.fft.fftn(potential * u + right_side))
                 change = 1j / damping * potential * (scattered - u)
-                squared_change = square(change).sum()
-                threshold = (_STOPPING_FRACTION * self.tol) ** 2 * square(u).sum()
+                squared_change = squared_modulus(change).sum()
+                threshold = (_STOPPING_FRACTION * self.tol) ** 2 * squared_modulus(u).sum()
                 is_changing = squared_change > threshold
                 return u + change, is_changing, iterations + 1
 

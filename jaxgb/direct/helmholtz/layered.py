@@ -17,7 +17,7 @@ from ...runtime.checks import as_leaf, as_leaves
 from ...scene.samplers import speed_and_loss_at
 from ...summation.regions import Regions
 from ...summation.tiles import tile_coordinates
-from ..targets import frequencies_of, last_echo, least_size, nudged, targets_of
+from ..targets import frequencies_of, last_echo, min_domain_time, nudged, targets_of
 from .wavenumbers import BLOCK_SIZE, LAG_STEPS, PERIOD_IN_RANGES, TAPER_WIDTHS, Wavenumbers
 
 # Tapering the spectrum over the width w disturbs the field at distances below this over w.
@@ -55,10 +55,10 @@ def plan_layered(
     """Return the wavenumber integral for `job`, or raise `Unsupported` if the sea has none."""
     problem = job.problem
     if not all(boundary.flat for boundary in problem.boundaries):
-        raise _unsupported_sea("its boundaries are level")
+        raise _unsupported_sea("its boundaries are flat")
     if not all(boundary.is_range_independent for boundary in problem.boundaries):
         raise _unsupported_sea("each of its boundaries has one material")
-    domain = survey_domain(job, pilots, least_size(job))
+    domain = survey_domain(job, pilots, min_domain_time(job))
     omegas, synthesis = frequencies_of(job, lambda: last_echo(job, domain))
     depth_span, speeds, is_differentiable = _survey_water_column(domain, omegas.max())
     min_speed = speeds.min() / safety_factor**_SPEED_SAFETY_POWER

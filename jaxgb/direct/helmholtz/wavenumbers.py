@@ -21,7 +21,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from ...model.failures import Failure, Unsupported
 from ...numerics.loops import last_at_most
-from ...numerics.matrices import AnyArray, square
+from ...numerics.matrices import AnyArray, squared_modulus
 from ...numerics.special import bessel
 from ...pipeline.plan import Cost, Result
 from ...runtime.engines import Engine
@@ -152,7 +152,7 @@ def _sweep(
         b = h * (kappa_squared - (k1_squared + k2_squared) / 2)
         a = 3**0.5 / 12 * h * h * (k2_squared - k1_squared)
         s_squared = a * a + h * b
-        is_small = square(s_squared) < _SERIES_THRESHOLD
+        is_small = squared_modulus(s_squared) < _SERIES_THRESHOLD
         s = jnp.sqrt(jnp.where(is_small, 1, s_squared))
         # Unless s is small, these two leave out the factor exp(s), which goes into `log_scale`.
         decay = jnp.exp(-2 * s)
@@ -160,7 +160,9 @@ def _sweep(
         sinh_over_s = jnp.where(is_small, 1 + s_squared / 6, (1 - decay) / (2 * s))
         value = cosh * old.value + sinh_over_s * (a * old.value + h * old.slope)
         slope = cosh * old.slope + sinh_over_s * (b * old.value - a * old.slope)
-        norm = jax.lax.stop_gradient(jnp.sqrt(square(value) + square(slope) / abs(k1_squared)))
+        norm = jax.lax.stop_gradient(
+            jnp.sqrt(squared_modulus(value) + squared_modulus(slope) / abs(k1_squared))
+        )
         new = _Solution(
             value=value / norm,
             slope=slope / norm,

@@ -3,7 +3,7 @@
 A stage is a function that is compiled by itself. For one frequency and one source, they are:
 
 1. `_sea_at` puts the medium at y on the nodes.
-2. For each direction in range, `_along_way` reads the sea in every step, `source_load` starts the
+2. For each direction in range, `_along_track` reads the sea in every step, `source_load` starts the
    field, `lay_turns` assigns the receivers to the steps, and `march` gives the envelope v there.
 3. `_field_on_tiles` multiplies v by its carrier, and blends in the near field.
 """
@@ -95,7 +95,7 @@ class ParabolicPlan(DirectSolve):
         def march_in_direction(direction_and_series: tuple[Any, Any]) -> Result:
             direction, series = direction_and_series
             transect, site, sea_failure = engine.run(
-                _along_way, sea, self.limits, source_position, direction, self.schedule.edges
+                _along_track, sea, self.limits, source_position, direction, self.schedule.edges
             )
             load = engine.run(source_load, site, Pattern(series, self.pattern.margin))
             turns, slots, turn_failure = engine.run(
@@ -152,7 +152,7 @@ def _sea_at(
 
 
 @stage("Compiling the sea", COLD)
-def _along_way(
+def _along_track(
     sea: Sea,
     limits: Limits,
     source_position: Float[Array, "2"],

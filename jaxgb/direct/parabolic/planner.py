@@ -19,11 +19,11 @@ from ...model.job import Job
 from ...model.problem import ProblemSnapshot
 from ...numerics.packing import pad_to, rounded_count
 from ...numerics.points import sample
-from ...planning.slack import tightened
+from ...planning.safety_factor import tightened
 from ...planning.sources.domain import Domain, survey_domain
 from ...runtime.checks import as_leaf, complex_dtype
 from ...scene.samplers import pattern_weights
-from ..targets import frequencies_of, least_size, targets_of
+from ..targets import frequencies_of, min_domain_time, targets_of
 from . import validity
 from .angles import ANGLES, Fan, Spectrum, estimate_spectrum, fan_of
 from .grid import lay_grid, samples_needed
@@ -88,7 +88,7 @@ def plan_parabolic(job: Job, ys: np.ndarray, safety_factor: float, tol: float) -
     require_supported(job)
     problem = job.problem.with_corners()
     job = dataclasses.replace(job, problem=problem)
-    domain = survey_domain(job, ys, least_size(job))
+    domain = survey_domain(job, ys, min_domain_time(job))
     tol = tightened(tol, safety_factor**_TOL_SAFETY_EXPONENT)
 
     # The frequencies of a trace depend on its last echo, so one nominal frequency stands in first.

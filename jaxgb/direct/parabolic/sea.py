@@ -223,7 +223,7 @@ class Sea(NamedTuple):
 
     def potential_at(self, x: Float[Array, "2 *points"]) -> Complex[Array, "*points"]:
         """Return V in the water, or NaN where its speed is not positive."""
-        attenuations = self.medium.losses(x.reshape(2, -1), self.omega[None] / (2 * np.pi))
+        attenuations = self.medium.loss_tangents(x.reshape(2, -1), self.omega[None] / (2 * np.pi))
         speeds = self.medium.speeds(x)
         speeds = jnp.where(speeds > 0, speeds, np.nan)
         return self._potential(speeds, attenuations.reshape(x.shape[1:]))

@@ -15,9 +15,9 @@ from jaxtyping import Bool, Float
 
 from ...model.failures import Failure, PlanError
 from ...model.job import Job
-from ...numerics.points import Bounds, Vector, hull, spread
+from ...numerics.points import Bounds, Vector, bounding_box, spread
 from ...planning.survey import sample_data
-from ...rays.midpoint import paths_now
+from ...rays.midpoint import paths_on_host
 from .spectra import Patch, Spectrum, measure_spectra, zero_frequency_fraction
 
 # The rays for each wave, by dimension. They find the rim of the waves to about 1%.
@@ -96,7 +96,7 @@ def union(spans: list[Span]) -> Span:
 
     def enclose(bounds: list[np.ndarray]) -> np.ndarray:
         stacked = np.array(bounds)
-        return hull(np.concatenate([stacked[..., 0], stacked[..., 1]]))
+        return bounding_box(np.concatenate([stacked[..., 0], stacked[..., 1]]))
 
     return Span(
         box=enclose([span.box for span in spans]),
@@ -139,7 +139,7 @@ def wave_span(patch: Patch, tol: float, safety_factor: float) -> Span:
 
     rays = _rim_rays(patch, envelope_band)
     wave_vectors = rays.centre + rays.offset
-    is_rough = _is_rough(data_band, ray_band=hull(wave_vectors))
+    is_rough = _is_rough(data_band, ray_band=bounding_box(wave_vectors))
     low_cutoff = _low_cutoff(patch, rays, data_spectra, is_rough=is_rough, tol=tol)
     follow = functools.partial(_follow, patch, rays, data_band=data_band, low_cutoff=low_cutoff)
 
@@ -279,7 +279,7 @@ def _follow(
     visited = []
     for sign in patch.probe.wave._signs:
         initial_heading = sign * wave_vectors / initial_wavenumber[:, None]
-        position, heading, speed = paths_now(
+        position, heading, speed = paths_on_host(
             job.problem, steps, job.last_time, y, rays.start, initial_heading
         )
         is_valid = np.isfinite(speed) & (speed > 0)
@@ -293,9 +293,11 @@ def _follow(
         wavenumber = frequency[is_valid] / speed[is_valid]
         spans.append(
             Span(
-                box=hull(np.concatenate([position[is_valid], patch.box.T])),
-                band=hull(np.concatenate([wavenumber[:, None] * heading[is_valid], data_band.T])),
-                speeds=hull(speed[is_valid]),
+                box=bounding_box(np.concatenate([position[is_valid], patch.box.T])),
+                band=bounding_box(
+                    np.concatenate([wavenumber[:, None] * heading[is_valid], data_band.T])
+                ),
+                speeds=bounding_box(speed[is_valid]),
                 pulse_width=np.ptp(patch.box, axis=1).min(),
                 low_cutoff=low_cutoff,
             )

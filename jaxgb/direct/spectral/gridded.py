@@ -16,10 +16,10 @@ from jaxtyping import Array, Bool, Complex, Float
 from ...model.failures import Failure, PlanError
 from ...model.gridded_wave import GriddedSnapshot, axis_spectrum
 from ...model.job import Job
-from ...numerics.matrices import square
-from ...numerics.points import fill, hull
+from ...numerics.matrices import squared_modulus
+from ...numerics.points import bounding_box, fill
 from ...planning.content import Content, arrays_at
-from ...rays.midpoint import paths_now
+from ...rays.midpoint import paths_on_host
 from ...runtime.checks import warn
 from .extent import RAY_COUNTS, Span, medium_band, spread_directions, union
 from .periodic import PeriodicGrid
@@ -92,9 +92,12 @@ class Interpolant(eqx.Module):
     def is_covered_by(self, grid: PeriodicGrid, y: Array) -> Bool[Array, " parts"]:
         """Return whether, at this y, each array's energy lies within the box and the band."""
         arrays = self.wave.arrays(y).reshape(-1, np.prod(self.wave.shape))
-        energy_on_grid = square(self(grid, y, shift=0.0)).sum(1) * grid.cell_volume
+        energy_on_grid = squared_modulus(self(grid, y, shift=0.0)).sum(1) * grid.cell_volume
         sample_volume = math.prod(self.wave.spacing)
-        return energy_on_grid >= self.min_energy_fraction * square(arrays).sum(1) * sample_volume
+        return (
+            energy_on_grid
+            >= self.min_energy_fraction * squared_modulus(arrays).sum(1) * sample_volume
+        )
 
 
 def make_interpolant(
@@ -168,7 +171,9 @@ def gridded_span(
 
     spans = []
     for y in pilots:
-        position, _, speed = paths_now(job.problem, _RAY_STEPS, job.last_time, y, start, heading)
+        position, _, speed = paths_on_host(
+            job.problem, _RAY_STEPS, job.last_time, y, start, heading
+        )
         # A ray counts only up to its first invalid step.
         is_valid = np.logical_and.accumulate(np.isfinite(speed + position.sum(-1)) & (speed > 0))
         if not is_valid.any():
@@ -181,7 +186,7 @@ def gridded_span(
         turned = np.linalg.norm(data_wavenumbers) * growth if speed_varies else 0.0
         max_wavenumbers = np.maximum(stopband * growth, turned + stopband - data_wavenumbers)
 
-        displacements = hull((position - start)[is_valid])
+        displacements = bounding_box((position - start)[is_valid])
         distance = np.max(displacements * [-1, 1]) * (1 + _DISTANCE_MARGIN)
         box = initial_box + distance * np.array([-1, 1])
         scattering = medium_band(
@@ -197,7 +202,7 @@ def gridded_span(
             Span(
                 box=box,
                 band=np.outer(max_wavenumbers + scattering, [-1, 1]),
-                speeds=hull(speed[is_valid]),
+                speeds=bounding_box(speed[is_valid]),
                 pulse_width=np.ptp(initial_box, axis=1).min(),
                 # Arrays are two-way data, whose series need no cutoff.
                 low_cutoff=np.inf,

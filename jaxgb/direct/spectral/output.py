@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from ...model.job import Job
 from ...model.windows import AbstractWindow, Box, Grid, Window
-from ...numerics.matrices import square
+from ...numerics.matrices import squared_modulus
 from ...numerics.quadrature import Rule
 from ...planning.nodes import nodes_needed, window_bandwidth, window_rule
 from ...runtime.checks import real_dtype
@@ -83,7 +83,7 @@ class InWindows(Output):
         def integrate(spectrum: Array) -> Float[Array, " windows"]:
             fields = [field_on_axes(spectrum, bases) for bases in window_bases]
             pairs = zip(fields, self.weights, strict=True)
-            return jnp.stack([jnp.sum(square(u) * weights) for u, weights in pairs])
+            return jnp.stack([jnp.sum(squared_modulus(u) * weights) for u, weights in pairs])
 
         integrals = jax.lax.map(integrate, spectra)
         if self.time_weights is None:

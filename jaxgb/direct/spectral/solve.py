@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ...model.failures import Failure
 from ...model.job import Job
 from ...model.problem import Wave, scalar
-from ...numerics.matrices import square
+from ...numerics.matrices import squared_modulus
 from ...numerics.points import fill
 from ...pipeline.plan import Cost, Plan, Result
 from ...runtime.programs import Options
@@ -185,17 +185,21 @@ class FullWavePlan(Plan):
             u += evolved
             if kind in (Kind.FORWARD, Kind.BACKWARD):
                 # exp(∓iωt) conserves ∫|u|²/c² dx, unless the series has dropped low frequencies.
-                norms = jnp.sum(square(evolved[: self.check_count]) / speed[None] ** 2, space_axes)
+                norms = jnp.sum(
+                    squared_modulus(evolved[: self.check_count]) / speed[None] ** 2, space_axes
+                )
                 is_conserved &= jnp.all(jnp.abs(norms - norms[0]) <= self.energy_tol * norms[0])
 
-        peak_intensity = square(u).max(0)
-        allowed_energy = self.energy_tol * jnp.sum(square(u), space_axes).max()
+        peak_intensity = squared_modulus(u).max(0)
+        allowed_energy = self.energy_tol * jnp.sum(squared_modulus(u), space_axes).max()
         # The product c·u is resolved if it makes no difference whether it is formed before or after
         # a shift. One test of the sum over the checks' times stands for a test at each.
         summed = u[: self.check_count].sum(0)
         shifted_speed, _, _ = self._relative_speed(self._nodes(_ALIASING_SHIFT), y)
         product = shifted_speed * grid.shifted(summed, _ALIASING_SHIFT)
-        aliased_energy = square(grid.shifted(speed * summed, _ALIASING_SHIFT) - product).sum()
+        aliased_energy = squared_modulus(
+            grid.shifted(speed * summed, _ALIASING_SHIFT) - product
+        ).sum()
         # These comparisons are false for NaN, since a NaN in the data has its own flag.
         is_aliased = aliased_energy > self.check_count * allowed_energy
         meets_clipped_speed = jnp.sum(peak_intensity * is_clipped) > allowed_energy
@@ -231,21 +235,23 @@ class FullWavePlan(Plan):
             allowed_energy = self.energy_tol * jnp.sum(power, space_axes).max()
             return jnp.sum(power * rim[None], space_axes) <= allowed_energy
 
-        status = Failure.REACH.unless(is_empty(box_rim, square(self.grid.ifft(spectra))))
-        return status | Failure.BANDWIDTH.unless(is_empty(band_rim, square(spectra)))
+        status = Failure.REACH.unless(is_empty(box_rim, squared_modulus(self.grid.ifft(spectra))))
+        return status | Failure.BANDWIDTH.unless(is_empty(band_rim, squared_modulus(spectra)))
 
     def _check_initial_data(self, data: Complex[Array, "kinds *grid"], y: Array) -> Int[Array, ""]:
         """Check that the grid resolves and covers the data, and that its edges do not matter."""
         grid = self.grid
         resampled = self._initial_data(y, shift=_ALIASING_SHIFT).reshape(data.shape)
         interpolated = jax.vmap(lambda part: grid.shifted(part, _ALIASING_SHIFT))(data)
-        aliased_energy = square(interpolated - resampled).sum()
-        status = Failure.BANDWIDTH.unless(aliased_energy <= self.energy_tol * square(data).sum())
+        aliased_energy = squared_modulus(interpolated - resampled).sum()
+        status = Failure.BANDWIDTH.unless(
+            aliased_energy <= self.energy_tol * squared_modulus(data).sum()
+        )
         status |= Failure.REACH.unless(self._data_is_in_box(y))
         for interpolant in self.interpolants:
             status |= Failure.REACH.unless(interpolant.is_covered_by(grid, y))
         if np.isfinite(self.edge_limit):
-            energy = square(data).sum() * grid.cell_volume
+            energy = squared_modulus(data).sum() * grid.cell_volume
             energy_from_edges = edge_energy(self.job, self.edges, y)
             status |= Failure.REACH.unless(energy_from_edges <= self.edge_limit * energy)
         return status
@@ -266,7 +272,9 @@ class FullWavePlan(Plan):
                 continue
             x = fill(np.array(wave.support), _SUPPORT_SAMPLES[dim])
             amplitude, velocity, _ = _rounded_data_at(wave, no_rounding, jnp.asarray(x), y)
-            energy = square(amplitude) + square(velocity / (self.job.eps * self.typical_frequency))
+            energy = squared_modulus(amplitude) + squared_modulus(
+                velocity / (self.job.eps * self.typical_frequency)
+            )
             # Each sample stands for a volume that is proportional to its support's.
             energy *= np.prod(np.ptp(wave.support, axis=1) / self.grid.lengths)
             outside_energy += jnp.sum(energy * np.any((x < low) | (x > high), 1))

@@ -13,7 +13,7 @@ from ...model.failures import Failure, PlanError
 from ...model.job import Job
 from ...model.problem import Wave
 from ...numerics.points import Bounds, cell_centres, fill
-from ...planning.survey import Data, close_in, require_finite, sample_data
+from ...planning.survey import Data, require_finite, sample_data, zoom_in
 from ...runtime.memory import require_memory
 from .data import EDGE_WIDTHS, Edges, edge_taper
 
@@ -141,7 +141,7 @@ def locate(probe: Probe) -> Patch | None:
     def is_settled(kept_fractions: np.ndarray) -> bool:
         return kept_fractions.prod() > _SETTLED_FRACTION
 
-    zoomed = close_in(
+    zoomed = zoom_in(
         rounded_support, lambda box: _sample_box(probe, box), _MARGIN_CELLS, is_settled
     )
     if zoomed is None:
@@ -154,7 +154,7 @@ def _sample_box(probe: Probe, box: Bounds) -> tuple:
     """Sample the data in `box`, and check it.
 
     Returns:
-        What `close_in` needs: the points at which the data is above the floor, the spacing of the
+        What `zoom_in` needs: the points at which the data is above the floor, the spacing of the
         samples, and the `Patch` on this box. If the data is zero, there are no points.
     """
     job = probe.job

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...runtime.engines import take
+from ...runtime.indexing import take
 from .fan import Crossings, Eigenrays, concatenated, ranks
 from .pairs import Indices, PairMask, Pairs, Receivers, pairs_of, rays_beside_bounce, rays_between
 

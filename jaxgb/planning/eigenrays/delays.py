@@ -15,7 +15,8 @@ from ...rays.marching.aiming import Aim, Target
 from ...rays.marching.course import Course, Departure, Gates
 from ...rays.marching.follow import LEG_STRIDES, STRIDE, HostMarch
 from ...runtime.checks import as_leaf
-from ...runtime.engines import HostEngine, on_host, take
+from ...runtime.engines import HostEngine, on_host
+from ...runtime.indexing import take
 from ...scene.sources import scene_on_host
 from ..sources.domain import survey_domain
 from ..sources.marching import STEP_ERROR, marching_bounds

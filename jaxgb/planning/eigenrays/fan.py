@@ -13,7 +13,8 @@ from ...pipeline.ray_ends import RayEnds
 from ...rays.marching.course import Course, Departure, Marchers, Status, joined
 from ...rays.marching.follow import HostMarch
 from ...runtime.checks import as_leaf
-from ...runtime.engines import HostEngine, on_host, take
+from ...runtime.engines import HostEngine, on_host
+from ...runtime.indexing import take
 from ..validity.kinks import KINK_POINTS, kink_on, refuse_kink
 from .paths import trace_paths
 

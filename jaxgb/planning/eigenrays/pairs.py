@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from ...numerics.matrices import dot
 from ...pipeline.ray_ends import RayEnds
-from ...runtime.engines import take
+from ...runtime.indexing import take
 from .fan import Eigenrays, ranks
 
 # An interpolated ray may have this relative error in its amplitude, or else a new one is aimed.

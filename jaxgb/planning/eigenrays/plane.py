@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from ...rays.marching.course import Gates
 from ...rays.marching.follow import BLOCK
 from ...runtime.checks import real_dtype
-from ...runtime.engines import take
+from ...runtime.indexing import take
 from ..sources.directions import circle_angles, on_circle, pattern_of, require_radiation
 from .brackets import Verdict, judge
 from .fan import Crossings, Eigenrays, Emitter, concatenated, ranks

@@ -15,12 +15,13 @@ from ...pipeline.ray_ends import RayEnds, ray_amplitudes
 from ...rays.equations import Equations
 from ...rays.marching.course import Course, Gates
 from ...runtime.checks import as_leaf, warn
-from ...runtime.engines import on_host, take
+from ...runtime.engines import on_host
+from ...runtime.indexing import take
 from ...scene.geometry import geometry_of
 from ...scene.sources import Sources, scene_on_host
 from ..sources.directions import pattern_of
 from ..sources.domain import Domain, survey_domain
-from ..sources.marching import marching_bounds, require_wet
+from ..sources.marching import marching_bounds, require_receivers_in_water
 from .fan import Eigenrays, Emitter, concatenated
 from .plane import find_in_plane, gates_for
 from .space import find_in_space
@@ -72,7 +73,9 @@ def emitters_of(domain: Domain, min_amplitude: float, frequency: float | None) -
     problem = domain.problem
     y = domain.ys[0]
     medium, sources, _ = scene_on_host(problem, y)
-    loss_frequencies = None if medium.has_uniform_loss or not frequency else as_leaf([frequency])
+    loss_frequencies = (
+        None if medium.has_uniform_attenuation or not frequency else as_leaf([frequency])
+    )
     equations = Equations(medium, problem.dim, has_frame=True, loss_frequencies=loss_frequencies)
     course = Course(equations, Gates.at(), marching_bounds(domain, min_amplitude))
     return [
@@ -85,7 +88,7 @@ def find_arrivals(job: Job, y: Float[np.ndarray, " N"], frequency: float) -> lis
     """Return each source's eigenrays to the job's points, and warn if some may be missing."""
     domain = survey_domain(job, y[None])
     points = np.asarray(job.points)
-    require_wet(domain, points)
+    require_receivers_in_water(domain, points)
     sources = scene_on_host(domain.problem, domain.ys[0]).sources
     arrivals = []
     may_be_incomplete = False

@@ -14,7 +14,8 @@ from ...pipeline.ray_ends import RayEnds
 from ...rays.marching.aiming import Aim, Target
 from ...rays.marching.course import Gates
 from ...runtime.checks import as_leaf, real_dtype
-from ...runtime.engines import on_host, take
+from ...runtime.engines import on_host
+from ...runtime.indexing import take
 from ..sources.directions import even_fan
 from .fan import Eigenrays, Emitter, ranks
 

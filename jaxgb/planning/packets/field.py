@@ -5,11 +5,11 @@ import numpy as np
 from ...beams.packets import PacketTransport
 from ...launch.packets import PacketLaunch
 from ...model.job import Job
-from ...numerics.matrices import square
+from ...numerics.matrices import squared_modulus
 from ...pipeline.field import BeamSum
 from ...runtime.checks import as_leaf
 from ..content import Content, content_of
-from ..water import require_wet_data
+from ..water import require_data_in_water
 from .estimate import warn_of_error
 from .sizing import PilotPackets, plan_packets, shoot_packets
 
@@ -25,7 +25,7 @@ _RETRACE_FRACTION = 0.7
 
 def plan_phase_space(job: Job, ys: np.ndarray, safety_factor: float, tol: float) -> BeamSum:
     """Return the plan of a sum of packets that is accurate to `tol` at the pilots `ys`."""
-    require_wet_data(job, ys)
+    require_data_in_water(job, ys)
     contents = _nonzero_contents(job, ys, tol)
     _, _, peaks, energies, wavenumbers, speeds = zip(*contents.values(), strict=True)
     wavenumber = np.average(wavenumbers, weights=energies)
@@ -55,7 +55,8 @@ def plan_phase_space(job: Job, ys: np.ndarray, safety_factor: float, tol: float)
     plan, radians = plan_packets(job, safety_factor, pilots, contents)
     # The error is estimated at the centre of the inputs, and where the flow stretches packets most.
     stretches = [
-        np.sum(square(fan.start.amplitude) * abs(fan.carried[0])) for fan in pilots.rays.fans
+        np.sum(squared_modulus(fan.start.amplitude) * abs(fan.carried[0]))
+        for fan in pilots.rays.fans
     ]
     warn_of_error(job, plan, np.unique(ys[[0, np.argmax(stretches)]], axis=0), radians)
     return plan

@@ -21,9 +21,9 @@ from ...runtime.checks import as_leaf, warn
 from ...runtime.memory import require_memory
 from ..beam_sum import sum_on_lattice
 from ..content import Content
-from ..pilot_beams import Measured, measure
+from ..pilot_beams import PilotMeasurements, measure
 from ..pilot_rays import PilotRays, shoot_lattice
-from ..slack import tightened
+from ..safety_factor import tightened
 from ..spacing import longest_steps
 from ..validity.beams import ARRIVING_LEVEL
 from ..validity.roughness import warn_if_rough
@@ -159,7 +159,7 @@ def _warn_of_low_frequencies(
         )
 
 
-def _choose_step(measured: Measured, width: float, allowed: float) -> tuple[float, float]:
+def _choose_step(measured: PilotMeasurements, width: float, allowed: float) -> tuple[float, float]:
     """Return the lattice's step in widths, which all axes share, and the amplitude it aliases."""
 
     def aliased_amplitude(axis: int, step: float) -> float:

@@ -180,7 +180,9 @@ def _image_counts(
     return np.ceil(overshoot / depth).clip(0, max_images).sum(0)
 
 
-def demand(cells: list[PilotCells], tiles: Tiles, domain: Domain, safety_factor: float) -> int:
+def tile_capacity(
+    cells: list[PilotCells], tiles: Tiles, domain: Domain, safety_factor: float
+) -> int:
     """Return the maximum number of Gaussians that a tile may need, with a margin."""
     center = np.asarray(tiles.center, float)
     half = np.asarray(tiles.half, float)

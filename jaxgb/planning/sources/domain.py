@@ -17,7 +17,7 @@ from ...model.job import Job
 from ...model.materials import MIRRORS
 from ...model.problem import ProblemSnapshot
 from ...model.windows import tensor_axes
-from ...numerics.points import compact_order, hull
+from ...numerics.points import bounding_box, compact_order
 from ...rays.adaptive_steps import Limits
 from ...runtime.checks import as_leaf, real_dtype, warn
 from ...scene.sources import scene_on_host
@@ -98,9 +98,11 @@ class Domain(NamedTuple):
         max_step = _MAX_STEP_FRACTION * size
         extent = self.hull
         if self.water:
-            max_step = min(max_step, _FEATURE_STEP_FRACTION * self.water.feature)
+            max_step = min(max_step, _FEATURE_STEP_FRACTION * self.water.shortest_feature)
             # Boundaries that close in past the domain can send rays back from there.
-            extent = hull(np.c_[self.hull, self.water.room(_MAX_PATH_SIZES * size)].T)
+            extent = bounding_box(
+                np.c_[self.hull, self.water.bounding_box(_MAX_PATH_SIZES * size)].T
+            )
         extra_range = np.ptp(extent[0]) - np.ptp(self.hull[0])
         # No step can be more exact than the rounding of the largest phase.
         max_phase = omega / self.speed * (abs(self.hull).max() + size)
@@ -134,7 +136,7 @@ def _sources_at_pilots(problem: ProblemSnapshot, ys: np.ndarray) -> list[np.ndar
     return [np.array(column) for column in zip(*rows, strict=True)]
 
 
-def source_places(problem: ProblemSnapshot, ys: np.ndarray) -> Float[np.ndarray, "places n"]:
+def source_positions(problem: ProblemSnapshot, ys: np.ndarray) -> Float[np.ndarray, "places n"]:
     """Return the positions of all the sources at the first of the `ys`, then the second, etc."""
     positions, *_ = _sources_at_pilots(problem, as_leaf(ys))
     return np.concatenate(positions.swapaxes(1, 2))
@@ -156,7 +158,7 @@ def _regions(job: Job) -> Float[np.ndarray, "regions n 2"]:
     group_size = -(-len(job.points) // _MAX_REGIONS)
     points = job.points[compact_order(job.points, group_size)]
     starts = range(0, len(points), group_size)
-    return np.array([hull(points[start : start + group_size]) for start in starts])
+    return np.array([bounding_box(points[start : start + group_size]) for start in starts])
 
 
 def survey_domain(job: Job, ys: np.ndarray, min_travel_time: float = 0) -> Domain:
@@ -178,7 +180,7 @@ def survey_domain(job: Job, ys: np.ndarray, min_travel_time: float = 0) -> Domai
         raise PlanError(
             f"The position of source {source} is not finite, for y = {ys[pilot].tolist()}."
         )
-    box = hull(np.concatenate([*regions.swapaxes(1, 2), *positions.swapaxes(1, 2)]))
+    box = bounding_box(np.concatenate([*regions.swapaxes(1, 2), *positions.swapaxes(1, 2)]))
     _require_precision(
         job, box, positions=positions, speeds=speeds, min_travel_time=min_travel_time
     )
@@ -205,7 +207,7 @@ def survey_domain(job: Job, ys: np.ndarray, min_travel_time: float = 0) -> Domai
 
     if water:
         # However close the receivers are to the sources, the boundaries' echoes reach them.
-        box[1] = hull(np.r_[box[1], water.room(0)[1]])
+        box[1] = bounding_box(np.r_[box[1], water.bounding_box(0)[1]])
     shortfall = max(min_travel_time * float(speeds.max()) - size, 0)
     box += shortfall / 2 * np.array([-1, 1])
     return Domain(
@@ -268,7 +270,9 @@ def _require_receivers_off_sources(
     """Check that no receiver is within `min_distance` of a source that it records."""
     points = np.asarray(job.points)
     for y, sources in zip(ys, positions, strict=True):
-        for source, (position, receivers) in enumerate(zip(sources.T, job.listened, strict=True)):
+        for source, (position, receivers) in enumerate(
+            zip(sources.T, job.receiver_indices, strict=True)
+        ):
             coincident = receivers[abs(points[receivers] - position).max(1) <= min_distance]
             if job.transducers:
                 # A transducer is both a source and a receiver, so it may be on itself.

@@ -36,10 +36,10 @@ from .band import Band
 from .capacity import (
     PilotCells,
     bandwidths,
-    demand,
     pilot_cells,
     points_per_tile,
     slowness_span,
+    tile_capacity,
     with_margin,
 )
 from .domain import Domain, survey_domain
@@ -262,13 +262,13 @@ def _plan_on_lattice(
     if synthesis_matrix is not None:
         receivers = as_leaf(job.points)
         # Each receiver is a tile of one point.
-        receiver_capacity = demand(cells, tile_points(receivers, 1), domain, safety_factor)
+        receiver_capacity = tile_capacity(cells, tile_points(receivers, 1), domain, safety_factor)
         return SourceTraces(
             problem=problem,
             beams=beams,
             omegas=omegas,
             basis=basis,
-            receivers=receivers[job.listened].swapaxes(1, 2),
+            receivers=receivers[job.receiver_indices].swapaxes(1, 2),
             synthesis=Synthesis.of(synthesis_matrix),
             capacity=min(beams.capacity, receiver_capacity),
             transducers=job.transducers,
@@ -282,8 +282,8 @@ def _plan_on_lattice(
         bandwidth=bandwidths(job, cells, domain, band=band, span=span),
         points_per_tile=lambda points: points_per_tile(points, cells, domain),
     )
-    tile_capacity = min(beams.capacity, demand(cells, readout.tiles, domain, safety_factor))
-    sizes = kernel.blocks(tile_capacity, readout.tiles.shape, times=1, separable=separable)
+    capacity = min(beams.capacity, tile_capacity(cells, readout.tiles, domain, safety_factor))
+    sizes = kernel.blocks(capacity, readout.tiles.shape, times=1, separable=separable)
     in_float32 = separable and sums_in_float32(job, band.tol, domain.strength)
     return SourceField(
         problem=problem,

@@ -94,7 +94,7 @@ def search_size(columns: int, directions: int, *, is_thorough: bool = True) -> S
         directions=directions,
         max_shift=_MAX_SHIFT[directions],
         routes=_ROUTES if is_thorough else _FIT_ROUTES,
-        probes_flats=is_thorough,
+        searches_flat_valleys=is_thorough,
     )
 
 
@@ -124,7 +124,7 @@ def plan_first_times(job: Job, ys: np.ndarray, safety_factor: float, tol: float)
         tol: The relative error that a travel time may have.
     """
     stations = check_stations(job, ys)
-    accuracy = Accuracy(tol=as_leaf(tol), aim=as_leaf(_BENDING_TOL_FRACTION * tol))
+    accuracy = Accuracy(tol=as_leaf(tol), target=as_leaf(_BENDING_TOL_FRACTION * tol))
     # The first pilot is the centre, and the last may be a y at which an earlier plan failed.
     pilots = np.unique(np.linspace(0, len(ys) - 1, _TRIAL_PILOTS).astype(int))
     trial_ys = [as_leaf(ys[pilot]) for pilot in pilots]

@@ -19,9 +19,9 @@ from ...model.job import Job
 from ...model.source import Source
 from ...model.windows import Grid
 from ...numerics.loops import occurrences
-from ...numerics.matrices import square
+from ...numerics.matrices import squared_modulus
 from ...numerics.packing import pad_to, rounded_count
-from ...pipeline.ray_intensity import MAX_RETURNED, Bundle, RayIntensity
+from ...pipeline.ray_intensity import MAX_RETURNED_ENERGY, Bundle, RayIntensity
 from ...rays.marching.course import Departure, Gates, Status
 from ...rays.marching.follow import LEG_STRIDES, STRIDE, HostMarch
 from ...runtime.checks import as_leaf
@@ -113,7 +113,9 @@ def plan_ray_intensity(
     # Each field takes its maximum over the pilots.
     worst = _PilotSurvey(*(np.max(values, 0) for values in zip(*surveys, strict=True)))
     # The plan has room for one pass of each gate in each direction.
-    if job.choices.once("rays_are_trapped", lambda: bool(worst.trapped_energy > MAX_RETURNED)):
+    if job.choices.once(
+        "rays_are_trapped", lambda: bool(worst.trapped_energy > MAX_RETURNED_ENERGY)
+    ):
         return None
 
     def graded_fans() -> list[Directions]:
@@ -126,7 +128,9 @@ def plan_ray_intensity(
         return fans
 
     plan = _plan_for_fans(job, domain, job.choices.once("intensity_fans", graded_fans), tol)
-    rays_may_return = worst.returned_energy > MAX_RETURNED / _RETURNED_MARGIN or safety_factor > 1
+    rays_may_return = (
+        worst.returned_energy > MAX_RETURNED_ENERGY / _RETURNED_MARGIN or safety_factor > 1
+    )
     max_legs = rounded_count(int(_LEGS_MARGIN * safety_factor**2 * worst.legs) + _SPARE_LEGS)
     return dataclasses.replace(plan, ways=2 if rays_may_return else 1, max_legs=max_legs)
 
@@ -189,7 +193,7 @@ def _bundles(job: Job, fans: list[Directions]) -> Bundle:
     """Cut each source's fan into bundles of one size, and stack them. Padding has no weight."""
     bundles = []
     for index, (source, fan) in enumerate(zip(job.problem.waves, fans, strict=True)):
-        weights = square(directions.pattern_of(source, fan.vectors))
+        weights = squared_modulus(directions.pattern_of(source, fan.vectors))
         for first in range(0, len(weights), _BUNDLE_SIZE):
             rays = slice(first, first + _BUNDLE_SIZE)
             bundle = Bundle(
@@ -224,7 +228,11 @@ def _survey(plan: RayIntensity, y: Float[np.ndarray, " N"]) -> _PilotSurvey:
             # The sum broadcasts the indices of the running rays to the shape of their states.
             ray_index = running + 0 * rays.gate
             passes.append(
-                (ray_index[is_at_gate], rays.gate[is_at_gate], square(rays.gain)[is_at_gate])
+                (
+                    ray_index[is_at_gate],
+                    rays.gate[is_at_gate],
+                    squared_modulus(rays.gain)[is_at_gate],
+                )
             )
         return march.rays, passes
 

@@ -18,7 +18,7 @@ from ...launch.point import Layout, Nodes, TakeOff
 from ...model.source import Source
 from ...numerics.packing import pad_to, rounded_count
 from ...pipeline.source_rays import lattice_error
-from ...runtime.engines import concatenated
+from ...runtime.indexing import concatenated
 from ...runtime.memory import require_memory
 from .directions import Directions, pattern_of
 from .fans import choose_fans, measure_needs

@@ -95,7 +95,7 @@ def _escape_sines(domain: Domain, far_ranges: Float[np.ndarray, "2"]) -> Float[n
     return np.min(sines, 0)
 
 
-def require_wet(domain: Domain, receivers: Float[np.ndarray, "count n"]) -> None:
+def require_receivers_in_water(domain: Domain, receivers: Float[np.ndarray, "count n"]) -> None:
     """Check that each receiver is in the water, for at least one of the domain's values of y."""
     if domain.water is None:
         return

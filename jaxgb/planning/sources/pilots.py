@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 from ...launch.point import SourceRays, TakeOff
 from ...model.failures import Failure, PlanError
 from ...model.problem import ProblemSnapshot
-from ...numerics.loops import last_at_most, least_from_here
+from ...numerics.loops import last_at_most, suffix_minimum
 from ...rays.adaptive_steps import Progress, Trajectory, trace
 from ...rays.equations import Rows, rows_of
 from ...rays.reflection import Touch
@@ -75,7 +75,7 @@ class PilotPaths(NamedTuple):
         A ray that has ended stays where it is, and has no strength.
         """
         # A ray's time can step back, and the search needs times that ascend.
-        step_times = least_from_here(self.time)
+        step_times = suffix_minimum(self.time)
         rays = np.arange(self.time.shape[1])
         times = np.broadcast_to(times.reshape(len(times), -1), (len(times), len(rays)))
         after = np.clip(last_at_most(step_times, rays, times) + 1, 1, len(step_times) - 1)
@@ -219,7 +219,7 @@ def _pilot_fan(
     )
     touch: Any = trajectory.touch or Touch.none(time)
     return PilotFan(
-        paths, attempts, touches=(touch.wall >= 0).sum(0), bounces=touch.bounces, lost=lost
+        paths, attempts, touches=(touch.boundary >= 0).sum(0), bounces=touch.bounces, lost=lost
     )
 
 

@@ -96,7 +96,9 @@ def size_lattice(
         source_samples.near(domain, widths, omega=band.lowest, cutoff=cutoff, side=float(rays.side))
         for source_samples in samples
     ]
-    given_up_time = given_up(domain, rays, samples, near=near, pilot_fans=pilot_fans, until=until)
+    given_up_time = trapped_ray_end_time(
+        domain, rays, samples, near=near, pilot_fans=pilot_fans, until=until
+    )
     until = min(until, given_up_time)
     offsets, offset_measure = _offsets(rays, samples, near, widths=widths, band=band)
     spec = LatticeSpec(
@@ -188,7 +190,7 @@ def stand_in_lattice(domain: Domain, rays: SourceRays, band: Band) -> SourceLatt
     )
 
 
-def given_up(
+def trapped_ray_end_time(
     domain: Domain,
     rays: SourceRays,
     samples: list[PilotSamples],

@@ -13,13 +13,13 @@ from jaxtyping import Float, Int
 from ...model.failures import Failure, PlanError
 from ...model.job import Job
 from ...model.problem import ProblemSnapshot
-from ...numerics.points import fill, hull
+from ...numerics.points import bounding_box, fill
 from ...pipeline.first_times import Stations, Survey, survey_at
 from ...runtime.checks import as_leaf, real_dtype
 from ...runtime.engines import on_host
 from ...runtime.memory import require_memory
 from ..validity.precision import require_precision
-from .domain import describe_position, source_places
+from .domain import describe_position, source_positions
 
 # The maximum speed is sought at this many points.
 _SPEED_PROBES = 2048
@@ -100,7 +100,7 @@ def check_stations(job: Job, ys: np.ndarray) -> CheckedStations:
     if all(isinstance(position, tuple) for position in declared):
         fixed_sources = _only_listed(np.array(declared), listed[:, 0])
     # Sources that move are listed once for each pilot.
-    sources = source_places(problem, ys) if fixed_sources is None else fixed_sources
+    sources = source_positions(problem, ys) if fixed_sources is None else fixed_sources
     if not np.isfinite(sources).all():
         pilot, source = divmod(int(np.isfinite(sources).all(1).argmin()), len(declared))
         raise PlanError(
@@ -108,7 +108,7 @@ def check_stations(job: Job, ys: np.ndarray) -> CheckedStations:
         )
     pairs, order = distinct_pairs(listed, fixed_sources, receivers)
 
-    box = hull(np.concatenate([sources, receivers]))
+    box = bounding_box(np.concatenate([sources, receivers]))
     size = float(np.linalg.norm(np.ptp(box, axis=1)))
     lengths = np.linalg.norm(sources[pairs[:, 0]] - receivers[pairs[:, 1]], axis=1)
     if size:
@@ -163,7 +163,7 @@ def _station_error(
     """Return the error for a survey that failed. It names the first station that is at fault."""
     positions = np.concatenate([survey.sources, stations.receivers], 1).T
     source_count = survey.sources.shape[1]
-    by_station = zip(positions, survey.speeds, survey.heights, strict=True)
+    by_station = zip(positions, survey.speeds, survey.depths_outside_water, strict=True)
     for index, (position, speed, height) in enumerate(by_station):
         is_source = index < source_count
         name = f"Source {index}" if is_source else f"Receiver {index - source_count}"

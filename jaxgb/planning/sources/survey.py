@@ -14,9 +14,9 @@ from jaxtyping import Bool, Float
 from ...beams.widths import Widths
 from ...launch.point import SourceRays, TakeOff
 from ...numerics.matrices import total
-from ...numerics.points import hull
+from ...numerics.points import bounding_box
 from ...runtime.programs import free_threads, in_threads
-from ..water import MOST_IMAGES
+from ..water import MAX_IMAGES
 from .directions import Directions, even_fan, pattern_of
 from .domain import Domain
 from .pilots import PilotFan, PilotPaths, shoot_fans
@@ -33,7 +33,7 @@ _SPARE_TIME_SAMPLES = 2
 # (see `Widths`) is this many times the time across the domain.
 _WIDEST_PLATEAU_CROSSINGS = 2
 # Until the plateau is known, it is taken to be this fraction of the time across the domain.
-GUESSED_SHARE = 0.25
+GUESSED_PLATEAU_FRACTION = 0.25
 # At a caustic or on a grazing ray the rate of focusing has no bound. So a fan counts as spread by
 # at least this fraction of the distance travelled.
 _MIN_SPREAD_FRACTION = 1e-3
@@ -131,7 +131,7 @@ def visited_box(
         will_contribute = np.logical_or.accumulate(source_near[::-1])[::-1]
         for paths in source_samples.paths:
             points.append(paths.state[:dim, will_contribute & (paths.strength > 0)].T)
-    return hull(np.concatenate(points))
+    return bounding_box(np.concatenate(points))
 
 
 def take_offs(fans: list[Directions]) -> TakeOff:
@@ -224,7 +224,7 @@ def _ray_means(
     """Return the means over all the sources and pilots, or None if no ray contributes."""
     dim = domain.problem.dim
     crossing_time = domain.size / domain.speed
-    guessed_widths = Widths(np.full(dim, GUESSED_SHARE * crossing_time))
+    guessed_widths = Widths(np.full(dim, GUESSED_PLATEAU_FRACTION * crossing_time))
     # The rate of focusing is bounded, since a grazing ray's would swamp the mean.
     max_focusing = 1 / (_MIN_SPREAD_FRACTION * crossing_time)
     total_energy = 0.0
@@ -284,7 +284,7 @@ def choose_widths(
         return Widths(np.full(dim, plateau)), focuses
 
     # In depth, a Gaussian may reach no further than its longest chain of images.
-    max_plateau = omega * (MOST_IMAGES * domain.water.depth / means.speed) ** 2 / (-2 * cutoff)
+    max_plateau = omega * (MAX_IMAGES * domain.water.depth / means.speed) ** 2 / (-2 * cutoff)
     depth_plateau = min(plateau, max_plateau)
     # In range it may be longer, as far as the bending and the travel time allow.
     squared_aspect_ratio = np.clip(1 / means.steepness, 1, _MAX_ASPECT_RATIO**2)

@@ -9,7 +9,7 @@ from ...model.job import Job
 from ...runtime.checks import warn
 from ...summation.regions import Regions
 from ..nodes import window_bandwidth
-from ..pilot_beams import Measured
+from ..pilot_beams import PilotMeasurements
 from ..survey import Extent
 from .cuts import warn_of_cuts
 from .roughness import warn_if_rough
@@ -24,7 +24,7 @@ _MAX_WIDTH_IN_SCALES = 1.25
 _SUGGESTED_WIDTH_FRACTION = 0.5
 
 
-def check_beams(job: Job, transport: BeamTransport, measured: Measured) -> None:
+def check_beams(job: Job, transport: BeamTransport, measured: PilotMeasurements) -> None:
     """Warn if a cut in the data reaches the result, or the medium is too rough for the beams."""
     tol = transport.launch.tol
     # Traced points may be anywhere, so it is not known what reaches them.
@@ -34,7 +34,9 @@ def check_beams(job: Job, transport: BeamTransport, measured: Measured) -> None:
     warn_if_rough(job, measured.rays, arriving, width=float(transport.width))
 
 
-def _heights_in_regions(job: Job, measured: Measured, tol: float) -> Float[np.ndarray, " rays"]:
+def _heights_in_regions(
+    job: Job, measured: PilotMeasurements, tol: float
+) -> Float[np.ndarray, " rays"]:
     """Return each pilot beam's largest relative height in the part of a region that counts."""
     regions = measured.regions
     is_smooth = [window_bandwidth(window, tol) is not None for window in job.windows] or [False]

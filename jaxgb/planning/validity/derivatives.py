@@ -13,12 +13,12 @@ import numpy as np
 from ...model.failures import PlanError
 from ...model.job import Job
 from ...model.problem import Wave
-from ...numerics.points import fill, hull, sample
+from ...numerics.points import bounding_box, fill, sample
 from ...runtime.checks import as_leaf
 from ...runtime.tracing import Snapshot
 from ...scene.samplers import has_bad_gradient
 from .. import regions
-from ..sources.domain import source_places
+from ..sources.domain import source_positions
 
 # A function can hide a singular branch only if it has one of these operations,
 _BRANCHING_OPERATIONS = {"select_n", "max", "min", "clamp", "cond"}
@@ -63,11 +63,13 @@ def _user_functions(job: Job, ys: np.ndarray) -> list[_UserFunction]:
     if problem._has_sources:
         if job.points is None and not job.windows:
             return []
-        known_boxes = [*regions.boxes(job), hull(source_places(problem, ys))]
+        known_boxes = [*regions.boxes(job), bounding_box(source_positions(problem, ys))]
     else:
         known_boxes = [wave.support for wave in problem.waves]
         known_boxes += [window.bounds for window in job.windows]
-    functions = [_UserFunction("speed", "`speed`", problem.speed, hull(np.hstack(known_boxes).T))]
+    functions = [
+        _UserFunction("speed", "`speed`", problem.speed, bounding_box(np.hstack(known_boxes).T))
+    ]
     for k, wave in enumerate(problem.waves):
         if isinstance(wave, Wave):
             support = np.array(wave.support)

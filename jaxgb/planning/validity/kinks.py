@@ -14,7 +14,7 @@ from ...launch.start import Start
 from ...model.failures import PlanError
 from ...model.job import Job
 from ...model.problem import Problem
-from ...rays.midpoint import paths_now
+from ...rays.midpoint import paths_on_host
 from ...runtime.checks import real_dtype
 from ..survey import sample_data
 
@@ -43,7 +43,7 @@ def find_kink(job: Job, y: np.ndarray, start: Start) -> np.ndarray | None:
     chosen = np.searchsorted(cumulative, quantiles)
     origins = start.position[:, chosen].T
     headings = np.asarray(start.sign[None] * start.slowness)[:, chosen].T
-    positions, _, _ = paths_now(job.problem, _STEP_COUNT, job.last_time, y, origins, headings)
+    positions, _, _ = paths_on_host(job.problem, _STEP_COUNT, job.last_time, y, origins, headings)
     return kink_on(job.problem, y, positions)
 
 

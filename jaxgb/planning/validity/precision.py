@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from ...model.job import Job
 from ...model.problem import Wave
-from ...numerics.points import fill, hull
+from ...numerics.points import bounding_box, fill
 from ...runtime.checks import is_traced, real_dtype
 from ..regions import boxes
 from ..survey import sample_data
@@ -71,7 +71,7 @@ def require_precise_data(job: Job, y: Float[np.ndarray, " N"]) -> None:
     has_known_points = job.points is not None and not is_traced(job.points)
     if job.windows or has_known_points:
         scene_boxes += list(boxes(job))
-    scene = hull(np.concatenate(scene_boxes, 1).T)
+    scene = bounding_box(np.concatenate(scene_boxes, 1).T)
     if not is_far_from_origin(scene):
         return
     wavenumbers = []

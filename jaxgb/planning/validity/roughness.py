@@ -22,7 +22,7 @@ from ...model.job import Job
 from ...model.problem import Problem
 from ...numerics.matrices import any_normal, normals
 from ...numerics.points import spread
-from ...rays.midpoint import paths_now
+from ...rays.midpoint import paths_on_host
 from ...runtime.checks import real_dtype, warn
 from ..pilot_rays import PilotRays
 from ..survey import sample_data
@@ -118,7 +118,7 @@ def _roughness_of_pilot(
         # The rays are staggered, so that between them those of a plane wave meet every thin layer.
         stagger = np.asarray(start.speed)[chosen] * time_step * spread(_RAY_COUNT, 1)[:, 0]
         origins = np.asarray(start.position)[:, chosen].T + stagger[:, None] * directions
-        positions, headings, _ = paths_now(
+        positions, headings, _ = paths_on_host(
             job.problem, _STEP_COUNT, job.last_time, y, origins, directions
         )
     return roughness_along(

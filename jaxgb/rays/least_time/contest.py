@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...numerics.loops import repeat_while, select
 from ...numerics.matrices import AnyArray
 from ...runtime import devices
-from ...runtime.engines import take
+from ...runtime.indexing import take
 from ...scene.medium import Medium
 from .bending import ROUNDINGS, Paths, bend
 from .search import Routes
@@ -43,11 +43,11 @@ class Accuracy(NamedTuple):
 
     Attributes:
         tol: The maximum error that is allowed.
-        aim: The smaller error at which the rounds stop.
+        target: The smaller error at which the rounds stop.
     """
 
     tol: Float[AnyArray, ""]
-    aim: Float[AnyArray, ""]
+    target: Float[AnyArray, ""]
 
 
 class FirstPaths(NamedTuple):
@@ -94,7 +94,7 @@ def quickest(
     path_count = routes.delay.size
     paths, has_no_length = _initial_paths(routes, spans)
     rounding = ROUNDINGS * jnp.finfo(paths.points.dtype).eps
-    accuracy = accuracy._replace(aim=jnp.maximum(accuracy.aim, rounding))
+    accuracy = accuracy._replace(target=jnp.maximum(accuracy.target, rounding))
     batch_size = path_count if devices.is_gpu() else min(_CPU_PATHS, path_count)
 
     def any_is_active(contest: _Contest) -> Bool[Array, ""]:
@@ -178,14 +178,14 @@ def _bend_batch(
     """Give one round to the paths whose indices are in `batch`. Inactive ones stay as they are."""
     old = take(contest.paths, batch)
     is_active = _is_active(contest, shape, accuracy.tol)[batch]
-    new = bend(medium, directions, accuracy.aim, old)
+    new = bend(medium, directions, accuracy.target, old)
 
     is_finite = jnp.isfinite(new.time + new.error)
     was_accurate = old.error < _STALL_TOL_FRACTION * accuracy.tol * old.time
     has_stalled = was_accurate & (new.error > old.error / _MIN_ERROR_REDUCTION)
     # A round that makes an accurate path worse is undone.
     is_accepted = is_active & is_finite & ~(has_stalled & (new.error > old.error))
-    is_done = ~is_finite | has_stalled | (new.error <= accuracy.aim * new.time)
+    is_done = ~is_finite | has_stalled | (new.error <= accuracy.target * new.time)
 
     batch_paths = select(is_accepted, new, old)
     batch_rounds = jnp.where(is_done, 0, contest.rounds_left[batch] - 1)

@@ -54,7 +54,7 @@ class SearchSize(NamedTuple):
             plane through it.
         max_shift: The maximum number of nodes by which a route moves across, in one step.
         routes: The number of routes that are returned.
-        probes_flats: Whether a flat valley gives routes beside its lowest one.
+        searches_flat_valleys: Whether a flat valley gives routes beside its lowest one.
     """
 
     columns: int
@@ -62,7 +62,7 @@ class SearchSize(NamedTuple):
     directions: int
     max_shift: int
     routes: int
-    probes_flats: bool
+    searches_flat_valleys: bool
 
     @property
     def nodes(self) -> int:
@@ -320,7 +320,7 @@ def _valley_delays(
     delays = time_through / time_through.min(1, keepdims=True) - 1
     # In a uniform medium a node that is η off the route has the delay η²/2. A valley that is much
     # flatter than that may hold a second ray, too close to the first to show.
-    may_be_probed = size.probes_flats & is_in_water
+    may_be_probed = size.searches_flat_valleys & is_in_water
     is_flat = may_be_probed & (delays < (eta_step**2).astype(np.float32)[None, None])
     is_in_valley = (time_through <= local_minimum) | is_flat
     delays = jnp.where(is_in_valley & (delays < np.inf), delays, np.inf)

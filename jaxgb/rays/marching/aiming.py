@@ -46,15 +46,15 @@ class Shot(NamedTuple):
 
     Attributes:
         rays: The rays at the time of their `Aim`.
-        better: The aim after one Newton correction.
-        miss: The distance to the receiver, divided by the tolerance. It is infinite for a ray that
-            did not arrive, or whose bounces are too far from the target's.
-        hits: Whether `miss` is at most 1, with exactly the target's bounces.
+        corrected_aim: The aim after one Newton correction.
+        miss_ratio: The distance to the receiver, divided by the tolerance. It is infinite for a
+            ray that did not arrive, or whose bounces are too far from the target's.
+        hits: Whether `miss_ratio` is at most 1, with exactly the target's bounces.
     """
 
     rays: Marchers
-    better: Aim
-    miss: PerRay
+    corrected_aim: Aim
+    miss_ratio: PerRay
     hits: Bool[AnyArray, " rays"]
 
 
@@ -121,7 +121,7 @@ def shoot(course: Course, origin: Array, aim: Aim, target: Target, max_legs: int
     # the boundary. It is then its own image, and a ray may bounce on either side of it.
     hits = (miss_ratio <= 1) & (abs(point - target.receiver).max(0) <= 2 * tolerance)
     corrected_aim = Aim(turned_by(aim.direction, angles), aim.time + delay)
-    return Shot(rays=rays, better=corrected_aim, miss=miss_ratio, hits=hits)
+    return Shot(rays=rays, corrected_aim=corrected_aim, miss_ratio=miss_ratio, hits=hits)
 
 
 @eqx.filter_custom_jvp

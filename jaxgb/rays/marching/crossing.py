@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from ...numerics.matrices import dot, total
 from ...scene.materials import Footprint
 from ...scene.pieces import in_pieces
-from ..reflection import LEAST_SINE
+from ..reflection import MIN_SINE
 from .course import Course, Marchers, Motion, PerRay, Status, joined
 from .exits import Band, band_coordinates
 
@@ -107,7 +107,7 @@ def _refracted(
     rate, slopes = _select_crossed_band(bands, band_slopes, are_crossed, like=speed)
 
     # A ray that only touches the row is taken to cross it at a small angle, to keep Δη finite.
-    min_rate = LEAST_SINE**2 * speed * jax.lax.stop_gradient(total(map(abs, slopes)))
+    min_rate = MIN_SINE**2 * speed * jax.lax.stop_gradient(total(map(abs, slopes)))
     rate = jnp.where(abs(rate) > min_rate, rate, jnp.where(min_rate > 0, min_rate, 1))
     # This is Σ_b (∇u·n_b)·ξ_b/(c·u'), which measures how much sooner a neighbouring ray crosses.
     lead = total(slope[None] * xi for slope, xi in zip(slopes, motion.spread, strict=True))
@@ -176,7 +176,7 @@ def reflect(course: Course, rays: Marchers) -> Marchers:
         ]
 
         # The sine is a divisor, so a grazing ray gets the minimum, and a ray that is elsewhere 1.
-        sine = jnp.where(is_hit & (sine > LEAST_SINE), sine, jnp.where(is_hit, LEAST_SINE, 1))
+        sine = jnp.where(is_hit & (sine > MIN_SINE), sine, jnp.where(is_hit, MIN_SINE, 1))
         relative_curvature = curvature + (1 - sine**2) * dot(gradient, normal) / speed
         focusing = jnp.where(is_hit, 2 * relative_curvature / (speed * sine), focusing)
         frame_sign = jnp.where(is_hit, -1, frame_sign)

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from ...numerics.loops import largest, repeat_while
-from ...numerics.matrices import square
+from ...numerics.loops import max_over_vmap, repeat_while
+from ...numerics.matrices import squared_modulus
 from ...runtime import devices, jets
 from ...runtime.engines import HostEngine, stage
 from ...runtime.indexing import assign, take
@@ -55,7 +55,7 @@ def _should_stop(bounds: Bounds, rays: Marchers) -> Bool[Array, " rays"]:
     position = joined(rays.motion.position)
     heading = joined(rays.motion.heading)
     is_too_long = rays.length > bounds.max_length
-    is_too_weak = square(rays.gain) < bounds.min_amplitude**2
+    is_too_weak = squared_modulus(rays.gain) < bounds.min_amplitude**2
     should_stop = is_too_long | is_too_weak
     for coordinate, (low, high) in zip(position, bounds.box, strict=True):
         should_stop |= (coordinate < low) | (coordinate > high)
@@ -68,7 +68,7 @@ def _should_stop(bounds: Bounds, rays: Marchers) -> Bool[Array, " rays"]:
 
 def _any_moving(rays: Marchers) -> Bool[Array, ""]:
     """Return whether any ray is moving, in any member of an enclosing `vmap`."""
-    return largest(jnp.sum(rays.status == Status.MOVING, dtype=np.int32)) > 0
+    return max_over_vmap(jnp.sum(rays.status == Status.MOVING, dtype=np.int32)) > 0
 
 
 def _stride(

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool
 
 from ...numerics import matrices
 from ...numerics.loops import computed_once, select
-from ...numerics.matrices import greatest, total
+from ...numerics.matrices import maximum, total
 from .course import Bounds, Course, Marchers, Motion, PerRay, Status, matrix_of
 from .crossing import cross, in_cells
 from .exits import Band, Exit, bands_at, cell_sides, exit_from, time_since_dip
@@ -147,7 +147,7 @@ def _trial_step(local_course: Course, rays: Marchers, *, is_moving: _Mask, once:
     exit_times = [exit_from(band).time for band in bands_before]
     duration = _minimum([max_duration, time_left, *exit_times])
     # A step backward has the same limit as one forward.
-    duration = once(jnp.where(is_moving, greatest([duration, -max_duration]), 0))
+    duration = once(jnp.where(is_moving, maximum([duration, -max_duration]), 0))
 
     motion, last_rate, error = _runge_kutta(rate_of, rays.motion, first_rate, duration)
     motion = once(motion)
@@ -182,7 +182,7 @@ def _judge(bounds: Bounds, trial: _Trial, *, is_moving: _Mask, once: _Once) -> _
     can_close_gap = is_gap_small & (detached_gap**2 / 2 * change_ratio <= span)
     lands = (can_close_gap | (detached_gap == 0)) & (gap <= trial.time_left - duration)
 
-    since_dip = once(greatest(map(time_since_dip, trial.bands_before, trial.bands_after)))
+    since_dip = once(maximum(map(time_since_dip, trial.bands_before, trial.bands_after)))
     has_dipped = (since_dip >= 0) & (duration > 0)
     has_overshot = (detached_gap < -_MAX_OVERSHOOT_FRACTION * span) & (duration > 0)
     has_strayed = has_dipped | has_overshot
@@ -294,7 +294,7 @@ def _opaque_ones(rays: Marchers) -> PerRay:
 
 
 def _minimum(times: Sequence[PerRay]) -> PerRay:
-    """Return the elementwise minimum, with a derivative that is safe, as that of `greatest` is."""
+    """Return the elementwise minimum, with a derivative that is safe, as that of `maximum` is."""
     return functools.reduce(lambda first, second: jnp.where(second < first, second, first), times)
 
 

@@ -12,7 +12,7 @@ import scipy
 from jaxtyping import Float
 
 from ...model.picks import Picks
-from ...numerics.points import hull
+from ...numerics.points import bounding_box
 from ..calibration.outliers import robust_deviation
 from .ground import Ground
 
@@ -57,7 +57,7 @@ def default_box(
     picks: Picks, ground: Ground | None, origin: np.ndarray
 ) -> Float[np.ndarray, "n 2"]:
     """Return a box round the stations. Under a ground, it reaches from there down to the rays."""
-    box = hull(np.concatenate([picks.sources, picks.receivers]) - origin)
+    box = bounding_box(np.concatenate([picks.sources, picks.receivers]) - origin)
     longest_side = np.ptp(box, axis=1).max()
     margin = _BOX_MARGIN * longest_side
     top = None

@@ -13,12 +13,12 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Bool, Float
 
-from ...model.boundaries import Surface, Wall
+from ...model.boundaries import BoundarySnapshot, Surface
 from ...model.functions import check_function
 from ...model.materials import MIRRORS
 from ...model.picks import Picks, as_positions
 from ...model.problem import Problem, ProblemSnapshot
-from ...numerics.points import hull, mesh
+from ...numerics.points import bounding_box, mesh
 from ...runtime.checks import as_leaf
 
 # A station is buried if a neighbour lies above it at a steeper slope than this, which hills seldom
@@ -70,7 +70,7 @@ class Ground:
         # The nodes must be distinct, even along an axis on which the points have no extent.
         self.axes = [
             np.linspace(low, high if high > low else low + 1, _GRID_NODES)
-            for low, high in hull(horizontal)
+            for low, high in bounding_box(horizontal)
         ]
         nodes = mesh(self.axes)
         self.table = scipy.interpolate.NearestNDInterpolator(horizontal, depths)(nodes)
@@ -115,7 +115,9 @@ class Ground:
         # Only first arrivals have boundaries in 3D, so a `Problem` admits none.
         problem = make_problem(())._current()
         checked_depth = check_function("`ground`", depth, len(self.axes), len(problem.inputs))
-        surface = Wall(side=-1, depth=checked_depth, material=MIRRORS["soft"], flat=False)
+        surface = BoundarySnapshot(
+            side=-1, depth=checked_depth, material=MIRRORS["soft"], flat=False
+        )
         return dataclasses.replace(problem, boundaries=(surface,))
 
 

@@ -14,7 +14,7 @@ from ...model.distributions import Inputs, Normal
 from ...model.functions import as_bounds, check_function
 from ...model.picks import Picks, as_deviations
 from ...model.random_field import RandomField, speeds_at
-from ...numerics.points import hull
+from ...numerics.points import bounding_box
 from ...observables.observable import Observable
 from ...planning.validity.precision import is_far_from_origin
 from ...runtime.checks import choose, held_warnings, integer, positive
@@ -106,7 +106,7 @@ def tomography(
         )
     choose("loss", loss, Loss)
     deviations = picks.errors if noise is None else as_deviations("noise", noise, len(picks))
-    station_box = hull(np.concatenate([picks.sources, picks.receivers]))
+    station_box = bounding_box(np.concatenate([picks.sources, picks.receivers]))
     # Map coordinates are so large that float32 would round away the survey.
     if prior is None and is_far_from_origin(station_box):
         origin = station_box[:, 0]
@@ -182,7 +182,7 @@ def tomography(
     paths = ray_paths(Q, fit.y)
     maps = make_maps(field, fit, input_std=input_std, ground=surface, paths=paths, origin=origin)
     return Tomography(
-        picks=picks, fit=fit, _maps=maps, _is_noise_estimated=deviations is None, _chosen=choices
+        picks=picks, fit=fit, _maps=maps, _is_noise_estimated=deviations is None, _choices=choices
     )
 
 

@@ -171,7 +171,7 @@ class Tomography(Report):
     _maps: Maps
     _is_noise_estimated: bool
     # Descriptions of the start, the ground and the prior, by the label of their printed rows.
-    _chosen: dict[str, str]
+    _choices: dict[str, str]
 
     @property
     def rms(self) -> float:
@@ -207,7 +207,7 @@ class Tomography(Report):
             variables["ground"] = dims[:-1], maps.ground, "the depth of the ground surface"
         # The ground is a variable of its own.
         choices = {
-            name.replace(" ", "_"): text for name, text in self._chosen.items() if name != "ground"
+            name.replace(" ", "_"): text for name, text in self._choices.items() if name != "ground"
         }
         attributes = {
             "rms": self.rms,
@@ -256,7 +256,7 @@ class Tomography(Report):
             ("χ² per pick", f"{fit.chi_square / fit._is_used.sum():.3g}"),
             ("speed where rays go", speed_range),
             ("box", " × ".join(f"({axis[0]:.7g}, {axis[-1]:.7g})" for axis in maps.axes)),
-            *self._chosen.items(),
+            *self._choices.items(),
             ("fit", "converged" if fit.converged else "NOT converged"),
         ]
         stations = f"{len(picks.sources):,} sources and {len(picks.receivers):,} receivers"

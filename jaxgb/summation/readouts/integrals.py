@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ...numerics.matrices import AnyArray, square
+from ...numerics.matrices import AnyArray, squared_modulus
 from ...numerics.packing import pad_to
 from ..tiles import Tiles
 from . import Readout
@@ -30,7 +30,7 @@ class Integrals(Readout):
     def on_tiles(
         self, field: Complex[Array, "tiles ..."], water_fraction: Any = 1
     ) -> Float[Array, " tiles"]:
-        terms = self.weights * water_fraction * square(field)
+        terms = self.weights * water_fraction * squared_modulus(field)
         return terms.reshape(len(field), -1).sum(1)
 
     def join(self, parts: Float[AnyArray, " tiles"]) -> Float[AnyArray, " windows"]:

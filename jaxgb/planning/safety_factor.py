@@ -14,7 +14,7 @@ _SAFETY_FACTORS = (1.0, 1.5, 1.5**2, 1.5**3)
 _ERROR_EXPONENT = 4
 
 
-def with_more_slack(attempt: Callable[[float], tuple[T, Failure]]) -> tuple[T, Failure]:
+def with_growing_safety_factor(attempt: Callable[[float], tuple[T, Failure]]) -> tuple[T, Failure]:
     """Call `attempt` with growing safety factors, and return the first result that is valid.
 
     If none is, return the last. Larger sizes seldom correct a bad input, so that failure is
