@@ -51,19 +51,19 @@ CALLS = {
     "GriddedWave, qoi": functools.partial(
         gb.qoi, gb.Problem(lambda x, y: 1.0, ARRAY), gb.Bump(1, 0.5), time=1
     ),
-    "Wave and a wall, qoi": functools.partial(
+    "Wave and a boundary, qoi": functools.partial(
         gb.qoi, packet(2, inputs=[1.2]).replace(boundaries=gb.Surface(-1.5)), WINDOW, **TIMED
     ),
     "Source, qoi": functools.partial(gb.qoi, SOURCE, WINDOW, frequency=5),
     "Source, traces": functools.partial(
         gb.traces, SOURCE, [(9, 0)], wavelet=gb.Ricker(1), times=np.arange(120) / 10
     ),
-    "level sea, qoi": functools.partial(gb.qoi, SEA, HEARD, frequency=300),
-    "level sea, transmission_loss": loss(),
-    "level sea, receiver_loss": functools.partial(
+    "range-independent sea, qoi": functools.partial(gb.qoi, SEA, HEARD, frequency=300),
+    "range-independent sea, transmission_loss": loss(),
+    "range-independent sea, receiver_loss": functools.partial(
         gb.receiver_loss, SEA, [(300, 50)], frequency=300
     ),
-    "level sea, incoherent loss": loss(coherent=False),
+    "range-independent sea, incoherent loss": loss(coherent=False),
     "sloping sea, qoi": functools.partial(
         gb.qoi, pekeris(([0, 900], [100, 90])), HEARD, frequency=300
     ),
