@@ -24,6 +24,7 @@ nav:
       - The method: method.md
       - API: api.md
       - Architecture: architecture.md
+      - Contributing: contributing.md
 markdown_extensions:
   - pymdownx.superfences
 plugins:

@@ -4,7 +4,8 @@
     python benchmarks/first_steps.py memory
 
 FOLDER holds another version, from `pip install --no-deps --target FOLDER`. The two then take turns,
-and each step's ratio is given with its range over the runs. The NAMEs are those of `STUDIES`.
+and each step's ratio is given with its range over the runs. A FOLDER of "-" is none. The NAMEs are
+those of `STUDIES`.
 """
 
 import json
@@ -129,6 +130,7 @@ def in_new_process(name: str, folder: str | None) -> dict[str, float]:
 
 
 def compare(folder: str | None = None, runs: str = "3", *names: str) -> None:
+    folder = None if folder == "-" else folder
     for name in names or STUDIES:
         versions = [None, folder] if folder else [None]
         found = [[in_new_process(name, each) for each in versions] for _ in range(int(runs))]
