@@ -1,6 +1,9 @@
 """The commands `run`, `regularity` and `convergence`, on an example or a Python file.
 
 Each takes the loaded study and the parsed options, and returns an `Outcome` for `main` to print.
+
+Q is the study's observable, a function of its uncertain inputs y: the intensity under a window,
+time traces, or travel times.
 """
 
 import argparse

@@ -99,6 +99,7 @@ def _best_method(env: Environment) -> str:
         return "frozen"
 
     def is_affordable(name: str, problem: Problem) -> bool:
+        # The job says what is asked of the problem: here, its coherent field at the receivers.
         job = map_job(problem, env.frequency, coherent=True)[0]
         points, shape = as_points(problem, env.receivers)
         job = dataclasses.replace(job, points=points, is_map=len(shape) > 1)

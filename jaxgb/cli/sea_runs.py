@@ -172,7 +172,8 @@ def _trace_fan(problem: Problem, radians: Float[np.ndarray, " rays"], max_range:
     source_depth = problem.waves[0].position[1]
     has_backward_rays = (np.cos(radians) < 0).any()
     backward_range = max_range if has_backward_rays else 0.0
-    # The job only tells how far the rays must go, by two points at the ends of that span.
+    # A job says what is asked of a problem. This one only tells how far the rays must go, by two
+    # points at the ends of that span.
     ends = np.array([(-backward_range, source_depth), (max_range, source_depth)])
     job = Job(problem._current(interpolated_normals=True), 1.0, (), points=ends, is_map=True)
     return shoot_to_range(job, radians, max_range)
@@ -187,6 +188,7 @@ def _fan_dataset(
     """Return the rays' positions at the `times`, with NaN where a ray has ended."""
     import xarray
 
+    # The axes go from (ray, time, coordinate) to (coordinate, time, ray).
     ranges, depths = np.transpose([path.at(times) for path in fan])
     end_times = [path.time[-1] for path in fan]
     has_ended = (times[:, None] > end_times) | (abs(ranges) > max_range)

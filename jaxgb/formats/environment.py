@@ -56,8 +56,11 @@ class Environment(Report):
         receivers: The receivers, as a `Grid` or as points. On them `field` has the shape (ranges,
             depths), or if the file pairs each range with one depth, (ranges,).
         run: "coherent", "incoherent", "semicoherent", "rays", "eigenrays" or "arrivals".
-        angles: The take-off angles, in degrees downward. Their span is the source's `pattern`.
-        ignored: What has no effect: the options of Bellhop's numerics, and what it never uses.
+        angles: The take-off angles, in degrees downward. The source's `pattern` is a window on
+            their span, times any `.sbp` table, and for a semicoherent run, Lloyd's mirror.
+        ignored: What jaxgb does not take from the file: the options of Bellhop's numerics, such as
+            its step, and values that Bellhop reads but does not use, such as a roughness. It also
+            notes receivers that were moved into the water, which does change their results.
         box: The range and the depth at which Bellhop ends a ray.
     """
 
@@ -235,6 +238,7 @@ def _make_pattern(env: EnvFile, depth: float) -> Callable[..., Any] | None:
     table = None
     if env.has_pattern:
         angles, amplitudes = _extrapolate_pattern(*companions.read_pattern(env.path))
+        # Padding lets tables of nearby sizes share compiled code.
         table = [padded_rows(angles), padded_rows(amplitudes)]
     is_full_circle = width >= 2 * np.pi * (1 - _ROUNDING_RTOL)
     if is_full_circle and table is None and env.run != "semicoherent":
@@ -244,7 +248,8 @@ def _make_pattern(env: EnvFile, depth: float) -> Callable[..., Any] | None:
     speed = np.interp(depth, env.water.columns.depth, env.water.columns.speed)
 
     def pattern(e: Float[Array, "2"]) -> Array:
-        # Angles count as the fan counts them, be that from −180° or from 0.
+        # The angle from the fan's middle is wrapped to ±180°. So `middle + offset` is in the file's
+        # own range of angles, whether that is −180° to 180° or 0° to 360°.
         offset = jnp.remainder(jnp.arctan2(e[1], e[0]) - middle + np.pi, 2 * np.pi) - np.pi
         weight = 1.0 if is_full_circle else smooth_step((width / 2 - abs(offset)) / edge + 0.5)
         if table is not None:

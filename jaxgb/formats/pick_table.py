@@ -85,6 +85,7 @@ def read_table(text: Text) -> Picks:
 
     # An elevation is a negative depth.
     signs = np.where(np.array(axes) == "e", -1, 1)
+    # `positions` has the axes (pick, source or receiver, coordinate).
     sources, receivers = np.swapaxes(positions, 0, 1) * signs
     # A survey in which y never changes is a line, and so is in two dimensions.
     if len(axes) == 3 and not np.ptp(np.r_[sources[:, 1], receivers[:, 1]]):

@@ -131,6 +131,7 @@ class Curvilinear(NamedTuple):
 
     def slope(self, r: Float[Array, ""]) -> Float[Array, ""]:
         """Return the slope of the interpolated tangent at the range r."""
+        # Padding lets tables of nearby sizes share compiled code.
         table = padded_rows(np.vstack([self.ranges, self.tangents]).T)
         ranges, horizontal, vertical = table.T
         return jnp.interp(r, ranges, vertical, left=0, right=0) / jnp.interp(r, ranges, horizontal)
@@ -231,6 +232,7 @@ def _as_depth_function(name: str, depth: Any) -> Callable[..., Any]:
     if np.ptp(depths) == 0:
         return _as_depth_function(name, depths[0])
     order = np.argsort(ranges)
+    # Padding lets tables of nearby sizes share compiled code.
     segments = padded_rows(_segment_table(ranges[order], depths[order]))
     edges = padded_edges(ranges[order])
     lookup_class = CurveLookup if isinstance(depth, Curvilinear) else PolylineLookup

@@ -159,6 +159,7 @@ def casts(
         speeds: The speed at each depth of each cast.
         span: The two depths between which the casts lie in the water.
     """
+    # The first axis is the cast. It is padded so that nearby numbers of casts share compiled code.
     tables = padded_rows(np.stack([_linear_table(depths, cast) for cast in speeds.T]))
     # The first and the last cast get an outer neighbour, as far away as their inner one.
     extended = np.r_[2 * ranges[0] - ranges[1], ranges, 2 * ranges[-1] - ranges[-2]]

@@ -24,6 +24,8 @@ class Failure(enum.IntFlag):
     PHASE = enum.auto()
     DATA = enum.auto()
     STEPS = enum.auto()
+    # A lattice is the set of rays, or of points on them, that carry the Gaussians. For first
+    # arrivals it is the grid on which routes are searched.
     LATTICE = enum.auto()
     REACH = enum.auto()
     CAPACITY = enum.auto()

@@ -68,7 +68,7 @@ class Job:
         eps: The small parameter ε, to which the wavelength is proportional.
         times: The instants, not negative, in any order. With `average`, this is ignored.
         average: A weight in time. The result then has one row: the weighted mean over time.
-        windows: The weights ψ. The result is Q, of shape (times, windows).
+        windows: The weights ψ. The result is Q = ∫|u|²ψ dx, of shape (times, windows).
         points: In place of windows, a `Grid` or an array (count, n). The result is u, of shape
             (times, *grid.shape) or (times, count).
         derivatives: How many derivatives in y must stay accurate. Each can multiply aliasing

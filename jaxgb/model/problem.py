@@ -323,7 +323,7 @@ def as_y(problem: Problem, y: Any, name: str = "y") -> Float[Array, " N"]:
     if not traced and not np.isfinite(array).all():
         raise ValueError(f"`{name}` must be finite, but it is {array}.")
 
-    # Copying y back to the device would take a tenth of a small Q's time.
+    # Copying y back to the device would take a tenth of a small observable's time.
     if isinstance(y, jax.Array) and not traced and array.ndim == 1 and array.dtype == real_dtype():
         return y
     vector = array.reshape(count).astype(real_dtype())

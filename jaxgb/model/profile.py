@@ -70,6 +70,7 @@ def cubic_table(
 
     above = constant_row(0)
     below = constant_row(-1)
+    # Padding lets tables of nearby sizes share compiled code.
     return padded_rows(xp.concatenate([above, xp.stack(columns, 1), below]))
 
 

@@ -37,6 +37,8 @@ def as_speeds(name: str, values: Any) -> Any:
     """Return checked speeds as a float64 NumPy array. Traced ones stay a JAX array."""
     traced = is_traced(values)
     array = jnp.asarray(values) if traced else np.ma.asarray(values)
+    # The kinds are signed and unsigned integers, floats, and Python objects. Objects, as from a
+    # list that holds None, are checked below when they are converted.
     if array.dtype.kind not in "iufO":
         raise TypeError(f"`{name}` must hold real numbers, but its type is {array.dtype}.")
     if not 1 <= array.ndim <= 3 or min(array.shape) < 2:

@@ -40,7 +40,7 @@ class AbstractWindow(abc.ABC):
         """Return ψ at points inside `bounds`. Its values outside them are discarded."""
 
     def _current(self) -> "AbstractWindow":
-        """Return the window as a job keeps it: its function traced, and its geometry plain."""
+        """Return the window as a `Job` keeps it: its function traced, and its geometry plain."""
         return self
 
     def __call__(self, x: Float[ArrayLike, "*points n"]) -> Float[Array, "*points"]:

@@ -186,6 +186,7 @@ class GridExpansion:
         root_weights = np.sqrt(functools.reduce(np.multiply.outer, weights)).ravel()
 
         blocks = _parity_blocks(kernel, corner, spans * stretch)
+        # The eigenvalues are (block, mode), and the eigenvectors are (block, node, mode).
         eigenvalues, eigenvectors = np.linalg.eigh(root_weights[:, None] * blocks * root_weights)
         eigenvalues = np.maximum(eigenvalues[:, ::-1], 0)
         eigenvectors = eigenvectors[..., ::-1]
@@ -198,6 +199,7 @@ class GridExpansion:
 
         # The sign that LAPACK picks differs between machines, so an arbitrary vector fixes it.
         eigenvectors = eigenvectors[..., :modes_per_block]
+        # `signs` and `scales` are (block, mode), and `_modes` is (block, node, mode).
         signs = np.where(np.cos(np.arange(corner_size)) @ eigenvectors < 0, -1, 1)
         scales = signs * np.sqrt(eigenvalues[:, :modes_per_block] / len(blocks))
         self._modes = eigenvectors / root_weights[:, None] * scales[:, None]

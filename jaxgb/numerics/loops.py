@@ -216,6 +216,8 @@ def checkpointed_scan(step: Callable, carry: Any, items: Any) -> tuple[Any, Any]
     """
     count = len(jax.tree.leaves(items)[0])
     carry_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(carry))
+    # Inside a scan, common subexpression elimination (CSE) cannot undo the recomputation anyway,
+    # and preventing it would block fusion.
     step = jax.checkpoint(step, prevent_cse=False)
     if count * carry_bytes <= KEPT_BYTES:
         return jax.lax.scan(step, carry, items)
@@ -241,6 +243,7 @@ def map_blocks(work: Callable, items: Any, blocks: int, width: int) -> Any:
         return work(items)
 
     def split(array: Array) -> Array:
+        # The axes go from (..., count) to (blocks, ..., width), and `join` takes them back.
         padded = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, blocks * width - count)], "edge")
         return jnp.moveaxis(padded.reshape(*array.shape[:-1], blocks, width), -2, 0)
 

@@ -11,7 +11,7 @@ from ..studies.verdicts import Regularity
 
 
 def regularity(report: Regularity, ax: Axes | Sequence[Axes] | None = None) -> Any:
-    """Draw the derivatives along a line, with one panel for each order and one curve for each ε.
+    """Draw the derivatives along a line in y, with a panel for each order and a curve for each ε.
 
     Args:
         report: The result of `jaxgb.regularity`.

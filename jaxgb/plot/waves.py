@@ -82,6 +82,7 @@ def field(
     Returns:
         The axes.
     """
+    # The job is the checked form of what is asked of the problem.
     job, extra_axes = make_job(problem, time, eps, frequency)
     if extra_axes or job.average is not None:
         raise TypeError("A picture is of one `time`, or of one `frequency`.")
@@ -101,6 +102,7 @@ def field(
         points_to_show = np.zeros((0, dim))
     box = box_to_show(points_to_show, windows, bounds)
     grid = Grid(box[:2], _PIXELS[dim])
+    # In three dimensions, the points (x₁, x₂, coordinate) are on the middle plane of the box.
     x = grid if dim < 3 else mesh([*grid.axes, box[2:].mean(1)])[:, :, 0]
     with warnings.catch_warnings():
         # A picture of the whole wave always contains the edges of its support.
@@ -180,6 +182,7 @@ def rays(
     paths = trace_rays(problem, y, times=times, count=count or _RAY_COUNTS[problem.dim])
     amplitudes = abs(paths.amplitudes)
     is_strong = np.asarray(amplitudes >= amplitudes.max() / _MAX_RAY_CONTRAST)
+    # The positions have the axes (time, ray, coordinate), and the Jacobian (time, ray).
     positions = np.asarray(paths.positions)[:, is_strong]
     jacobian = np.asarray(paths.jacobian)[:, is_strong]
     box = box_to_show(positions[np.isfinite(positions).all(-1)], windows, bounds)

@@ -39,7 +39,7 @@ _held_messages: ContextVar[list[str] | None] = ContextVar("held_messages", defau
 def held_warnings() -> Iterator[list[str]]:
     """Collect the messages of `warn` in the yielded list, instead of issuing them.
 
-    This is for work that may yet be thrown away, such as a trial plan.
+    This is for work that may yet be thrown away, such as a trial choice of array sizes.
     """
     messages: list[str] = []
     token = _held_messages.set(messages)

@@ -214,7 +214,7 @@ class HostEngine(Engine):
             fixed: The leading arguments, which all the calls share.
             calls: The remaining arguments of each call. All calls must have the same shapes.
             name: A key under which to cache the program. Give one only if every run has the same
-                `fixed` and the same shapes. It saves a small Q a tenth of its time.
+                `fixed` and the same shapes. It saves a small observable a tenth of its time.
         """
         program = self._cache.get(name)
         if program is None:

@@ -2,6 +2,9 @@
 
 Each function treats all the arrays of a pytree alike, so the derivatives in `jets` follow their
 values. `take` and `take_from_table` support both NumPy and JAX. The others are for the host.
+
+`engines` describes stages, the separately compiled parts of a pipeline, and the engines that run
+them.
 """
 
 from collections.abc import Sequence

@@ -15,7 +15,7 @@ Class = TypeVar("Class", bound=type)
 class Module(eqx.Module):
     """An Equinox module whose bound methods are plain Python methods.
 
-    Equinox would make a pytree of each at every use, which takes a third of a small Q's time.
+    Equinox would make a pytree of each at every use, a third of a small observable's time.
     """
 
     __getattribute__ = object.__getattribute__  # pyright: ignore[reportAssignmentType]

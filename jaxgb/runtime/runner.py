@@ -202,4 +202,5 @@ def map_points(kernel: Kernel, points: Float[np.ndarray, "count N"]) -> Inexact[
 
     Each point is checkpointed, so reverse mode keeps the intermediates of only one at a time.
     """
+    # A kernel returns its value and its failure flags, of which only the value is kept.
     return jax.lax.map(jax.checkpoint(lambda y: kernel(y)[0]), jnp.asarray(points, float))

@@ -246,7 +246,7 @@ class Snapshot:
         """Bind y in f(x, y, ...), and return the function of (x, ...). The work on y is done now.
 
         XLA does not move work out of loops, so a speed that builds a spline from y would otherwise
-        build it, and transpose that, at every stage of every step.
+        build it, and transpose that, at every Runge-Kutta stage of every step.
         """
         early, late = self.program.split_at_inputs
         return Snapshot(late, jaxprs.evaluate(early, self._current_constants(), y))

@@ -219,6 +219,7 @@ class Refinement:
         factors = [(self._rules[axis], level) for axis, level in index]
         matrices = [_difference(rule, level).matrix for rule, level in factors]
         node_counts = [matrix.shape[1] for matrix in matrices]
+        # The axes are (each factor's nodes..., out). Each pass applies one factor's matrix.
         block = (values - self._centre_value).reshape(*node_counts, -1)
         for axis, matrix in enumerate(matrices):
             block = np.moveaxis(np.tensordot(matrix, block, (1, axis)), 0, axis)

@@ -147,6 +147,8 @@ class TensorGrids:
             # The axes are (word, member, entry), and each factor multiplies the entries.
             keys = np.zeros((word_count, len(group.members), 1), np.int64)
             for (rule, level), axes in zip(group.factors, group.axes.T, strict=True):
+                # `digits` is (word, member, node), and the sum below is (word, member, entry,
+                # node).
                 digits = np.multiply.outer(place_values[:, axes], labels(rule, level))
                 keys = (keys[..., None] + digits[:, :, None]).reshape(*keys.shape[:2], -1)
             group_keys.append(keys.reshape(word_count, -1))
@@ -222,6 +224,8 @@ class TensorGrids:
         start = 0
         for group in self._groups:
             stop = start + math.prod(group.shape)
+            # The axes are (member, each factor's nodes..., out). Each pass turns one factor's nodes
+            # into coefficients.
             block = values[self._entry_points[start:stop]].reshape(*group.shape, width)
             for axis, (rule, level) in enumerate(group.factors, 1):
                 block = np.moveaxis(np.tensordot(rule.transform(level), block, (1, axis)), 0, axis)

@@ -212,6 +212,7 @@ def convergence(
     for run, run_rng in enumerate(rng.spawn(runs)):
         points = draw(inputs, run_rng.random((samples, len(inputs))))
         deviations = evaluations(points) - exact_mean
+        # The axes are (sample count, entry of f), and an error is the largest over the entries.
         partial_sums = deviations.cumsum(0)[sample_counts - 1]
         monte_carlo_errors[run] = np.abs(partial_sums).max(1) / sample_counts
 

@@ -1,4 +1,4 @@
-"""Exact derivatives of any order along a line, by nested forward-mode differentiation.
+"""Exact derivatives of any order along a line in y, by nested forward-mode differentiation.
 
 `derivatives` is the public function, and checks its arguments. `directional_derivatives` does the
 differentiation, and `regularity` uses it too.
@@ -48,8 +48,8 @@ def derivatives(
     quarter of the difference between the second derivatives along e₁ + e₂ and along e₁ − e₂.
 
     Args:
-        f: Any JAX function of y. A Q from `qoi` is resolved more finely as the order rises, since
-            each derivative can multiply its aliasing by 1/ε.
+        f: Any JAX function of y. An observable from `qoi` is resolved more finely as the order
+            rises, since each derivative can multiply its aliasing by 1/ε.
         y: The point at which to differentiate.
         direction: A vector of the shape of y. It is not normalised.
         order: The order of the highest derivative.

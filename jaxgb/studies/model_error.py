@@ -3,6 +3,9 @@
 The *reference* is the same observable, computed by the better method. `model_error` computes it on
 request, whatever it costs. `affordable_error` is for the checks that `calibrate` and the command
 make unasked, and gives up where the reference would be expensive.
+
+Q is the observable that is judged, a function of the inputs y. Its plan is its computation with
+every array size fixed.
 """
 
 from dataclasses import dataclass

@@ -1,5 +1,6 @@
 """The paper's central claim, put to the test: do Q's derivatives in y stay bounded as ε → 0?
 
+Q(y) = ∫|u|²ψ dx is the wave's intensity under a window ψ, as a function of the uncertain inputs y.
 For each ε, `regularity` makes an observable whose value is the stack of derivatives along a line in
 y, and samples it along that line until the curves are resolved. `verdicts.py` judges the samples.
 """
@@ -35,8 +36,8 @@ _TARGET_DEFECT = 0.004
 _MAX_SAMPLES = {1: 401, 2: 101, 3: 51}
 # The user may ask for as few samples as this: the two ends and the middle.
 _MIN_SAMPLES = 3
-# The number of pilots, by dimension. They are the points of the line whose rays size the plan,
-# which is the job with all its array sizes fixed.
+# The number of pilots, by dimension. They are the values of y on the line whose rays size the plan,
+# which is the job (what is asked of the problem) with all its array sizes fixed.
 _NUM_PILOTS = {1: 33, 2: 9, 3: 5}
 
 

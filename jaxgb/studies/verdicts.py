@@ -3,6 +3,9 @@
 `sampling_defect` answers the first question. For the second, the largest size of each derivative is
 compared between successive values of ε. If it were C·ε⁻ᵖ, then p is its *growth exponent*, and
 `_verdict` reads the last two exponents. `Regularity` prints and plots the answers.
+
+The derivatives are those that `regularity.py` takes along a line in the inputs y, of Q = ∫|u|²ψ dx
+or of the field u at a point.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Fitting the inputs to measurements.
+"""Fitting the inputs y so that a function Q(y), usually an observable, matches measurements.
 
 | Step | File |
 |---|---|

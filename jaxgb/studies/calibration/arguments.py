@@ -2,6 +2,8 @@
 
 Users give these as lists, arrays, masked arrays, or pandas and xarray objects. The labelled kinds
 are recognised by their methods, so that neither library has to be imported.
+
+Q is the fitted function, from the inputs y to the predicted measurements.
 """
 
 from collections.abc import Mapping

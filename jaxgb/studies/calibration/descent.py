@@ -7,6 +7,9 @@ is how distances are measured here.
 
 Whatever the search, a fit has converged only if a Gauss-Newton step within the bounds would gain
 next to nothing. A search that is blocked by NaN, or merely slow, cannot pass that test.
+
+A `Task` is a generator that yields its requests for Q, the fitted function of the inputs y, so that
+`model.py` can evaluate those of all starts in one batch.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,8 @@
 
 Each `describe_` function writes the remark on one matter, such as an active bound or a second
 minimum. `summary.py` gathers them, and issues the serious ones as warnings.
+
+Q is the fitted function, from the inputs y to the predicted measurements.
 """
 
 import weakref

@@ -1,4 +1,4 @@
-"""`calibrate`, which goes from measurements of Q to the inputs, with error bars.
+"""`calibrate`, which goes from measurements of a function Q(y) to the inputs y, with error bars.
 
 It checks the arguments, runs a search from each start, and hands the outcomes to `summary.py`.
 Under Huber's loss a first round of searches finds the outliers, and the second leaves them out.
@@ -29,6 +29,7 @@ from .summary import summarise
 
 Loss = Literal["squared", "huber"]
 # A search takes an objective, a start and the largest number of steps.
+# A `Task` is a generator that yields its requests for Q, which `model.py` answers.
 _Search = Callable[[Objective, Vector, int], Task[Outcome]]
 
 # The default `max_steps` of the built-in searches, which use the Hessian and need few.

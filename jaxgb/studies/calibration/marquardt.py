@@ -4,6 +4,9 @@ Such a Q is a first arrival, which has a kink in y wherever another ray becomes 
 hundreds of inputs ends on such kinks, where the Gauss-Newton model still predicts a gain that no
 step achieves. So its distance from the optimum is measured as a root mean square over the inputs,
 in posterior standard deviations.
+
+A `Task` is a generator that yields its requests for Q, the fitted function of the inputs y, so that
+`model.py` can evaluate those of all starts in one batch.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""The fitted function and its derivatives, as one compiled program that all starts share.
+"""The fitted function Q(y) and its derivatives, as one compiled program that all starts share.
 
 A search never calls Q. It is a generator, a `Task`, that yields a `Request` and is sent the
 `Reply`. `Model.run_tasks` advances the searches from all starts together, and so can evaluate

@@ -5,6 +5,9 @@
 The variance is 1 if the user gave the noise, and is estimated otherwise. Steps and derivatives are
 in *scaled* inputs: the free inputs, each divided by its prior standard deviation. An `Objective`
 has the data and the priors, and evaluates `Point`s, which have all that is known at one y.
+
+A `Task` is a generator that yields its requests for Q, the fitted function of the inputs y, so that
+`model.py` can evaluate those of all starts in one batch.
 """
 
 import copy

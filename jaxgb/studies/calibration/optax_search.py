@@ -2,7 +2,12 @@
 
 The optimizer sees u, the displacement from the start in prior standard deviations, and a loss that
 is scaled so that its largest curvature starts at 1. So a learning rate means the same in any units.
-The Gauss-Newton model of `descent.py` gives that scale, and decides when to stop.
+The Gauss-Newton model of `descent.py` gives that scale, and decides when to stop. Without priors,
+an input's unit is the largest size of its starts, or 1 if they are all 0. The learning rate then
+depends on the starts, and for an input that starts at 0, on its units.
+
+A `Task` is a generator that yields its requests for Q, the fitted function of the inputs y, so that
+`model.py` can evaluate those of all starts in one batch.
 """
 
 import functools
@@ -110,6 +115,9 @@ def optax_search(
     best = point
     history = [point.misfit]
     origin = point.y
+    # A check of convergence needs the Jacobian. If that comes with each value, every step can be
+    # checked. Otherwise it costs one reverse pass for each measurement, so the checks are spaced to
+    # cost no more than the steps between them.
     if point.jacobian is not None:
         steps_per_check = 1
     else:
@@ -134,6 +142,7 @@ def optax_search(
     )
     state = _initial_state(optimizer, len(origin))
 
+    # `finish` clears any failure if the best point is an optimum, as after the first `break` below.
     failure = out_of_steps(max_steps)
     for step_index in range(max_steps):
         if step_index % steps_per_check == 0 and best is point:

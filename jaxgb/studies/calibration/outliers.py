@@ -2,6 +2,8 @@
 
 That loss is r²/2 for a small residual r, and grows only in proportion to a large one. It is
 minimised by least squares with the weights min(1, δ/|r|), which are renewed until they settle.
+
+A `Task` is a generator that yields its requests for evaluations, which `model.py` answers.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,8 @@
 """The posterior density of a fit, for samplers such as BlackJAX and NumPyro.
 
-A sampler runs under `jit`, where Q cannot make a new plan: the program whose array sizes are fixed
-for a range of y. So Q is first planned again, for a wide region round the fit.
+A sampler runs under `jit`, where the fitted observable Q cannot make a new plan: the program whose
+array sizes are fixed for a range of y. So Q is first planned again, for a wide region round the
+fit.
 """
 
 import contextlib
@@ -95,7 +96,7 @@ def _replan_around(Q: Observable, fit: Calibration) -> Observable:
     low, high = fit._bounds
 
     def plan_within(radius: float) -> Observable:
-        # Pilots are the few points of a region from whose rays a plan is sized.
+        # Pilots are the few values of y in a region from whose rays a plan is sized.
         standard_pilots = pilots(standard_normals, Q.problem.dim, radius)
         ys = np.clip(fit.y + standard_pilots @ fit._root.T, low, high)
         return Q._like(Q._job, Q.method, ys)

@@ -4,6 +4,8 @@ Each round builds a Gauss-Newton model, and takes one step of it in a trust regi
 the active bounds. While such steps work well and the Jacobian comes with each value, the next round
 begins at once, as in Fletcher and Xu's hybrid method. Otherwise L-BFGS goes on from there, with the
 model's Hessian as its preconditioner.
+
+A `Task` is a generator that yields its requests for evaluations, which `model.py` answers.
 """
 
 import functools

@@ -1,4 +1,7 @@
-"""The results that a user gets: a `Calibration` from `calibrate`, and its `Prediction`s."""
+"""The results that a user gets: a `Calibration` from `calibrate`, and its `Prediction`s.
+
+Q is the fitted function, from the inputs y to the predicted measurements.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

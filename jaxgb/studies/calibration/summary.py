@@ -49,7 +49,8 @@ def summarise(
         full_objective: The objective with the outliers still in. It is `objective` itself unless
             the loss was Huber's.
         names: The names of all the inputs.
-        observable_to_check: Q, if its method's error is to be compared with the noise.
+        observable_to_check: The fitted observable, if its method's error is to be compared with
+            the noise.
     """
     variance = min(outcome.variance for outcome in outcomes)
     best = _best_outcome(outcomes, variance)

@@ -161,6 +161,7 @@ def _depth_of_burial(points: Points, stations: Points) -> Float[np.ndarray, " po
     # SciPy drops the last axis if there is only one neighbour.
     distances = np.reshape(distances, (-1, num_neighbours))
     neighbours = np.reshape(neighbours, (-1, num_neighbours))
+    # The axes are (point, neighbour). The last coordinate is the depth.
     heights = points[:, -1:] - stations[neighbours, -1]
     return np.where(heights > _MAX_GROUND_SLOPE * distances, heights, 0).max(1)
 

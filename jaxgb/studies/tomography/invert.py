@@ -2,6 +2,8 @@
 
 The logarithm of the speed is a random field, whose inputs y are the amplitudes of its modes. A few
 first steps estimate the standard deviation of those inputs, and the noise. `calibrate` then fits y.
+
+Q(y) is the picks' predicted times, from `times.py`.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,9 @@
-"""The picks' times as a function of the prior's inputs, only as accurate as their noise needs."""
+"""The picks' times as a function of the prior's inputs, only as accurate as their noise needs.
+
+That function is Q. Its job (`model/job.py`) says which times are wanted, and its plan computes them
+with array sizes that were chosen at the pilots, which are sample values of y. An engine
+(`runtime/engines.py`) runs the plan.
+"""
 
 from dataclasses import dataclass
 
