@@ -4,6 +4,9 @@ The functions here choose the frequencies to solve at, and the `Targets`: the po
 field is read, in small groups called tiles. `DirectSolve` is the base of the solvers' plans. A
 subclass gives the field of one source at one frequency, and the base turns those fields into Q, u
 or traces.
+
+A plan fixes its array sizes from the pilots, a few sample values of y. Q is the observable
+∫|u|²ψ dx, for a window ψ.
 """
 
 import abc
@@ -211,7 +214,7 @@ class DirectSolve(StagedPlan):
             y: The uncertain inputs.
             frequency: An index into `omegas`.
             source: An index into the problem's sources.
-            engine: The engine that runs any stages.
+            engine: What runs any stages, the separately compiled parts (`runtime/engines.py`).
         """
 
     def evaluate(self, y: Any, engine: Engine) -> Result:

@@ -1,7 +1,8 @@
 """The interface of a method, which turns a job into a plan.
 
-A plan is the job as a function of the inputs y, with every array size fixed. The sizes come from
-the pilots, a few values of y that stand for the inputs' range.
+A job is what is asked of a problem: times or frequencies, and windows or points. A plan is the job
+as a function of the inputs y, with every array size fixed. The sizes come from the pilots, a few
+values of y that stand for the inputs' range.
 """
 
 import abc

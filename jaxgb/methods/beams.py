@@ -1,4 +1,7 @@
-"""Gaussian beams, the paper's method for initial data in free space."""
+"""Gaussian beams, the paper's method for initial data in free space.
+
+`base` says what a job, a plan and the pilots are.
+"""
 
 from dataclasses import dataclass
 

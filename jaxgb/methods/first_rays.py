@@ -1,4 +1,7 @@
-"""The method behind `travel_times`: the time of the first arrival at each receiver."""
+"""The method behind `travel_times`: the time of the first arrival at each receiver.
+
+`base` says what a job, a plan and the pilots are.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,7 @@
-"""Frozen beams: round Gaussians of one width, on the rays of a wave front or of phase space."""
+"""Frozen beams: round Gaussians of one width, on the rays of a wave front or of phase space.
+
+Q is the observable ∫|u|²ψ dx, for a window ψ. `base` says what a job, a plan and the pilots are.
+"""
 
 import contextlib
 from dataclasses import dataclass

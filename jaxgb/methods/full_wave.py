@@ -1,4 +1,7 @@
-"""The reference method, which solves the wave equation directly with a solver from `direct/`."""
+"""The reference method, which solves the wave equation directly with a solver from `direct/`.
+
+`base` says what a job, a plan and the pilots are.
+"""
 
 from dataclasses import dataclass
 

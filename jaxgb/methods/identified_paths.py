@@ -1,4 +1,7 @@
-"""The method behind `arrival_times`: the delays of ray paths that the user has identified."""
+"""The method behind `arrival_times`: the delays of ray paths that the user has identified.
+
+`base` says what a job, a plan and the pilots are.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,7 @@
-"""The ε → 0 limit, Q⁰ = Σ over the waves of ∫ |A0(z)·c(q)/c(z)|² ψ(q) dz."""
+"""The ε → 0 limit, Q⁰ = Σ over the waves of ∫ |A0(z)·c(q)/c(z)|² ψ(q) dz.
+
+`base` says what a job, a plan and the pilots are.
+"""
 
 from dataclasses import dataclass
 

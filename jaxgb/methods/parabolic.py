@@ -1,4 +1,7 @@
-"""The parabolic equation, for a sea that varies with range."""
+"""The parabolic equation, for a sea that varies with range.
+
+`base` says what a job, a plan and the pilots are.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,7 @@
-"""The method behind `trace_rays`: the paths of the rays themselves."""
+"""The method behind `trace_rays`: the paths of the rays themselves.
+
+`base` says what a job, a plan and the pilots are.
+"""
 
 from dataclasses import dataclass
 

@@ -2,6 +2,8 @@
 
 The command line switches to the result of `affordable_method`. In Python the user's method is never
 changed: `advised` only names the better one in a warning.
+
+`methods/base.py` says what a job and a plan are.
 """
 
 import weakref

@@ -8,7 +8,8 @@ host can compile and run one by one (see `runtime.engines`).
 | a value, or under an eager derivative in a few inputs | its stages, which other plans share |
 | traced by `jit` or `vmap`, or the plan has no stages | the whole plan, in one program |
 
-`Evaluation` chooses the route, and `Kernel` is the whole plan.
+`Evaluation` chooses the route, and `Kernel` is the whole plan. An *engine* runs the stages, and a
+*jet* is an array together with its derivatives in y (see `runtime.jets`).
 """
 
 import collections

@@ -7,6 +7,8 @@ Each is an observable of its own, so every method has them, and they share its c
                                 since time then runs s times as fast.
 
 `Placed` adds to the ordinary Q a term whose value is zero, and whose derivatives are these.
+
+Q is the observable ∫|u|²ψ dx, for a window ψ.
 """
 
 import dataclasses
@@ -190,6 +192,7 @@ class Placed(Observable):
             ]
             geometries = jnp.stack(list(self._traced_geometries.values()))
             relative_steps = _perturbation(geometries) / np.array(radii)
+            # The product has the axes (rows, traced windows, parameters θ).
             window_change = (self._window_derivatives(y) * relative_steps[None]).sum(2)
             change = change.at[:, np.array(indices)].add(window_change)
         if self._traced_times is not None:

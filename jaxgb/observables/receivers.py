@@ -2,6 +2,8 @@
 
 Both `travel_times` and `traces` give a result for every source and receiver, or only for listed
 `pairs` of them. Without receivers the sources are *transducers*, which both send and receive.
+
+A plan is the computation as a function of y, with every array size fixed.
 """
 
 import dataclasses

@@ -1,7 +1,9 @@
 """Choose the sizes of a plan from its pilots.
 
-JAX needs every shape before y is known, yet Q must be right for every y. So the sizes are found
-from the pilots: a few values of y that stand for the range of the inputs. Read in this order:
+A plan is a job (what is asked of a problem) as a function of the inputs y, with every array size
+fixed. JAX needs every shape before y is known, yet the result must be right for every y. So the
+sizes are found from the pilots: a few values of y that stand for the range of the inputs. The
+lattice is the set of rays, or of points on rays, that each carry one Gaussian. Read in this order:
 
 1. What the pilots measure.
    `tolerances`     the `tol` in force

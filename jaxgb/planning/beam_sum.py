@@ -159,6 +159,7 @@ def _needed_rays(
     measured: PilotMeasurements, tol: float, safety_factor: float
 ) -> Bool[np.ndarray, "pilots rays"]:
     """Return which pilot rays come within exp(`safety_factor`) of the cut-off in some region."""
+    # The levels have the axes (pilots, regions, times, rays).
     return measured.levels.max((1, 2)) > np.log(CUTOFF * tol) - safety_factor
 
 

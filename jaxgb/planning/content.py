@@ -2,6 +2,8 @@
 
 `content_of` measures a wave at each pilot and merges the results. A `Wave` has its wave vectors
 from the gradient of its phase, and a `GriddedWave` from the Fourier transform of its arrays.
+
+The pilots are the sample values of y from which array sizes are planned.
 """
 
 from typing import NamedTuple
@@ -87,6 +89,7 @@ def _mean_speed(speed: np.ndarray, weight: np.ndarray, y: np.ndarray) -> float:
 
 def _contents_from_phase(job: Job, k: int, ys: np.ndarray, tol: float) -> list[Content]:
     """Return the content of a `Wave` at each pilot where it is not zero."""
+    # The sign is +1 for the part of the wave that moves along ∇phase, and −1 against it.
     signs = job.problem.waves[k]._signs
     extents = [extent_of(Branch(job.problem, k, sign), ys, tol) for sign in signs]
     extents = [extent for extent in extents if extent.peak]

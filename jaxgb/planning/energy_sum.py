@@ -5,6 +5,8 @@
 where the ray from z ends at q(z). The pilot rays show how much each part of the support adds to Q.
 That sets the step of the lattice of z, which must resolve |A|² and ψ(q(z)), and the part of it that
 is traced.
+
+Pilot rays are a coarse fan at each pilot, a sample value of y from which array sizes are planned.
 """
 
 import functools
@@ -88,6 +90,7 @@ def plan_energy(
     supports = [extent.support for extent in rays.extents]
     bytes_per_ray = energy_bytes_per_ray(job.problem.dim, len(job.windows), len(times))
     spacing.require_rays(supports, steps, bytes_per_ray * _KEPT_FRACTION, _MEMORY_CURE)
+    # The contributions have the axes (pilots, windows, times, rays).
     is_needed = contributions.max((0, 1, 2)) > _DROPPED_FRACTION * tol / rays.lattice.size
     lattice = spacing.thinned_lattice(rays, steps, is_needed, safety_factor + _EXTRA_CELLS)
 
@@ -120,6 +123,7 @@ def _measure_contributions(
     A ray counts if any part of its cell ends in a window's box.
     """
     cell_volumes = rays.lattice.volume
+    # This and `energy` have the axes (pilots, windows, times, rays).
     nearby_intensity = np.array(
         [windows.intensity(fan, rays.cell(fan.rays.position)[:, None]) for fan in rays.fans]
     )

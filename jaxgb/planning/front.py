@@ -1,4 +1,7 @@
-"""The width of frozen beams that start from a wave front, and their pilot rays."""
+"""The width of frozen beams that start from a wave front, and their pilot rays.
+
+Pilot rays are a coarse fan at each pilot, a sample value of y from which array sizes are planned.
+"""
 
 import numpy as np
 

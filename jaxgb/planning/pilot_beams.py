@@ -2,6 +2,8 @@
 
 A sum of beams is sized from these alone. Heights are relative to the typical |u| in a region,
 since `tol` is.
+
+Pilot rays are a coarse fan at each pilot, a sample value of y from which array sizes are planned.
 """
 
 from typing import NamedTuple
@@ -34,7 +36,13 @@ _MIN_AMPLITUDE = 1e-4
 
 
 class PilotBeams(NamedTuple):
-    """One pilot's beams, and half the extent of the cell of rays that each stands for."""
+    """One pilot's beams.
+
+    Attributes:
+        beams: The Gaussians on its rays.
+        envelopes: Their moduli.
+        cell: The half-width, on each axis, of the cell of rays that each beam stands for.
+    """
 
     beams: Superposition
     envelopes: Envelope
@@ -48,8 +56,8 @@ class PilotMeasurements(NamedTuple):
         rays: The pilot rays.
         pilots: The beams of each pilot.
         regions: The boxes of the job, and the log of the typical |u| in each.
-        levels: The log of the largest height of a beam from each ray's cell in each region, over
-            the typical |u| there.
+        levels: An upper bound on the log height of any beam from each ray's cell in each region,
+            over the typical |u| there.
     """
 
     rays: PilotRays
@@ -68,7 +76,8 @@ def measure(
         transport: What makes Gaussians of the rays.
         rays: The pilot rays.
         peak: The largest |u| of the data.
-        cell: Half the side of each ray's cell, for rays that have no neighbours to show it.
+        cell: A half-width that is added to each ray's cell, for rays that have no neighbours to
+            show its size.
     """
     pilots = []
     for fan in rays.fans:
@@ -81,8 +90,10 @@ def measure(
         mean_squares = np.array([_mean_square(window, pilots) for window in job.windows])
     else:
         mean_squares = np.array([[(_TYPICAL_FIELD_FRACTION * peak) ** 2]])
+    # A job that averages over time has one result, so `over_time` gives it one mean for all times.
     typical_square = np.maximum(over_time(job, mean_squares), (_MIN_AMPLITUDE * peak) ** 2)
     regions = Regions.of(boxes(job), np.log(typical_square) / 2)
+    # The cells get an axis for the regions: (n, 1, times, rays).
     levels = np.array([regions.levels(pilot.envelopes, pilot.cell[:, None]) for pilot in pilots])
     return PilotMeasurements(rays, pilots, regions, levels)
 
@@ -97,6 +108,8 @@ def _mean_square(window: AbstractWindow, pilots: list[PilotBeams]) -> Float[np.n
     mean_squares = []
     for pilot in pilots[::stride]:
         envelopes = jax.tree.map(lambda leaf: leaf[..., None, :, :], pilot.envelopes)
+        # `level_in` is an upper bound on each beam's log height within a cell's half-width of the
+        # probe. The maximum is over the rays.
         log_height = level_in(envelopes, x, pilot.cell[:, None]).max(2)
         mean_squares.append(weight @ np.exp(2 * log_height.astype(float)) / weight.sum())
     return np.mean(mean_squares, 0)

@@ -1,6 +1,8 @@
 """A coarse fan of rays for each pilot, which is one of the values of y that a plan is sized for.
 
 Every size of a plan for initial data is found from these rays.
+
+The lattice is the grid of points from which rays start.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""The regions of a job: one box round each of its windows, or one round all of its points."""
+"""The regions of a job: one box round each of its windows, or one round all of its points.
+
+The job is what is asked of the problem (`model/job.py`).
+"""
 
 import numpy as np
 from jaxtyping import Float

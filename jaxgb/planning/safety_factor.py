@@ -1,4 +1,7 @@
-"""The safety factor on a plan's sizes, which grows if the plan fails at its own pilots."""
+"""The safety factor on a plan's sizes, which grows if the plan fails at its own pilots.
+
+A plan fixes its array sizes from the pilots, a few sample values of y.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar

@@ -3,6 +3,8 @@
 A change δc over a depth h traps or scatters a wave of the wavenumber k only if k²·(2δc/c)·h² is
 near 1 or more. Finer detail only tangles the rays. So a table with corners, or a rough one, is
 smoothed over the greatest length at which all that is removed is below that bound.
+
+The job is what is asked of the problem (`model/job.py`).
 """
 
 import dataclasses

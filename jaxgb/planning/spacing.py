@@ -2,6 +2,8 @@
 
 The lattice is the grid of points from which beams start. Its step is the longest for which the
 bound of `pipeline/aliasing.py`, summed over the pilot rays, stays within a fraction of `tol`.
+
+Pilot rays are a coarse fan at each pilot, a sample value of y from which array sizes are planned.
 """
 
 import functools
@@ -96,6 +98,7 @@ def beam_spacing(
     bound = _aliasing_of_pilots(measured, bandwidths)
     wave_of_ray = pilot_lattice.per_ray(range(len(extents)))
     allowed = tightened(_TOL_FRACTION_PER_AXIS * tol, safety_factor)
+    # `inside` has the axes (pilots, regions, times, rays).
     contributes = bound.inside.max((0, 1, 2)) > _IGNORED_FRACTION * allowed
 
     def aliasing_error(wave_bound: Aliasing, volumes: np.ndarray, axis: int, step: float) -> float:
@@ -106,6 +109,7 @@ def beam_spacing(
     for k, scale in enumerate(scales):
         is_used = (wave_of_ray == k) & contributes
         wave_bound = Aliasing(*(array[..., is_used] for array in bound))
+        # `linear` has the axes (n, pilots, 1, times, rays).
         max_wavenumber = wave_bound.linear.max((1, 2, 3, 4), initial=_TINY_WAVENUMBER)
         narrowest = np.minimum(scale, _NARROWING_THRESHOLD / max_wavenumber)
         wave_steps, error = longest_steps(

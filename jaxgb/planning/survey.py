@@ -2,6 +2,9 @@
 
 `survey` returns an `Extent` for each one-way wave. `extent_of` finds one by zooming in on the
 amplitude with `zoom_in`. Other planners read the data and the medium through `sample_data` too.
+
+The pilots are the sample values of y from which array sizes are planned. Q is the observable
+∫|u|²ψ dx, for a window ψ.
 """
 
 import functools

@@ -7,6 +7,9 @@ For initial data, `panel_counts` gives the ideal number of panels from the beams
 `tile_demand` measures what the tiles must then support, and `fit_panels` adjusts the panels to a
 shape of tile whose compiled code other jobs share. Sources and direct solvers call `lay_out_tiles`.
 Both ways end in `integrals`, `grid_values` or `point_values`, which build the readout.
+
+The pilots are the sample values of y from which array sizes are planned. The job is what is asked
+of the problem (`model/job.py`).
 """
 
 import math
@@ -123,6 +126,7 @@ def tile_demand(
             # A tile's bandwidth is the highest wavenumber that lands on it, less the lowest.
             extremes = wavenumbers(beams, envelopes.level - floor, blur, window_rate)
             extremes = np.where(lands(envelopes, level) & reaches, extremes, -np.inf)
+            # The axes of `extremes` are (2, n, tiles, rays): the highest, and minus the lowest.
             tile_bandwidths = extremes.max(-1).sum(0)
             bandwidth[region] = np.maximum(bandwidth[region], tile_bandwidths.max(-1))
     return TileDemand(max_beams, bandwidth)
@@ -183,6 +187,7 @@ def fit_panels(
         high = low + _MAX_SPLIT_FACTOR * ideal_panels * np.ceil(ideal_nodes / shapes)[:, None]
         while (high - low > 1).any():
             middle = np.ceil((low + high) / 2)
+            # `middle` and `nodes` have the axes (shapes, windows, n).
             nodes = np.stack(_nodes_by_window(windows, bandwidth, middle.swapaxes(0, 1), tol), 1)
             fits = nodes <= shapes[:, None]
             low = np.where(fits, low, middle)

@@ -5,6 +5,9 @@ would set their length for the whole way, each ray picks its own. With such adap
 smooth to within `tol`.
 
 `StepFinder.find` chooses between the two kinds, and returns the choice as a `Stepping`.
+
+The pilots are the sample values of y from which array sizes are planned. Q is the observable
+∫|u|²ψ dx, for a window ψ.
 """
 
 import dataclasses
@@ -49,7 +52,8 @@ _STEPS_BEFORE_KINK_SEARCH = 16
 _STEPS_BEFORE_ADAPTIVE = 128
 # Adaptive steps make Q less smooth, so they are kept only if they save more than this factor.
 _MIN_ADAPTIVE_SAVING = 2
-# An adaptive step is at most this fraction of the whole time, so that its stages meet any layer.
+# An adaptive step is at most this fraction of the whole time, so that its Runge-Kutta stages meet
+# any layer.
 _MAX_STEP_FRACTION = 1 / 32
 # A second bound, in no simple ratio to the first, shows whether they did.
 _CONTROL_STEP_FRACTION = 1 / 45

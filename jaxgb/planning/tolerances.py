@@ -3,6 +3,9 @@
 `tolerance` checks the user's `tol` against JAX's precision, and `for_derivatives` tightens it for a
 job with derivatives in y. Even in float64, the sum of the Gaussians on a tile may be taken in
 float32, if `sums_in_float32` and, for a dense sum, `dense_phase_fits_float32` allow that.
+
+Q is the observable ∫|u|²ψ dx, for a window ψ. The job is what is asked of the problem
+(`model/job.py`).
 """
 
 import numpy as np

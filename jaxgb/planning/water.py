@@ -2,6 +2,8 @@
 
 `survey_water` samples the surface and the seabed over a span of ranges. The planners ask the
 resulting `Water` for its depth, its extent, and the length of its finest feature.
+
+The pilots are the sample values of y from which array sizes are planned.
 """
 
 from typing import NamedTuple

@@ -9,6 +9,8 @@ That is solved on a periodic grid with an absorbing rim. With k² = k₀² + iγ
     u ← u + (iV/γ)·(G(Vu + f) − u),      G = 1/(p² − k₀² − iγ) in Fourier space,
 
 converges for any medium. Derivatives are implicit: each is one more solve.
+
+The pilots are the sample values of y from which array sizes are planned.
 """
 
 import functools
@@ -340,6 +342,7 @@ class BornSeries(DirectSolve):
         log_start = jnp.log(jnp.clip(onset, _MIN_TIME_FRACTION * s, s))
         log_length = jnp.log(s) - log_start
 
+        # The checkpoint saves memory: reverse mode recomputes each node's kernel.
         @jax.checkpoint
         def add_node(integral: Array, node_and_weight: Float[Array, "2"]) -> tuple[Array, None]:
             node = node_and_weight[0]

@@ -2,6 +2,8 @@
 
 It checks that the sea is range-independent, and then chooses the cells in depth, the step in κ and
 the place at which the spectrum is cut off.
+
+The pilots are the sample values of y from which array sizes are planned.
 """
 
 import math

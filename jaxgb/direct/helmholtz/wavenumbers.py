@@ -5,6 +5,8 @@
 where g'' + (k² − κ²)g = −δ(z − z₀). With ψ₋ meeting the surface's condition, and ψ₊ the seabed's,
 g = ψ₋(min(z, z₀))·ψ₊(max(z, z₀))/(ψ₋'ψ₊ − ψ₋ψ₊'). Both are carried through the water by Magnus's
 fourth-order method. The path runs just below the real axis, clear of the modes' poles.
+
+The pilots are the sample values of y from which array sizes are planned.
 """
 
 import functools
@@ -221,6 +223,7 @@ class Wavenumbers(DirectSolve):
         horizontal_pattern, _ = self._pattern_parts(source, cosine=jnp.ones(1))
         emitter = _Source(source, origin, k_squared, free_weight=jnp.ravel(horizontal_pattern)[0])
 
+        # The checkpoint saves memory: reverse mode recomputes each block's sweeps.
         @jax.checkpoint
         def add_block(field: Array, first_index: Array) -> tuple[Array, None]:
             kappa, weight = self._path(omega, first_index)

@@ -96,7 +96,7 @@ def fan_of(
     """Return the fan of rays in this sea.
 
     Args:
-        survey: The sea at the pilots.
+        survey: The sea at the pilots, the sample values of y that the march is sized for.
         reference_speed: ω/k₀.
         pattern: It returns the sources' maximum weight at each horizontal slowness.
     """

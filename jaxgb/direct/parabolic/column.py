@@ -277,6 +277,7 @@ def lagrange_weights(offset: Float[Array, "*points"]) -> Float[Array, "*points s
     nodes = np.arange(STENCIL)
     other_nodes = np.array([np.delete(nodes, node) for node in nodes], offset.dtype)
     scales = 1 / (nodes[:, None] - other_nodes).prod(1).astype(offset.dtype)
+    # The axes are (points, j, m).
     factors = offset.reshape(-1, 1, 1) - other_nodes[None]
     products = functools.reduce(operator.mul, jnp.unstack(factors, axis=2))
     return (products * scales[None]).reshape(*offset.shape, STENCIL)

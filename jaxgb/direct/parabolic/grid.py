@@ -3,6 +3,8 @@
 From the top down, the cells are: an absorbing layer, real cells above the water, the water at the
 anchor range, real cells below it, and another absorbing layer. A mirror, which is a boundary that
 is soft or rigid everywhere, needs no absorbing layer.
+
+The pilots are the sample values of y from which array sizes are planned.
 """
 
 import math

@@ -1,6 +1,8 @@
 """The limits that a march was sized for, and the checks that the sea at one y is within them.
 
 Each check returns `Failure` flags, which are 0 if it passes.
+
+The pilots are the sample values of y from which array sizes are planned.
 """
 
 from typing import NamedTuple

@@ -98,6 +98,7 @@ def _read_inside_step(
     """
     nodes, offset = stencil(positions, ends, rounding)
     node_weights = lagrange_weights(offset)
+    # Its axes are (stencil, poles, *positions.shape).
     by_node = jnp.moveaxis(solutions[:, nodes] * node_weights[None], -1, 0)
     # The inner sum interpolates in depth, and the outer one runs over the poles.
     return total(weights.T[..., None] * total(by_node))

@@ -87,6 +87,7 @@ def _fit(
     poles = _poles(steps, terms)
     # The residues come by least squares.
     x = steps.band(_FIT_POINTS_PER_TERM * terms)
+    # `basis` is (steps, points, terms), and `exact` is (steps, points, fractions + 1).
     basis = 1 / (x[..., None] - poles[:, None])
     exact = steps.exact(x, fractions)
     orthogonal, triangular = np.linalg.qr(basis)
@@ -104,6 +105,7 @@ def _poles(steps: Steps, terms: int) -> Complex[np.ndarray, "steps terms"]:
     step_factors = steps.exact(x, np.zeros(0))[..., 0]
 
     def loewner_matrix(values: np.ndarray) -> np.ndarray:
+        # The axes are (steps, even points, odd points).
         differences = values[:, ::2, None] - values[:, None, 1::2]
         return differences / (x[:, ::2, None] - x[:, None, 1::2])
 

@@ -2,6 +2,8 @@
 
 This is host code. `lay_receivers` sorts the job's points by range. `choose_schedule` then chooses
 how many of those ranges one turn of the loop reads: see `schedule`.
+
+A plan fixes its array sizes from the pilots, a few sample values of y.
 """
 
 import numpy as np

@@ -3,6 +3,8 @@
 `survey_sea` samples the boundaries and the water between two ranges. Like `require_supported`, it
 refuses what the parabolic equation cannot solve. Wherever an axis has the length 2 for the sides of
 the water, the surface comes before the seabed.
+
+The pilots are the sample values of y from which array sizes are planned.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,8 @@
 
 All the marches of a plan share one sequence of steps. So the `Track` lays the sea of every pilot,
 source and direction over one axis of distance, and the steps are sized for the worst of them.
+
+A plan fixes its array sizes from the pilots, a few sample values of y.
 """
 
 from typing import NamedTuple

@@ -3,6 +3,8 @@
 Where a support cuts the data, the solve uses a rounded edge in place of the jump. That changes the
 waves which start within the rounding, and leaves out the faint waves that a jump sheds. Rays carry
 the energy of both from each cut face, and the estimate is the energy that arrives in a window.
+
+The job is what is asked of the problem (`model/job.py`).
 """
 
 import jax

@@ -277,6 +277,7 @@ def _follow(
     )
     spans = []
     visited = []
+    # The sign is +1 for the part of the wave that moves along ∇phase, and −1 against it.
     for sign in patch.probe.wave._signs:
         initial_heading = sign * wave_vectors / initial_wavenumber[:, None]
         position, heading, speed = paths_on_host(

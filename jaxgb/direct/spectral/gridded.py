@@ -2,6 +2,8 @@
 
 An `Interpolant` gives its values on the periodic grid, and `gridded_span` bounds where its waves
 can go.
+
+The pilots are the sample values of y from which array sizes are planned.
 """
 
 import math

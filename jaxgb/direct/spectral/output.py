@@ -1,6 +1,9 @@
 """The last step of a spectral solve: from the field's spectrum at each time to Q or u.
 
 There is one `Output` for each thing that a job can ask for, and `make_output` chooses it.
+
+Q is the observable ∫|u|²ψ dx, for a window ψ. The job is what is asked of the problem
+(`model/job.py`).
 """
 
 import abc
@@ -79,6 +82,7 @@ class InWindows(Output):
     def __call__(self, grid: PeriodicGrid, spectra: Array) -> Float[Array, "rows windows"]:
         window_bases = [_bases(grid, axes) for axes in self.axes]
 
+        # The checkpoint saves memory: reverse mode recomputes the field at each time.
         @jax.checkpoint
         def integrate(spectrum: Array) -> Float[Array, " windows"]:
             fields = [field_on_axes(spectrum, bases) for bases in window_bases]

@@ -169,6 +169,7 @@ def field_at_points(
 ) -> Complex[Array, "times count"]:
     """Return u at scattered points, which are given as `offsets` from the grid's centre."""
 
+    # The checkpoint saves memory: reverse mode recomputes each point's partial sums.
     @jax.checkpoint
     def at_point(offset: Float[Array, " n"]) -> Complex[Array, " times"]:
         values = spectra

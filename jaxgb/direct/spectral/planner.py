@@ -3,6 +3,9 @@
 It surveys the initial data at each pilot, bounds the positions (the box) and the wave vectors (the
 band) that the waves reach, and covers both with a periodic grid. It then chooses the times to solve
 at, and the Chebyshev series that reach them.
+
+The pilots are the sample values of y from which array sizes are planned. Q is the observable
+∫|u|²ψ dx, for a window ψ.
 """
 
 from collections.abc import Iterable

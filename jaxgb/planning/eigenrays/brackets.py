@@ -6,6 +6,8 @@ receiver in that gap then has one eigenray, which `pairs` interpolates. Any othe
 if it could hide a receiver.
 
 An interval of take-off angle has one such pair for each crossing of a gate that its rays share.
+
+A gate is a vertical line, or a circle round the source, on which receivers lie.
 """
 
 from typing import NamedTuple

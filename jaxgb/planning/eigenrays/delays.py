@@ -2,6 +2,8 @@
 
 The rays are marched once, at the y for which they were found. That checks that they belong to this
 problem, and shows how many steps each needs.
+
+A plan fixes its array sizes from the pilots, a few sample values of y.
 """
 
 import numpy as np

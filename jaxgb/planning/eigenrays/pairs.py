@@ -4,6 +4,8 @@ A ray of the take-off angle θ crosses a gate at the coordinate w along it: the 
 line, or the arc on a circle. `brackets` forms the pairs and classifies them. `rays_between`
 interpolates a ray to each receiver in a pair's gap, and `rays_beside_bounce` finds those that reach
 a receiver at a boundary. Both also say where a new ray would give a better result.
+
+A gate is a vertical line, or a circle round the source, on which receivers lie.
 """
 
 from typing import NamedTuple

@@ -3,6 +3,8 @@
 The fan is a list of intervals of take-off angle, each between two rays. In each round,
 `brackets.judge` says which intervals are settled and which are in doubt. New rays cut the latter,
 and the parts go on to the next round, until no doubt is left or the budget of rays is spent.
+
+A gate is a vertical line, or a circle round the source, on which receivers lie.
 """
 
 import numpy as np

@@ -2,6 +2,8 @@
 
 `find_arrivals` splits the receivers into groups that one fan of rays can search, runs the search of
 `plane` or `space` on each, and adds the amplitudes.
+
+A gate is a vertical line, or a circle or sphere round the source, on which receivers lie.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,8 @@
 
 One even fan is shot. Each ray that passes near a receiver gives a guess, which Newton's method then
 aims at that receiver. Guesses that end as the same ray are merged.
+
+A gate is here a sphere round the source, on which receivers lie.
 """
 
 import numpy as np

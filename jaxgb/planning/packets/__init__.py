@@ -9,4 +9,6 @@ Read in this order:
 `estimate`  the warning that the wave diffracts too strongly for packets
 
 Each packet's weight at any y is computed in `launch/packet_weights.py`.
+
+The pilots are the sample values of y from which array sizes are planned.
 """

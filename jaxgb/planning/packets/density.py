@@ -2,10 +2,13 @@
 
 A lattice of step h has its nodes at (i + ½)·h·w in position and (j + ½)·h/w in wave vector, for the
 packets' width w. A node is a row of those 2n integers, followed by the sign of its one-way wave.
-The lattice is symmetric in the wave vector, so that real data gives a real field.
+That is +1 for a wave that moves along its wave vector, and −1 for one that moves against it. The
+lattice is symmetric in the wave vector, so that real data gives a real field.
 
 `density_of` finds the coarse nodes that hold the energy, `refined` fills their cells with the nodes
 of a finer lattice, and `wave_weights` lays out the transforms that weigh those at any y.
+
+The pilots are the sample values of y from which array sizes are planned.
 """
 
 from typing import NamedTuple

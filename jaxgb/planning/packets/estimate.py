@@ -3,6 +3,9 @@
 The wave equation knows no width, so whatever changes with the width of the sum is error. What is
 the same for all widths comes from structure in the medium that rays miss, which
 `validity/roughness.py` measures in radians of phase.
+
+Q is the observable ∫|u|²ψ dx, for a window ψ. A plan is the computation as a function of y, with
+every array size fixed.
 """
 
 import dataclasses

@@ -1,4 +1,7 @@
-"""The width of frozen beams from phase space, and the plan of their sum."""
+"""The width of frozen beams from phase space, and the plan of their sum.
+
+A plan fixes its array sizes from the pilots, a few sample values of y.
+"""
 
 import numpy as np
 

@@ -2,6 +2,10 @@
 
 `shoot_packets` traces the packets of a coarse lattice at each pilot. `plan_packets` finds from them
 how fine the lattice must be, refines it, and sizes the sum as for any other beams.
+
+The lattice is the grid of positions and wave vectors at which packets start. The pilots are the
+sample values of y from which array sizes are planned. Q is the observable ∫|u|²ψ dx, for a window
+ψ.
 """
 
 import dataclasses
@@ -121,6 +125,7 @@ def plan_packets(
     peak = max(content.peak for content in contents.values())
     measured = measure(job, transport, pilots.rays, peak, cell=COARSE_STEP * width / 2)
     _warn_of_low_frequencies(pilots.densities, contents, width)
+    # The levels have the axes (pilots, regions, times, rays).
     arriving = measured.levels.max((1, 2)) > ARRIVING_LEVEL
     radians = warn_if_rough(job, pilots.rays, arriving, width=None)
 

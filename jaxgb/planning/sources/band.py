@@ -1,4 +1,7 @@
-"""The frequencies that a source's lattice must support, and the step that resolves them."""
+"""The frequencies that a source's lattice must support, and the step that resolves them.
+
+The lattice is the set of points (direction, time) on the rays that each carry one Gaussian.
+"""
 
 from typing import NamedTuple
 

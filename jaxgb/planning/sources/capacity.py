@@ -4,6 +4,9 @@ A tile is a small group of points that sums only the Gaussians near it, and need
 that list. The Gaussians are not formed while planning. Instead each point of the pilot rays stands
 for a cell of the lattice, over which its Gaussians are taken to lie evenly. `pilot_cells` draws a
 sample of those cells, and the other functions read their estimates from it.
+
+Pilot rays are a coarse fan at each pilot, a sample value of y from which array sizes are planned.
+The lattice is the set of points (direction, time) on the rays that each carry one Gaussian.
 """
 
 from typing import NamedTuple

@@ -33,8 +33,8 @@ _BOX_MARGIN = 0.7
 _MAX_PATH_SIZES = 6.0
 # Scattered points are gathered into at most this many boxes, as rays are tested against each box.
 _MAX_REGIONS = 16
-# The longest step is this fraction of the domain, so that its stages meet any layer, and its chord
-# stays close to the ray.
+# The longest step is this fraction of the domain, so that its Runge-Kutta stages meet any layer,
+# and its chord stays close to the ray.
 _MAX_STEP_FRACTION = 1 / 24
 # It is also at most this fraction of the range from a boundary's crest to its trough, so that no
 # step jumps a feature.

@@ -2,6 +2,9 @@
 
 The limit has no wavelength to resolve, only the windows. So it borrows the lattice of Gaussians
 that are as fine as the windows' finest detail, at a stand-in frequency that gives them that width.
+
+Q is the observable ∫|u|²ψ dx, for a window ψ. The lattice is the set of points (direction, time) on
+the rays that each carry one Gaussian.
 """
 
 import numpy as np

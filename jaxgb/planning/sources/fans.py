@@ -3,6 +3,8 @@
 Neighbouring Gaussians must overlap, so the further the pilot rays stretch apart, the more rays each
 radian needs. `measure_needs` finds that density. `choose_fans` meets it with one fan of rays, or if
 that is cheaper, with one fan for each of a few intervals of time.
+
+Pilot rays are a coarse fan at each pilot, a sample value of y from which array sizes are planned.
 """
 
 from typing import Any, NamedTuple

@@ -95,7 +95,8 @@ def plan_sources(
     if job.recording is not None:
         until = _RECORD_MARGIN * max(job.recording.last_delay, 0) + far_field_time
     # A sea's field on a grid at one y is evaluated at once, by stages whose shapes are known
-    # already. So they can compile while the plan is sized.
+    # already. So they can compile while the plan is sized. A stage is a function that the host
+    # compiles by itself (`runtime/engines.py`).
     if len(ys) == 1 and job.is_map and job.fixed and domain.water and tensor_axes(job.points):
         _start_compiling(job, domain, rays, band=band, safety_factor=safety_factor)
     samples, pilot_fans = survey_rays(

@@ -143,7 +143,7 @@ def plan_first_times(job: Job, ys: np.ndarray, safety_factor: float, tol: float)
     while True:
         plan = _plan_for(stations, accuracy, search, spans)
         if job.fixed:
-            # The last stage then compiles beside the others.
+            # The last stage (see `runtime/engines.py`) then compiles beside the others.
             HostEngine(functools.partial(plan.evaluate, trial_ys[0])).rehearse()
         trials = [_trial(plan, survey, pairs) for survey, pairs in cases]
         span_error = max(_max_relative(paths.span_error, paths) for paths in trials)
@@ -270,6 +270,7 @@ def _arcs(stations: CheckedStations, survey: Survey) -> Float[np.ndarray, "point
     normal = np.concatenate([-chord[:, -1:] * bearing, horizontal], 1)
     # The lattice has elliptic coordinates, so its columns crowd towards the two stations.
     along = np.sin(np.linspace(0, np.pi / 2, _REFERENCE_COLUMNS + 1))[:, None, None, None] ** 2
+    # All broadcast to (points, pairs, sags, n). `source`, `chord` and `normal` are (pairs, n).
     sag = 4 * along * (1 - along) * _ARC_SAGS[:, None]
     return source[:, None] + along * chord[:, None] + sag * normal[:, None]
 

@@ -1,4 +1,8 @@
-"""The settings and the margins that `fans` and `layout` both use to build a source's lattice."""
+"""The settings and the margins that `fans` and `layout` both use to build a source's lattice.
+
+The lattice is the set of points (direction, time) on the rays that each carry one Gaussian. The
+pilots are the sample values of y from which array sizes are planned.
+"""
 
 from typing import NamedTuple
 

@@ -3,6 +3,8 @@
 `fans` chooses the rays. Each ray then takes from its nearest pilot rays the span of time in which
 it contributes, and gets nodes over that span only. The nodes are even in the coordinate σ(t) of
 `beams.widths`, in which the Gaussians have a constant width. `stack_layouts` joins the sources.
+
+Pilot rays are a coarse fan at each pilot, a sample value of y from which array sizes are planned.
 """
 
 from collections.abc import Sequence
@@ -107,6 +109,7 @@ def lay_out(
         )
 
     counts = rays_in_cell * spec.offsets.shape[1] * samples.time_step / time_steps
+    # The energies have the axes (pilots, times, rays), so this is the worst pilot's fraction.
     # In a shadow, the 1 compares the error with one sample at full strength.
     unresolved = np.max(np.sum(aliased_energy, (1, 2)) / (needs.energy.sum((1, 2)) + 1))
     layout = _join_layouts(layouts)

@@ -16,7 +16,8 @@ from .domain import Domain
 STEP_ERROR = 1e-8
 # No step can be more exact than a few rounding errors, so no less than this many are asked for.
 _MIN_STEP_ROUNDINGS = 4
-# A step spans at most this fraction of the water's depth, so that its stages meet any layer.
+# A step spans at most this fraction of the water's depth, so that its Runge-Kutta stages meet any
+# layer.
 _MAX_RISE_FRACTION = 1 / 4
 # Past the receivers, the sea is searched for what could turn a ray back, at this many ranges
 _PROBED_RANGES = 256
@@ -68,7 +69,7 @@ def marching_bounds(domain: Domain, min_amplitude: float, step_error: float = ST
 def _escape_sines(domain: Domain, far_ranges: Float[np.ndarray, "2"]) -> Float[np.ndarray, "2"]:
     """Return how steep a ray may leave each side of the domain, and still never come back.
 
-    The sea is examined from each side out to the `far_ranges`, at every pilot.
+    The sea is examined from each side out to the `far_ranges`, at every pilot (sample value of y).
     """
     ranges = np.linspace(domain.hull[0], far_ranges, _PROBED_RANGES, axis=1)
     # The first depth and the last are outside the water, so `in_water` moves them onto its edges.
@@ -80,6 +81,7 @@ def _escape_sines(domain: Domain, far_ranges: Float[np.ndarray, "2"]) -> Float[n
     sines = []
     for y in domain.ys:
         points_in_water, speeds = sample(in_water, (domain.problem, y), probes)
+        # Its axes are (side, range, boundary), and those of `speeds` are (side, range, depth).
         boundary_depths = points_in_water[:, :, [0, -1], 1]
         with np.errstate(all="ignore"):
             slopes = np.diff(boundary_depths, axis=1) / np.diff(ranges)[..., None]

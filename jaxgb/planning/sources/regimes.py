@@ -1,4 +1,8 @@
-"""The tuned numbers that differ between a source in the plane, one in space, and one in a sea."""
+"""The tuned numbers that differ between a source in the plane, one in space, and one in a sea.
+
+The lattice is the set of points (direction, time) on the rays that each carry one Gaussian. Pilot
+rays are a coarse fan at each pilot, a sample value of y from which array sizes are planned.
+"""
 
 from typing import NamedTuple
 

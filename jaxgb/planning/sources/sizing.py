@@ -3,6 +3,8 @@
 The lattice is the set of points (direction, time) on the rays, each of which carries one Gaussian.
 `layout` makes that of one source. This module finds what the sources share, which is when trapped
 rays are given up and which offsets the rays have, and joins the layouts into a `SourceLattice`.
+
+Pilot rays are a coarse fan at each pilot, a sample value of y from which array sizes are planned.
 """
 
 import dataclasses

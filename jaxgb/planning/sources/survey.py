@@ -77,6 +77,7 @@ class PilotSamples(NamedTuple):
     def cell(self, paths: PilotPaths) -> Float[np.ndarray, "n times rays"]:
         """Return half the extent, on each axis, of the cell that each sample stands for."""
         rows = paths.rows(self.dim)
+        # The spread has the axes (across, across, times, rays), and the normals (across, n, ...).
         across = np.sqrt((rows.spread**2).sum((0, 1))) * self.directions.step / 2
         # A grazing ray's frame is far larger than the distance to its neighbours.
         across = np.minimum(across, paths.speed * paths.time)
@@ -117,6 +118,7 @@ class PilotSamples(NamedTuple):
             position = paths.state[:dim]
             low = np.minimum(low, np.where(is_above_cutoff, position - half_extent, np.inf))
             high = np.maximum(high, np.where(is_above_cutoff, position + half_extent, -np.inf))
+        # Each box is (n, 2, 1, 1), against the (n, times, rays) of `low` and `high`.
         boxes = domain.regions[..., None, None]
         return np.any([((low <= box[:, 1]) & (box[:, 0] <= high)).all(0) for box in boxes], 0)
 

@@ -1,4 +1,7 @@
-"""The warnings that apply to a sum of beams from initial data."""
+"""The warnings that apply to a sum of beams from initial data.
+
+The pilots are the sample values of y from which array sizes are planned.
+"""
 
 import jax
 import numpy as np
@@ -30,6 +33,7 @@ def check_beams(job: Job, transport: BeamTransport, measured: PilotMeasurements)
     # Traced points may be anywhere, so it is not known what reaches them.
     if not isinstance(job.points, jax.Array):
         warn_of_cuts(measured.rays, _heights_in_regions(job, measured, tol), tol)
+    # The levels have the axes (pilots, regions, times, rays).
     arriving = measured.levels.max((1, 2)) > ARRIVING_LEVEL
     warn_if_rough(job, measured.rays, arriving, width=float(transport.width))
 

@@ -1,4 +1,8 @@
-"""Warnings that data which is not smooth reaches a window: rays miss the waves that it sheds."""
+"""Warnings that data which is not smooth reaches a window: rays miss the waves that it sheds.
+
+Pilot rays are a coarse fan at each pilot, a sample value of y from which array sizes are planned. Q
+is the observable ∫|u|²ψ dx, for a window ψ.
+"""
 
 import numpy as np
 from jaxtyping import Bool, Float

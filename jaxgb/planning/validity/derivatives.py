@@ -38,7 +38,7 @@ _SINGULAR_OPERATIONS = {
 }
 # Points in each function's box. None of them falls on a lone singularity, which rays avoid too.
 _SAMPLE_POINTS = 2048
-# Only this many pilots are checked, since a bad branch seldom depends on y.
+# Only this many sample values of y are checked, since a bad branch seldom depends on y.
 _MAX_PILOTS = 5
 
 _CURE = (
@@ -94,7 +94,7 @@ def require_derivatives(job: Job, ys: np.ndarray, *, in_y: bool, moves: bool = F
 
     Args:
         job: The job whose functions are checked.
-        ys: The pilots.
+        ys: The pilots, which are the sample values of y that a plan is sized for.
         in_y: True to check what a derivative in y needs, and False for what the rays need.
         moves: Whether the windows are read where rays end, so that y moves their argument.
     """

@@ -4,6 +4,9 @@ The limit adds the waves' energies. That is wrong if rays of two waves end at th
 the same slowness, since the window then does not average their cross term away. So each ray is
 placed in phase space, in units of what can be told apart, and its nearest ray of another wave is
 found.
+
+Pilot rays are a coarse fan at each pilot, a sample value of y from which array sizes are planned. Q
+is the observable ∫|u|²ψ dx, for a window ψ.
 """
 
 import itertools
@@ -62,6 +65,7 @@ def refuse_interference(
             coordinates = [position[:, time] / position_unit, slowness[:, time] / slowness_unit]
             if job.average is not None:
                 # An average over time also parts waves of different frequencies.
+                # A ray's sign is +1 if it moves along its slowness, and −1 if against it.
                 omega = fan.start.sign * fan.start.frequency / job.eps
                 radians = omega * np.ptp(job.average.bounds)
                 coordinates.append(radians[None] / _AVERAGED_RADIANS)

@@ -42,6 +42,7 @@ def find_kink(job: Job, y: np.ndarray, start: Start) -> np.ndarray | None:
     quantiles = cumulative[-1] * (np.arange(_RAY_COUNT) + 0.5) / _RAY_COUNT
     chosen = np.searchsorted(cumulative, quantiles)
     origins = start.position[:, chosen].T
+    # A ray's sign is +1 if it moves along its slowness, and −1 if against it.
     headings = np.asarray(start.sign[None] * start.slowness)[:, chosen].T
     positions, _, _ = paths_on_host(job.problem, _STEP_COUNT, job.last_time, y, origins, headings)
     return kink_on(job.problem, y, positions)

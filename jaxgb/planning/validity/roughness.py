@@ -10,6 +10,9 @@ correction to the phase in Rytov's approximation. So weak ripples pass, and so d
 
 `roughness_along` measures this on given paths, and `judge_roughness` warns of it. `warn_if_rough`
 does both for the rays of initial data.
+
+The pilots are the sample values of y from which array sizes are planned. Q is the observable
+∫|u|²ψ dx, for a window ψ.
 """
 
 from typing import Any, NamedTuple
@@ -111,6 +114,7 @@ def _roughness_of_pilot(
     """Trace rays that each stand for an equal part of the `weight`, and measure along them."""
     cumulative = np.cumsum(weight) / weight.sum()
     chosen = np.searchsorted(cumulative, (np.arange(_RAY_COUNT) + 0.5) / _RAY_COUNT)
+    # A ray's sign is +1 if it moves along its slowness, and −1 if against it.
     slowness = np.asarray(start.sign[None] * start.slowness)[:, chosen].T
     time_step = job.last_time / _STEP_COUNT
     with np.errstate(all="ignore"):

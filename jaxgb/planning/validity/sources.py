@@ -1,4 +1,7 @@
-"""The warnings that apply to the beams of a source."""
+"""The warnings that apply to the beams of a source.
+
+Pilot rays are a coarse fan at each pilot, a sample value of y from which array sizes are planned.
+"""
 
 import numpy as np
 from jaxtyping import Bool
