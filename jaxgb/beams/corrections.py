@@ -12,10 +12,11 @@ diffraction that the ray has gathered: B = iF⁻¹∂F/∂p(0) = −g⁻¹ + iT.
 
     La = (ε/2)(∇·B∇a − a Re(∇·B∇m)/m − a(|h|²/3 − |H|²/4)),    m = det(g)^(1/4).
 
-What is left is an O(ε) phase from the medium alone, which changes Q by O(ε²).
+What is left is an O(ε) phase from the medium alone, which changes Q = ∫|u|²ψ dx by O(ε²).
 
 In the code, `diffusion` is εB/2, and the terms of L that only multiply a are its `potential`.
-Derivatives are in the rays' starting point z, by differences between neighbours on the lattice.
+Derivatives are in the rays' starting point z, by differences between neighbours on the lattice
+of those points (`launch.lattice`).
 """
 
 import functools

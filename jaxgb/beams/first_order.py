@@ -4,6 +4,8 @@
 
 For the rays' frame (Z, P), the paper's equations are solved by M = P·Z⁻¹ and
 a = A0·c(q)/c(z)/√det Z.
+
+The lattice is the set of points from which the rays start (`launch.lattice`).
 """
 
 from typing import Any

@@ -208,6 +208,8 @@ def whole_frame(medium: Medium, start: Start, rays: RaysAtTimes, kick: Any) -> t
     c, gradient = medium.with_gradient(jnp.concatenate([start.position[:, None], rows.position], 1))
     speed = c[1:]
     g = gradient / c[None]
+    # Vectors have the axes (n, times, rays), and matrices (n, n, times, rays). What belongs to the
+    # start has one time.
     e0 = initial_heading[:, None]
 
     # The shift along the ray and the stretch of p. Until the end, `tilt` is δp/|p|.

@@ -6,6 +6,8 @@ With Z = ∂q/∂z, P = ∂p/∂z, d = x − q, a = A0/c(z) and any β > 0, to l
 
 The form is valid through caustics. `corrections` then changes a, to undo the Gaussians' blur and to
 add diffraction.
+
+The lattice is the set of points from which the rays start (`launch.lattice`).
 """
 
 import functools

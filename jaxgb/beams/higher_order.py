@@ -1,6 +1,7 @@
 """Gaussian beams of order k = 2 and 3, as Taylor polynomials in d = x − q(t).
 
-With u = (a + ε·b)·exp(iφ/ε), □ = ∂²/∂t² − c²Δ and the ray's sign s, the wave equation asks that
+With u = (a + ε·b)·exp(iφ/ε), □ = ∂²/∂t² − c²Δ and the ray's sign s (+1 if it moves along its
+slowness, and −1 if against it), the wave equation asks that
 
     φ_t = −s c |∇φ|,    2φ_t a_t = 2c²∇φ·∇a − a □φ,    and the same for b, plus i □a.
 

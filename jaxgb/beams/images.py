@@ -6,6 +6,9 @@ image in turn, so each boundary starts a chain of images that alternates between
 On the way to a boundary, the image is the wave that will be reflected, and has the factor R. On the
 way back, it is the wave that came in, and has 1/R. As R may vanish, that image takes the ray's gain
 from before the bounce instead. The record of such an earlier bounce is an `Echo`.
+
+An `Engine` runs stages, the functions marked `@stage`, inline or one by one on the host
+(`runtime.engines`). `jets.detached` drops a value's derivatives in y.
 """
 
 from collections.abc import Sequence

@@ -8,6 +8,9 @@ The Gaussians' own sum has a closed form there too, the `Geometry`'s `gaussian_f
 difference is added, which leaves alone the waves that come back past the source. Rays with offsets,
 and intensities, have no such form, and no lattice resolves it within half a wavelength. There the
 sum is replaced instead.
+
+An `Engine` runs stages, the functions marked `@stage`, inline or one by one on the host
+(`runtime.engines`). `jets.detached` drops a value's derivatives in y.
 """
 
 from typing import Any, NamedTuple

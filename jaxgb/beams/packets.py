@@ -6,6 +6,9 @@ its shape on its own ray to (Q, K), so together they follow a wave that diffract
     u = c(x) (2π)^(−n) ∫∫ a(q, k) √det(A + D − iB + iC) exp(iK·d − |d|²/2w²) dq dk,
 
 where a is the windowed transform of u(0)/c, and [[A, B], [C, D]] = ∂(Q/w, Kw)/∂(q/w, kw).
+
+The lattice is the set of points (q, k) from which the rays start. A ray's `sign` is +1 if it moves
+along its wave vector, and −1 if against it.
 """
 
 from typing import Any
@@ -88,6 +91,7 @@ class PacketTransport(FrozenTransport):
         images = with_images(
             INLINE, medium, points, vectors=motion, gain=bounced.gain, echoes=bounced.echoes
         )
+        # The gain has the axes (images, times, rays), and so do the last three of each array below.
         gain = images.gain * bounced.grazing[None]
         # A wave that moves against its wave vector has the other time factor.
         gain = jnp.where(fan.start.sign[None, None] > 0, gain, gain.conj())

@@ -46,7 +46,7 @@ class LatticePoints(NamedTuple):
 
     Attributes:
         state: The rays' states, which `rows_of` takes apart.
-        turned: The continuous argument of the determinant of the `gauge`.
+        turned: The continuous argument of the determinant of the `gauge` (`rays.equations.Gauge`).
         gauge: The matrix by which the branch of the square root was followed.
         speed: The speed at each point.
         time: The travel time t.

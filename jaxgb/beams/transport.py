@@ -46,7 +46,8 @@ class Fan(NamedTuple):
 class Transport(Module):
     """What a method carries along the rays of a `launch`.
 
-    Rays are independent, so any subset of the lattice's cells can be traced by itself.
+    Rays are independent, so any subset of their starting cells (`launch.lattice`) can be traced by
+    itself.
     """
 
     launch: Launch

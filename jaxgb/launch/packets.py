@@ -12,6 +12,8 @@ from .start import Launch, Start
 class PacketLaunch(Launch):
     """Starts a ray of unit amplitude at each cell, whose point is (position, wave vector, sign).
 
+    The sign is +1 if the ray moves along its wave vector, and −1 if it moves against it.
+
     The slowness is the wave vector, as for ε = 1. The lattice reaches a few widths beyond the data,
     so an invalid speed is no failure here: such a packet is just not alive. `PacketWeights` reports
     a failure if there is data where the speed is invalid.

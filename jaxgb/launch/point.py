@@ -6,6 +6,9 @@ A ray may also start to the side of the source, by the `offset` σ times the spe
 `TakeOff`, `Nodes` and `Layout` describe a source's lattice: its rays, and the points on them that
 each carry one Gaussian. `SourceRays` starts and traces those rays. `PointLaunch` starts rays from
 sources through the `Launch` interface of initial data, for when only their paths are needed.
+
+An `Engine` runs stages, the functions marked `@stage`, inline or one by one on the host
+(`runtime.engines`).
 """
 
 from typing import Any, NamedTuple

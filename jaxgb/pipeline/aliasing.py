@@ -128,6 +128,7 @@ def _change_of_shape(
     norm = xp.sqrt(abs(total(traces)))
 
     # The largest offset that matters is at the region's far side, or at the end of the flank.
+    # The offsets have the axes (n, regions, times, rays).
     to_region_center = abs(center[:, None] - regions.center[:, :, None, None])
     to_far_side = to_region_center + regions.half[:, :, None, None]
     flank = _FLANK_WIDTHS * xp.sqrt(abs(diagonal(covariance)))[:, None]

@@ -7,6 +7,9 @@ path that fails at the shortest step has ceased to exist, and its delay is NaN.
 
 `follow_paths` does this continuation, which has no derivatives. The plan `ArrivalTimes` then gives
 the delays their derivatives implicitly, from the rays that it found.
+
+A plan is a function of y with fixed array sizes (`plan`), and an `Engine` runs its separately
+compiled stages (`runtime.engines`). `jets.detached` drops a value's derivatives in y.
 """
 
 from typing import Any, NamedTuple

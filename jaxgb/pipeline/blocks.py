@@ -3,6 +3,10 @@
 One compiled program then supports the pilot rays, every ε, every window and every picture, and
 threads can divide the blocks among them. `RayBlocks` deals the lattice's cells into blocks, shoots
 them, and gathers the rays back into the lattice's order.
+
+The lattice is the set of points from which the rays start (`launch.lattice`). Pilot rays are those
+at the sample values of y from which array sizes are planned. An `Engine` runs stages, the functions
+marked `@stage`, inline or one by one on the host (`runtime.engines`).
 """
 
 import dataclasses

@@ -1,8 +1,11 @@
 """The checks that the compiled code makes at every y, to know that the planned sizes are valid.
 
-A plan is sized from a few pilot values of y, so another y may need more. Each check returns
-`Failure` flags, which are zero if it passes. `ray_failures` applies to every plan for initial data,
-and `BeamChecks` to those that sum beams. The planner uses the same functions and limits.
+A plan's arrays are sized from a few sample values of y, the pilots, so another y may need more.
+Each check returns `Failure` flags, which are zero if it passes. `ray_failures` applies to every
+plan for initial data, and `BeamChecks` to those that sum beams. The planner uses the same functions
+and limits.
+
+The lattice is the set of points from which the rays start (`launch.lattice`).
 """
 
 import jax

@@ -1,8 +1,12 @@
-"""The incoherent limit ε → 0, in which Q is the sum of the rays' energy under each window.
+"""The incoherent limit ε → 0, in which Q = ∫|u|²ψ dx sums the rays' energy under each window ψ.
 
 `EnergySum` is the plan for initial data, and `SourceEnergy` the one for sources. Both use
 `WindowIntegrals` to weight each ray's energy by the windows. `WindowBoxes` holds what `EnergySum`
 needs to check its lattice.
+
+The lattice is the set of points from which the rays start (`launch.lattice`). A plan is a function
+of y with fixed array sizes (`plan`), and an `Engine` runs its separately compiled stages
+(`runtime.engines`).
 """
 
 import dataclasses
@@ -130,6 +134,7 @@ class EnergySum(RayPlan):
         """Check that the lattice neither leaves out nor aliases more than the `allowed` energy."""
         lattice = self.lattice
         dim = len(lattice.step)
+        # The energy and its aliased fraction have the axes (windows, times, rays).
         energy_in_box = self.boxes.intensity(fan) * lattice.volume[None, None]
         aliased = aliased_fraction(
             step=lattice.step[:, None, None],

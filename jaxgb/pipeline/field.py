@@ -1,7 +1,10 @@
 """The plan for the field of initial data.
 
 `RayPlan` shoots the rays. `BeamSum` turns them into Gaussians, sums those on the tiles at each
-output time, and has its readout make u or Q of the sums.
+output time, and has its readout make u, or Q = ∫|u|²ψ dx, of the sums.
+
+A plan is a function of y with fixed array sizes (`plan`). The lattice is the set of points from
+which the rays start (`launch.lattice`).
 """
 
 import dataclasses

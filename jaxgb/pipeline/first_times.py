@@ -7,6 +7,9 @@ whose mathematics is in `rays.least_time`.
 2. `_routes` searches a lattice between each pair for a few candidate routes.
 3. `_contest` bends those routes into rays, and keeps the quickest.
 4. `_times` integrates along that ray. Only this stage carries derivatives to the result.
+
+A plan is a function of y with fixed array sizes (`plan`), and an `Engine` runs its separately
+compiled stages (`runtime.engines`). `jets.detached` drops a value's derivatives in y.
 """
 
 from typing import Any, NamedTuple

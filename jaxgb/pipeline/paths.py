@@ -1,4 +1,8 @@
-"""The plan that returns the rays themselves, for a user to plot or inspect."""
+"""The plan that returns the rays themselves, for a user to plot or inspect.
+
+A plan is a function of y with fixed array sizes (`plan`). The lattice is the set of points from
+which the rays start (`launch.lattice`).
+"""
 
 import dataclasses
 

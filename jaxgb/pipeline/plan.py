@@ -2,6 +2,10 @@
 
 A plain `Plan` is compiled whole. A `StagedPlan` is a pipeline of stages, which the host can also
 compile one by one. `Transformed` applies a function to another plan's value.
+
+A job is what is asked of a problem: times or frequencies, and windows or points (`model.job`). An
+`Engine` runs stages, the functions marked `@stage`, inline or one by one on the host
+(`runtime.engines`).
 """
 
 import abc

@@ -2,6 +2,8 @@
 
 The search for eigenrays keeps its rays on the host as `RayEnds`, and passes those that reach a
 receiver to `ray_amplitudes`.
+
+A `@stage` is a function that the host can compile by itself (`runtime.engines`).
 """
 
 from typing import NamedTuple

@@ -10,6 +10,9 @@ That is the limit of the Gaussians' sum as they narrow, and its cost does not gr
 The plan `RayIntensity` takes one `Bundle` of rays at a time. It marches them through the gates,
 which are the vertical lines on which receivers lie, and records their `Passes`. `_on_gates` then
 takes the sum above, and `_at_receivers` reads the results from it.
+
+A plan is a function of y with fixed array sizes (`plan`), and an `Engine` runs its separately
+compiled stages (`runtime.engines`). `jets.detached` drops a value's derivatives in y.
 """
 
 from typing import Any, NamedTuple
@@ -308,6 +311,7 @@ def _on_gates(
             return _kernel((depths[:, None] - center.reshape(1, -1)) / radius.reshape(1, -1))
 
         kernels = (kernel_at(center) for center in (passes.depth, image_depth))
+        # The product has the axes (frequencies, depths, passes).
         sums = jnp.sum(weights[:, None] * sum(kernels)[None], -1)  # pyright: ignore
         return sums * omegas[:, None] ** (2 * geometry.frequency_power)
 

@@ -4,6 +4,9 @@ Inline, `RayPlan.evaluate` shoots all the rays and then reads them. On the host 
 stages. The first shoots one block of rays, whatever their total number. The second reads them, with
 its sizes rounded up and its loops as long as each y needs. Threads divide the blocks among them,
 and then the tiles. A very small plan, as in one dimension, runs both stages as one program.
+
+A plan is a function of y with fixed array sizes (`plan`), and an `Engine` runs its separately
+compiled stages (`runtime.engines`).
 """
 
 import abc

@@ -2,6 +2,9 @@
 
 `shoot` has three steps. `_begin` launches the rays, either even or adaptive steps advance them, and
 `_carry` has the transport read their states.
+
+An `Engine` runs stages, the functions marked `@stage`, inline or one by one on the host
+(`runtime.engines`). `jets.detached` drops a value's derivatives in y.
 """
 
 from typing import Any

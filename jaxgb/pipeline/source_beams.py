@@ -4,6 +4,10 @@ A region is a box round a window or round the receivers. `SourceBeams.form` take
 lattice from `source_rays`, mirrors them in the boundaries, and makes Gaussians of those that are
 above the cut-off in some region. They are valid at every frequency. A plan that sums them calls
 `at_frequency` before the sum, and `correct_near_field` after it.
+
+A source's lattice is the points on its rays that each carry one Gaussian (`source_rays`). An
+`Engine` runs stages, the functions marked `@stage`, inline or one by one on the host
+(`runtime.engines`). `jets.detached` drops a value's derivatives in y.
 """
 
 import dataclasses

@@ -2,7 +2,11 @@
 
 A tile is a small group of points that sums only the Gaussians near it. For each source, the plan
 `SourceField` has `source_beams` form the Gaussians once, and sums them on the tiles at each
-frequency. It adds up the sources, and its readout then makes u or Q of the tiles.
+frequency. It adds up the sources, and its readout then makes u, or Q = ∫|u|²ψ dx, of the tiles.
+
+A plan is a function of y with fixed array sizes (`plan`), and an `Engine` runs its separately
+compiled stages (`runtime.engines`). A source's lattice is the points on its rays that each carry
+one Gaussian (`source_rays`).
 """
 
 import functools

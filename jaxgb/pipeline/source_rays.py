@@ -5,6 +5,9 @@ one Gaussian. It was laid out from the rays at a few values of y, and only where
 region, which is a box round a window or round the receivers. So `SourceLattice.sample` checks at
 every y that the rays are still close enough together, and that nothing that was left out now
 reaches a region.
+
+An `Engine` runs stages, the functions marked `@stage`, inline or one by one on the host
+(`runtime.engines`). `jets.detached` drops a value's derivatives in y.
 """
 
 import dataclasses

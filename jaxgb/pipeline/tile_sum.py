@@ -3,6 +3,9 @@
 `sum_on_tiles` is the compiled loop. Inline, it takes all the tiles in one program. On the host,
 each call takes a `Share` of them, so that threads can divide the work. `sum_in_groups` is the
 host's loop for sources, which cuts both the tiles and the Gaussians into groups of one size.
+
+A tile is a small group of points that sums only the Gaussians near it. An `Engine` runs stages, the
+functions marked `@stage`, inline or one by one on the host (`runtime.engines`).
 """
 
 import itertools

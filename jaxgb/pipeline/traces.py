@@ -7,6 +7,10 @@ At a point x, a Gaussian is its weight times exp(iωτ). With d = x − q, its c
 does not depend on ω. So a receiver chooses its Gaussians once, and sums them at all frequencies in
 one table. The plan `SourceTraces` forms the Gaussians with `source_beams`, takes those sums in
 `_spectra`, and turns the spectra into traces in `_synthesise`.
+
+A plan is a function of y with fixed array sizes (`plan`), and an `Engine` runs its separately
+compiled stages (`runtime.engines`). A source's lattice is the points on its rays that each carry
+one Gaussian (`source_rays`).
 """
 
 import functools

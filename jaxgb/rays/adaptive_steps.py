@@ -3,6 +3,9 @@
 `trace` is the loop, which runs inline or in rounds on the host. Each of its turns is one attempt at
 a step, from `step_control`. The state is stored after every attempt, accepted or not, so the shapes
 are static. The steps depend on y, so a result is smooth in y only to within their error.
+
+An `Engine` runs stages, the functions marked `@stage`, inline or one by one on the host
+(`runtime.engines`).
 """
 
 import dataclasses

@@ -14,6 +14,9 @@ leaves with the factor
 
 where a ray that turns has 1, and one that bounces has R·i·exp(−(4i/3)|x|^(3/2)). Each ray takes the
 ratio of the two. Those with x near 0 part abruptly from their neighbours, and are faded out.
+
+An `Engine` runs stages, the functions marked `@stage`, inline or one by one on the host
+(`runtime.engines`). `jets.detached` drops a value's derivatives in y.
 """
 
 from collections.abc import Sequence
@@ -35,7 +38,8 @@ from ..scene.materials import Footprint
 from ..scene.medium import Medium
 from .reflection import GRAZING_LENGTHS, Touch
 
-# Rays fade within this much of x = 0. More would cost accuracy, and less leave spikes in ∂Q/∂y.
+# Rays fade within this much of x = 0. More would cost accuracy, and less leave spikes in an
+# observable's derivatives in y.
 _FADE_WIDTH = 0.12
 # Below this x the ratio is taken to approach 1 as |x|^(−3/2), which is its asymptote.
 _MIN_AIRY_ARGUMENT = -6.0

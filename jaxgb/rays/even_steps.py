@@ -1,7 +1,8 @@
 """Steps of equal length, the same for all rays.
 
-Steps that do not depend on y keep Q smooth in y. `schedule` lays them out on the host, and
-`integrate` takes them. It also sums their embedded error estimates, for the caller to check.
+Steps that do not depend on y keep an observable Q(y) smooth in y. `schedule` lays them out on the
+host, and `integrate` takes them. It also sums their embedded error estimates, for the caller to
+check.
 """
 
 from typing import Any

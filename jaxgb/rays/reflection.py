@@ -3,6 +3,8 @@
 `approach` describes the ray relative to each boundary, and predicts when it will get there. From
 the approaches at the two ends of a step, `find_touch` tells whether the step landed on a boundary,
 turned just short of one, or went through one. `bounce` then mirrors the rays that have landed.
+
+A ray's `sign` is +1 if it moves along its heading, and −1 if against it.
 """
 
 from typing import NamedTuple
@@ -262,6 +264,7 @@ def bounce(
     Only a mirror that is not the boundary's tangent leaves a ray heading out. The frame after a
     bounce is along the mirrored normal.
     """
+    # `is_hit` has the axes (boundaries, rays), and the normals (boundaries, 2, rays).
     is_hit = touch.bounces[None] & (
         touch.boundary[None] == jnp.arange(len(at_boundary.gap))[:, None]
     )

@@ -4,7 +4,8 @@ The step is a plain scan over diffrax's tableau, and is tested against diffrax's
 solver's loop over the stages takes 1.6 times as long on a CPU, cannot be transposed, and has a
 length that XLA cannot see, so that a GPU would wait on the host at each stage.
 
-A CPU takes the rays in blocks that fit in its cache.
+A CPU takes the rays in blocks that fit in its cache. A *stage* here is one evaluation of the rate
+within a step, and not a `@stage` of a pipeline.
 """
 
 import functools
@@ -29,8 +30,10 @@ from .equations import Equations, State
 ERROR_ORDER = 7
 # The evaluations of the rate in one step.
 STAGE_COUNT = 13
-# Near half a turn of the `Gauge` in one step, the direction of the turn is unknown. A step that
-# turns by more radians than this counts as failed.
+# The branch of a beam's square root is followed by the argument of a determinant (see
+# `equations.Gauge`). If that turns by nearly π in one step, the direction of the turn is unknown.
+# So `step_control` rejects a step that turns it by more radians than this, and `even_steps` adds an
+# error that fails the ray's check.
 MAX_TURN = 2.6
 
 # The numbers in one state of a block of rays, all of whose stages then fit in a CPU's cache.
@@ -49,12 +52,14 @@ def _tableau() -> Any:
 
 
 class VectorField(Module):
-    """The rate of a state and of its derivatives along a line, which follow it as further rows.
+    """The rate of a state and of its derivatives along a line in y, which are further rows.
 
     Attributes:
         rate_arrays: The arrays of `hoisted_rate`, followed by their derivatives along the line.
+            A `Series` is such a list of a value and its derivatives (`numerics.loops`).
         rate_structure: The other part of `hoisted_rate`.
-        time_scale: The factor on each ray's rate. It is the ray's sign, or its step's duration.
+        time_scale: The factor on each ray's rate. It is its step's duration, or the ray's sign:
+            +1 if it moves along its heading, and −1 if against it.
         sizes: The `Equations.sizes` of the parts into which a state is split for the rate.
     """
 
@@ -99,10 +104,15 @@ def dopri8_step(rate: VectorField, state: State, length: Array) -> tuple[State, 
         (slopes, latest_slope), (latest_index, weights) = carry, stage
         slopes = jax.lax.dynamic_update_index_in_dim(slopes, latest_slope.ravel(), latest_index, 0)
         stage_state = jax.lax.optimization_barrier(state + increment(weights, slopes))
+        # `jax.checkpoint` hashes its function, and a Module that holds arrays has no hash, hence
+        # the lambda. Inside a scan, CSE cannot undo the recomputation, and preventing it would only
+        # block fusion.
         slope = jax.checkpoint(lambda x: rate(x), prevent_cse=False)(stage_state)
         return (slopes, slope), None
 
     carry = jnp.zeros((stage_count - 1, state.size), state.dtype), jnp.zeros_like(state)
+    # Stage i stores the slope of stage i − 1. Stage 0 has none to store, so it writes zeros to row
+    # 0, which stage 1 overwrites.
     stages = np.maximum(np.arange(stage_count) - 1, 0), np.array(stage_weights, state.dtype)
     (slopes, last_slope), _ = jax.lax.scan(add_stage, carry, stages)
 
@@ -146,7 +156,7 @@ def _make_step(equations: Equations, width: int) -> Callable:
     rate_arrays, rate_structure = hoisted_rate(equations, width)
 
     def step(state: State, durations: Float[Array, " rays"]) -> tuple[State, State]:
-        # The solver has one length for all rays, so it is 1, and each ray's time is rescaled.
+        # `dopri8_step` takes one length for all rays, so that is 1, and each ray's rate is scaled.
         field = VectorField(
             rate_arrays=(rate_arrays,),
             rate_structure=rate_structure,

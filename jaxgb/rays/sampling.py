@@ -2,6 +2,10 @@
 
 The state at a time is one more step from the stored state before it, so one trace supports any set
 of times. `TracedRays.of` prepares a trajectory for the search, and `TracedRays.sample` reads it.
+
+An `Engine` runs stages, the functions marked `@stage`, inline or one by one on the host
+(`runtime.engines`). `jets.detached` drops a value's derivatives in y. A ray's `sign` is +1 if it
+moves along its heading, and −1 if against it.
 """
 
 from collections.abc import Callable
@@ -35,7 +39,7 @@ class RaySamples(NamedTuple):
 
     Attributes:
         state: The ray's state at the point.
-        turned: The continuous argument of the `Gauge`'s determinant.
+        turned: The continuous argument of the determinant of `equations.Gauge`.
         speed: c there.
         gradient: ∇c there.
         reached: Whether the ray got as far as the point's time. If not, this is its last state.

@@ -2,6 +2,8 @@
 
 A material does not bend a ray. It only decides when the ray has faded, and so where it ends. So
 `trace_once` follows each ray as far as it goes in any medium, and `in_medium` cuts it short again.
+
+A `HostEngine` runs compiled functions one by one, at a known y (`runtime.engines`).
 """
 
 import functools

@@ -4,6 +4,8 @@
 accepts the step if its error is small enough and it did not go through a boundary, reflects the
 rays that have landed, chooses the next step, and ends the rays that no longer matter. The loop over
 the attempts is in `adaptive_steps`.
+
+A ray's `sign` is +1 if it moves along its heading, and −1 if against it.
 """
 
 from collections.abc import Callable
@@ -73,7 +75,7 @@ class Progress(NamedTuple):
     Attributes:
         state: The numbers that are integrated.
         time: The travel time so far.
-        turned: The continuous argument of the `Gauge`'s determinant.
+        turned: The continuous argument of the determinant of `equations.Gauge`.
         step: The duration of the next attempt.
         error: The sum of the errors of the accepted steps.
         length: The distance travelled.

@@ -16,7 +16,7 @@ from ..numerics.special import smooth_step
 from ..runtime.pytrees import Module
 
 # At a critical angle a lossless coefficient has an infinite slope, which would show as spikes in
-# Q's derivatives. It is rounded over this much of cos², a hundredth of a degree or so.
+# an observable's derivatives. It is rounded over this much of cos², a hundredth of a degree or so.
 _CRITICAL_ROUNDING = 1e-4
 # A sine is kept this many machine epsilons short of 1, where the arcsine's slope is infinite.
 _ARCSINE_MARGIN = 4
@@ -172,6 +172,7 @@ def reflector_at(material: Material, y: Float[Array, " N"]) -> Reflector:
         return HalfSpaceReflector(material.values(y)[:, 0])
     if isinstance(material, ReflectionTable):
         columns = jnp.array([material.angles, material.sizes, material.phases], float)
+        # Padding lets tables of nearby lengths share compiled code.
         return TabulatedReflector(padded_rows(columns.T))
     assert isinstance(material, MaterialsByRange)
     return _segmented_reflector(material, y)
@@ -189,6 +190,7 @@ def _segmented_reflector(material: MaterialsByRange, y: Float[Array, " N"]) -> S
         # The other segments get the first half-space's values, whose coefficient is discarded.
         indices = np.array([segment if isinstance(segment, int) else 0 for segment in segments])
         half_spaces = half_spaces.T[padded_rows(indices)]
+    # Padding lets boundaries with nearby numbers of segments share compiled code.
     return SegmentedReflector(
         changes=padded_rows(changes),
         midpoints=padded_edges((changes[1:] + changes[:-1]) / 2),

@@ -1,4 +1,8 @@
-"""Point sources at one y, and the `Scene` that holds them and their medium."""
+"""Point sources at one y, and the `Scene` that holds them and their medium.
+
+An `Engine` runs stages, the functions marked `@stage`, inline or one by one on the host
+(`runtime.engines`).
+"""
 
 from typing import Any, NamedTuple
 

@@ -9,4 +9,6 @@
 | `terms`        | the sum of one block of Gaussians on one tile                             |
 | `exponentials` | the complex exponentials in that sum                                      |
 | `readouts/`    | the ways to turn the sums on the tiles into u or Q                        |
+
+Q = ∫|u|²ψ dx is the integral of the intensity under a window ψ.
 """

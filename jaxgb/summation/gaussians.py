@@ -33,7 +33,8 @@ class Gaussians(NamedTuple):
         curvature: The paper's M/ε, with a positive definite imaginary part.
         phase: The phase at the centre, in radians.
         weights: The coefficients of a polynomial in d.
-        height: The |u| that the term makes together with its neighbours on the lattice.
+        height: The |u| that the term makes together with its neighbours on the lattice, which
+            is the set of rays, or of points on them, that each carry one term.
     """
 
     center: Float[AnyArray, "n *beams"]

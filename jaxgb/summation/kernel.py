@@ -9,6 +9,8 @@ steps:
 - `sum_on_tile` takes as many steps as one tile needs, which reverse mode cannot follow.
 
 `spectral_sum` is the counterpart of `fast_sum` for one point at many frequencies.
+
+A `Series` is the list of a value and its derivatives along one line in y (`numerics.loops`).
 """
 
 import functools

@@ -3,6 +3,8 @@
 `tile_grid` cuts a tensor grid into tiles, and `to_tiles` and `from_tiles` move values between the
 two layouts. `tile_points` groups scattered points. `shared_shape` and `rounded_shape` round the
 sizes of tiles to a few standard ones, so that similar jobs share compiled code.
+
+A job is what is asked of a problem, such as its windows or points (`model.job`).
 """
 
 import math

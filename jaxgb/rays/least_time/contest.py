@@ -21,8 +21,8 @@ from .bending import ROUNDINGS, Paths, bend
 from .search import Routes
 from .spans import along_polyline
 
-# A route that the lattice finds slower by more than this fraction is not bent. In random media
-# whose speed varies threefold, no winner was more than 3.6% behind.
+# A route that the lattice of `search` finds slower by more than this fraction is not bent. In
+# random media whose speed varies threefold, no winner was more than 3.6% behind.
 _MAX_DELAY = 0.05
 # Smooth media take one or two rounds. Each further one can shrink a span at a corner fivefold.
 _MAX_ROUNDS = 10

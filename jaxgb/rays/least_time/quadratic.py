@@ -122,6 +122,7 @@ def expand(medium: Medium, points: Points, normals: Normals) -> Expansion:
 
     # The sum over q, in its two parts.
     tension = w * s / jnp.where(v_norm > 0, v_norm, 1)
+    # From here on, the terms of the Hessian have the axes (p, normal, r, normal, span, path).
     coupling = spans.combine(_DIFFERENTIATION_PRODUCTS, tension)
     coupling = coupling.reshape(nodes, 1, nodes, 1, *s.shape[1:])
     normal_products = dot(N[:, :, :, None, None], N[:, None, None])

@@ -117,6 +117,7 @@ def _ellipses(
     eta_norm = norm(eta)
     # These normals have the length L/2.
     normals = normals_of(unit(half_chord))[: len(eta)] * norm(half_chord)[None, None]
+    # `dot` sums over the first of the axes (directions, n, rows, nodes, pairs).
     minor_axis = dot(normals[:, :, None, None], (unit(eta) * jnp.sinh(eta_norm)[None])[:, None])
     source = source[:, None, None]
     half_chord = half_chord[:, None, None]
@@ -146,6 +147,7 @@ def find_routes(
     max_eta = _max_eta(medium, xi, source=source, receiver=receiver, rate=max_speed / length_scale)
     eta_step = max_eta / size.half_width
     node_offsets = jnp.asarray(size.offsets(size.half_width), source.dtype)
+    # The axes are (directions, 1, nodes, pairs): one row of curves serves every column.
     eta = node_offsets[:, None, :, None] * eta_step[None, None, None]
     lattice = _ellipses(source, receiver, eta)
 
@@ -171,6 +173,7 @@ def find_routes(
     route_offsets, route_delays = _lowest_routes(size, delays, shifts)
 
     route_ellipses = _ellipses(source, receiver, route_offsets * eta_step[None, None, None])
+    # The axes are (n, columns, routes, pairs).
     corners = medium.into_water(route_ellipses.at(xi[None, :, None, None]))
     corners = corners.at[:, 0].set(source[:, None]).at[:, -1].set(receiver[:, None])
     middle_node = node_offsets.shape[1] // 2
@@ -345,6 +348,7 @@ def _lowest_routes(
         node = _first_minimum(delays[column, :, np.arange(pairs)].T)[1]
         route = _trace_back(size, shifts, column, jnp.asarray(node_offsets)[:, node])
         # The nodes along this route are removed, so that the next one is in another valley.
+        # The separations have the axes (directions, columns, nodes, pairs).
         separations = abs(node_offsets[:, None, :, None] - route[:, :, None])
         is_on_route = functools.reduce(jnp.maximum, separations) <= route_radius
         return jnp.where(is_on_route, np.inf, delays), (route, delay)

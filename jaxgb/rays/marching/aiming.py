@@ -94,7 +94,8 @@ def shoot(course: Course, origin: Array, aim: Aim, target: Target, max_legs: int
     """Follow rays for the time of their `aim`, and return how they miss and a corrected aim.
 
     Args:
-        course: What the rays share. It must have no gates, and its rays must carry a frame.
+        course: What the rays share. It must have no `Gates`, the surfaces at which rays pause, and
+            its rays must carry a frame.
         origin: Where each ray starts.
         aim: The present guess.
         target: Where each ray must go.

@@ -3,6 +3,8 @@
 `cross` runs in every step. It moves a ray into the next cell, and only marks one that has reached a
 boundary. `reflect`, which few steps need, bounces the marked rays later. The symbols are those of
 `course.Motion`.
+
+A gate is a surface on which receivers lie, and at which rays pause (`course.Gates`).
 """
 
 import dataclasses

@@ -6,6 +6,8 @@ table, one for the gates, and one for each boundary, always in that order.
 Along the ray, u is taken to be the parabola u + u't + u''t²/2. Nothing more is needed, since a step
 that misses is followed by another. `cell_sides` gives low and high, `bands_at` the parabolas, and
 `exit_from` their roots.
+
+A gate is a surface on which receivers lie, and at which rays pause (`course.Gates`).
 """
 
 from typing import NamedTuple

@@ -6,6 +6,9 @@ there until the leg ends, so the states after the legs include every crossing of
 
 `legs` and `to_the_end` are for a compiled program. `HostMarch` takes a few legs in each *round*,
 and leaves out the rays that have ended.
+
+A gate is a surface on which receivers lie, and at which rays pause (`course.Gates`). An `Engine`
+runs stages, the functions marked `@stage`, inline or one by one on the host (`runtime.engines`).
 """
 
 from collections.abc import Callable, Iterator
@@ -178,7 +181,8 @@ class HostMarch:
 
     def __init__(self, engine: HostEngine, course: Course, departure: Departure):
         rays = engine.map(_depart, (course,), departure)
-        # Every round must find jets in the same places, or it would compile again.
+        # Every round must find jets (values with their derivatives) in the same places, or it would
+        # compile again.
         rays = jets.as_jets(rays, example=(course, departure))
         self._engine = engine
         self._course = course
