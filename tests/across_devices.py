@@ -31,12 +31,17 @@ def problem():
 
 
 def studies(name, folder):
-    Q = gb.qoi(problem(), WINDOWS, time=1.0, eps=EPS, method=getattr(gb, name)())
+    # At this `tol` the beams are summed in float64, so the order of their terms does not show.
+    options = {"tol": 5e-7} if name.endswith("Beams") else {}
+    Q = gb.qoi(problem(), WINDOWS, time=1.0, eps=EPS, method=getattr(gb, name)(**options))
     assert not Q.status(POINTS[5])
     store, grid = f"{folder}/{name}.db", gb.SparseGrid(Q.problem.inputs, 2)
     batch = Q.batch(POINTS, store=store)
     np.testing.assert_allclose(batch, [Q(y) for y in POINTS], rtol=1e-11, atol=1e-13)
     np.testing.assert_array_equal(Q.batch(POINTS[::-1], store=store), batch[::-1])
+    if name == "FrozenBeams":
+        mixed = gb.qoi(problem(), WINDOWS, time=1.0, eps=EPS, method=gb.FrozenBeams())
+        np.testing.assert_allclose(mixed.batch(POINTS[:5]), batch[:5], rtol=1e-5)
     fit = gb.calibrate(Q, Q(TRUTH), noise=1e-4, starts=3, check_model=False)
     results = {
         "batch": batch,

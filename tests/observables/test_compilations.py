@@ -156,7 +156,7 @@ def test_a_larger_program_that_is_at_hand_is_used_and_gives_the_same_value(compi
     fresh = observe(1 / 8000)
     value, size = float(fresh(Y)), rays_read(fresh)
     programs._kept.clear()
-    larger = observe(1 / 32000)
+    larger = observe(1 / 64000)
     assert larger(Y) > 0 and rays_read(larger) == 2 * size
     again = observe(1 / 8000)
     compilations.clear()
