@@ -42,6 +42,7 @@ class GaussianTransport(BeamTransport):
         spreading = bundle.speed / start.speed[None] * matrices.reciprocal(root_determinant)
         hessian = matrices.product(frame.tilt, matrices.inverse(frame.spread))
         amplitude = start.amplitude[None] * spreading
+        # The height is the |u| that a beam stands for.
         height = matrices.modulus(jax.lax.stop_gradient(amplitude))
         return bundle, (hessian, amplitude[None], spreading, height)
 

@@ -125,7 +125,8 @@ class FrontTransport(FrozenTransport):
         rays = fan.rays
         xp = matrices.namespace(tangents)
         amplitude = self._corrected_amplitude(fan, lattice)
-        # A beam's height is judged by the larger of the corrected and the uncorrected amplitude.
+        # A beam's height, the |u| that it stands for, is judged by the larger of the corrected and
+        # the uncorrected amplitude.
         magnitude = xp.maximum(modulus(amplitude), (modulus(start.amplitude) / start.speed)[None])
         gaussians = Gaussians(
             center=rays.position,
@@ -135,5 +136,6 @@ class FrontTransport(FrozenTransport):
             weights=(amplitude * spreading * self.cell_weight(lattice)[None])[None],
             height=detached(magnitude * rays.speed / modulus(spreading)),
         )
+        # The stretch is how far a beam moves in phase space for each unit of z.
         stretch = xp.sqrt(matrices.total(squared_modulus(detached(tangents))))
         return Superposition(gaussians, sharpness=stretch / self.width, spreading=spreading)

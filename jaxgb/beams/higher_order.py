@@ -33,7 +33,7 @@ from .first_order import GaussianTransport
 from .frames import Bundle, RaysAtTimes, step_bounds
 
 # The polynomial grows in the Gaussian's flanks, where the cut-off falls. Its size this many widths
-# from the ray, half way to the cut-off, stands for the beam's height.
+# from the ray, half way to the cut-off, stands for the beam's height: its |u|.
 _FLANK_WIDTHS = 2.5
 # The memory of a ray at one output time, for each term of its amplitude's polynomial.
 _BYTES_PER_TERM = 110

@@ -1,13 +1,14 @@
 """Correct the field within two wavelengths of a source, where it is singular and Gaussians are not.
 
-There the speed is nearly linear. With g = |∇c| at the source and z² = g²R²/(4c·c₀), the travel time
-is then T = (2/g)·asinh z, and u is the free field at the phase ωT, over √(1 + z²) for a point. Each
-boundary adds an image.
+There the speed c is nearly linear. Let R be the distance from the source, and c₀ and g the values
+of c and |∇c| at the source. With z² = g²R²/(4c·c₀), the travel time is T = (2/g)·asinh z, and u is
+the free field at the phase ωT, over √(1 + z²) for a point. Each boundary adds an image.
 
 The Gaussians' own sum has a closed form there too, the `Geometry`'s `gaussian_field`. So the
-difference is added, which leaves alone the waves that come back past the source. Rays with offsets,
-and intensities, have no such form, and no lattice resolves it within half a wavelength. There the
-sum is replaced instead.
+difference is added, which leaves alone the waves that come back past the source. Within half a
+wavelength the Gaussians are too far apart to match that form, so the sum is blended into u instead.
+Intensities, and sums with offsets (rays that start beside the source), have no such form. They are
+blended into |u|² or u over the whole two wavelengths.
 
 An `Engine` runs stages, the functions marked `@stage`, inline or one by one on the host
 (`runtime.engines`). `jets.detached` drops a value's derivatives in y.
@@ -44,7 +45,7 @@ class _Taper(NamedTuple):
 
 # The closed form applies in full for about a wavelength, and is gone in the far field.
 _CORRECTION_TAPER = _Taper(start=6.0, end=FAR_FIELD_PHASE)
-# No lattice resolves the Gaussians' sum within half a wavelength, so there any sum is replaced.
+# Any sum is replaced in full within a quarter of a wavelength, and not at all beyond a half.
 _REPLACEMENT_TAPER = _Taper(start=1.5, end=3.0)
 # The number of points that are corrected together.
 _BLOCK_SIZE = 512
@@ -105,7 +106,8 @@ class NearField(Module):
         if not len(near_indices):
             return sums
         corrected = engine.map(_corrected, (self,), take((points, sums), near_indices))
-        # This is a writable copy, with a jet wherever the corrected values have one.
+        # This is a writable copy, with a jet (a value with its derivatives in y) wherever the
+        # corrected values have one.
         sums = jax.tree.map(np.array, jets.alike([sums, corrected])[0])
         assign(sums, (near_indices,), corrected)
         return sums
@@ -156,6 +158,7 @@ class NearField(Module):
             heading = _unit_vector(path)
             sine = -dot(heading, normal)
             speed = jnp.broadcast_to(self.source_speed, omega.shape)
+            # The bounce is taken half way in range, on a patch that reaches 1/wavenumber each way.
             footprint = Footprint((x[0] + origin[0]) / 2, speed / omega)
             reflections.append(boundary.reflection(abs(sine), speed, footprint))
             paths.append(path)
@@ -206,6 +209,8 @@ def _corrected(
     wavenumber = (omega * jax.lax.rsqrt(speed * source_speed))[None] * time_ratio
     attenuation = dot(basis, medium.loss_tangents(origin, near_field.loss_frequencies))
     factors *= jnp.exp(-attenuation[None] * wavenumber * distance)
+    # The second branch is a line source, whose field falls as the root of a point's: as 1/√(kR).
+    # Its `time_ratio` cancels the one that `wavenumber` brings into that root.
     factors *= spreading if geometry.tube_dimensions == 2 else jnp.sqrt(time_ratio * spreading)
     free_field = geometry.free_field(wavenumber, distance)
 

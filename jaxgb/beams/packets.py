@@ -76,8 +76,10 @@ class PacketTransport(FrozenTransport):
             curvature=1j * (identity / (self.widening * self.width) ** 2),
             phase=xp.zeros_like(rays.speed),
             weights=(amplitude * prefactor * self.cell_weight(lattice)[None] ** 2)[None],
+            # The height is the |u| that a packet stands for.
             height=detached(matrices.modulus(amplitude) * rays.speed),
         )
+        # The stretch is how far the flow pulls neighbouring packets apart in phase space.
         stretch = xp.sqrt(total(squared_modulus(detached(flow))))
         return Superposition(gaussians, sharpness=stretch / self.width, spreading=prefactor)
 
@@ -87,6 +89,7 @@ class PacketTransport(FrozenTransport):
             return beams
         signed_wavenumber = jnp.sqrt(dot(beams.wavevector, beams.wavevector)) * fan.start.sign[None]
         motion = (beams.wavevector / signed_wavenumber[None])[None]
+        # `blur` is the time over which a bounce is spread.
         points = Original(beams.center, fan.rays.speed, bounced.blur)
         images = with_images(
             INLINE, medium, points, vectors=motion, gain=bounced.gain, echoes=bounced.echoes

@@ -6,6 +6,7 @@ With Z = ∂q/∂(θ, t), P = ∂p/∂(θ, t), d = x − q, and the diagonal β 
 
 where a is the `ray_amplitude`. A ray that starts a distance s to the side of the source has the
 weight of a unit Gaussian in s, of variance c₀·side/ω, and ∂/∂θ + i·side·∂/∂s in place of ∂/∂θ.
+The length `side` thus sets how far such offsets spread.
 Without interference, |u|² is the same sum of |a|²c² times Gaussians of unit mass.
 
 The integral is taken on a lattice of take-off directions θ and travel times t. `form_gaussians`
@@ -78,7 +79,7 @@ class SourceGaussians(NamedTuple):
         narrowness: The diagonal of β.
         time: The travel time t.
         weight: The factors of the integrand that do not depend on ω, times the measure.
-        height: The size that is compared with the cut-off. It is zero for padding.
+        height: The amplitude that is compared with the cut-off. It is zero for padding.
         loss: Attenuation gives the amplitude the factor exp(−ω·loss), at each loss frequency.
         offset: The weight of the ray's offset gives it the factor exp(−ω·offset).
     """
@@ -150,6 +151,7 @@ class SourceModel(Module):
 
     def spacing(self, points: LatticePoints, rows: Rows) -> Float[AnyArray, " points"]:
         """Return how many widths a Gaussian is from the next ray's, at the highest frequency."""
+        # The stretch is how many widths a Gaussian moves for each radian of take-off angle.
         stretch = self.widths.stretch(points.time, points.speed, rows)
         return points.angular_step * self.omegas[1] ** 0.5 * stretch
 
@@ -170,6 +172,7 @@ class SourceModel(Module):
 
     def frequency_factor(self, omega: AnyArray, *, coherent: bool) -> AnyArray:
         """Return the factor that all the weights share at each angular frequency."""
+        # There is one plateau, the time that caps a Gaussian's width, for each axis.
         dim = len(self.widths.plateau)
         # Offsets add dim − 1 dimensions to the integral. `side` may be traced, so there is no `if`.
         has_offsets = (self.side > 0).astype(self.side.dtype)

@@ -95,7 +95,7 @@ def rough_survey(domain: Domain, omega: float, cutoff: float, min_amplitude: flo
     Args:
         domain: The sources and the receivers at each pilot.
         omega: The angular frequency, which sets the width of the rays' Gaussians.
-        cutoff: The logarithm of the minimum height at which a Gaussian contributes.
+        cutoff: The logarithm of the minimum amplitude at which a Gaussian contributes.
         min_amplitude: A ray stops once its reflections have reduced its amplitude to this.
 
     Returns:
@@ -107,6 +107,7 @@ def rough_survey(domain: Domain, omega: float, cutoff: float, min_amplitude: flo
     safety_factor = 1.0
     samples, pilot_fans = survey_rays(domain, rays, omega, cutoff, end_time, safety_factor)
     widths = Widths(
+        # The plateau is the time that caps a Gaussian's width.
         np.full(domain.problem.dim, GUESSED_PLATEAU_FRACTION * domain.size / domain.speed)
     )
     contributes = [source_samples.near(domain, widths, omega, cutoff) for source_samples in samples]

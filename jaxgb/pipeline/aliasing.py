@@ -48,7 +48,7 @@ class Aliasing(NamedTuple):
         linear: As in `aliased_fraction`, for each axis of z.
         quadratic: Likewise.
         ceiling: The maximum of the wavenumber's quadratic part inside the region.
-        peak: The beam's height at its centre, over the typical |u| in the region.
+        peak: The beam's height (amplitude) at its centre, over the typical |u| in the region.
         inside: The beam's maximum height inside the region, over the same.
     """
 
@@ -84,7 +84,7 @@ def beam_aliasing(
         lattice: The rays' starting points z.
         regions: The boxes in which the result is needed.
         bandwidth: The bandwidth of each ray's amplitude, on each axis.
-        levels: The result of `regions.levels` for these beams.
+        levels: These beams' relative log heights in each region, from `regions.levels`.
     """
     xp = namespace(beams.spreading)
     quadratics = []

@@ -139,7 +139,7 @@ class BeamChecks(Module):
             lattice: Their starting points. Its sentinels stand for the rays that were left out, and
                 must stay away from the regions.
             regions: The boxes in which the result is needed.
-            cutoff: The logarithm of the height, over the typical |u|, below which a beam is left
+            cutoff: The level (log amplitude), over the typical |u|, below which a beam is left
                 out.
         """
         levels = regions.levels(envelope(beams.gaussians))

@@ -46,9 +46,9 @@ class BeamSum(RayPlan):
         points: Traced points, which replace those of the readout. Otherwise it is None.
         sizes: The static sizes of the sum.
         regions: The boxes in which the result is needed, and the typical |u| in each.
-        cutoff: The logarithm of the height, over the typical |u|, below which a beam is left out.
+        cutoff: The level (log amplitude), over the typical |u|, below which a beam is left out.
         window: As in `wavenumbers`, for each region.
-        blur: As in `wavenumbers`.
+        blur: The spectral width of the amplitude, over that of a beam. See `wavenumbers`.
         mean: The weights of an average over time, or None if there is no average.
         checks: The limits that the sizes were planned for.
     """

@@ -113,6 +113,7 @@ class SourceBeams(Module):
             region, which may be more than the capacity.
         """
         images = self._images(engine, medium, samples)
+        # A height is a relative amplitude. Below exp(`cutoff`), a Gaussian is left out.
         height = samples.height[None] * modulus(jets.detached(images.gain))
         reaches = self._reaches_a_region(jets.detached(samples), jets.detached(images), height)
 
@@ -135,6 +136,7 @@ class SourceBeams(Module):
 
     def _images(self, engine: Engine, medium: Medium, samples: SourceSamples) -> Images:
         """Return the points and their images, with the heading and ∇c mirrored alike."""
+        # `blur` is the time over which a bounce is spread.
         xp = namespace(samples.blur)
         dim = len(self.lattice.rays.hull)
         points = samples.points

@@ -110,6 +110,7 @@ class SourceField(StagedPlan):
         beams, failure = self.beams.form(engine, scene, layout)
         xp = namespace(layout.step)
         model = self.beams.lattice.model
+        # A Gaussian is left out where the log of its height (amplitude) is below this.
         cutoff = self.beams.lattice.cutoff
         coherent = self.beams.coherent
 

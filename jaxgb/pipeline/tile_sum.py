@@ -168,7 +168,7 @@ def sum_in_groups(
         tiles: The tiles.
         sizes: The planned sizes of the sum.
         omega: The angular frequency at which to judge how far a beam reaches.
-        cutoff: The log height down to which a beam reaches.
+        cutoff: The log of the height (amplitude) down to which a beam reaches.
     """
     if not isinstance(engine, HostEngine):
         return stage(*shared, sizes, beams, tiles, None)

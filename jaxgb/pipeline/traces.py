@@ -123,6 +123,7 @@ class SourceTraces(StagedPlan):
     ) -> tuple[Complex[AnyArray, "receivers frequencies"], Int[AnyArray, " receivers"]]:
         """Return the Gaussians' spectrum at each receiver, and how many of them reach it."""
         model = self.beams.lattice.model
+        # A Gaussian is left out where the log of its height (amplitude) is below this.
         cutoff = self.beams.lattice.cutoff
         lowest_omega, highest_omega = model.omegas
         # The factor for grazing rays is taken at the band's middle, so that one table is enough.

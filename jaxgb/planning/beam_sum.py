@@ -159,7 +159,8 @@ def _needed_rays(
     measured: PilotMeasurements, tol: float, safety_factor: float
 ) -> Bool[np.ndarray, "pilots rays"]:
     """Return which pilot rays come within exp(`safety_factor`) of the cut-off in some region."""
-    # The levels have the axes (pilots, regions, times, rays).
+    # The levels, which are logs of the beams' heights (amplitudes), have the axes (pilots, regions,
+    # times, rays).
     return measured.levels.max((1, 2)) > np.log(CUTOFF * tol) - safety_factor
 
 
@@ -184,6 +185,7 @@ def sum_on_lattice(
         blur: The spectral width of the amplitude, over that of a beam.
     """
     tol = transport.launch.tol
+    # A beam whose level is below this is left out.
     cutoff = np.log(CUTOFF * tol)
 
     beat_band, envelope_band = _bands_in_time(job, safety_factor, transport, measured)

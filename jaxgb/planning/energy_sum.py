@@ -135,6 +135,7 @@ def _measure_contributions(
 
     refuse_interference(job, rays, contributions, spectra)
     # Cuts are judged by amplitudes, which are the roots of these energies.
+    # A ray's height is its amplitude under the windows, relative to the typical one.
     heights = np.sqrt((energy / typical_q[..., None]).max((0, 1, 2)) * rays.lattice.size)
     warn_of_cuts(rays, heights, np.sqrt(transport.launch.tol))
     warn_if_rough(job, rays, arriving=nearby_intensity.max((1, 2)) > 0)

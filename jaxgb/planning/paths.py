@@ -40,7 +40,8 @@ _MIN_AMPLITUDE = 1e-3
 _MAX_LENGTH_IN_RANGES = 12
 # It also ends after this many water depths, since further bounces would only fill the picture.
 _MAX_LENGTH_IN_DEPTHS = 3000
-# A ray that runs out of attempts has an error of one. That of any other stays far below this.
+# `pipeline.shooting` flags a ray that runs out of attempts by adding 1 to its error. That
+# fails this tolerance, while the error of any other ray stays far below it.
 _UNFINISHED_TOL = 0.01
 
 
@@ -53,6 +54,7 @@ def plan_wave_paths(job: Job, ys: np.ndarray, safety_factor: float, count: int) 
     bytes_per_ray = BYTES_PER_PATH_POINT * len(job.times)
     require_rays(boxes, steps, bytes_per_ray, "Ask for fewer rays or times.")
     shortest_scale = min(extent.scale for extent in extents)
+    # This stands in for a wavenumber, so errors in position count against the data's finest scale.
     transport = WavePathTransport(launch, as_leaf(1 / shortest_scale))
     rays = shoot_pilots(job, ys, safety_factor, transport, extents, cells=count)
     return PathPlan(transport, rays.lattice, rays.stepping.schedule(np.array(job.times)))
@@ -67,18 +69,21 @@ def plan_source_paths(job: Job, ys: np.ndarray, safety_factor: float, count: int
     take_off = take_offs([even_fan(source, dim, count ** (dim - 1)) for source in problem.waves])
     fans = shoot_fans(domain, rays, take_off, job.last_time)
     max_attempts = max(fan.attempts.max() for fan in fans)
+    # The steps are adaptive, so the schedule only holds the times and needs no longest step.
     steps = dataclasses.replace(
         schedule(np.array(job.times), np.inf),
         count=attempts_for(max_attempts, safety_factor),
         step_error=rays.limits.step_error,
     )
     launch = PointLaunch(problem, tol=_UNFINISHED_TOL, peak=as_leaf(1))
+    # Each ray is one point, with no neighbours: its direction, and then its source's index.
     lattice = scattered(np.vstack([take_off.direction, take_off.source]), dim)
     return PathPlan(SourcePathTransport(launch, rays), lattice, steps)
 
 
 def shoot_to_range(job: Job, angles: Float[np.ndarray, " rays"], reach: float) -> list[Path]:
     """Return the rays that leave a sea's only source at these angles, up to |range| = `reach`."""
+    # The problem has no uncertain inputs, so it is surveyed at one empty y.
     domain = survey_domain(job, np.zeros((1, 0)))
     assert domain.water is not None
     (emitter,) = emitters_of(domain, min_amplitude=_MIN_AMPLITUDE, frequency=None)
@@ -96,6 +101,8 @@ def _geometrical_rays(domain: Domain, **limits: Any) -> SourceRays:
     omega = domain.speed / domain.size
     step_tol = tolerance(None, _RAY_TOL) / _STEP_TOL_DIVISOR
     rays = domain.rays(np.array([omega]), step_tol, _MIN_AMPLITUDE)
+    # `band` scales the wavenumber in the test for grazing. With this huge one, a ray that turns
+    # short of a boundary does not feel it.
     return dataclasses.replace(
         rays, limits=rays.limits._replace(band=as_leaf(NO_GRAZING), **limits)
     )

@@ -1,7 +1,7 @@
 """The Gaussian beams of the pilot rays, and how high each stands in each region of the job.
 
-A sum of beams is sized from these alone. Heights are relative to the typical |u| in a region,
-since `tol` is.
+A sum of beams is sized from these alone. A beam's height is its amplitude, and its level is the log
+of that. Heights are relative to the typical |u| in a region, since `tol` is.
 
 Pilot rays are a coarse fan at each pilot, a sample value of y from which array sizes are planned.
 """

@@ -29,7 +29,8 @@ from .safety_factor import tightened
 
 # The fraction of `tol` that one axis of one wave may alias: there are up to three axes.
 _TOL_FRACTION_PER_AXIS = 0.3
-# Rays whose whole height is below this fraction of the allowed error cannot decide a step.
+# Rays whose whole height (amplitude) is below this fraction of the allowed error cannot decide a
+# step.
 _IGNORED_FRACTION = 0.1
 # In beam widths. Data that needs a finer lattice is not smooth, and would never be satisfied.
 _FINEST_STEP = 0.15
@@ -86,6 +87,7 @@ def beam_spacing(
     pilot_lattice = measured.rays.lattice
     tol = transport.launch.tol
     # Errors are relative to the volume of the starting points whose rays reach a region.
+    # Levels are log heights, relative to the typical |u| in each region.
     heights = np.exp(np.minimum(measured.levels, 0))
     reaching_volume = (heights * pilot_lattice.volume).sum(-1).mean(0)
     reference_volume = over_time(job, np.maximum(reaching_volume, pilot_lattice.volume.max()))

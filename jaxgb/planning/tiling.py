@@ -10,6 +10,8 @@ Both ways end in `integrals`, `grid_values` or `point_values`, which build the r
 
 The pilots are the sample values of y from which array sizes are planned. The job is what is asked
 of the problem (`model/job.py`).
+
+A beam's *height* is its amplitude, and its *level* is the log of that.
 """
 
 import math

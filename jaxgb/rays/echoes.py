@@ -47,7 +47,8 @@ _MIN_AIRY_ARGUMENT = -6.0
 _FLAT_CURVATURE_POWER = 1.5
 # A quotient of two coefficients tends to 1 where their squares are both below this.
 _QUOTIENT_REGULARISATION = 1e-3
-# A grazing ray takes its factor over this many blurs, and has all of it one blur before the touch.
+# A grazing ray takes its factor over this many blurs (the time over which a bounce is spread), and
+# has all of it one blur before the touch.
 _GRAZING_RAMP_BLURS = 2.0
 # The host takes this many touches in one call, which hides the call's own cost.
 _TOUCHES_PER_BLOCK = 2048

@@ -67,6 +67,7 @@ class _Step(NamedTuple):
     reached: Bool[Array, " points"]
     sign: Float[Array, " points"]
     gauge: Gauge
+    # The time over which a bounce is spread.
     blur: Float[Array, " points"]
     touches: tuple[Touch, Touch] | None
 

@@ -89,7 +89,8 @@ def monte_carlo(
         key: A JAX key or an integer.
         sampler: "random", or "sobol" for scrambled Sobol points, which converge faster on a
             smooth f, and best if `samples` is a power of 2. These are not independent, so the
-            standard error comes from 16 independent scramblings that share the samples.
+            standard error comes from min(16, samples) independent scramblings, which split the
+            samples between them.
         store: A file that keeps finished evaluations, so that none is done twice.
         progress: Whether to show a progress bar. By default, long work shows one.
 
@@ -103,6 +104,7 @@ def monte_carlo(
     dim = len(inputs)
     size = _BYTES_PER_COORDINATE * (dim + 1) * samples
     require_memory(size, f"A run of {samples:,} samples", "Use fewer.", host=True)
+    # Warn of an input that varies too little for JAX's precision to resolve.
     check_resolution(inputs)
     if not inputs:
         return _constant_statistics(Evaluator(f, store, progress))
@@ -115,6 +117,8 @@ def monte_carlo(
         length = -(-samples // scramblings)
         sequences = [sobol_points(dim, length, stream) for stream in rng.spawn(scramblings)]
         probabilities = np.stack(sequences, 1).reshape(-1, dim)[:samples]
+    # `with_derivatives` evaluates f at each sample, and stays traced if f closes over a tracer.
+    # `widen` casts NumPy values to double precision for the sums.
     values = widen(Evaluator(f, store, progress).with_derivatives(draw(inputs, probabilities)))
 
     if is_random:

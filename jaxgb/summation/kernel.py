@@ -141,7 +141,7 @@ class Summand(NamedTuple):
     Attributes:
         beams: The `Gaussians`, packed into one matrix so that one gather picks all their arrays.
         envelopes: Their moduli, which have no derivative.
-        cutoff: The log height below which a beam is left out, in each region.
+        cutoff: The level (log amplitude) below which a beam is left out, in each region.
         spans: The beams' `wavenumbers` in each region.
     """
 

@@ -57,7 +57,7 @@ _POINTS_PER_SOURCE_WAVELENGTH = {2: 4.5, 3: 3.6}
 # The margin round the contributing rays, in Fresnel radii, by dimension. A wave depends on the
 # medium that far from its ray.
 _FRESNEL_RADII = {2: 2.5, 3: 1.0}
-# A ray contributes where the logarithm of its Gaussian's height at a receiver is above this.
+# A ray contributes where the logarithm of its Gaussian's amplitude at a receiver is above this.
 _LOG_HEIGHT_CUTOFF = -1.0
 # If no ray can be traced, the box is wider than the domain by this fraction on each side.
 _FALLBACK_MARGIN = 0.25

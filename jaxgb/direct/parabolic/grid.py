@@ -135,6 +135,7 @@ def lay_grid(
     # The cells that round the count up, so that nearby plans share their code, go at the bottom.
     needed_cells = len(layer_above) + real_cells + len(layer_below)
     padding_cells = rounded_count(needed_cells) - needed_cells
+    # Each cell's length over that of a real one. It is complex in the absorbing layers.
     stretch = np.r_[layer_above[::-1], np.ones(real_cells + padding_cells), layer_below]
     first_real_node = len(layer_above)
     first_water_node = first_real_node + cells_above

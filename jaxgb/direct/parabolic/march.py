@@ -74,6 +74,7 @@ def _sea_in_step(
     if water is None:
         water = sea.water(transect.ranges[step], ends)
     column = sea.column(ends, transect.outside.take(step), water)
+    # `stretch` is each cell's relative length, which is 1 outside the absorbing layers.
     operator = assemble(column, sea.spacing, sea.grid.stretch)
     failure = water_failures(water.potential) if transect.water is None else no_failure
     return operator, ends, failure

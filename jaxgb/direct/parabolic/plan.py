@@ -124,6 +124,7 @@ class ParabolicPlan(DirectSolve):
     @property
     def cost(self) -> Cost:
         terms = self.rationals.poles.shape[-1]
+        # `stretch` has one entry for each cell: its relative length.
         nodes = len(self.grid.stretch) + 1
         solves = len(self.omegas) * len(self.problem.waves)
         turns = self.schedule.turns

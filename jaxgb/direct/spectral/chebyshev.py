@@ -89,8 +89,9 @@ def series_coefficients(
         kind: The kind of data to evolve.
         times: The times to evolve it to.
         frequency_range: The minimum and maximum ω on the grid.
-        low_cutoff: sin(t√L) is not smooth at L = 0, where no series would converge fast. So it is
-            multiplied by erf(ω/low_cutoff), which makes it smooth.
+        low_cutoff: The ω below which sin(t√L), the imaginary part of a one-way factor, is faded
+            out. It is odd in ω and so not smooth at L = 0, where no series would converge fast.
+            Multiplying it by erf(ω/low_cutoff) makes it even, and so smooth.
         error: The error that truncating the series may cause.
     """
     low, high = frequency_range
@@ -105,6 +106,7 @@ def series_coefficients(
         half_angle_cosines = np.cos(np.pi * (np.arange(node_count) + 0.5) / (2 * node_count))
         frequency = np.sqrt(low**2 + (high**2 - low**2) * half_angle_cosines**2)
         values = evolution_factor(kind, frequency[None], times[:, None], np)
+        # The real part, cos(ωt) or sin(ωt)/ω, is already even in ω and so needs no erf.
         values = values.real + 1j * values.imag * scipy.special.erf(frequency / low_cutoff)
         series = np.asarray(scipy.fft.dct(values)) / node_count
 

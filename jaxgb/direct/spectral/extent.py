@@ -27,8 +27,8 @@ _MIN_RAY_STEPS = 48
 # In a medium with fine structure the steps are quadrupled, at most this many times to bound the
 # cost.
 _MAX_STEP_REFINEMENTS = 2
-# A ray's offset in wave vector has at least this squared radius, relative to the envelope's band,
-# so that rays from the faintest data still spread.
+# A ray's offset in wave vector has at least this squared radius, relative to the envelope's band
+# (its range of wave vectors), so that rays from the faintest data still spread.
 _MIN_SQUARED_RADIUS = 0.05
 # A ray is strong if its data is less than this fraction of the way down to the floor, on a log
 # scale. Only for a strong ray is an invalid speed an error.
@@ -42,7 +42,8 @@ _SCATTERING_SAFETY_FACTOR = 2
 
 # The shells from the centre of the Wigner function to its rim, on which low frequencies are sought.
 _SHELLS = 6
-# The candidates for the low cutoff, relative to the typical frequency: from 0.4 down to 0.0015.
+# The candidates for the low cutoff (the ω below which one-way waves are faded), relative to the
+# typical frequency: from 0.4 down to 0.0015.
 _CUTOFF_CANDIDATES = 0.8 ** np.arange(4, 30)
 # The cutoff may remove `tol` divided by this at any one ray, which leaves room for other errors.
 _RAY_LOSS_DIVISOR = 5

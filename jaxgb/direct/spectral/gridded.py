@@ -26,8 +26,8 @@ from ...runtime.checks import warn
 from .extent import RAY_COUNTS, Span, medium_band, spread_directions, union
 from .periodic import PeriodicGrid
 
-# The interpolant keeps the data's band up to this fraction of the Nyquist wavenumber, which leaves
-# room for its gain to fall.
+# The interpolant keeps the data's band of wavenumbers up to this fraction of the Nyquist
+# wavenumber, which leaves room for its gain to fall.
 _MAX_NYQUIST_FRACTION = 0.8
 # It keeps at least this fraction of the typical wavenumber along every axis. Data that hardly
 # varies along an axis still has ends to round off, on the scale of its waves.

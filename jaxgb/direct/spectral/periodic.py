@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Bool, Complex, Float
 
-# This outer fraction at each end of the box, and of the band, is the rim. The solve checks that
-# the waves leave it empty, which shows that nothing has wrapped round.
+# This outer fraction at each end of the box, and of the band of wavenumbers, is the rim. The solve
+# checks that the waves leave it empty, which shows that nothing has wrapped round.
 _RIM_FRACTION = 0.025
 # The nodes along each axis beyond those that the band needs, one for the rim at each end.
 _EXTRA_NODES = 2

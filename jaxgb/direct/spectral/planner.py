@@ -71,8 +71,8 @@ _FIELDS_PER_KIND = 3
 # The same for one block of the series' terms.
 _FIELDS_PER_SERIES = 25
 
-# The series' low cutoff need not be below the frequency of the box's lowest mode divided by this.
-# A lower one would only make the series longer.
+# The series' low cutoff, the ω below which one-way waves are faded, need not be below the frequency
+# of the box's lowest mode divided by this. A lower one would only make the series longer.
 _LOWEST_MODE_DIVISOR = 8
 
 # If the data is zero at every pilot, it is surveyed at a y that is larger by this fraction.

@@ -227,7 +227,7 @@ class FullWavePlan(Plan):
         return operator
 
     def _check_rims(self, spectra: Complex[Array, "times *grid"]) -> Int[Array, ""]:
-        """Check that the waves stay out of the rims of the box and of the band, at every time."""
+        """Check that the waves always stay out of the rims of the box and the wavenumber band."""
         space_axes = tuple(range(1, spectra.ndim))
         box_rim, band_rim = self.grid.rims()
 

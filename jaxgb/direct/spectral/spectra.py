@@ -49,8 +49,8 @@ _NYQUIST_FRACTION = 0.6
 _TAIL_TOL_DIVISOR = 20
 # For the same reason, a tail at the amplitude floor has the floor's square divided by this.
 _TAIL_FLOOR_DIVISOR = 10
-# The band at the floor may pass that at `tol` by this fraction of its width. The slowly decaying
-# spectrum of a kink would otherwise make the grid vast.
+# The band (range of wavenumbers) at the floor may pass that at `tol` by this fraction of its width.
+# The slowly decaying spectrum of a kink would otherwise make the grid vast.
 _MAX_BAND_EXTENSION = 0.3
 # In the weight 1/c², c is at least its median divided by this, so that a speed near zero at faint
 # data does not dominate.

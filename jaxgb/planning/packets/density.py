@@ -105,6 +105,7 @@ def _candidate_nodes(
     margin = _PACKET_REACH * np.array([-1, 1])
     positions = _nodes_in((content.box / width + margin) / COARSE_STEP)
     nyquist = samples.carrier[:, None] + np.outer(np.pi / samples.spacing, [-1, 1])
+    # The band is the range of the data's wave vectors on each axis.
     band = np.clip(content.band * width + margin, nyquist[:, :1] * width, nyquist[:, 1:] * width)
     return positions.reshape(-1, len(samples.shape)), _nodes_in(band / COARSE_STEP)
 

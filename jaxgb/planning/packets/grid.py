@@ -11,8 +11,8 @@ from ..content import Content
 
 # No packet is launched with fewer radians than this to its width: it would spread at once.
 MIN_LAUNCHED_RADIANS = 1.0
-# The packets that matter lie within this many radians a width of the data's band. Their aliases lie
-# as far outside it, where a packet's spectrum has fallen to 4e-5.
+# The packets that matter lie within this many radians a width of the data's band of wave vectors.
+# Their aliases lie as far outside it, where a packet's spectrum has fallen to 4e-5.
 _PACKET_BAND = 4.5
 
 

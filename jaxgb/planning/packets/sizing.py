@@ -1,5 +1,7 @@
 """The packets' lattice: its step, from the stretch of the flow, and the sum on it.
 
+The stretch is how far the flow pulls neighbouring packets apart in phase space.
+
 `shoot_packets` traces the packets of a coarse lattice at each pilot. `plan_packets` finds from them
 how fine the lattice must be, refines it, and sizes the sum as for any other beams.
 
@@ -51,7 +53,7 @@ _MAX_ALIASED = 0.1
 # The check allows this many times what the pilots alias, for the values of y between them.
 _CHECK_MARGIN = 2
 # The fraction of a packet's own spectrum that counts towards the bandwidth of u. It is small, since
-# the lattice's packets already spread over the data's band.
+# the lattice's packets already spread over the data's band of wave vectors.
 _BLUR = 0.5
 # More of the energy than this at too low a frequency can move Q by a percent, so it is warned of.
 _MAX_LOW_FREQUENCY_FRACTION = 0.01
@@ -125,7 +127,7 @@ def plan_packets(
     peak = max(content.peak for content in contents.values())
     measured = measure(job, transport, pilots.rays, peak, cell=COARSE_STEP * width / 2)
     _warn_of_low_frequencies(pilots.densities, contents, width)
-    # The levels have the axes (pilots, regions, times, rays).
+    # The levels, which are log amplitudes, have the axes (pilots, regions, times, rays).
     arriving = measured.levels.max((1, 2)) > ARRIVING_LEVEL
     radians = warn_if_rough(job, pilots.rays, arriving, width=None)
 

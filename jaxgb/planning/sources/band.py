@@ -22,7 +22,7 @@ class Band(NamedTuple):
 
     @property
     def cutoff(self) -> float:
-        """The log of the height below which a Gaussian is left out."""
+        """The log of the height (relative amplitude) below which a Gaussian is left out."""
         return float(np.log(CUTOFF * self.tol))
 
     def step(self, height: np.ndarray | float = 1.0) -> np.ndarray:

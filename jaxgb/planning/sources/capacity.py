@@ -123,6 +123,7 @@ def pilot_cells(
     for source_samples, counts in zip(samples, sized.counts, strict=True):
         for pilot in random.permutation(len(source_samples.paths))[:pilot_count]:
             paths = source_samples.paths[pilot]
+            # `cutoff` is the log amplitude below which a Gaussian is left out.
             reach = source_samples.reach(paths, widths, band.lowest, band.cutoff)
             contributing = np.flatnonzero(counts * reach[0])
             if not len(contributing):

@@ -112,6 +112,7 @@ class Domain(NamedTuple):
             box=as_leaf(extent + _BOX_MARGIN * size * np.array([-1, 1])),
             max_length=as_leaf(_MAX_PATH_SIZES * size + 2 * extra_range),
             min_amplitude=as_leaf(min_amplitude),
+            # The lowest frequency as a fraction of `omega`, for the test for grazing.
             band=as_leaf(omegas.min() / omega),
         )
         return SourceRays(
@@ -119,6 +120,7 @@ class Domain(NamedTuple):
             speed=as_leaf(self.speed),
             max_step=as_leaf(max(max_step, _MIN_STEP_FRACTION * size)),
             omega=as_leaf(omega),
+            # No ray starts beside the source.
             side=as_leaf(0),
             loss_frequencies=as_leaf([omega / (2 * np.pi)]),
             hull=as_leaf(self.hull),

@@ -21,8 +21,8 @@ from .domain import survey_domain
 from .sizing import size_lattice
 from .survey import survey_rays
 
-# The Gaussians' plateau is this fraction of the time across the domain. That is so short that their
-# width is constant, and they never diffract.
+# The Gaussians' plateau, the time that caps their width, is this fraction of the time across the
+# domain. That is so short that their width is constant, and they never diffract.
 _PLATEAU_FRACTION = 1e-3
 
 
@@ -47,6 +47,7 @@ def plan_source_energy(
     # On each axis a Gaussian's width goes as the root of its plateau, and should go as 1/bandwidth.
     plateau = _PLATEAU_FRACTION * domain.size / domain.speed * (bandwidth.min() / bandwidth) ** 2
     # The step in widths depends on `tol` alone.
+    # A `Band` holds frequencies and a tolerance. Its `cutoff` is the least log amplitude kept.
     step_in_widths = Band(lowest=1, highest=1, tol=tol).step()
     width = 2 * np.pi / (bandwidth.min() * step_in_widths)
     # The stand-in frequency at which the variance c²·plateau/ω is that width's square.

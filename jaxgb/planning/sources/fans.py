@@ -46,8 +46,8 @@ class Needs(NamedTuple):
     Attributes:
         density: The rays for each radian of θ that each sample needs.
         max_density: No fan is denser than this. What needs more is faded, and reported.
-        stretch: `Widths.stretch` at the highest frequency.
-        energy: The squared height of each sample that contributes, and otherwise zero.
+        stretch: The widths that a Gaussian moves for each radian, at the highest frequency.
+        energy: The squared height (amplitude) of each sample that contributes, and otherwise zero.
     """
 
     density: Float[np.ndarray, "pilots times rays"]
@@ -67,6 +67,7 @@ def measure_needs(
             for paths in samples.paths
         ]
     )
+    # `band` holds the frequencies and the tolerance.
     stretch *= np.sqrt(spec.band.highest)
     density = STRETCH_MARGIN * np.where(height > 0, stretch / spec.band.step(height), 0)
     ray_density = _ray_density(density, samples.dim)

@@ -49,8 +49,8 @@ from .survey import PilotSamples, choose_widths, survey_rays
 
 # The default `tol` of traces. Those of Q and of the field are in `regimes`.
 _TRACES_TOL = 1e-3
-# If the medium focuses, rays get offsets, whose plateau is this many times the Gaussians' own.
-# Behind lenses the error is smallest, and flat, from 1 to 2.
+# If the medium focuses, rays get offsets, whose plateau (the time that caps a width) is this many
+# times the Gaussians' own. Behind lenses the error is smallest, and flat, from 1 to 2.
 _OFFSET_PLATEAU_RATIO = 1.3
 # Rays are followed this many times longer than the record, since a Gaussian contributes before its
 # centre arrives.
@@ -80,6 +80,8 @@ def plan_sources(
             do if the medium focuses and that is affordable.
     """
     tol = tolerance(tol, _default_tol(job))
+    # The band holds the frequencies, the tolerance, and `cutoff`: the log amplitude below which a
+    # Gaussian is left out.
     band = _band(job, for_derivatives(tol, job.derivatives))
     if phase_space and not _supports_offsets(job):
         raise ValueError(
@@ -116,6 +118,7 @@ def plan_sources(
     )
     sized = size_lattice(
         domain,
+        # `side` is the length that sets how far offsets spread, or 0 for none.
         rays=dataclasses.replace(rays, side=as_leaf(side)),
         pilots=(samples, pilot_fans),
         widths=widths,

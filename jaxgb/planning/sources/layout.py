@@ -55,7 +55,7 @@ class _Spans(NamedTuple):
     Attributes:
         first: The first time at which it contributes.
         last: The last such time. It is not after `first` for a ray that never contributes.
-        plateau: The plateau of the Gaussians' duration along the ray, which defines σ(t).
+        plateau: The time that caps the Gaussians' width along the ray, which defines σ(t).
         sigma_step: The step in σ.
     """
 
@@ -100,6 +100,7 @@ def lay_out(
         rays_per_pilot_ray = pilot_directions.measure / angular_step ** (samples.dim - 1)
         rays_in_cell += np.outer(interval.contains(samples.times), rays_per_pilot_ray)
         energy = interval.weight(samples.times)[:, None] * needs.energy
+        # The stretch is how many widths a Gaussian moves for each radian of take-off angle.
         aliased_energy += energy * lattice_error(needs.stretch * angular_step) ** 2
 
         fan, spans, is_rim = _spans_of_fan(fan, pilot_directions, pilot_spans, near)
@@ -113,6 +114,7 @@ def lay_out(
     # In a shadow, the 1 compares the error with one sample at full strength.
     unresolved = np.max(np.sum(aliased_energy, (1, 2)) / (needs.energy.sum((1, 2)) + 1))
     layout = _join_layouts(layouts)
+    # A ray's height is the amplitude of the source's pattern, relative to its maximum.
     layout = layout._replace(height=layout.height / layout.height.max())
     return SourceLayout(_with_offsets(layout, spec), counts, float(unresolved))
 
@@ -138,7 +140,8 @@ def _pilot_spans(
     # The mean of |∇c| over the samples that contribute, at the worst pilot.
     near_count = near.sum(0).clip(1)
     bending = np.max([(paths.gradient * near).sum(0) / near_count for paths in samples.paths], 0)
-    # In widths for each unit of σ: √(2ω) from the motion, and |∇c|·S times that from the turning.
+    # `band` holds the frequencies and the tolerance. The stretch is in widths for each unit of σ:
+    # √(2ω) from the motion, and |∇c|·S times that from the turning.
     stretch = np.sqrt(2 * spec.band.highest * (1 + (bending * plateau) ** 2))
     return _Spans(first, last, plateau, sigma_step=spec.band.step() / (STRETCH_MARGIN * stretch))
 

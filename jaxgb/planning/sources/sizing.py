@@ -4,6 +4,9 @@ The lattice is the set of points (direction, time) on the rays, each of which ca
 `layout` makes that of one source. This module finds what the sources share, which is when trapped
 rays are given up and which offsets the rays have, and joins the layouts into a `SourceLattice`.
 
+Offsets are small steps across a ray, by which further rays start beside the source. The length
+`SourceRays.side` sets how far they spread, and is 0 if there are none.
+
 Pilot rays are a coarse fan at each pilot, a sample value of y from which array sizes are planned.
 """
 
@@ -47,11 +50,12 @@ _ALLOWED_TOL_MULTIPLE = 100
 # This fraction of the energy may be unresolved, or given up, without a warning.
 _MAX_LOST_ENERGY = 0.05
 
-# Offsets reach this many standard deviations, past which lies 1e-4 of their weight.
+# Offsets reach this many standard deviations, past which lies 3e-4 of their weight in 2D and 1.5e-3
+# in 3D.
 _OFFSET_DEVIATIONS = 3.6
 # Their step is at least this many standard deviations, which bounds their number.
 _MIN_OFFSET_STEP = 0.55
-# Their model is some percent off, so no smaller `tol` than this spaces them.
+# A sum with offsets is itself some percent off, so no smaller `tol` than this spaces them.
 _MIN_OFFSET_TOL = 1e-3
 # They resolve this fraction of the pilots' points. The other points have stretched far more.
 _RESOLVED_FRACTION = 0.9
@@ -93,6 +97,7 @@ def size_lattice(
     """
     samples, pilot_fans = pilots
     regime = regime_of(domain.problem)
+    # Gaussians whose log amplitude is below `cutoff` are left out. A retry keeps fainter ones.
     cutoff = band.cutoff - np.log(safety_factor)
     near = [
         source_samples.near(domain, widths, omega=band.lowest, cutoff=cutoff, side=float(rays.side))
@@ -128,6 +133,8 @@ def size_lattice(
     max_aliased = safety_factor**2 * (max_aliased + regime.unresolved_energy)
 
     # The rays need go no further than those that contributed.
+    # `reach` is how far the widest Gaussian stays above the cut-off on each axis. Its variance is
+    # c²·plateau/ω, where `plateau` is the time that caps its growth (`beams.widths`).
     reach = np.sqrt(-2 * band.cutoff * widths.plateau / band.lowest) * domain.speeds.max()
     margin = _BOX_MARGIN * safety_factor * domain.size + reach
     box = visited_box(domain, samples, near) + np.outer(margin, [-1, 1])
@@ -173,6 +180,7 @@ def stand_in_lattice(domain: Domain, rays: SourceRays, band: Band) -> SourceLatt
         take_off=TakeOff(index, direction=np.eye(dim)[:, :1], offset=np.zeros((dim - 1, 1))),
         measure=one,
         pattern=np.ones(1, complex),
+        # A height is an amplitude: that of the source's pattern, relative to its maximum.
         height=one,
         step=one,
         span=np.ones((2, 1)),
@@ -214,6 +222,7 @@ def trapped_ray_end_time(
         until: The latest travel time that is needed. Rays that outlast it cause no warning.
     """
     dim = domain.problem.dim
+    # Each ray's amplitude at take-off, relative to the strongest of its source.
     heights = np.concatenate([source_samples.height for source_samples in samples])
     contributes = np.concatenate([source_near.any(0) for source_near in near])
     margin = _BOX_MARGIN * domain.size
@@ -263,11 +272,15 @@ def _offsets(
     stretches = [np.zeros(1)]
     for source_samples, source_near in zip(samples, near, strict=True):
         for paths in source_samples.paths:
+            # The stretch is how many widths a Gaussian moves for each unit of offset.
             stretch = widths.stretch(paths.time, paths.speed, paths.rows(dim), side=True)
+            # Times before `variance` are skipped. The Gaussians are still narrow then, so the
+            # stretch grows without bound towards the source.
             stretches.append((stretch * rays.speed)[source_near & (paths.time > variance)])
     # This is in widths for each standard deviation of σ. The weight itself adds a stretch of 1.
     stretch = np.quantile(np.concatenate(stretches), _RESOLVED_FRACTION) * np.sqrt(variance)
     step_in_widths = float(band._replace(tol=max(band.tol, _MIN_OFFSET_TOL)).step())
+    # The rays' stretch counts as at least 1 too, even if no point was measured.
     step_in_deviations = max(step_in_widths / np.hypot(1, max(stretch, 1)), _MIN_OFFSET_STEP)
 
     # The step resolves the highest frequency, and the grid covers the weight at the lowest.

@@ -29,8 +29,8 @@ _TIME_SAMPLES = 96
 _RESAMPLE_FRACTION = 0.7
 # up to this many of the old samples after that contribution.
 _SPARE_TIME_SAMPLES = 2
-# The last contribution is sought with Gaussians wider than any that will be chosen. Their plateau
-# (see `Widths`) is this many times the time across the domain.
+# The last contribution is sought with Gaussians wider than any that will be chosen. Their plateau,
+# the time that caps their width (`Widths`), is this many times the time across the domain.
 _WIDEST_PLATEAU_CROSSINGS = 2
 # Until the plateau is known, it is taken to be this fraction of the time across the domain.
 GUESSED_PLATEAU_FRACTION = 0.25
@@ -87,7 +87,7 @@ class PilotSamples(NamedTuple):
     def reach(
         self, paths: PilotPaths, widths: Widths, omega: float, cutoff: float
     ) -> Float[np.ndarray, "n times rays"]:
-        """Return how far each Gaussian's log height stays above `cutoff`, on each axis."""
+        """Return how far each Gaussian's log amplitude stays above `cutoff`, on each axis."""
         with np.errstate(divide="ignore"):
             excess = np.maximum(np.log(paths.strength * self.height) - cutoff, 0)
         return paths.speed * np.sqrt(2 * excess * widths.durations(paths.time) / omega)
@@ -102,7 +102,8 @@ class PilotSamples(NamedTuple):
             widths: The Gaussians' widths.
             omega: The lowest angular frequency, at which they are widest.
             cutoff: The log of the height below which a Gaussian is left out.
-            side: `SourceRays.side`. If it is not zero, the rays with offsets count too.
+            side: The length that sets how far rays start beside the source. If it is not zero,
+                those rays count too.
         """
         dim = domain.problem.dim
         # Each cell gets one box round its Gaussians at all the pilots, to cover the y between them.

@@ -17,7 +17,8 @@ from ..survey import Extent
 from .cuts import warn_of_cuts
 from .roughness import warn_if_rough
 
-# A ray arrives if its log height in a region is above this: 5% of the typical |u|.
+# A ray arrives if its level, the log of its height (amplitude), in a region is above this: 5% of
+# the typical |u|.
 ARRIVING_LEVEL = -3
 # A smooth window is all but zero outside this fraction of its box: a bump is under 8% of its peak.
 _INNER_FRACTION = 0.85

@@ -14,7 +14,8 @@ from ..pilot_rays import PilotRays
 # The phase has a kink where the slowness p jumps between neighbours, beyond what the Hessian
 # explains, by this fraction of |p|.
 _KINK_JUMP = 0.5
-# The height at a kink that is worth a warning. The paper's own pulses stay below it at theirs.
+# The height (relative amplitude) at a kink that is worth a warning. The paper's own pulses stay
+# below it at theirs.
 _MAX_KINK_HEIGHT = 0.2
 # A cut enters Q squared, so it matters above √tol. Below this it is lost in any model's error.
 _NEGLIGIBLE_CUT_HEIGHT = 3e-3

@@ -74,6 +74,7 @@ def _roughness_of_source(
     """Return the roughness along a source's rays at the first pilot, or None if none contribute."""
     all_paths = samples.paths[0]
     # Each chosen ray stands for an equal part of the energy that contributes.
+    # `height` is the relative amplitude with which each ray leaves the source.
     energy = (contributes * (all_paths.strength * samples.height) ** 2).max(0)
     cumulative = np.cumsum(energy)
     if not cumulative[-1]:

@@ -5,6 +5,8 @@ boundary. `reflect`, which few steps need, bounces the marked rays later. The sy
 `course.Motion`.
 
 A gate is a surface on which receivers lie, and at which rays pause (`course.Gates`).
+
+A *band* is the space between two opposite sides of a ray's cell (`exits`).
 """
 
 import dataclasses

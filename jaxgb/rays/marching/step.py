@@ -6,6 +6,8 @@ closes what is left of the gap, so a row of a table costs one step.
 `attempt_step` has four parts. `_trial_step` integrates, `_judge` accepts or rejects the result,
 `_advance` moves the accepted rays, and `_control` chooses the next step and ends rays. Each marks
 its shared intermediate values with `once`, which changes no value (see `computed_once`).
+
+A *band* is the space between two opposite sides of a ray's cell (`exits`).
 """
 
 import functools
