@@ -116,12 +116,15 @@ def dopri8_step(rate: VectorField, state: State, length: Array) -> tuple[State, 
     stages = np.maximum(np.arange(stage_count) - 1, 0), np.array(stage_weights, state.dtype)
     (slopes, last_slope), _ = jax.lax.scan(add_stage, carry, stages)
 
-    def whole_increment(weights: np.ndarray) -> State:
-        weights = weights[:stage_count].astype(state.dtype)
-        return increment(weights[:-1], slopes) + length * weights[-1] * last_slope
-
-    error = jax.lax.stop_gradient(whole_increment(tableau.b_error))
-    return state + whole_increment(tableau.b_sol), error
+    solution_weights, error_weights = (
+        weights[:stage_count].astype(state.dtype) for weights in (tableau.b_sol, tableau.b_error)
+    )
+    change = increment(solution_weights[:-1], slopes) + length * solution_weights[-1] * last_slope
+    # The error's weights add up to zero, but only to rounding, which no shorter step would remove.
+    # So they are applied to differences of slopes.
+    slope_differences = jax.lax.stop_gradient(slopes - last_slope.ravel()[None])
+    error = jax.lax.stop_gradient(increment(error_weights[:-1], slope_differences))
+    return state + change, error
 
 
 def flow_bytes(size: int, rays: int) -> int:

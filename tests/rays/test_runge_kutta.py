@@ -24,3 +24,8 @@ def both_steps(state, length):
 def test_a_step_and_its_error_are_those_of_diffrax(seed, length):
     state = np.random.default_rng(seed).uniform(-1, 1, (4, 8))
     np.testing.assert_allclose(*both_steps(state, length), rtol=0, atol=1e-14)
+
+
+def test_a_constant_rate_has_no_error_at_all():
+    _, error = dopri8_step(lambda state: jnp.full_like(state, 1.7), jnp.ones((2, 8)), 3.0)
+    assert not error.any()
