@@ -7,6 +7,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from jaxgb.planning import tolerances
 from jaxgb.runtime import programs
 
 # Most tests are small, and spend their time compiling. XLA reads these flags when it first runs.
@@ -53,3 +54,9 @@ def shared_compilations(tmp_path_factory):
         folder = tmp_path_factory.mktemp("compiled")
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture
+def sums_in_float64(monkeypatch):
+    """For a comparison of two routes to one sum, whose order of terms shows in float32."""
+    monkeypatch.setattr(tolerances, "_MIN_FLOAT32_SUM_TOL", float("inf"))

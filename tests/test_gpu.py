@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import example, example_q, packet
+from cases import example, packet
 from measurements import pekeris
 
 import jaxgb as gb
@@ -102,17 +102,19 @@ def test_padding_at_most_doubles_the_work(count, gpu):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("sums_in_float64")
 def test_a_gpus_sizes_give_the_same_values(gpu):
     ys = np.array([[0.9, 1.2, 0.25, 7, 8], [1, 1, 0, 5, 10], [0.8, 1.5, 0.5, 10, 5]])
-    expected = [example_q("two_pulses", 40)(y) for y in ys]
-    gpu()
     case = gb.examples.two_pulses()
+    expected = gb.qoi(case.problem, case.window, time=case.time, eps=1 / 40).batch(ys)
+    gpu()
     Q = gb.qoi(case.problem, case.window, time=case.time, eps=1 / 40)
     assert Q._first.plan.sizes.tiles > 1
     np.testing.assert_allclose(Q.batch(ys), expected, rtol=1e-11)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("sums_in_float64")
 def test_a_gpu_sums_several_times_at_once(gpu):
     def observe():
         return gb.qoi(packet(), gb.Bump(1.2, 0.5), time=[0.7, 0.9, 1.1], eps=1 / 40)

@@ -86,7 +86,7 @@ def test_a_released_store_opens_whole_and_its_values_still_hold(name, release, t
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", released.SOURCES)
+@pytest.mark.parametrize("name", [name for name in released.SOURCES if name != "file_loss"])
 def test_a_released_store_of_sources_opens_whole_and_its_values_still_hold(name, tmp_path):
     path = released.unpacked("6a8aee3", name, tmp_path)
     stored, Q = stored_values(path), released.SOURCES[name]()
@@ -95,6 +95,15 @@ def test_a_released_store_of_sources_opens_whole_and_its_values_still_hold(name,
     np.testing.assert_allclose(
         Q(released.POINTS[1]).ravel(), stored[1], atol=1e-3 * abs(stored[1]).max()
     )
+
+
+@pytest.mark.slow
+def test_a_released_store_of_a_corrected_result_opens_whole_and_says_so(tmp_path):
+    """That release's `FullWave` mishandled a source's `pattern`, which a file's angles give it."""
+    path = released.unpacked("6a8aee3", "file_loss", tmp_path)
+    stored, Q = stored_values(path), released.SOURCES["file_loss"]()
+    with pytest.warns(gb.AccuracyWarning, match="earlier FullWave.* by 0.36%"):
+        np.testing.assert_array_equal(Q.batch(released.POINTS, store=path), stored)
 
 
 @pytest.mark.slow

@@ -48,8 +48,8 @@ from .tile_sum import (
 )
 from .water_mask import water_fraction
 
-# The memory for a tile's copy of each Gaussian that it has chosen.
-_BYTES_PER_CHOSEN_GAUSSIAN = 200
+# The memory for a tile's copy of each Gaussian that it has chosen: 16 numbers, and an index.
+_BYTES_PER_CHOSEN_GAUSSIAN = 136
 
 
 class SourceField(StagedPlan):

@@ -113,6 +113,7 @@ def test_the_field_is_not_held_to_what_fails_elsewhere_in_the_range():
 
 @pytest.mark.slow
 @METHODS
+@pytest.mark.usefixtures("sums_in_float64")
 def test_shared_programs_give_the_values_and_derivatives_of_the_whole_one(method, monkeypatch):
     inputs = [gb.Uniform(1, 1.3), gb.Uniform(0, 0.1)]
     problem = packet(
@@ -137,6 +138,7 @@ def test_shared_programs_give_the_values_and_derivatives_of_the_whole_one(method
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("sums_in_float64")
 def test_a_third_derivative_and_a_long_batch_take_the_whole_program():
     Q = gb.qoi(packet(), WINDOW, time=0.9, eps=EPS)
     difference = (jax.hessian(Q)(Y + 1e-4) - jax.hessian(Q)(Y - 1e-4)) / 2e-4

@@ -151,7 +151,7 @@ def test_a_second_run_of_the_command_on_another_file_compiles_nothing_large(tmp_
         (tmp_path / "sea.bty").write_text(f"'L'\n{len(bed)}\n{rows}\n")
         before = set(tmp_path.glob("jaxgb/*-cache"))
         own = {name: value for name, value in os.environ.items() if "CACHE" not in name}
-        command = [sys.executable, "-m", "jaxgb", "run", "sea.env"]
+        command = [sys.executable, "-m", "jaxgb", "run", "sea.env", "--method", "frozen"]
         subprocess.run(command, cwd=tmp_path, env=own | {"XDG_CACHE_HOME": "."}, check=True)
         return {path.name.split("-")[0] for path in set(tmp_path.glob("jaxgb/*-cache")) - before}
 
