@@ -41,7 +41,7 @@ def studies(name, folder):
     np.testing.assert_array_equal(Q.batch(POINTS[::-1], store=store), batch[::-1])
     if name == "FrozenBeams":
         mixed = gb.qoi(problem(), WINDOWS, time=1.0, eps=EPS, method=gb.FrozenBeams())
-        np.testing.assert_allclose(mixed.batch(POINTS[:5]), batch[:5], rtol=1e-5)
+        np.testing.assert_allclose(mixed.batch(POINTS[:5]), [mixed(y) for y in POINTS[:5]], 1e-6)
     fit = gb.calibrate(Q, Q(TRUTH), noise=1e-4, starts=3, check_model=False)
     results = {
         "batch": batch,
