@@ -25,6 +25,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ..runtime import devices
+from ..runtime.indexing import ceil_divide
 from ..runtime.memory import KEPT_BYTES
 from .matrices import AnyArray, namespace
 
@@ -94,15 +95,11 @@ def map_in_batches(function: Callable, items: Any, batch: int) -> Any:
     count = len(jax.tree.leaves(items)[0])
     if min(batch, count) == 1:
         return jax.lax.map(function, items)
-    batch_count = _ceil_divide(count, batch)
-    indices = np.resize(np.arange(count), (batch_count, _ceil_divide(count, batch_count)))
+    batch_count = ceil_divide(count, batch)
+    indices = np.resize(np.arange(count), (batch_count, ceil_divide(count, batch_count)))
     batches = jax.tree.map(lambda leaf: jnp.asarray(leaf)[indices], items)
     results = jax.lax.map(jax.vmap(function), batches)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
-
-
-def _ceil_divide(numerator: int, denominator: int) -> int:
-    return -(-numerator // denominator)
 
 
 @jax.custom_batching.custom_vmap
@@ -256,8 +253,8 @@ def map_blocks(work: Callable, items: Any, blocks: int, width: int) -> Any:
 def in_blocks(work: Callable, items: Any, max_width: int) -> Any:
     """Run `map_blocks` on the fewest equal blocks that are at most `max_width` long."""
     count = jax.tree.leaves(items)[0].shape[-1]
-    blocks = _ceil_divide(count, max_width)
-    return map_blocks(work, items, blocks, width=_ceil_divide(count, blocks))
+    blocks = ceil_divide(count, max_width)
+    return map_blocks(work, items, blocks, width=ceil_divide(count, blocks))
 
 
 def repeat_while(condition: Callable, step: Callable, state: Any, max_steps: int) -> Any:

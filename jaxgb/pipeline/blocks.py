@@ -34,8 +34,6 @@ _CPU_RAYS = {1: 128, 2: 640, 3: 640}
 _GPU_RAYS = 8192
 # This is more than any method carries on a ray to a few output times.
 _BYTES_PER_RAY = 20_000
-# Each wave has a multiple of this many rays in a block, which fills a CPU's vector registers.
-_VECTOR_WIDTH = 8
 
 
 # The derivatives are taken in turn, because under `vmap` a CPU copies all the Runge-Kutta stages of
@@ -71,8 +69,8 @@ def _rays_per_wave(lattice: Lattice) -> int:
     dim = len(lattice.step)
     wave_count = len(lattice.points)
     rays = _GPU_RAYS if devices.is_gpu() else _CPU_RAYS[dim]
-    vectors_per_wave = -(-rays // (_VECTOR_WIDTH * wave_count))
-    return _VECTOR_WIDTH * vectors_per_wave
+    vectors_per_wave = -(-rays // (devices.VECTOR_WIDTH * wave_count))
+    return devices.VECTOR_WIDTH * vectors_per_wave
 
 
 class RayBlocks:

@@ -20,7 +20,7 @@ from jaxtyping import Array, Int
 
 from ..beams.sources import SourceGaussians
 from ..numerics.matrices import AnyArray, total
-from ..runtime import jets
+from ..runtime import devices, jets
 from ..runtime.checks import real_dtype
 from ..runtime.engines import Engine, HostEngine, Stage, block_size
 from ..runtime.indexing import in_blocks_of, joined, take
@@ -139,7 +139,7 @@ def shared_blocks(sizes: kernel.Blocks, shape: Sequence[int], max_beams: int) ->
         max_beams: The maximum number of beams in a step.
     """
     beams = kernel.block_of_beams(shape, sizes.separable)
-    beams = beams // kernel.BEAM_MULTIPLE * kernel.BEAM_MULTIPLE
+    beams = beams // devices.VECTOR_WIDTH * devices.VECTOR_WIDTH
     return sizes._replace(beams=min(beams, max_beams), steps=0, tiles=1, times=1)
 
 

@@ -22,6 +22,7 @@ from jaxtyping import Array, Float
 from ..numerics.loops import Series, lift, map_blocks
 from ..runtime import devices
 from ..runtime.checks import real_dtype
+from ..runtime.indexing import ceil_divide
 from ..runtime.jaxprs import hoist, untraced
 from ..runtime.pytrees import Module
 from .equations import Equations, State
@@ -38,8 +39,6 @@ MAX_TURN = 2.6
 
 # The numbers in one state of a block of rays, all of whose stages then fit in a CPU's cache.
 _CPU_BLOCK_NUMBERS = 2560
-# A block's width is a multiple of this, so that its rows fill a CPU's vector registers.
-_WIDTH_MULTIPLE = 8
 # The memory of a step, in states, as XLA counts it: its stages and some more.
 _STEP_STATES = 21
 _FLOAT64_BYTES = 8
@@ -135,13 +134,9 @@ def flow_bytes(size: int, rays: int) -> int:
 
 def block_shape(ray_count: int, size: int) -> tuple[int, int]:
     """Return the number and the width of the blocks for states of `size` numbers."""
-    block_count = 1 if devices.is_gpu() else _divide_up(ray_count * size, _CPU_BLOCK_NUMBERS)
-    width = _WIDTH_MULTIPLE * _divide_up(ray_count, _WIDTH_MULTIPLE * block_count)
-    return _divide_up(ray_count, width), width
-
-
-def _divide_up(numerator: int, denominator: int) -> int:
-    return -(-numerator // denominator)
+    block_count = 1 if devices.is_gpu() else ceil_divide(ray_count * size, _CPU_BLOCK_NUMBERS)
+    width = devices.VECTOR_WIDTH * ceil_divide(ray_count, devices.VECTOR_WIDTH * block_count)
+    return ceil_divide(ray_count, width), width
 
 
 def hoisted_rate(equations: Equations, width: int) -> tuple:

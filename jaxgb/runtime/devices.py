@@ -19,6 +19,8 @@ _CPU_CACHE_BYTES = 2**20
 _MEMORY_SAFETY_FACTOR = 4
 # Any machine has this much memory for each core, so for smaller work the limits need not be read.
 _SMALL_BYTES = 2**26
+# Blocks of rays or beams have a multiple of this many, so that they fill a CPU's vector registers.
+VECTOR_WIDTH = 8
 
 
 def is_gpu() -> bool:

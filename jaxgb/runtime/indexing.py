@@ -76,3 +76,8 @@ def concatenated(parts: Sequence[T]) -> T:
     if len(parts) == 1:
         return parts[0]
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, -1), *parts)
+
+
+def ceil_divide(numerator: Any, denominator: int) -> Any:
+    """Return the quotient, rounded up. The numerator is an integer, or an array of them."""
+    return -(-numerator // denominator)

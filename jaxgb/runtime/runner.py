@@ -17,6 +17,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Inexact, Int
 
 from .checks import full_precision, real_dtype
+from .indexing import ceil_divide
 from .programs import Program, free_threads, in_threads
 
 Kernel = Callable[[Float[Array, " N"]], tuple[Inexact[Array, "..."], Int[Array, ""]]]
@@ -65,7 +66,7 @@ class PointRunner:
     def __call__(self, points: Float[np.ndarray, "count N"]) -> Results:
         if not len(points):
             return np.empty((0, *self.output.shape), self.output.dtype), np.empty(0, np.int32)
-        size = min(self._group_size, _divide_up(len(points), self._threads))
+        size = min(self._group_size, ceil_divide(len(points), self._threads))
         groups = np.split(points.astype(real_dtype()), range(size, len(points), size))
         values, statuses = zip(*in_threads(self._evaluate, groups, self._threads), strict=True)
         values = np.concatenate(values, dtype=self.output.dtype)
@@ -114,7 +115,7 @@ class ChunkRunner:
         padding = np.repeat(points[-1:], self._capacity - len(points), axis=0)
         padded = np.concatenate([points, padding], dtype=real_dtype())
         # Chunks are dealt to the devices in turn. A device skips those that hold only padding.
-        num_chunks = _divide_up(len(points), self._chunk)
+        num_chunks = ceil_divide(len(points), self._chunk)
         device_of_chunk = np.arange(num_chunks) % self._mesh.size
         chunk_counts = np.bincount(device_of_chunk, minlength=self._mesh.size).astype(np.int32)
         return padded.reshape(*self._batch_shape, self._width), chunk_counts
@@ -123,7 +124,7 @@ class ChunkRunner:
         values = np.empty((len(points), *self.output.shape), self.output.dtype)
         statuses = np.empty(len(points), np.int32)
         # Each thread takes the same number of whole chunks, as far as one call has room for them.
-        points_per_thread = _divide_up(len(points), self.step) * self.step // self._threads
+        points_per_thread = ceil_divide(len(points), self.step) * self.step // self._threads
         points_per_call = max(min(self._capacity, points_per_thread), 1)
 
         def run_call(program: Program, start: int) -> None:
@@ -138,10 +139,6 @@ class ChunkRunner:
             # The program is compiled here, before the threads need it.
             in_threads(functools.partial(run_call, self.program), starts, self._threads)
         return values, statuses
-
-
-def _divide_up(numerator: int, denominator: int) -> int:
-    return -(-numerator // denominator)
 
 
 @eqx.filter_jit

@@ -16,7 +16,7 @@ A `Series` is the list of a value and its derivatives along one line in y (`nume
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..numerics.loops import Series, first_true, lift, map_in_batches, max_over_vmap, run_on_series
 from ..numerics.packing import Packed, pack
 from ..runtime import devices
+from ..runtime.indexing import ceil_divide
 from ..runtime.memory import KEPT_BYTES
 from .gaussians import Envelope, Gaussians, envelope, lands, level_in, separable_level_in
 from .terms import contract, dense_sum, exponential_table, separable_sum
@@ -38,8 +39,6 @@ _CPU_TERMS = 12000
 _GPU_TERMS = 2**21
 # With fewer beams in a step, adding its result to the field costs as much as the terms.
 _MIN_BEAMS_PER_STEP = 32
-# The number of beams in a step is a multiple of this, so that they fill whole vector registers.
-BEAM_MULTIPLE = 8
 # A separable sum on a CPU takes up to this many times the beams in a step. Its matrix product gains
 # more from them than it loses in the cache.
 _SEPARABLE_STEP_FACTOR = 3
@@ -102,10 +101,10 @@ def blocks(capacity: int, shape: Sequence[int], times: int, separable: bool) -> 
     tile_shape = shape[1:]
     is_gpu = devices.is_gpu()
 
-    steps = _ceil_divide(capacity, block_of_beams(tile_shape, separable))
+    steps = ceil_divide(capacity, block_of_beams(tile_shape, separable))
     if separable and not is_gpu:
-        steps = max(_ceil_divide(steps, _SEPARABLE_STEP_FACTOR), min(steps, _MIN_SEPARABLE_STEPS))
-    beams = BEAM_MULTIPLE * _ceil_divide(capacity, BEAM_MULTIPLE * steps)
+        steps = max(ceil_divide(steps, _SEPARABLE_STEP_FACTOR), min(steps, _MIN_SEPARABLE_STEPS))
+    beams = devices.VECTOR_WIDTH * ceil_divide(capacity, devices.VECTOR_WIDTH * steps)
 
     # If one step does not fill a GPU, it takes several tiles at once, and then several times.
     terms_per_step = beams * table_size(tile_shape, separable)
@@ -115,10 +114,6 @@ def blocks(capacity: int, shape: Sequence[int], times: int, separable: bool) -> 
     return Blocks(
         beams=beams, steps=steps, tiles=tiles_at_once, separable=separable, times=times_at_once
     )
-
-
-def _ceil_divide(numerator: Any, denominator: int) -> Any:
-    return -(-numerator // denominator)
 
 
 class Sum(NamedTuple):
@@ -218,7 +213,7 @@ def sum_on_tile(beams: Summand, rows: Array, tile: Tiles, region: Array, sizes: 
         return field + beams.add_up(tile, sizes, is_used, rows[chosen_in_step])
 
     zero_field = jnp.zeros(tile.shape, complex)
-    step_count = _ceil_divide(count, sizes.beams)
+    step_count = ceil_divide(count, sizes.beams)
     field = jax.lax.fori_loop(np.int32(0), step_count, step, zero_field)
     return Sum(field, count, bandwidth)
 
@@ -319,7 +314,7 @@ def spectral_sum(
         count: The number of terms to sum. The later ones are padding.
     """
     terms_per_step = min(block_of_beams(basis.shape[1:], separable=False), len(weights))
-    step_count = _ceil_divide(len(weights), terms_per_step)
+    step_count = ceil_divide(len(weights), terms_per_step)
 
     @jax.checkpoint
     def add_step(spectrum: Array, step_weights: Array, step_delays: Array) -> Array:
