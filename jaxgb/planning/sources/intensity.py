@@ -241,8 +241,12 @@ def _survey(plan: RayIntensity, y: Float[np.ndarray, " N"]) -> _PilotSurvey:
     ray, gate, squared_gain = map(np.concatenate, zip(*passes, strict=True))
     earlier_passes = occurrences(ray * len(plan.ranges) + gate)
 
+    # Each source is counted apart, or the limits would tighten as sources are added.
+    source_and_gate = bundles.source[ray // _BUNDLE_SIZE] * len(plan.ranges) + gate
+
     def max_energy_at_a_gate(is_counted: np.ndarray) -> float:
-        return np.bincount(gate, squared_gain * is_counted, minlength=1).max() / _BUNDLE_SIZE
+        energies = np.bincount(source_and_gate, squared_gain * is_counted, minlength=1)
+        return energies.max() / _BUNDLE_SIZE
 
     energy = squared_gain * weight[ray] * bundles.cell.ravel()[ray]
     gate_energy = np.bincount(gate, energy).clip(np.finfo(float).tiny)
