@@ -35,7 +35,8 @@ def log_posterior(Q: Observable, fit: Calibration) -> Callable[[Array], Float[Ar
     This plans Q again round the fit, wherever that lies.
 
     Args:
-        Q: The observable that was fitted. Its problem's inputs are the prior.
+        Q: The observable that was fitted. Its problem's inputs are the prior, even if `calibrate`
+            was given other `inputs`. The bounds are those of the fit.
         fit: The result of `calibrate`, which has the data and the noise. Inputs that were fixed
             keep their values, and are left out of the function's argument. Start a chain at its
             `y`.
