@@ -54,6 +54,11 @@ def show(value: Any, digits: int) -> str:
     return f"shape {array.shape}, up to {largest:.{min(digits, _MAX_SUMMARY_DIGITS)}g} in size"
 
 
+def show_error(error: Any, source: str) -> str:
+    """Format the error of a statistic, and say that it comes from that one `source` only."""
+    return f"{show(error, 2)} (of {source} alone; for Q's method, see `model_error`)"
+
+
 def show_eps(eps: float) -> str:
     """Format ε as a fraction such as 1/40 where that is exact, and otherwise as a decimal."""
     inverse = round(1 / eps)

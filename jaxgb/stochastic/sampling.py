@@ -18,7 +18,7 @@ from ..model.inputs import as_inputs, correlate
 from ..numerics.matrices import AnyArray, namespace
 from ..runtime.batches import Evaluator
 from ..runtime.checks import choose, explains_tracers, integer
-from ..runtime.display import Report, Table, show
+from ..runtime.display import Report, Table, show, show_error
 from ..runtime.memory import require_memory
 from .evaluations import StorePath, widen
 from .rules import check_resolution
@@ -62,7 +62,7 @@ class MonteCarlo(Report):
         rows = [
             ("mean", show(self.mean, 7)),
             ("std", show(self.std, 4)),
-            ("standard error", show(self.standard_error, 2)),
+            ("standard error", show_error(self.standard_error, "sampling")),
             ("evaluations", f"{self.evaluations:,}"),
         ]
         return Table(self._title, rows)

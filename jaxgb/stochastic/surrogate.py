@@ -21,7 +21,7 @@ from ..model.distributions import Inputs, as_probability
 from ..model.inputs import are_correlated
 from ..numerics.matrices import squared_modulus
 from ..runtime.checks import explains_tracers, integer, warn
-from ..runtime.display import Report, Table, show
+from ..runtime.display import Report, Table, show, show_error
 from ..runtime.jaxprs import untraced
 from . import files
 from .expansion import Expansion
@@ -325,7 +325,7 @@ class Surrogate(Report):
         rows = [
             ("mean", show(self.mean, 9)),
             ("std", show(self.std, 6)),
-            ("error estimate", show(self.error_estimate, 2)),
+            ("error estimate", show_error(self.error_estimate, "the grid")),
             ("evaluations", " + ".join(f"{count:,}" for count in self.evaluations_per_function)),
         ]
         return Table(self._title, rows, notes=self._notes)

@@ -29,6 +29,7 @@ def test_each_law_and_a_complex_vector(sampler):
     assert np.all(abs(result.mean / 1j - [1, 1.4, np.exp(0.045), 4]) < 4 * result.standard_error)
     np.testing.assert_allclose(result.std, [2, 0.2, stats.lognorm(0.3).std(), 2], rtol=0.05)
     assert result.evaluations == 5001 and "standard error" in repr(result)
+    assert "of sampling alone" in repr(result)
 
 
 def test_every_form_of_a_key_gives_the_same_samples():

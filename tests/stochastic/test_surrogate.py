@@ -62,6 +62,7 @@ def test_mixed_inputs_and_a_complex_array():
     data = result.to_xarray(["row", "column"])
     assert data["sobol_total"].sel(input="y0")[1, 0] == pytest.approx(1)
     assert "mean" in repr(result) and "<table>" in result._repr_html_()
+    assert "of the grid alone" in repr(result) and "`model_error`" in repr(result)
     with pytest.raises(TypeError, match="complex f has no quantiles"):
         result.quantile(0.5)
 
