@@ -10,6 +10,12 @@ from ..studies.convergence import Convergence
 from ..studies.verdicts import Regularity
 
 
+def _require_report(name: str, report: Any, expected: str) -> None:
+    """Raise a `TypeError` that says what is `expected`, unless `report` can draw itself."""
+    if not hasattr(report, "plot"):
+        raise TypeError(f"`{name}` must be {expected}, but its type is {type(report).__name__}.")
+
+
 def regularity(report: Regularity, ax: Axes | Sequence[Axes] | None = None) -> Any:
     """Draw the derivatives along a line in y, with a panel for each order and a curve for each ε.
 
@@ -20,6 +26,7 @@ def regularity(report: Regularity, ax: Axes | Sequence[Axes] | None = None) -> A
     Returns:
         The axes.
     """
+    _require_report("report", report, "the whole result of `gb.regularity`")
     return report.plot(ax)
 
 
@@ -34,6 +41,7 @@ def convergence(report: Convergence, ax: Axes | None = None, *, label: str | Non
     Returns:
         The axes.
     """
+    _require_report("report", report, "the whole result of `gb.convergence`")
     return report.plot(ax, label=label)
 
 
@@ -52,4 +60,9 @@ def sobol(
     """
     if isinstance(indices, Surrogate):
         indices = indices.sobol()
+    expected = (
+        "the result `stats` of `gb.collocate`, or the whole of `stats.sobol()`, since both its "
+        "`.first` and its `.total` are drawn"
+    )
+    _require_report("indices", indices, expected)
     return indices.plot(ax, output=output)

@@ -61,3 +61,11 @@ def test_the_bars_are_the_sobol_indices_of_a_closed_form(ax):
     assert [label.get_text() for label in ax.get_yticklabels()] == ["a", "b"]
     with pytest.raises(ValueError, match="`output` needs 1"):
         gb.plot.sobol(result)
+    with pytest.raises(TypeError, match=r"the whole of `stats.sobol\(\)`"):
+        gb.plot.sobol(result.sobol().first)
+
+
+@pytest.mark.parametrize("name", ["regularity", "convergence"])
+def test_a_part_of_a_report_is_refused_with_what_to_pass(name):
+    with pytest.raises(TypeError, match=f"whole result of `gb.{name}`"):
+        getattr(gb.plot, name)(np.ones(3))
