@@ -243,3 +243,9 @@ def test_a_cut_that_reaches_the_window_warns():
 def test_a_width_that_does_not_suit_the_problem_warns(width, cause):
     with pytest.warns(gb.AccuracyWarning, match=cause):
         observe(packet(), method=gb.Beams(width=width))
+
+
+def test_an_inverted_eps_is_named_and_no_width_is_suggested():
+    with pytest.warns(gb.AccuracyWarning, match="wavelength 251 is longer.*`eps=1/40`") as caught:
+        observe(packet(), eps=40)
+    assert not any("width=" in str(warning.message) for warning in caught)

@@ -57,18 +57,33 @@ def check_width(width: float, eps: float, extents: list[Extent]) -> None:
     wavenumber = max(extent.slowness for extent in extents) / eps
     if not variation * wavenumber > 0:
         return
+    is_too_wide = width * variation > _MAX_WIDTH_IN_SCALES
+    is_too_narrow = width * wavenumber < 1
+    if not (is_too_wide or is_too_narrow):
+        return
+    scale = 1 / variation
+    wavelength = 2 * np.pi / wavenumber
+    # Data that hardly oscillates has no good width, so none is suggested.
+    if wavelength > scale:
+        warn(
+            f"The wavelength {wavelength:.3g} is longer than the amplitude's scale {scale:.3g}, so "
+            "this is not a high-frequency wave, and beams do not model it. `eps` is a small "
+            f"number, as in `eps=1/40`, and here it is {eps:.3g}. If the wave is meant to be this "
+            "long, use `FullWave()`."
+        )
+        return
     suggested_width = _SUGGESTED_WIDTH_FRACTION / np.sqrt(variation * wavenumber)
     cure = (
         f"Try `Beams(width={suggested_width:.2g})`, or `FrozenBeams()`, which picks its own. "
         "The default width √ε suits dimensionless problems only."
     )
-    if width * variation > _MAX_WIDTH_IN_SCALES:
+    if is_too_wide:
         warn(
             f"The beams' width {width:.3g} is not small against the amplitude's scale "
-            f"{1 / variation:.3g}, so they blur the wave. {cure}"
+            f"{scale:.3g}, so they blur the wave. {cure}"
         )
-    elif width * wavenumber < 1:
+    else:
         warn(
-            f"The beams' width {width:.3g} is small against the wavelength "
-            f"{2 * np.pi / wavenumber:.3g}, so they spread at once. {cure}"
+            f"The beams' width {width:.3g} is small against the wavelength {wavelength:.3g}, so "
+            f"they spread at once. {cure}"
         )
