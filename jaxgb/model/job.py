@@ -36,6 +36,17 @@ class Choices(dict[str, Any]):
         return self[name]
 
 
+@dataclass
+class Findings:
+    """What the latest plan found that is said only once, by the function that the user called.
+
+    Attributes:
+        reaches_windows: False if the initial data comes near no window, at any time or pilot.
+    """
+
+    reaches_windows: bool = True
+
+
 class PathList(NamedTuple):
     """Rays from sources to receivers, as they were found at `y`.
 
@@ -87,6 +98,7 @@ class Job:
             A survey has hundreds, and a `Source` is traced.
         paths: The rays whose delays are to be computed.
         choices: The `Choices` of the observable that plans this job.
+        findings: That observable's `Findings`.
     """
 
     problem: ProblemSnapshot
@@ -106,6 +118,7 @@ class Job:
     origins: Float[np.ndarray, "sources n"] | None = None
     paths: PathList | None = None
     choices: Choices = field(default_factory=Choices)
+    findings: Findings = field(default_factory=Findings)
 
     @property
     def fixed(self) -> bool:

@@ -19,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from ..methods.base import Method
 from ..model.failures import BAD_INPUT, Failure, PlanError
-from ..model.job import Choices, Job
+from ..model.job import Choices, Findings, Job
 from ..model.problem import Problem, as_y
 from ..pipeline.plan import Plan
 from ..planning.pilots import RADII, is_bounded, pilots
@@ -109,8 +109,8 @@ class Observable(Batched, Report):
                 "`method` must be `Beams()`, `FrozenBeams()`, `Rays()`, `Parabolic()` or "
                 f"`FullWave()`, with the parentheses, but it is {method!r}."
             )
-        # Planning adds to the choices, so the job gets a copy.
-        job = dataclasses.replace(job, choices=Choices(choices or {}))
+        # Planning adds to the choices and the findings, so the job gets its own.
+        job = dataclasses.replace(job, choices=Choices(choices or {}), findings=Findings())
         self._job = job
         self._method = method
         self._shape = shape

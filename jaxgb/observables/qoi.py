@@ -10,6 +10,7 @@ from ..methods.base import Method
 from ..model.job import as_windows, make_job
 from ..model.problem import Problem
 from ..model.windows import AbstractWindow
+from ..planning.validity.reach import warn_if_unreached
 from ..runtime.checks import is_traced, without_derivative
 from .advice import advised
 from .defaults import method_or_default
@@ -55,5 +56,8 @@ def qoi(
     traced_times = jnp.ravel(jnp.asarray(time, float)) if is_traced(time) else None
     has_traced_window = any(user_window._geometry is not None for user_window in user_windows)
     if traced_times is None and not has_traced_window:
-        return advised(Observable(job, method, shape))
-    return Placed(job, method, shape, windows=user_windows, times=traced_times)
+        Q = advised(Observable(job, method, shape))
+    else:
+        Q = Placed(job, method, shape, windows=user_windows, times=traced_times)
+    warn_if_unreached(Q._job)
+    return Q

@@ -187,6 +187,8 @@ def sum_on_lattice(
     tol = transport.launch.tol
     # A beam whose level is below this is left out.
     cutoff = np.log(CUTOFF * tol)
+    if job.windows:
+        job.findings.reaches_windows = not (measured.levels <= cutoff).all()
 
     beat_band, envelope_band = _bands_in_time(job, safety_factor, transport, measured)
     times, time_weights = instants(job, beat_band + envelope_band, tol)

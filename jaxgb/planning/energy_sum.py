@@ -92,6 +92,7 @@ def plan_energy(
     spacing.require_rays(supports, steps, bytes_per_ray * _KEPT_FRACTION, _MEMORY_CURE)
     # The contributions have the axes (pilots, windows, times, rays).
     is_needed = contributions.max((0, 1, 2)) > _DROPPED_FRACTION * tol / rays.lattice.size
+    job.findings.reaches_windows = bool(is_needed.any())
     lattice = spacing.thinned_lattice(rays, steps, is_needed, safety_factor + _EXTRA_CELLS)
 
     total_error = sum(wave.error for wave in spacings)

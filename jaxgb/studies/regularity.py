@@ -21,6 +21,7 @@ from ..numerics.matrices import AnyArray
 from ..observables.defaults import method_or_default
 from ..observables.observable import Observable
 from ..pipeline.plan import Cost, Plan, Result
+from ..planning.validity.reach import warn_if_unreached
 from ..runtime.batches import Evaluator
 from ..runtime.checks import as_leaf, explains_tracers, integer, positive
 from ..runtime.store import Identity, StorePath, numbered
@@ -157,6 +158,7 @@ def regularity(
         _DerivativeObservable(job, method, line.points(_NUM_PILOTS[problem.dim]), line.direction)
         for job in jobs
     ]
+    warn_if_unreached(*(observable._job for observable in observables))
     curves = []
     for index, observable in enumerate(observables):
         evaluate = Evaluator(observable, numbered(store, index), progress)

@@ -1,5 +1,7 @@
 """Frozen beams from phase space, and data that comes as arrays."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -140,7 +142,9 @@ def test_an_array_that_moves_beyond_the_plan_is_planned_again(method):
     def moved(y):
         return jnp.exp(-20 * (X - y[1]) ** 2) * jnp.cos(40 * (X - y[1]))
 
-    Q = gb.qoi(line(moved, [*SPEED, gb.Uniform(-2, -1.9)]), WINDOW, time=0.3, method=method)
+    unreached = pytest.warns(gb.AccuracyWarning, match="No wave comes near")
+    with contextlib.nullcontext() if isinstance(method, gb.FullWave) else unreached:
+        Q = gb.qoi(line(moved, [*SPEED, gb.Uniform(-2, -1.9)]), WINDOW, time=0.3, method=method)
     assert not Q.status([1.1, 1.0])
     exact = integral(WINDOW, lambda x: dalembert(x[:, 0] - 1, 0.33, 20) ** 2, 600)
     assert float(Q([1.1, 1.0])) == pytest.approx(exact, rel=5e-3)

@@ -76,7 +76,8 @@ def test_outside_the_range_a_direct_call_plans_again_and_a_traced_one_is_nan():
         support=[(-9, 5)],
         inputs=[gb.Uniform(-6.1, -6)],
     )
-    Q, expected = gb.qoi(problem, WINDOW, time=1.0, eps=EPS), exact(WINDOW, 1.3)
+    with pytest.warns(gb.AccuracyWarning, match="No wave comes near"):
+        Q, expected = gb.qoi(problem, WINDOW, time=1.0, eps=EPS), exact(WINDOW, 1.3)
     assert Q([-6.0]) == 0
     assert np.isnan(jax.jit(Q)(jnp.array([0.3])))
     assert not Q.status([0.3])
@@ -249,3 +250,12 @@ def test_an_inverted_eps_is_named_and_no_width_is_suggested():
     with pytest.warns(gb.AccuracyWarning, match="wavelength 251 is longer.*`eps=1/40`") as caught:
         observe(packet(), eps=40)
     assert not any("width=" in str(warning.message) for warning in caught)
+
+
+def test_a_wave_that_reaches_no_window_warns_once():
+    with pytest.warns(gb.AccuracyWarning, match="`direction`.*`time`.*gb.plot.rays") as caught:
+        Q = observe(packet(), gb.Bump(-3, 0.5))
+    assert len(caught) == 1
+    # Warnings are errors here. Neither a study's own plan nor one unreached window gives one.
+    Q._like(Q._job, Q.method)
+    observe(packet(), [WINDOW, gb.Bump(-3, 0.5)])
