@@ -22,7 +22,7 @@ from ..model.failures import Unsupported
 from ..model.problem import as_y
 from ..observables.observable import Observable
 from ..runtime.checks import explains_tracers, held_warnings, warn
-from ..runtime.display import Report, Table
+from ..runtime.display import Report, Table, show
 
 # A reference that needs more memory than this would take longer than the study that it judges.
 _MAX_AFFORDABLE_BYTES = 2e9
@@ -45,16 +45,19 @@ class ModelError(Report):
     relative: float
     method: Method
     difference: Float[np.ndarray, "..."]
+    _values: Float[np.ndarray, "..."]
 
     @property
     def _cure(self) -> str:
         return f"`method={type(self.method).__name__}()` lowers it."
 
     def _table(self) -> Table:
+        denominator = "Q" if self._values.size == 1 else "the largest Q"
         rows = [
-            ["relative", f"{self.relative:.2g}"],
+            ["Q", show(self._values, 5)],
+            [f"Q by {type(self.method).__name__}", show(self._values + self.difference, 5)],
             ["largest difference", f"{abs(self.difference).max():.2g}"],
-            ["judged by", type(self.method).__name__],
+            [f"relative to {denominator}", f"{self.relative:.2g}"],
         ]
         return Table("Model error of Q", rows)
 
@@ -97,7 +100,7 @@ def model_error(Q: Observable, y: Any = ()) -> ModelError:
                 f"updates {sweeps:.0e} values. Fewer sources and nearer receivers are quicker."
             )
     error = _compare(Q, reference, ys)
-    return ModelError(error.relative, error.method, error.difference[0])
+    return ModelError(error.relative, error.method, error.difference[0], error._values[0])
 
 
 def affordable_error(Q: Observable, ys: Float[np.ndarray, "count N"]) -> ModelError | str:
@@ -164,4 +167,4 @@ def _compare(Q: Observable, reference: Observable, ys: Float[np.ndarray, "count 
         relative = max_difference / abs(values).max()
     else:
         relative = np.inf if max_difference else 0.0
-    return ModelError(float(relative), reference.method, difference)
+    return ModelError(float(relative), reference.method, difference, values)

@@ -16,6 +16,9 @@ def test_it_is_the_distance_to_the_reference(method, judge):
     error = gb.model_error(Q, ROW["y"])
     assert error.method == judge and type(judge).__name__ in repr(error)
     assert error.relative == pytest.approx(abs(ROW["full_wave"][40] / float(Q(ROW["y"])) - 1), 0.01)
+    value = float(Q(ROW["y"]))
+    for text in "relative to Q", f"{value:.5g}", f"{value + error.difference:.5g}":
+        assert text in repr(error)
 
 
 def test_what_has_no_judge_is_refused():
