@@ -314,9 +314,12 @@ def as_y(problem: Problem, y: Any, name: str = "y") -> Float[Array, " N"]:
     array = xp.asarray(() if y is None else y)
     is_bare_number = array.shape == () and count == 1
     if array.shape != (count,) and not is_bare_number:
+        # Only the argument y itself can be mapped over, and only if it looks like a list of points.
+        is_many_points = name == "y" and (array.ndim > 1 or count == 1)
+        cure = " For many points, use `Q.batch` or `jax.vmap`." if is_many_points else ""
         raise ValueError(
             f"`{name}` must have length {count}, one entry for each input {input_names}, but it "
-            f"has shape {array.shape}. For many points, use `Q.batch` or `jax.vmap`."
+            f"has shape {array.shape}.{cure}"
         )
     if array.dtype.kind not in "iuf":
         raise TypeError(f"`{name}` must hold real numbers, but its type is {array.dtype}.")

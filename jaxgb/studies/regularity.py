@@ -121,8 +121,8 @@ def regularity(
             rises to a limit from one that grows.
         frequency: For sources, at least two frequencies, in place of `time` and `eps`. Then
             ε = 1/ω.
-        start: The first y of the line.
-        end: The last y of the line.
+        start: The first y of the line: an array, a list, or a dict by the inputs' names.
+        end: The last y of the line. The verdicts cover this line only.
         order: The order of the highest derivative.
         method: As in `qoi`. Its resolution rises with `order`.
         samples: The number of evenly spaced points along the line. By default they double until

@@ -122,6 +122,7 @@ def test_the_report_draws_one_curve_for_each_eps():
         ("at least two", {"eps": [1 / 40]}),
         ("at least two", {"eps": 1 / 40}),
         ("two ends", {"end": [1]}),
+        (r"`start` must have length 1.*shape \(2,\)\.$", {"start": [1, 2]}),
         ("at least 0", {"order": -1}),
         ("one time", {"time": [1, 2]}),
     ],
