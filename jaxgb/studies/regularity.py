@@ -169,6 +169,7 @@ def regularity(
         order=order,
         name="u" if is_at_point else "Q",
         length=line.relative_length(problem),
+        method=method,
     )
 
 

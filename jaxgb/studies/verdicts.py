@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
+from ..methods.base import Method
+from ..methods.beams import Beams
 from ..runtime.display import Axes, Report, Table, show_eps
 
 # A curve is resolved if its defect is below this, which is about that of a sine with five samples
@@ -67,30 +69,41 @@ def sampling_defect(values: Inexact[np.ndarray, "samples orders"]) -> Float[np.n
     return np.concatenate([[value_defect], derivative_defects])
 
 
-def _verdict(eps: Float[np.ndarray, " eps"], exponents: Float[np.ndarray, " eps-1"]) -> str:
-    """Return "uniform", "grows" or "undecided" for one order.
+def _verdict(
+    eps: Float[np.ndarray, " eps"], exponents: Float[np.ndarray, " eps-1"]
+) -> tuple[str, str]:
+    """Return "uniform", "grows" or "undecided" for one order, and the reason in a few words.
 
     Args:
         eps: The values of ε, the largest first.
         exponents: The growth exponents between successive values of ε.
     """
     if eps[0] < _MIN_EPS_RATIO * eps[-1]:
-        return "undecided"
+        return "undecided", "the values of ε are too close"
     last = exponents[-1]
+    is_low = f"growth is only {last:.2f}"
+    is_high = f"growth is as high as {last:.2f}"
     if len(exponents) == 1:
         if last <= _SMALL_EXPONENT:
-            return "uniform"
-        return "grows" if last >= _LARGE_EXPONENT else "undecided"
+            return "uniform", is_low
+        if last >= _LARGE_EXPONENT:
+            return "grows", is_high
+        return "undecided", "two values of ε show no trend"
 
     previous = exponents[-2]
+    both = f"{previous:.2f}, then {last:.2f}"
     is_fading = last <= previous * (eps[-1] / eps[-3]) ** _FADING_POWER
-    is_small_and_steady = last <= _SMALL_EXPONENT and last <= _RISING_FACTOR * abs(previous)
-    if last <= _FLAT_EXPONENT or is_small_and_steady or (is_fading and last < _LARGE_EXPONENT):
-        return "uniform"
-    growth_threshold = _NEARLY_LINEAR_EXPONENT if is_fading else _LARGE_EXPONENT
-    if last >= growth_threshold or last >= max(previous, _MODERATE_EXPONENT):
-        return "grows"
-    return "undecided"
+    if last <= _FLAT_EXPONENT:
+        return "uniform", is_low
+    if is_fading and last < _LARGE_EXPONENT:
+        return "uniform", f"growth falls from {previous:.2f} to {last:.2f}"
+    if last <= _SMALL_EXPONENT and last <= _RISING_FACTOR * abs(previous):
+        return "uniform", f"growth stays small: {both}"
+    if last >= (_NEARLY_LINEAR_EXPONENT if is_fading else _LARGE_EXPONENT):
+        return "grows", is_high
+    if last >= max(previous, _MODERATE_EXPONENT):
+        return "grows", f"growth does not fall: {both}"
+    return "undecided", f"no clear trend: {both}"
 
 
 class Regularity(Report):
@@ -116,7 +129,13 @@ class Regularity(Report):
     resolved: Bool[np.ndarray, "eps orders"]
 
     def __init__(
-        self, eps: np.ndarray, curves: Sequence[np.ndarray], order: int, name: str, length: float
+        self,
+        eps: np.ndarray,
+        curves: Sequence[np.ndarray],
+        order: int,
+        name: str,
+        length: float,
+        method: Method,
     ):
         """Judge the curves.
 
@@ -126,10 +145,12 @@ class Regularity(Report):
             order: The highest order to report.
             name: What was differentiated: "Q", or "u" for the field at a point.
             length: The length of the line, as a fraction of the inputs' range.
+            method: The method that computed the curves.
         """
         num_orders = order + 1
         self.eps = eps
         self._name = name
+        self._method = method
         self.curves = tuple(curve[:, :num_orders] for curve in curves)
         self.resolved = np.array(
             [sampling_defect(curve)[:num_orders] < _MAX_RESOLVED_DEFECT for curve in curves]
@@ -145,7 +166,9 @@ class Regularity(Report):
         # p = Δ log(sup) / Δ log(1/ε)
         exponents = np.diff(log_sup, axis=0) / np.diff(-np.log(eps[descending]))[:, None]
         self.growth = exponents[-1]
-        verdicts = [_verdict(eps[descending], column) for column in exponents.T]
+        judgements = [_verdict(eps[descending], column) for column in exponents.T]
+        verdicts = [verdict for verdict, _ in judgements]
+        self._reasons = [reason for _, reason in judgements]
 
         # In float32, rounding alone makes the higher derivatives of Q grow. Those of u truly do.
         is_float32 = np.finfo(curves[0].dtype).bits == 32
@@ -155,6 +178,7 @@ class Regularity(Report):
             for k in range(_FIRST_UNRELIABLE_ORDER, len(verdicts)):
                 if verdicts[k] == "grows":
                     verdicts[k] = "undecided"
+                    self._reasons[k] = "the growth may be rounding"
         self.verdicts = tuple(verdicts)
         self.uniform = np.array(self.verdicts) == "uniform"
 
@@ -169,7 +193,15 @@ class Regularity(Report):
         rows.append(["growth", *(f"{exponent:.2f}" for exponent in self.growth)])
         rows.append(["verdict", *self.verdicts])
 
+        header = ["", *(f"k = {k}" for k in range(len(self.growth)))]
+        title = f"Largest |dᵏ{self._name}/drᵏ| along the line, by {type(self._method).__name__}"
+        return Table(title, rows, header, self._notes())
+
+    def _notes(self) -> list[str]:
+        """Return the reason for each verdict, and what to do about any doubt."""
         notes = ["Growth is the exponent of 1/ε between the two smallest ε."]
+        for k, (verdict, reason) in enumerate(zip(self.verdicts, self._reasons, strict=True)):
+            notes.append(f"k = {k}: {verdict} ({reason}).")
         if not self.resolved.all():
             notes.append(
                 "* The samples cannot resolve the oscillation in y, so this may be too low. "
@@ -181,12 +213,19 @@ class Regularity(Report):
                 '`jax.config.update("jax_enable_x64", True)`.'
             )
         elif "undecided" in self.verdicts:
+            next_eps = show_eps(self.eps.min() / 2)
             notes.append(
-                "This range of ε cannot decide between a rise to a limit and growth. Add a "
-                "smaller ε: three or more, a factor of two apart."
+                "This range of ε cannot decide between a rise to a limit and growth. Add "
+                f"ε = {next_eps}: it takes three or more, a factor of two apart."
             )
-        header = ["", *(f"k = {k}" for k in range(len(self.growth)))]
-        return Table(f"Largest |dᵏ{self._name}/drᵏ| along the line", rows, header, notes)
+        # Order 0 is bounded, so if it changes with ε, the method's own error is the likely cause.
+        has_first_order_error = isinstance(self._method, Beams) and self._method.order == 1
+        if has_first_order_error and abs(self.growth[0]) > _FLAT_EXPONENT:
+            notes.append(
+                f"{self._name} itself drifts with ε, as the O(ε) error of `Beams()` makes it do. "
+                "`method=FrozenBeams()` has far less of that error."
+            )
+        return notes
 
     def plot(self, ax: Axes | Sequence[Axes] | None = None) -> Any:
         """Draw each order in a panel of its own, with one curve for each ε.
@@ -208,7 +247,9 @@ class Regularity(Report):
             raise ValueError(f"`ax` must be one axes, or {num_orders} of them, not {len(panels)}.")
         for order, panel in enumerate(panels, start=num_orders - len(panels)):
             self._plot_order(panel, order)
-        panels[0].legend(fontsize="small")
+        panels[0].legend(
+            fontsize="small", title=type(self._method).__name__, title_fontsize="small"
+        )
         return ax
 
     def _plot_order(self, ax: Axes, order: int) -> None:
@@ -220,4 +261,5 @@ class Regularity(Report):
         name = "Re u" if self._name == "u" else "Q"
         power = f"^{order}" if order > 1 else ""
         title = rf"$d{power}${name}$/dr{power}$" if order > 0 else name
-        ax.set(xlabel="r", title=f"{title}: {self.verdicts[order]}")
+        ax.set_xlabel("r")
+        ax.set_title(f"{title}: {self.verdicts[order]}\n{self._reasons[order]}", fontsize="medium")

@@ -85,7 +85,7 @@ def synthetic(size, rate=lambda eps: 3.0, eps=EPS, samples=101):
     curves = [
         size(e) * np.stack([np.sin(rate(e) * r), rate(e) * np.cos(rate(e) * r)], 1) for e in eps
     ]
-    return Regularity(np.array(eps), curves, 1, "Q", 1.0)
+    return Regularity(np.array(eps), curves, 1, "Q", 1.0, gb.Beams())
 
 
 @given(blur=st.floats(0, 40), power=st.floats(0.5, 2))
@@ -105,6 +105,18 @@ def test_the_report_says_what_it_cannot_resolve_or_decide():
     narrow = synthetic(lambda eps: 1 / eps, eps=[1 / 40, 1 / 45])
     assert narrow.verdicts == ("undecided", "undecided")
     assert "cannot decide" in narrow._repr_html_()
+
+
+def test_the_report_names_its_method_and_gives_its_reasons():
+    def blurred(eps):
+        return 1 / (1 + 30 * eps)
+
+    report = repr(synthetic(blurred))
+    assert "by Beams" in report and "k = 0: uniform (growth falls from 0.35 to 0.21)" in report
+    assert "`method=FrozenBeams()`" in report and "drifts" not in repr(synthetic(lambda eps: 1))
+    short = repr(synthetic(blurred, eps=EPS[:2]))
+    assert "undecided (two values of ε show no trend)" in short and "Add ε = 1/160" in short
+    assert "grows (growth is as high as 1.00)" in repr(synthetic(lambda eps: 1 / eps))
 
 
 def test_the_report_draws_one_curve_for_each_eps():
