@@ -62,36 +62,40 @@ def read_table(text: Text) -> Picks:
     axes = _check_header(text, header, columns)
     names = [column.name for column in columns]
 
+    timed_lines = []
     positions = []
     times = []
     error_cells = []
-    unpicked_lines = []
+    blank_lines = []
     for line in text.lines[header_index + 1 :]:
         row = _read_row(text, line, delimiter, names)
         if row is None or ("valid" in row and not _is_valid(text, line, row["valid"])):
             continue
         if is_missing(row["time"]):
-            unpicked_lines.append(line)
+            blank_lines.append(line)
             continue
         source = [text.number(line, row["s" + axis], "s" + axis) for axis in axes]
         receiver = [text.number(line, row["r" + axis], "r" + axis) for axis in axes]
+        timed_lines.append(line)
         positions.append([source, receiver])
         times.append(text.time(line, row["time"]))
         if "error" in row:
             error_cells.append((line, row["error"]))
     if not times:
         text.refuse(header, "no pick follows this header.")
-    text.warn_of_unpicked(unpicked_lines)
 
     # An elevation is a negative depth.
     signs = np.where(np.array(axes) == "e", -1, 1)
     # `positions` has the axes (pick, source or receiver, coordinate).
-    sources, receivers = np.swapaxes(positions, 0, 1) * signs
+    ends = np.swapaxes(positions, 0, 1) * signs
+    times = np.array(times)
+    is_picked = text.are_picked(timed_lines, ends, times, blank_lines=blank_lines)
+    sources, receivers = ends[:, is_picked]
     # A survey in which y never changes is a line, and so is in two dimensions.
     if len(axes) == 3 and not np.ptp(np.r_[sources[:, 1], receivers[:, 1]]):
         sources = sources[:, ::2]
         receivers = receivers[:, ::2]
-    return Picks(sources, receivers, times, text.errors(error_cells))
+    return Picks(sources, receivers, times[is_picked], text.errors(error_cells, is_picked))
 
 
 def _find_header(text: Text) -> tuple[int, str, list[_Column]]:

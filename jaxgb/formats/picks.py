@@ -19,6 +19,8 @@ def read_picks(path: str | os.PathLike) -> Picks:
     have `error`. In 3D it also has `sy` and `ry`. z is depth, and points down. Commas, semicolons,
     tabs or spaces separate the columns. Titles, comments and other columns are skipped.
 
+    A row whose time is missing, or is 0 away from its source, is left out with a warning.
+
     Args:
         path: The file.
 

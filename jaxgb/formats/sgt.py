@@ -53,7 +53,7 @@ def read_sgt(text: Text) -> Picks:
     stations = _read_points(text, station_block)
     if pick_block is None or not pick_block.rows:
         text.refuse(text.lines[-1], "the file lists no picks after its stations.")
-    pairs, times, errors = _read_picks(text, pick_block, station_count=len(stations))
+    pairs, times, errors = _read_picks(text, pick_block, stations)
     has_z = "z" in _words_by_column(text, station_block, _POINT_COLUMNS)
     positions = _with_depth(stations, layout=stations, has_z=has_z)
 
@@ -213,23 +213,25 @@ def _covers_area(x: np.ndarray, y: np.ndarray) -> bool:
 
 
 def _read_picks(
-    text: Text, block: _Block, station_count: int
-) -> tuple[Int[np.ndarray, "picks 2"], list[float], list[float] | None]:
+    text: Text, block: _Block, stations: Float[np.ndarray, "stations 3"]
+) -> tuple[Int[np.ndarray, "picks 2"], Float[np.ndarray, " picks"], list[float] | None]:
     """Return the valid picks' pairs of stations, numbered from 0, their times and any errors."""
     columns = _words_by_column(text, block, _PICK_COLUMNS)
     if not {"s", "g", "t"} <= set(columns):
         first_line, _ = block.rows[0]
         text.refuse(first_line, "the picks need the columns s, g and t: shot, geophone and time.")
 
+    station_count = len(stations)
+    timed_lines = []
     pairs = []
     times = []
     error_cells = []
-    unpicked_lines = []
+    blank_lines = []
     for row, (line, _) in enumerate(block.rows):
         if "valid" in columns and not text.number(line, columns["valid"][row], "the flag `valid`"):
             continue
         if is_missing(columns["t"][row]):
-            unpicked_lines.append(line)
+            blank_lines.append(line)
             continue
         pair = [text.number(line, columns[name][row], f"the station {name}") for name in "sg"]
         for station in pair:
@@ -239,16 +241,19 @@ def _read_picks(
                     f"there is no station {station:g}. They are numbered from 1 to "
                     f"{station_count}.",
                 )
+        timed_lines.append(line)
         pairs.append(pair)
         times.append(text.time(line, columns["t"][row]) * _unit_scale(text, block, "t"))
         if "err" in columns:
             error_cells.append((line, columns["err"][row]))
     if not times:
         text.refuse(block.count_line, "none of these picks is valid.")
-    text.warn_of_unpicked(unpicked_lines)
+    pairs = np.array(pairs, int) - 1
+    times = np.array(times)
+    is_picked = text.are_picked(timed_lines, stations[pairs.T], times, blank_lines=blank_lines)
 
-    errors = text.errors(error_cells)
+    errors = text.errors(error_cells, is_picked)
     error_scale = _unit_scale(text, block, "err")
     if errors is not None:
         errors = [error_scale * error for error in errors]
-    return np.array(pairs, int) - 1, times, errors
+    return pairs[is_picked], times[is_picked], errors

@@ -4,11 +4,16 @@ Both readers of picks use `Text`, so that every error names the file and the lin
 """
 
 import codecs
+import itertools
 import math
 import re
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..model.picks import ZERO_TIME_RULE, are_dead
 from ..runtime.checks import warn
 
 # An error quotes at most this many characters of a word, so that a damaged file gets a short one.
@@ -87,14 +92,36 @@ class Text:
             )
         return time
 
-    def warn_of_unpicked(self, lines: list[Line]) -> None:
-        """Warn once of all the `lines` that have no time, if there are any."""
-        if lines:
-            more = f", and {len(lines) - 1:,} more lines," if len(lines) > 1 else ""
-            warn(f"{self.name}, line {lines[0].number}{more} has no time. Such a row is left out.")
+    def are_picked(
+        self,
+        lines: list[Line],
+        ends: Float[np.ndarray, "2 rows n"],
+        times: Float[np.ndarray, " rows"],
+        *,
+        blank_lines: list[Line],
+    ) -> Bool[np.ndarray, " rows"]:
+        """Return which rows are picks and not dead channels. Warn once of all that have no time.
 
-    def errors(self, cells: list[tuple[Line, str]]) -> list[float] | None:
-        """Return a column of standard deviations, or None if every one is zero or empty."""
+        Args:
+            lines: The lines whose time is a number.
+            ends: Their sources and their receivers.
+            times: Their times.
+            blank_lines: The other lines, whose time is missing.
+        """
+        is_dead = are_dead(ends[0], ends[1], times)
+        unpicked = [*blank_lines, *itertools.compress(lines, is_dead)]
+        if unpicked:
+            first = min(line.number for line in unpicked)
+            more = f", and {len(unpicked) - 1:,} more lines," if len(unpicked) > 1 else ""
+            message = f"{self.name}, line {first}{more} has no time. Such a row is left out."
+            warn(f"{message} {ZERO_TIME_RULE}" if is_dead.any() else message)
+        return ~is_dead
+
+    def errors(
+        self, cells: list[tuple[Line, str]], is_picked: Bool[np.ndarray, " rows"]
+    ) -> list[float] | None:
+        """Return the picked rows' standard deviations, or None if every one is zero or empty."""
+        cells = list(itertools.compress(cells, is_picked))
         values = [
             0.0 if is_missing(word) else self.number(line, word, "the error")
             for line, word in cells

@@ -3,10 +3,14 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from ..runtime.checks import refuse_traced
+from ..runtime.checks import refuse_traced, warn
 from ..runtime.display import Report, Table
+
+# An offset under this fraction of the longest is zero but for rounding, even that of float32.
+_ZERO_OFFSET_FRACTION = 1e-6
+ZERO_TIME_RULE = "A time of 0 away from the source counts as none."
 
 
 class Picks(Report):
@@ -16,7 +20,8 @@ class Picks(Report):
         sources: For each pick, its source's position in 2D or 3D. The last axis is depth, and
             points down.
         receivers: For each pick, its receiver's position.
-        times: The travel time of each pick.
+        times: The travel time of each pick. A time of 0 away from the source marks a dead channel,
+            and that pick is left out with a warning.
         errors: The times' standard deviation, as one number or one for each pick.
         ground: Points on the ground surface, beside the stations, if the survey has any.
 
@@ -32,6 +37,8 @@ class Picks(Report):
     times: Float[np.ndarray, " picks"]
     errors: Float[np.ndarray, " picks"] | None
     ground: Float[np.ndarray, "points n"] | None
+    # Whether each of the rows that were given is among the picks.
+    _is_kept: Bool[np.ndarray, " rows"]
 
     def __init__(
         self, sources: Any, receivers: Any, times: Any, errors: Any = None, *, ground: Any = None
@@ -56,10 +63,17 @@ class Picks(Report):
                 f"{len(self.times)} times, but their shapes are {starts.shape} and {ends.shape}. "
                 "With distinct positions and pairs, give `sources[pairs[:, 0]]` and so on."
             )
-        self.sources, source_indices = _distinct_points(starts)
-        self.receivers, receiver_indices = _distinct_points(ends)
+        is_dead = are_dead(starts, ends, self.times)
+        if is_dead.any():
+            first, *others = np.flatnonzero(is_dead)
+            more = f", and {len(others):,} more rows," if others else ""
+            warn(f"Row {first}{more} has no time. Such a row is left out. {ZERO_TIME_RULE}")
+        self._is_kept = ~is_dead
+        self.times = self.times[self._is_kept]
+        self.sources, source_indices = _distinct_points(starts[self._is_kept])
+        self.receivers, receiver_indices = _distinct_points(ends[self._is_kept])
         self.pairs = np.column_stack([source_indices, receiver_indices])
-        self.errors = None if errors is None else as_deviations("errors", errors, len(self.times))
+        self.errors = None if errors is None else self._deviations("errors", errors)
         dim = starts.shape[1]
         self.ground = None if ground is None else as_positions("ground", ground, dim)
 
@@ -71,6 +85,15 @@ class Picks(Report):
         """The distance from each pick's source to its receiver."""
         chords = self.sources[self.pairs[:, 0]] - self.receivers[self.pairs[:, 1]]
         return np.linalg.norm(chords, axis=1)
+
+    def _deviations(self, name: str, value: Any) -> Float[np.ndarray, " picks"]:
+        """Return each pick's deviation, from one, one for each pick, or one for each given row."""
+        array = _as_numbers(name, value)
+        if array.shape != self._is_kept.shape:
+            return _as_deviations(name, array, len(self))
+        # A row that was left out may have any deviation, and the others keep their numbers.
+        array = np.where(self._is_kept, array, 1.0)
+        return _as_deviations(name, array, len(array))[self._is_kept]
 
     def _table(self) -> Table:
         def extent(values: np.ndarray) -> str:
@@ -84,6 +107,19 @@ class Picks(Report):
             ("errors", "none" if self.errors is None else extent(self.errors)),
         ]
         return Table(f"{len(self):,} picks in {self.sources.shape[1]}D", rows)
+
+
+def are_dead(
+    sources: Float[np.ndarray, "rows n"],
+    receivers: Float[np.ndarray, "rows n"],
+    times: Float[np.ndarray, " rows"],
+) -> Bool[np.ndarray, " rows"]:
+    """Return which rows have the time 0 away from their source, as a dead channel is written.
+
+    If all the times are 0, they only fill the column in a survey's layout, and none is dead.
+    """
+    offsets = np.linalg.norm(sources - receivers, axis=1)
+    return (times == 0) & (offsets > _ZERO_OFFSET_FRACTION * offsets.max()) & times.any()
 
 
 def _as_numbers(name: str, value: Any) -> np.ndarray:
@@ -130,9 +166,8 @@ def as_positions(name: str, value: Any, dim: int | None = None) -> Float[np.ndar
     return array + 0.0
 
 
-def as_deviations(name: str, value: Any, count: int) -> Float[np.ndarray, " count"]:
+def _as_deviations(name: str, array: np.ndarray, count: int) -> Float[np.ndarray, " count"]:
     """Return a positive standard deviation for each of `count` picks, from one or from as many."""
-    array = _as_numbers(name, value)
     if array.shape not in ((), (1,), (count,)):
         raise ValueError(
             f"`{name}` must be one standard deviation, or one for each of the {count} picks, but "

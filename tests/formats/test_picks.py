@@ -126,6 +126,33 @@ def test_topography_three_dimensions_and_rows_without_a_time(read):
 
 
 @pytest.mark.parametrize(
+    ("name", "content", "line"),
+    [
+        ("a.csv", TABLE + "0,-1.5,10,0.5,0,0\n10,0.5,10,0.5,0,1\n0,-1.5,10,0.5,nan,1\n", 6),
+        ("a.sgt", SGT.replace("4 #", "7 #") + "1 2 0 0\n2 2 0 1\n1 2 nan 1\n", 12),
+    ],
+    ids=["csv", "sgt"],
+)
+def test_a_zero_time_in_a_file_is_missing_unless_its_offset_is_zero(read, name, content, line):
+    with pytest.warns(gb.AccuracyWarning, match=f"line {line}, and 1 more .* 0 away") as caught:
+        picks = read(content, name)
+    assert len(caught) == 1
+    np.testing.assert_array_equal(rows_of(picks), [*ROWS, [10, 0.5, 10, 0.5, 0, 1]])
+
+
+def test_a_zero_time_in_arrays_is_missing_unless_its_offset_is_zero():
+    rows = np.array([[7, 7, 8, 8, 0, 0], *ROWS, [10, 0.5, 10 + 1e-12, 0.5, 0, 1]])
+    with pytest.warns(gb.AccuracyWarning, match="Row 0 has no time"):
+        picks = gb.Picks(rows[:, :2], rows[:, 2:4], rows[:, 4], rows[:, 5])
+    np.testing.assert_array_equal(rows_of(picks), rows[1:])
+    # The `noise` of `tomography` may be for the rows that were given, or for those that remain.
+    for noise in rows[:, 5], rows[1:, 5]:
+        np.testing.assert_array_equal(picks._deviations("noise", noise), picks.errors)
+    layout = gb.Picks(ROWS[:, :2], ROWS[:, 2:4], np.zeros(4))
+    assert len(layout) == 4
+
+
+@pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
         ("a.csv", "0.024", "-0.024", "line 3: the time is negative"),

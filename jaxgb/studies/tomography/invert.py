@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from ...model.distributions import Inputs, Normal
 from ...model.functions import as_bounds, check_function
-from ...model.picks import Picks, as_deviations
+from ...model.picks import Picks
 from ...model.random_field import RandomField, speeds_at
 from ...numerics.points import bounding_box
 from ...observables.observable import Observable
@@ -107,7 +107,7 @@ def tomography(
             "No pick has both a positive time and a positive offset, so none shows a speed."
         )
     choose("loss", loss, Loss)
-    deviations = picks.errors if noise is None else as_deviations("noise", noise, len(picks))
+    deviations = picks.errors if noise is None else picks._deviations("noise", noise)
     station_box = bounding_box(np.concatenate([picks.sources, picks.receivers]))
     # Map coordinates are so large that float32 would round away the survey.
     if prior is None and is_far_from_origin(station_box):
