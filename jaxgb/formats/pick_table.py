@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.picks import Picks
-from .text import MAX_QUOTED_LINE, Line, Text, is_missing
+from .text import MAX_QUOTED_LINE, MAX_QUOTED_WORD, Line, Text, is_missing
 
 _DELIMITERS = ",", ";", "\t", "|", " "
 _COMMENT_MARKS = "#", "%", "//"
@@ -40,6 +40,17 @@ _STANDARD_NAMES = (
     | dict.fromkeys(["error", "errors", "err", "sigma", "std", "uncertainty"], "error")
     | {"valid": "valid"}
 )
+# What each standard name means, for errors.
+_MEANINGS = {
+    station + axis: f"the {station_word}'s {axis_word}"
+    for station, station_word in {"s": "source", "r": "receiver"}.items()
+    for axis, axis_word in {
+        "x": "x coordinate",
+        "y": "y coordinate",
+        "z": "depth",
+        "e": "elevation",
+    }.items()
+} | {"time": "the travel time", "error": "the time's error", "valid": "whether a pick is used"}
 # The coordinates that a station may have.
 _SUPPORTED_AXES = "xy", "xz", "xe", "xyz", "xye"
 # A unit follows a name in brackets, or after a slash, an underscore or a space.
@@ -49,10 +60,11 @@ _EXPECTED_COLUMNS = "sx, sz, rx, rz and time, with sy and ry in 3D, and error if
 
 
 class _Column(NamedTuple):
-    """A column's standard name and its unit. Either is "" if it is unknown."""
+    """A column's standard name and its unit, which are "" if unknown, and its cell of the header."""
 
     name: str
     unit: str
+    heading: str
 
 
 def read_table(text: Text) -> Picks:
@@ -136,11 +148,11 @@ def _parse_column(cell: str) -> _Column:
     def standard_name(spelling: str) -> str:
         return _STANDARD_NAMES.get(re.sub(r"[\W_]", "", spelling), "")
 
-    cell = cell.lower()
-    unit = _UNIT.search(cell)
-    if unit and (name := standard_name(cell[: unit.start()])):
-        return _Column(name, unit=unit[1] or unit[2] or "")
-    return _Column(standard_name(cell), unit="")
+    lowered = cell.lower()
+    unit = _UNIT.search(lowered)
+    if unit and (name := standard_name(lowered[: unit.start()])):
+        return _Column(name, unit=unit[1] or unit[2] or "", heading=cell)
+    return _Column(standard_name(lowered), unit="", heading=cell)
 
 
 def _check_header(text: Text, header: Line, columns: list[_Column]) -> list[str]:
@@ -148,7 +160,18 @@ def _check_header(text: Text, header: Line, columns: list[_Column]) -> list[str]
     names = [column.name for column in columns if column.name]
     repeated = [name for name in names if names.count(name) > 1]
     if repeated:
-        text.refuse(header, f"two columns both mean {repeated[0]}. Remove one.")
+        name = repeated[0]
+        first, second, *_ = (
+            f"{column.heading[:MAX_QUOTED_WORD]!r} (column {number})"
+            for number, column in enumerate(columns, start=1)
+            if column.name == name
+        )
+        example = ", such as a channel number" if name == "rx" else ""
+        text.refuse(
+            header,
+            f"two columns both mean {name}, which is {_MEANINGS[name]}: {first} and {second}. "
+            f"Remove one, or rename it if it is something else{example}.",
+        )
 
     source_axes = [axis for axis in "xyze" if "s" + axis in names]
     receiver_axes = [axis for axis in "xyze" if "r" + axis in names]
@@ -160,7 +183,7 @@ def _check_header(text: Text, header: Line, columns: list[_Column]) -> list[str]
 
     coordinates = [name for name in names if len(name) == 2]
     for group in (coordinates, ["time", "error"]):
-        units = {unit for name, unit in columns if name in group and unit}
+        units = {unit for name, unit, _ in columns if name in group and unit}
         if len(units) > 1:
             text.refuse(
                 header,

@@ -88,6 +88,7 @@ TABLES = {
     "long names": TABLE.replace(
         "sx,sz,rx,rz,time,error", "Source X (m),source_depth,gx,g z [m],t/s,err_s"
     ),
+    "x and y with units": TABLE.replace("sx,sz,rx,rz,time", "sx_mm,sy_mm,rx_mm,ry_mm,time (us)"),
     "a line in three dimensions": re.sub(r"\n(?=.)", "\n7,7,", "sy,ry," + TABLE),
 }
 SGTS = {
@@ -163,6 +164,7 @@ def test_a_zero_time_in_arrays_is_missing_unless_its_offset_is_zero():
         ("a.csv", "0.024", "1e999", "line 3: .* too large"),
         ("a.csv", "time", "when", "line 1: a header must name"),
         ("a.csv", "error", "t", "line 1: two columns both mean time"),
+        ("a.csv", "sx", "Tx,Rx,sx", "line 1: .* receiver's x coordinate: 'Rx' .* 2. and 'rx' .* 5"),
         ("a.csv", "time,error", "time (ms),error (s)", "line 1: .* one unit"),
         ("a.sgt", "0.024", "-0.024", "line 9: the time is negative"),
         ("a.sgt", "3 2 0", "4 2 0", "line 10: there is no station 4"),
