@@ -1,5 +1,7 @@
 """Loading of a study: a named example, or a user's Python file that defines a problem."""
 
+import codecs
+import importlib.util
 import inspect
 import runpy
 import sys
@@ -83,12 +85,37 @@ def _required_names(study: Study) -> tuple[str, ...]:
     return "problem", "receivers"
 
 
+def _check_is_source(path: Path) -> None:
+    """Check that a file is text that Python can read, and if not, say what the command takes."""
+    content = path.read_bytes()
+    if _is_text(content):
+        return
+    suffix = path.suffix.lower()
+    if suffix == ".py" or content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raise ValueError(
+            f"{path} is not Python source in UTF-8. If it is UTF-16 or in another encoding, save "
+            "it as UTF-8."
+        )
+    message = (
+        f"{path} is not a text file. `jaxgb run` takes picks (.sgt, .csv or .tsv), a Bellhop .env "
+        "file, a Python file of a study, or the name of an example."
+    )
+    if suffix == ".nc":
+        message += f" To open a saved result, call `xarray.load_dataset({str(path)!r})` in Python."
+    raise ValueError(message)
+
+
+def _is_text(content: bytes) -> bool:
+    """Return whether `content` is text in UTF-8, or in the encoding that it declares."""
+    try:
+        return "\0" not in importlib.util.decode_source(content)
+    except (SyntaxError, UnicodeDecodeError):
+        return False
+
+
 def _execute(path: Path) -> dict[str, Any]:
     """Run a Python file and return its globals. An error in it is reported with its line."""
-    if b"\0" in path.read_bytes():
-        raise ValueError(
-            f"{path} is not Python source in UTF-8. If it is UTF-16, save it as UTF-8."
-        )
+    _check_is_source(path)
     # Like any script, the file may import the modules beside it.
     sys.path.insert(0, str(path.resolve().parent))
     try:

@@ -11,6 +11,7 @@ from processes import free_address
 
 import jaxgb as gb
 from jaxgb.cli.cache import MAX_CACHE_BYTES
+from jaxgb.cli.study import load
 
 STUDY = """\
 import jax.numpy as jnp
@@ -127,6 +128,21 @@ def test_bad_input_gets_one_line_that_names_the_cause(folder, source, arguments,
     (folder / "bad.py").write_bytes(source)
     errors = jaxgb(folder, "run", *arguments, status=1)
     assert cause in errors and "Traceback" not in errors
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "ending"),
+    [
+        ("ring.nc", b"CDF\2\0\0", r"xarray.load_dataset\(.*ring.nc'\)` in Python"),
+        ("ring.xlsx", b"PK\3\4\0", "an example"),
+        ("ring.pdf", b"%PDF\n%\xe2\xe3", "an example"),
+    ],
+    ids=range(3),
+)
+def test_a_file_that_is_not_text_is_told_what_run_takes(tmp_path, name, content, ending):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(ValueError, match=rf"not a text file.*\.csv.*\.env.*{ending}\.$"):
+        load(str(tmp_path / name))
 
 
 def test_a_command_trims_its_cache_by_dropping_what_was_used_longest_ago(tmp_path):
