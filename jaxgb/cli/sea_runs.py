@@ -24,6 +24,7 @@ from ..observables.loss import field_or_intensity, to_decibels, transmission_los
 from ..planning.paths import shoot_to_range
 from ..plot.frames import box_to_show, draw_scene
 from ..runtime.checks import as_leaf
+from ..runtime.display import clipped_ends
 from ..scene.samplers import in_water
 from .files import save
 
@@ -277,5 +278,5 @@ def _draw_delays(source_arrivals: "xarray.Dataset", ax: Any) -> None:
         levels = 20 * np.log10(4 * np.pi * abs(source_arrivals["amplitude"].values))
     max_level = np.fmax.reduce(levels, axis=None, initial=_SILENCE_DB)
     dots = ax.scatter(ranges, delays, s=9, c=levels, vmin=max_level - _COLOUR_SPAN_DB)
-    ax.figure.colorbar(dots, ax=ax, label="amplitude (dB)")
+    ax.figure.colorbar(dots, ax=ax, label="amplitude (dB)", extend=clipped_ends(dots, levels))
     ax.set(xlabel="range", ylabel="delay (s)")

@@ -12,7 +12,7 @@ from ..numerics.points import bounding_box
 from ..observables.defaults import FOR_SOURCES
 from ..observables.loss import transmission_loss as compute_transmission_loss
 from ..runtime.checks import explains_tracers
-from ..runtime.display import Axes, axes
+from ..runtime.display import Axes, axes, clipped_ends
 from .frames import box_to_show, draw_scene, draw_speed_contours, sample_speed
 
 if TYPE_CHECKING:
@@ -197,7 +197,7 @@ def transmission_loss(
     image = ax.pcolormesh(
         *grid_axes, clipped_loss.T, cmap="viridis_r", vmin=min_loss, vmax=max_loss, rasterized=True
     )
-    colorbar = ax.figure.colorbar(image, ax=ax, label="loss (dB)")
+    colorbar = ax.figure.colorbar(image, ax=ax, label="loss (dB)", extend=clipped_ends(image, loss))
     colorbar.ax.invert_yaxis()
     draw_scene(ax, np.array([bounding_box(axis) for axis in grid_axes]), problem, y)
     ax.set_aspect("auto")

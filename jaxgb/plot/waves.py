@@ -16,7 +16,7 @@ from ..observables import field as fields
 from ..observables.defaults import method_or_default
 from ..observables.rays import trace_rays
 from ..runtime.checks import AccuracyWarning, explains_tracers, positive
-from ..runtime.display import Axes, axes, show_eps
+from ..runtime.display import Axes, axes, clipped_ends, show_eps
 from .frames import (
     Windows,
     box_to_show,
@@ -120,7 +120,9 @@ def field(
         image = ax.imshow(magnitude.T, origin="lower", extent=extent, cmap="magma", vmin=0)
         if problem._has_sources:
             image.set_clim(0, float(np.quantile(magnitude, _SOURCE_COLOUR_QUANTILE)))
-        ax.figure.colorbar(image, ax=ax, label="|u|", shrink=0.8)
+        ax.figure.colorbar(
+            image, ax=ax, label="|u|", shrink=0.8, extend=clipped_ends(image, magnitude)
+        )
         for outlined in windows:
             draw_window(ax, outlined, colour="white")
         draw_scene(ax, box, problem, y)

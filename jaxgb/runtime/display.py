@@ -89,6 +89,16 @@ class Report(abc.ABC):
         return f"<b>{html.escape(title)}</b><table>{head}{body}</table>{remarks}"
 
 
+def clipped_ends(image: Any, values: Any) -> str:
+    """Return the `extend` of `image`'s colour bar: an arrow at each end that `values` go beyond."""
+    low, high = image.get_clim()
+    values = np.asarray(values)
+    is_above = (values > high).any()
+    if (values < low).any():
+        return "both" if is_above else "min"
+    return "max" if is_above else "neither"
+
+
 def axes(ax: Axes | None) -> Axes:
     """Return `ax`, or the axes of a new figure if it is None."""
     # matplotlib is imported only when something is drawn.

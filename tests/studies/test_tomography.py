@@ -1,5 +1,6 @@
 """Maps of the speed from picks whose medium is known."""
 
+import dataclasses
 import functools
 import json
 
@@ -12,6 +13,7 @@ import xarray
 
 import jaxgb as gb
 from jaxgb.cli import main
+from jaxgb.studies.tomography.result import Maps, Tomography
 
 DEPTHS = np.linspace(0, 12, 17)
 SOURCES = np.repeat(np.c_[0 * DEPTHS, DEPTHS], len(DEPTHS), 0)
@@ -153,3 +155,27 @@ def test_in_3d_and_float32_rays_stay_below_a_ground_in_map_coordinates():
 def test_bad_options_are_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         gb.tomography(gb.Picks(SOURCES, RECEIVERS, np.ones(len(SOURCES))), **options)
+
+
+def constant(y):
+    return y[0] * jnp.ones(len(SOURCES))
+
+
+def result_with(speed, *, picks=None, width=12, fit=None):
+    """A result with a given map, in whose first row no ray goes. Making it traces no rays."""
+    picks = picks or gb.Picks(SOURCES, RECEIVERS, np.ones(len(SOURCES)))
+    fit = fit or gb.calibrate(constant, picks.times, noise=1, start=[1.0])
+    coverage = np.ones_like(speed)
+    coverage[0] = 0
+    axes = [np.linspace(0, width, len(speed)), np.linspace(0, 12, len(speed))]
+    maps = Maps(axes, speed, speed / 100, coverage, ground=None)
+    return Tomography(picks, fit, maps, _is_noise_estimated=False, _choices={})
+
+
+def test_the_colours_span_the_speed_where_rays_go_and_an_arrow_marks_the_rest():
+    speed = np.full((20, 20), 1.5)
+    speed[0, 0], speed[5, 5], speed[9, 9] = 1.0, 1.4, 1.6
+    images = [ax.collections[0] for ax in result_with(speed).plot()[:3]]
+    assert images[0].get_clim() == (1.4, 1.6)
+    assert [image.colorbar.extend for image in images] == ["min", "neither", "neither"]
+    plt.close("all")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ...model.picks import Picks
-from ...runtime.display import Axes
+from ...runtime.display import Axes, clipped_ends
 from ..calibration.result import Calibration, draw_noise_band
 
 if TYPE_CHECKING:
@@ -17,10 +17,8 @@ if TYPE_CHECKING:
 
 # A map that is this many times wider than deep gets a row of its own, or it would be too small.
 _WIDE_ASPECT_RATIO = 1.8
-# The colours of the speed span these percentiles of it where rays go, so that a few extreme cells
-# do not wash out the others.
-_SPEED_PERCENTILES = (1, 99)
-# They are logarithmic if their ends are over this factor apart, to keep slow layers distinct.
+# The colours of the speed are logarithmic if their ends are over this factor apart, to keep slow
+# layers distinct.
 _LOG_SCALE_CONTRAST = 3
 # The colours of the coverage span this factor, since rays crowd together at the stations.
 _COVERAGE_RANGE = 1000
@@ -59,7 +57,8 @@ def draw(picks: Picks, fit: Calibration, maps: "Maps", title: str | None) -> np.
             _draw_slice(ax, picks, maps, layer=layer, plane=plane)
             for ax, plane in zip(row, slices, strict=True)
         ]
-        figure.colorbar(images[-1], ax=row, label=layer.label, aspect=15)
+        extend = clipped_ends(images[-1], layer.values)
+        figure.colorbar(images[-1], ax=row, label=layer.label, aspect=15, extend=extend)
     _draw_residuals(panels["residuals"], picks, fit)
     if title:
         # A title may be a file's name, which must not be read as TeX.
@@ -90,7 +89,8 @@ def _layers(maps: "Maps") -> list[_Layer]:
 
     is_covered = maps.coverage > 0
     covered_speeds = maps.speed[is_covered] if is_covered.any() else maps.speed
-    low, high = np.nanpercentile(covered_speeds, _SPEED_PERCENTILES)
+    # The colours span all of these, since the few extreme cells may be just what is sought.
+    low, high = np.nanmin(covered_speeds), np.nanmax(covered_speeds)
     speed_norm = LogNorm(low, high) if high > _LOG_SCALE_CONTRAST * low else Normalize(low, high)
 
     percent_std = 100 * maps.speed_std / maps.speed
