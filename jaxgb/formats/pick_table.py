@@ -107,7 +107,9 @@ def read_table(text: Text) -> Picks:
     if len(axes) == 3 and not np.ptp(np.r_[sources[:, 1], receivers[:, 1]]):
         sources = sources[:, ::2]
         receivers = receivers[:, ::2]
-    return Picks(sources, receivers, times[is_picked], text.errors(error_cells, is_picked))
+    picks = Picks(sources, receivers, times[is_picked], text.errors(error_cells, is_picked))
+    picks._is_xy_plane = axes == ["x", "y"]
+    return picks
 
 
 def _find_header(text: Text) -> tuple[int, str, list[_Column]]:

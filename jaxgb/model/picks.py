@@ -39,6 +39,8 @@ class Picks(Report):
     ground: Float[np.ndarray, "points n"] | None
     # Whether each of the rows that were given is among the picks.
     _is_kept: Bool[np.ndarray, " rows"]
+    # Whether a file named the two axes x and y. Only the picture depends on it.
+    _is_xy_plane: bool = False
 
     def __init__(
         self, sources: Any, receivers: Any, times: Any, errors: Any = None, *, ground: Any = None

@@ -179,3 +179,17 @@ def test_the_colours_span_the_speed_where_rays_go_and_an_arrow_marks_the_rest():
     assert images[0].get_clim() == (1.4, 1.6)
     assert [image.colorbar.extend for image in images] == ["min", "neither", "neither"]
     plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("axis", "width", "label", "aspect"), [("y", 12, "y", 1), ("z", 120, "depth", "auto")]
+)
+def test_a_plane_is_drawn_upright_and_to_scale(tmp_path, axis, width, label, aspect):
+    rows = np.c_[SOURCES, RECEIVERS, np.ones(len(SOURCES))]
+    np.savetxt(tmp_path / "a.csv", rows, header=f"sx s{axis} rx r{axis} time")
+    result = result_with(np.ones((4, 4)), picks=gb.read_picks(tmp_path / "a.csv"), width=width)
+    ax = result.plot()[0]
+    assert (ax.get_ylabel(), ax.get_aspect()) == (label, aspect)
+    assert ax.yaxis_inverted() == (label == "depth")
+    assert result.to_xarray()["speed"].dims == ("x", "depth")
+    plt.close("all")

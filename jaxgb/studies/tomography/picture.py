@@ -16,7 +16,11 @@ if TYPE_CHECKING:
     from .result import Maps
 
 # A map that is this many times wider than deep gets a row of its own, or it would be too small.
+# One that is as many times deeper than wide gets a column.
 _WIDE_ASPECT_RATIO = 1.8
+# A map has equal scales, so that shapes are true, unless one side is over this many times the
+# other. It would then be too thin to read.
+_MAX_EQUAL_SCALE_RATIO = 5
 # The colours of the speed are logarithmic if their ends are over this factor apart, to keep slow
 # layers distinct.
 _LOG_SCALE_CONTRAST = 3
@@ -79,7 +83,7 @@ def _layout(maps: "Maps") -> tuple[Any, tuple[float, float]]:
     width, depth = (np.ptp(axis) for axis in maps.axes)
     if width > _WIDE_ASPECT_RATIO * depth:
         return [["0 0"], ["1 0"], ["2 0"], ["residuals"]], (9, 11)
-    if depth > width:
+    if depth > _WIDE_ASPECT_RATIO * width:
         return [["0 0", "1 0", "2 0", "residuals"]], (14, 5.5)
     return [["0 0", "1 0"], ["2 0", "residuals"]], (11, 9)
 
@@ -121,8 +125,10 @@ def _slices(maps: "Maps") -> list[_Slice]:
 
 def _draw_slice(ax: Axes, picks: Picks, maps: "Maps", *, layer: _Layer, plane: _Slice) -> Any:
     """Draw one plane of a layer, with the stations on it, and return the image."""
-    names = maps.axis_names
-    depth_axis = len(names) - 1
+    # Under a ground the fit has taken the last axis as a depth, whatever the file called it.
+    is_xy_plane = picks._is_xy_plane and maps.ground is None
+    names = ("x", "y") if is_xy_plane else maps.axis_names
+    depth_axis = None if is_xy_plane else len(names) - 1
     across, down = plane.shown_axes
     values = layer.values[plane.grid_index]
     image = ax.pcolormesh(
@@ -141,6 +147,9 @@ def _draw_slice(ax: Axes, picks: Picks, maps: "Maps", *, layer: _Layer, plane: _
                 stations = stations[distances <= _SLICE_HALF_THICKNESS * np.ptp(maps.axes[axis])]
         ax.plot(stations[:, across], stations[:, down], linestyle="none", clip_on=False, **style)
     ax.set(xlabel=names[across], ylabel=names[down])
+    sides = [np.ptp(maps.axes[axis]) for axis in plane.shown_axes]
+    if max(sides) <= _MAX_EQUAL_SCALE_RATIO * min(sides):
+        ax.set_aspect("equal")
     if down == depth_axis:
         ax.invert_yaxis()
     for axis, position in positions.items():
