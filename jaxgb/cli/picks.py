@@ -1,14 +1,21 @@
 """`jaxgb run FILE.sgt` or `FILE.csv`: the speed from first arrivals, as data and as a picture."""
 
 import argparse
+import re
 from pathlib import Path
 
 from ..formats.picks import read_picks
+from ..runtime.checks import held_warnings, warn
 from ..studies.tomography import tomography
 from .commands import Outcome
 from .files import choose_outputs, save_netcdf
 
 PICK_SUFFIXES = ".sgt", ".csv", ".tsv"
+
+# The flag for each option of `tomography` that has one, as its messages write the option.
+_FLAGS = {'`loss="huber"`': "--loss huber", "`noise`": "--noise"}
+# Those that its messages advise, and that have none.
+_PYTHON_OPTION = re.compile(r"`(start|std|covariance|terms)\b")
 
 
 def run_picks(options: argparse.Namespace) -> Outcome:
@@ -21,15 +28,18 @@ def run_picks(options: argparse.Namespace) -> Outcome:
         )
     picks = read_picks(options.study)
     output = choose_outputs(options)
-    result = tomography(picks, noise=options.noise, loss=options.loss or "squared")
+    with held_warnings() as alarms:
+        result = tomography(picks, noise=options.noise, loss=options.loss or "squared")
+    for alarm in alarms:
+        warn(_with_flags(alarm))
     # A file's name may hold bytes that are not valid text.
     title = Path(options.study).name.encode(errors="replace").decode()
     save_netcdf(result.to_xarray().assign_attrs(title=title), output)
 
     table = result._table()
     files = {"data": str(output), "picture": str(options.plot)}
-    # The notes advise on Python's arguments, but this user has flags.
-    notes = [note.replace('`loss="huber"`', "--loss huber") for note in table.notes]
+    rows = [(label, _with_flags(text)) for label, text in table.rows]
+    notes = [_with_flags(note) for note in table.notes]
     fit = result.fit
     data = {
         "picks": len(picks),
@@ -42,7 +52,16 @@ def run_picks(options: argparse.Namespace) -> Outcome:
         "defaults": result._choices,
     }
     return Outcome(
-        table=table._replace(rows=[*table.rows, *files.items()], notes=notes),
+        table=table._replace(rows=[*rows, *files.items()], notes=notes),
         data=data | files,
         draw=lambda: result.plot(title=title),
     )
+
+
+def _with_flags(message: str) -> str:
+    """Return a message that advises Python's arguments, for a user who has flags."""
+    for option, flag in _FLAGS.items():
+        message = message.replace(option, flag)
+    if _PYTHON_OPTION.search(message):
+        message += " Options in backquotes are those of `jaxgb.tomography`, in Python."
+    return message

@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import inspect
 import json
+import re
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,11 @@ import xarray
 
 import jaxgb as gb
 from jaxgb.cli import main
+from jaxgb.cli.picks import _with_flags
+from jaxgb.model.failures import Failure
+from jaxgb.runtime.checks import warn
+from jaxgb.studies.calibration import descent
+from jaxgb.studies.tomography.remarks import MAX_STEPS, fit_with_remarks
 from jaxgb.studies.tomography.result import Maps, Tomography
 
 DEPTHS = np.linspace(0, 12, 17)
@@ -193,3 +200,45 @@ def test_a_plane_is_drawn_upright_and_to_scale(tmp_path, axis, width, label, asp
     assert ax.yaxis_inverted() == (label == "depth")
     assert result.to_xarray()["speed"].dims == ("x", "depth")
     plt.close("all")
+
+
+def fit_constant(*, error=0.0, noise=1.0, loss="squared"):
+    """Fit Gaussian noise whose first value is `error`, as `tomography` fits its picks."""
+    data = np.random.default_rng(0).normal(size=len(SOURCES))
+    data[0] = error
+    return fit_with_remarks(
+        lambda: gb.calibrate(constant, data, noise=noise, start=[1.0], loss=loss)
+    )
+
+
+def test_wild_picks_that_were_fitted_get_a_warning_and_the_first_row():
+    with pytest.warns(gb.AccuracyWarning, match='false streaks.*loss="huber"'):
+        result = result_with(np.ones((4, 4)), fit=fit_constant(error=8))
+    assert re.search("WILD PICKS .* --loss huber", _with_flags(repr(result).splitlines()[1]))
+    # Neither an outlier that chance explains nor one that was left out raises an alarm.
+    for fit in fit_constant(error=4.4), fit_constant(error=8, loss="huber"):
+        assert fit.outliers[0] and "WILD" not in repr(result_with(np.ones((4, 4)), fit=fit))
+
+
+def test_messages_name_only_the_options_of_tomography():
+    def fail(failure):
+        message = f"The fit did not converge. {failure} {Failure.SPANS.reason}"
+        warn(message)
+        return dataclasses.replace(sound_fit, _notes=(message,))
+
+    def refuse():
+        raise ValueError(descent.NON_FINITE_START)
+
+    sound_fit = fit_constant()
+    with pytest.warns(gb.AccuracyWarning) as caught:
+        fits = [fit_constant(noise=0.1)]
+        for failure in descent.STALLED, descent.BLOCKED, descent.out_of_steps(MAX_STEPS):
+            fits.append(fit_with_remarks(functools.partial(fail, failure)))
+    messages = [str(warning.message) for warning in caught]
+    assert messages == [fit._notes[-1] for fit in fits]
+    with pytest.raises(ValueError) as error:
+        fit_with_remarks(refuse)
+    for message in *messages, str(error.value):
+        options = set(re.findall(r"`(\w+)", message))
+        assert options and options <= set(inspect.signature(gb.tomography).parameters)
+        assert not re.search(r"\bQ\b", message)

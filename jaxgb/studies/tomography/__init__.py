@@ -7,6 +7,7 @@
 | the picks' times, as a function of the prior's inputs | `times.py` |
 | the prior's strength and the noise, from the picks | `evidence.py` |
 | the fit | `invert.py` |
+| its notes and warnings | `remarks.py` |
 | the maps, and what is printed | `result.py` |
 """
 

@@ -6,6 +6,7 @@ first steps estimate the standard deviation of those inputs, and the noise. `cal
 Q(y) is the picks' predicted times, from `times.py`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -29,6 +30,7 @@ from ..calibration.outliers import outlier_inflation
 from . import defaults
 from .evidence import Range, most_likely_scales
 from .ground import Ground, ground_of
+from .remarks import MAX_STEPS, fit_with_remarks
 from .result import Tomography, make_maps
 from .times import pick_times, ray_paths
 
@@ -51,8 +53,6 @@ _STEPS_BETWEEN_ESTIMATES = 2
 _SETTLED_FACTOR = 1.15
 # They are estimated at most this many times, in case they never settle.
 _MAX_ESTIMATES = 5
-# The limit on the steps of the final fit, each of which traces all the rays.
-_MAX_STEPS = 60
 # A station may be outside the box by this fraction of its longest side, which allows for rounding.
 _BOX_TOLERANCE = 1e-6
 
@@ -161,16 +161,18 @@ def tomography(
         estimated_noise = noise_factor * float(np.median(base_noise))
         if estimated_noise < _REPLAN_NOISE_RATIO * assumed_noise:
             Q = pick_times(picks, field, surface, origin=origin, noise=estimated_noise)
-        fit = calibrate(
+        run_fit = functools.partial(
+            calibrate,
             Q,
             picks.times,
             noise=noise_factor * base_noise,
             start=y,
             loss=loss,
             inputs=_normal_inputs(Q, input_std),
-            max_steps=_MAX_STEPS,
+            max_steps=MAX_STEPS,
             progress=progress,
         )
+        fit = fit_with_remarks(run_fit)
 
     std_description = f"{input_std * field._std:.3g}"
     if std_range[0] < std_range[1]:

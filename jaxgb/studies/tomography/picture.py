@@ -11,6 +11,7 @@ import numpy as np
 from ...model.picks import Picks
 from ...runtime.display import Axes, clipped_ends
 from ..calibration.result import Calibration, draw_noise_band
+from .remarks import has_fitted_wild_picks
 
 if TYPE_CHECKING:
     from .result import Maps
@@ -165,5 +166,7 @@ def _draw_residuals(ax: Axes, picks: Picks, fit: Calibration) -> None:
     if is_outlier.any():
         offsets = picks.offsets[is_outlier]
         ax.plot(offsets, residuals[is_outlier], "x", color="tab:red", label="outliers")
+    if has_fitted_wild_picks(fit):
+        ax.set_title("Wild picks were fitted: use Huber's loss", color="tab:red", fontsize="medium")
     ax.set(xlabel="offset", ylabel="residual / noise")
     ax.legend(loc="upper right", fontsize="small")

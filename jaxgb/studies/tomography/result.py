@@ -17,6 +17,7 @@ from ...runtime.display import Report, Table
 from ..calibration.result import Calibration
 from .ground import Ground
 from .picture import draw
+from .remarks import has_fitted_wild_picks, printed_notes
 
 if TYPE_CHECKING:
     import xarray
@@ -37,8 +38,6 @@ _RAYS_PER_BLOCK = 1024
 # A ray is cut into pieces of at most this fraction of a cell, each of which counts for the cell of
 # its midpoint.
 _MAX_PIECE_LENGTH = 0.5
-# The fit's notes that begin so are not printed: the table has χ², and the inputs are only modes.
-_OMITTED_NOTE_PREFIXES = ("χ²", "The data determines")
 
 
 class Maps(NamedTuple):
@@ -259,7 +258,10 @@ class Tomography(Report):
             *self._choices.items(),
             ("fit", "converged" if fit.converged else "NOT converged"),
         ]
+        if has_fitted_wild_picks(fit):
+            rows.insert(
+                0, ("WILD PICKS", f'{fit.outliers.sum():,} were fitted: use `loss="huber"`')
+            )
         stations = f"{len(picks.sources):,} sources and {len(picks.receivers):,} receivers"
         title = f"Tomography of {len(picks):,} picks, between {stations}"
-        notes = [note for note in fit._notes if not note.startswith(_OMITTED_NOTE_PREFIXES)]
-        return Table(title, rows, notes=notes)
+        return Table(title, rows, notes=printed_notes(fit))
