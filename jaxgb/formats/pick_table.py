@@ -60,7 +60,7 @@ _EXPECTED_COLUMNS = "sx, sz, rx, rz and time, with sy and ry in 3D, and error if
 
 
 class _Column(NamedTuple):
-    """A column's standard name and its unit, which are "" if unknown, and its cell of the header."""
+    """A column's standard name and its unit, or "" if unknown, and its cell of the header."""
 
     name: str
     unit: str

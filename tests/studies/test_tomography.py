@@ -19,6 +19,8 @@ from jaxgb.cli.picks import _with_flags
 from jaxgb.model.failures import Failure
 from jaxgb.runtime.checks import warn
 from jaxgb.studies.calibration import descent
+from jaxgb.studies.calibration.marquardt import levenberg_marquardt
+from jaxgb.studies.calibration.objective import Objective
 from jaxgb.studies.tomography.remarks import MAX_STEPS, fit_with_remarks
 from jaxgb.studies.tomography.result import Maps, Tomography
 
@@ -242,3 +244,27 @@ def test_messages_name_only_the_options_of_tomography():
         options = set(re.findall(r"`(\w+)", message))
         assert options and options <= set(inspect.signature(gb.tomography).parameters)
         assert not re.search(r"\bQ\b", message)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize(("shortfall", "failure"), [(0.2, ""), (2.0, descent.STALLED)], ids="ab")
+def test_a_stall_on_kinks_has_converged_if_it_is_well_inside_the_error_bars(
+    x64, shortfall, failure
+):
+    # Each time is base + |y|, so no step from 0 gains, though one of shortfall/√2 error bars seems
+    # to. The base is so large that float32 hides the gain of a step a third as long.
+    count, base = 100, 6e4
+    y = np.zeros(count)
+    with jax.enable_x64(x64), pytest.raises(StopIteration) as stop:
+        objective = Objective(
+            data=np.full(count, base - shortfall),
+            noise=np.ones(count),
+            priors={f"y{k}": gb.Normal(0, 1) for k in range(count)},
+            starts=y[None],
+            free=np.arange(count),
+        )
+        search = levenberg_marquardt(objective, y, MAX_STEPS)
+        request = next(search)
+        while True:
+            request = search.send((base + abs(request.y), np.eye(count)))
+    assert stop.value.value.failure == failure

@@ -90,6 +90,10 @@ def levenberg_marquardt(objective: Objective, start: Vector, max_steps: int) -> 
             step, damping = _damped_step(quadratic, step_bounds, damping, max_length)
             predicted_gain = quadratic.predicted_gain(step)
             if quadratic.is_negligible(predicted_gain, MIN_STEP_DISTANCE):
+                # Rounding may hide the gain of a short step before `has_stalled` can tell, as in
+                # float32. That is the same stall, and it is judged by the same distance.
+                if not is_blocked and is_within(remaining_gain, _ACCEPTABLE_RMS_DISTANCE):
+                    return Outcome(point, quadratic.variance, history, failure="")
                 return finish(objective, quadratic, history, BLOCKED if is_blocked else STALLED)
 
             trial = yield from objective.take_step(point, step)
