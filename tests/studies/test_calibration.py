@@ -177,7 +177,7 @@ def test_several_starts_find_the_deepest_minimum_and_its_rivals():
         gb.calibrate(wave, data, noise=NOISE, inputs=inputs, start=[2])
     fit = gb.calibrate(wave, data, noise=NOISE, inputs=inputs, start=[2], starts=12)
     assert fit.y[0] == pytest.approx(9)
-    with pytest.warns(gb.AccuracyWarning, match="fits about as well"):
+    with pytest.warns(gb.AccuracyWarning, match="fits about as well.*more `starts`"):
         gb.calibrate(lambda y: y[0] ** 2, 1.0, noise=NOISE, start=[[-2], [3]])
 
 
@@ -361,3 +361,14 @@ def test_a_fit_of_many_inputs_prints_briefly_and_calls_only_weak_inputs_weak(cou
     np.testing.assert_allclose(fit.std, (1 + gains**2) ** -0.5, rtol=1e-6)
     lines = repr(fit).splitlines()
     assert len(lines) <= 10 and [line.split()[0] for line in lines if "weakly" in line] == ["y1"]
+
+
+def test_drawn_starts_find_a_narrow_minimum_past_points_where_q_fails():
+    def well(y):
+        # Away from the well at 0.83, every search slides down to the bound at 0.
+        return jnp.where(abs(y[0] - 0.3) < 0.1, jnp.nan, 1 + y[0]) * jnp.tanh(30 * (y[0] - 0.83))
+
+    options = {"noise": NOISE, "inputs": [gb.Uniform(0, 1), gb.Uniform(0, 1)], "fixed": {"y1": 3}}
+    fit = gb.calibrate(well, 0.0, starts=3, **options)
+    np.testing.assert_allclose(fit.y, [0.83, 3], atol=1e-4)
+    assert re.search("[12] of 3 starts reached this fit", repr(fit))

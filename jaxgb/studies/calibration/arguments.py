@@ -14,11 +14,7 @@ from jaxtyping import Float, Int
 
 from ...model.distributions import Distribution, Inputs
 from ...runtime.checks import number, refuse_traced
-from ...stochastic.sampling import draw, sobol_points
 
-# Drawn starts avoid this much probability at each end of an input's distribution, so that none lies
-# on a bound or far out in a tail.
-_START_TAIL_PROBABILITY = 0.02
 # A start may be this many standard deviations outside a bound, which allows for its rounding.
 _BOUND_TOLERANCE = 1e-5
 
@@ -90,13 +86,12 @@ def as_noise(
 
 
 def as_starts(
-    start: Any, num_starts: int | None, inputs: Inputs | None, fixed: Any
+    start: Any, inputs: Inputs | None, fixed: Any
 ) -> tuple[Float[np.ndarray, "starts N"], list[str], Int[np.ndarray, " free"]]:
-    """Return the starting points, the inputs' names, and the indices in y of the free inputs.
+    """Return the user's starts, the inputs' names, and the indices in y of the free inputs.
 
     Args:
         start: As in `calibrate`.
-        num_starts: If `start` has fewer rows than this, the others are drawn from `inputs`.
         inputs: The priors, or None if there are none.
         fixed: As in `calibrate`. An input whose distribution has no spread is fixed too.
     """
@@ -123,8 +118,6 @@ def as_starts(
             f"`start` must have length {len(names)}, one entry for each input {names}, or one such "
             f"row for each of several starts, but it has shape {points.squeeze().shape}."
         )
-    if num_starts is not None and num_starts > len(points):
-        points = np.concatenate([points, _draw_starts(inputs, num_starts - len(points))])
 
     fixed_values = _fixed_values(fixed, inputs, names)
     points[:, list(fixed_values)] = list(fixed_values.values())
@@ -165,15 +158,6 @@ def _means_except(start: Any, inputs: Inputs) -> Float[np.ndarray, " N"]:
     for k, value in _values_by_index("start", start, list(inputs)).items():
         point[k] = value
     return point
-
-
-def _draw_starts(inputs: Inputs | None, count: int) -> Float[np.ndarray, "count N"]:
-    """Spread starts over the inputs. The seed is fixed, so that a fit can be repeated."""
-    if inputs is None:
-        raise ValueError("`starts` are drawn from `inputs`. Give those, or rows in `start`.")
-    unit_points = sobol_points(len(inputs), count, np.random.default_rng(0))
-    probabilities = _START_TAIL_PROBABILITY + (1 - 2 * _START_TAIL_PROBABILITY) * unit_points
-    return draw(inputs, probabilities)
 
 
 def _fixed_values(fixed: Any, inputs: Inputs | None, names: list[str]) -> dict[int, float]:

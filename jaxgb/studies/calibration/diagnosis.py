@@ -39,6 +39,8 @@ _AT_BOUND_DISTANCE = 1e-6
 _RIVAL_LOSS_GAP = 3
 # The error bars do not cover it if it is more than this many posterior standard deviations away.
 _RIVAL_DISTANCE = 5
+# A nearer start has reached the best fit if its loss is within this, as at one standard deviation.
+_SAME_FIT_LOSS_GAP = 0.5
 
 # If the noise is estimated, a model error below this fraction of the data raises no warning. Exact
 # data would otherwise make any error seem large.
@@ -165,6 +167,23 @@ def _name_of(direction: Direction, free_names: Sequence[str]) -> str:
     return name
 
 
+def describe_starts(
+    objective: Objective, best: Point, outcomes: Sequence[Outcome], variance: float, num_starts: int
+) -> str:
+    """Return a note on how many of the starts reached the best fit."""
+    # Fits to exact data differ by Q's rounding, which may be far above the estimated noise.
+    variance = max(variance, objective.min_deviation**2)
+    hessian = best.hessian(variance)
+    count = 0
+    for outcome in outcomes:
+        displacement = (outcome.point.y - best.y) / objective.scale
+        is_near = displacement @ hessian @ displacement <= _RIVAL_DISTANCE**2
+        if is_near and outcome.point.loss(variance) <= best.loss(variance) + _SAME_FIT_LOSS_GAP:
+            count += 1
+    advice = " More `starts` may find a better one." if count == 1 else ""
+    return f"{count:,} of {num_starts:,} starts reached this fit.{advice}"
+
+
 def describe_rival_minimum(
     objective: Objective, best: Point, outcomes: Sequence[Outcome], variance: float
 ) -> str:
@@ -182,8 +201,9 @@ def describe_rival_minimum(
             y = objective.with_fixed_inputs(outcome.point.y)
             return (
                 f"Another start ended at y = {np.array2string(y, precision=4, threshold=12)}, "
-                "which fits about as well, and the error bars do not cover it. Add measurements, "
-                "or narrow the inputs' range."
+                "which fits about as well, and the error bars do not cover it. Try more `starts`, "
+                "which may find a better fit than either. Failing that, add measurements or narrow "
+                "the inputs' range."
             )
     return ""
 

@@ -25,6 +25,7 @@ from .optax_search import optax_search
 from .outliers import huber_fit
 from .quasi_newton import quasi_newton
 from .result import Calibration
+from .starts import choose_starts, scan_points
 from .summary import summarise
 
 Loss = Literal["squared", "huber"]
@@ -77,7 +78,8 @@ def calibrate(
         inputs: The distributions that give the bounds and the priors: by default the problem's.
             A plain function without them needs a `start`, and is fitted with neither.
         fixed: Values, by name, of inputs that are not fitted.
-        starts: How many starts to run side by side. Those not in `start` are spread over `inputs`.
+        starts: How many starts to run side by side. Of those not in `start`, half are the best
+            points of a scan of `inputs`, and the others are spread over them.
         max_steps: The largest number of steps from each start. By default 200, or 2,000 with your
             own `optimizer`.
         check_model: Whether to judge Q's method by a better one, at the fit. That is one solve,
@@ -93,14 +95,17 @@ def calibrate(
         raise TypeError(f"`optimizer` must be like `optax.adam(0.05)`, but it is {optimizer!r}.")
     choose("loss", loss, Loss)
     priors = _as_priors(Q, inputs)
-    num_starts = None if starts is None else integer("starts", starts, 1)
-    start_points, names, free = as_starts(start, num_starts, priors, fixed)
+    min_starts = 1 if starts is None else integer("starts", starts, 1)
+    start_points, names, free = as_starts(start, priors, fixed)
+    num_starts = max(min_starts, len(start_points))
+    num_drawn = num_starts - len(start_points)
+    candidates = scan_points(priors, start_points, free, num_drawn) if num_drawn else None
     if max_steps is None:
         max_steps = _DEFAULT_MAX_STEPS if optimizer is None else _DEFAULT_MAX_OPTAX_STEPS
     else:
         max_steps = integer("max_steps", max_steps, 1)
 
-    model = Model(Q, num_inputs=len(names), free=free, num_starts=len(start_points))
+    model = Model(Q, num_inputs=len(names), free=free, num_starts=num_starts)
     measurements = as_data(data, model.shape)
     deviations = None if noise is None else as_noise(noise, data, measurements).ravel()
     make_objective = functools.partial(
@@ -114,8 +119,17 @@ def calibrate(
         return search(weighted_objective, y, steps_between_weights)
 
     objective = full_objective
-    free_starts = list(start_points[:, free])
     with showing(progress), progress_bar(progress, desc="Calibrating", unit=" evaluations") as bar:
+        if candidates is not None:
+            drawn_starts = choose_starts(
+                candidates,
+                num_drawn,
+                values_at=functools.partial(model.values_at, on_progress=bar.update),
+                objective=full_objective,
+                is_robust=loss == "huber",
+            )
+            start_points = np.concatenate([start_points, drawn_starts])
+        free_starts = list(start_points[:, free])
         if loss == "huber":
             robust_tasks = [huber_fit(full_objective, y, improve) for y in free_starts]
             robust_fits = model.run_tasks(robust_tasks, bar.update)
@@ -134,6 +148,7 @@ def calibrate(
         raise ValueError(message.strip())
     return summarise(
         finite_outcomes,
+        num_starts=num_starts,
         model=model,
         objective=objective,
         full_objective=full_objective,

@@ -125,6 +125,7 @@ class Model:
         self._Q = Q
         self._free = free.astype(np.int32)
         self._num_starts = num_starts
+        self._starts_per_device = -(-num_starts // jax.local_device_count())  # Rounded up.
         self._num_failures = 0
         self.evaluations = 0
         self.failure_reason = ""
@@ -160,8 +161,7 @@ class Model:
 
     def _make_runner(self, num_inputs: int, num_outputs: int, bytes_per_request: float) -> None:
         """Choose forward or reverse mode, and trace the program that answers requests."""
-        starts_per_device = -(-self._num_starts // jax.local_device_count())  # Rounded up.
-        chunk_size = min(starts_per_device, devices.chunk_size(bytes_per_request))
+        chunk_size = min(self._starts_per_device, devices.chunk_size(bytes_per_request))
         request_length = num_inputs + 2 * num_outputs
 
         def runner(is_forward_mode: bool) -> ChunkRunner:
@@ -175,6 +175,22 @@ class Model:
             # A `custom_vjp` has only reverse mode, and a `while_loop` only forward mode.
             self.is_forward_mode = not self.is_forward_mode
             self._runner = runner(self.is_forward_mode)
+
+    def values_at(
+        self, points: Float[np.ndarray, "count N"], on_progress: Callable[[int], Any]
+    ) -> Float[np.ndarray, "count M"]:
+        """Return Q alone at each point, flattened. Where it fails it is NaN, with no new plan."""
+        count, num_inputs = points.shape
+        if isinstance(self._Q, Observable):
+            runner = self._Q._runner(num_inputs, count / jax.local_device_count())
+        else:
+            runner = ChunkRunner(self.kernel, num_inputs, self._starts_per_device)
+        blocks = []
+        for block in np.split(points, range(runner.step, count, runner.step)):
+            values, statuses = runner(block)
+            blocks.append(np.where(statuses[:, None] == 0, values.reshape(len(block), -1), np.nan))
+            on_progress(len(block))
+        return np.concatenate(blocks, dtype=np.float64)
 
     def run_tasks(self, tasks: Sequence[Task[T]], on_progress: Callable[[int], Any]) -> list[T]:
         """Run the tasks side by side, and return their results in the same order.

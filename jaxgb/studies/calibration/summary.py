@@ -34,6 +34,7 @@ _POOR_FIT_EXCESS = 1.5
 def summarise(
     outcomes: Sequence[Outcome],
     *,
+    num_starts: int,
     model: Model,
     objective: Objective,
     full_objective: Objective,
@@ -44,6 +45,7 @@ def summarise(
 
     Args:
         outcomes: The searches that ended at finite points.
+        num_starts: The number of searches, with those that did not.
         model: The fitted function.
         objective: What the searches minimised.
         full_objective: The objective with the outliers still in. It is `objective` itself unless
@@ -103,6 +105,8 @@ def summarise(
     if names_at_bounds:
         notes.append(diagnosis.describe_active_bounds(names_at_bounds))
 
+    if num_starts > 1:
+        notes.append(diagnosis.describe_starts(objective, point, outcomes, variance, num_starts))
     rival = diagnosis.describe_rival_minimum(objective, point, outcomes, variance)
     if rival:
         alarms.append(rival)
