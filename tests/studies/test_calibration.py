@@ -372,3 +372,31 @@ def test_drawn_starts_find_a_narrow_minimum_past_points_where_q_fails():
     fit = gb.calibrate(well, 0.0, starts=3, **options)
     np.testing.assert_allclose(fit.y, [0.83, 3], atol=1e-4)
     assert re.search("[12] of 3 starts reached this fit", repr(fit))
+
+
+def sine(y):
+    return jnp.sin(y[0] * np.linspace(0, 3, 400))
+
+
+def test_an_estimated_noise_as_large_as_the_data_is_warned_of_unless_it_is_noise():
+    noise, options = np.random.default_rng(0).normal(size=400), {"inputs": [gb.Uniform(0, 10)]}
+    with pytest.warns(gb.AccuracyWarning, match="explains little.*`noise`.*`starts`"):
+        gb.calibrate(sine, sine([9]) + 0.1 * noise, start=[2], **options)
+    weak_signal = gb.calibrate(sine, sine([9]) + noise, start=[8.8], **options)
+    assert weak_signal.y[0] == pytest.approx(9, abs=0.2)
+    repeated = gb.calibrate(lambda y: jnp.full(400, y[0]), 5 + noise, **options)
+    assert repeated.y[0] == pytest.approx(5 + noise.mean())
+
+
+def test_a_search_that_fails_far_from_the_data_says_that_the_model_does_not_fit():
+    with pytest.warns(gb.AccuracyWarning, match="max_steps=1.*does not fit.*sign and the units"):
+        gb.calibrate(decay, -noisy(0), noise=NOISE, inputs=INPUTS, max_steps=1)
+
+
+@pytest.mark.filterwarnings("ignore:The (model does not fit|fit explains little)")
+@pytest.mark.parametrize("noise", [NOISE, None])
+@pytest.mark.parametrize("start", [2, 9])
+def test_hubers_loss_is_suggested_only_if_the_other_measurements_fit(noise, start):
+    data = np.asarray(sine([9])) + 30 * (np.arange(400) == 200)
+    fit = gb.calibrate(sine, data, noise=noise, inputs=[gb.Uniform(0, 10)], start=[start])
+    assert fit.outliers.sum() == 1 and ("huber" in repr(fit)) == (start == 9)

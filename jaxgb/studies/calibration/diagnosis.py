@@ -59,14 +59,6 @@ _cached_model_errors: weakref.WeakKeyDictionary[Observable, tuple[np.ndarray, Mo
 )
 
 
-def describe_poor_fit(chi_square: float, expected_chi_square: float) -> str:
-    return (
-        f"The model does not fit the data: χ² = {chi_square:.3g}, where about "
-        f"{expected_chi_square:.3g} is expected, so the error bars are too small. Check "
-        "`noise`, the model and the bounds, or try more `starts`."
-    )
-
-
 def describe_estimated_noise(objective: Objective, variance: float) -> str:
     """Return a note on the noise that the residuals show, or on why they cannot show it."""
     num_rows = len(objective.rows)
@@ -80,10 +72,14 @@ def describe_estimated_noise(objective: Objective, variance: float) -> str:
     return f"The noise, {noise:.2g}, is estimated from {num_rows - num_free} spare measurements."
 
 
-def describe_outliers(is_outlier: Bool[np.ndarray, " rows"], are_left_out: bool) -> str:
+def describe_outliers(
+    is_outlier: Bool[np.ndarray, " rows"], are_left_out: bool, others_fit: bool
+) -> str:
     count = f"The `outliers` are {is_outlier.sum():,} of {len(is_outlier):,} measurements"
     if are_left_out:
         return f"{count}, and are left out."
+    if not others_fit:
+        return f"{count}, but most of the others fit badly too."
     return f'{count}. `loss="huber"` would leave them out.'
 
 

@@ -60,8 +60,8 @@ def calibrate(
 ) -> Calibration:
     """Find the y that minimises Σ((Q(y) − data)/noise)²/2 − log prior(y), and its covariance.
 
-    It warns if the search fails, if the model does not fit, if the method's error exceeds the
-    noise, or if two starts end in different fits that are about as good.
+    It warns if the search fails, if the model does not fit or explains little of the data, if the
+    method's error exceeds the noise, or if two starts end in different fits that are about as good.
 
     Args:
         Q: An observable, or any real JAX function of y.

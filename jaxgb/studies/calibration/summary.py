@@ -1,7 +1,8 @@
 """From the outcomes of the searches to the `Calibration` that `calibrate` returns.
 
 `summarise` picks the best start, finds its covariance, and gathers the remarks that `diagnosis.py`
-writes. A *note* is only printed with the result. An *alarm* is also issued as a warning.
+and `goodness.py` write. A *note* is only printed with the result. An *alarm* is also issued as a
+warning.
 """
 
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from jaxtyping import Float
 
 from ...observables.observable import Observable
 from ...runtime.checks import warn
-from . import diagnosis
+from . import diagnosis, goodness
 from .descent import Outcome
 from .laplace import Laplace, laplace
 from .model import Model
@@ -25,10 +26,6 @@ from .result import Calibration
 _FAILURE_PENALTY = 0.1
 # An estimated variance is at least this, so that a perfect fit does not divide by zero.
 _MIN_VARIANCE = 1e-32
-# A model is said not to fit below this p-value, so one right model in 10,000 is wrongly doubted.
-_POOR_FIT_P_VALUE = 1e-4
-# Many measurements make any excess of χ² unlikely. Under this factor, it hardly matters.
-_POOR_FIT_EXCESS = 1.5
 
 
 def summarise(
@@ -68,20 +65,24 @@ def summarise(
 
     notes = []
     alarms = []
-    if not converged:
-        alarms.append(f"The fit did not converge. {best.failure} {model.failure_reason}".strip())
-
     p_value = np.nan
+    poor_fit = ""
     if objective.is_noise_known:
         degrees_of_freedom = num_rows - posterior.num_determined
         expected_chi_square = max(degrees_of_freedom, 1)
         p_value = float(scipy.special.chdtrc(expected_chi_square, chi_square))
         notes.append(f"χ² = {chi_square:.3g} on {abs(degrees_of_freedom):.3g} degrees of freedom.")
-        is_excess_large = chi_square > _POOR_FIT_EXCESS * degrees_of_freedom
-        if converged and p_value < _POOR_FIT_P_VALUE and is_excess_large:
-            alarms.append(diagnosis.describe_poor_fit(chi_square, expected_chi_square))
+        poor_fit = goodness.describe_large_chi_square(chi_square, degrees_of_freedom, p_value)
     else:
         notes.append(diagnosis.describe_estimated_noise(objective, variance))
+        if has_error_bars:
+            poor_fit = goodness.describe_unexplained_data(objective, point, variance)
+    if not converged:
+        # A search may fail because the model cannot fit, so one warning gives both.
+        sentences = ["The fit did not converge.", best.failure, model.failure_reason, poor_fit]
+        alarms.append(" ".join(filter(None, sentences)))
+    elif poor_fit:
+        alarms.append(poor_fit)
 
     # From here on the residuals include those of the outliers that were left out.
     residuals = full_objective.data - point.values[full_objective.rows]
@@ -96,11 +97,18 @@ def summarise(
     else:
         is_outlier = are_outliers(residuals / noise, objective.min_deviation)
     if is_outlier.any():
-        notes.append(diagnosis.describe_outliers(is_outlier, are_outliers_left_out))
+        others_fit = (
+            are_outliers_left_out
+            or not poor_fit
+            or goodness.fits_without_outliers(objective, point, is_outlier)
+        )
+        notes.append(diagnosis.describe_outliers(is_outlier, are_outliers_left_out, others_fit))
 
     free_names = [names[k] for k in objective.free]
     weak_names, weak_notes = diagnosis.describe_weak_inputs(posterior, objective, free_names)
-    notes.extend(weak_notes)
+    # Advice on what else to measure would mislead, at a point that may be the wrong one.
+    if not poor_fit:
+        notes.extend(weak_notes)
     names_at_bounds = diagnosis.inputs_at_bounds(objective, point, free_names)
     if names_at_bounds:
         notes.append(diagnosis.describe_active_bounds(names_at_bounds))
