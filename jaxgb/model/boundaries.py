@@ -98,7 +98,7 @@ def _trace_depth(
     def depth_of_vectors(r: Float[Array, "1"], y: Float[Array, " N"]) -> Any:
         return function(r[0], y)
 
-    depth = check_function(name, depth_of_vectors, dim=1, inputs=input_count)
+    depth = check_function(name, depth_of_vectors, dim=1, inputs=input_count, is_of_range=True)
     with untraced():
         example_range = np.zeros(1, precision)
         example_y = np.zeros(input_count, precision)

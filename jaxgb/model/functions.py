@@ -46,7 +46,13 @@ def as_bounds(name: str, value: Any) -> Bounds:
 
 
 def check_function(
-    name: str, function: Any, dim: int, inputs: int | None = None, *, real: bool = True
+    name: str,
+    function: Any,
+    dim: int,
+    inputs: int | None = None,
+    *,
+    real: bool = True,
+    is_of_range: bool = False,
 ) -> Snapshot:
     """Check that JAX can trace a function of one point to one number, and return its snapshot.
 
@@ -56,15 +62,17 @@ def check_function(
         dim: The length of x.
         inputs: The length of y, or None for a function of x alone.
         real: Whether to refuse a complex result.
+        is_of_range: Whether it wraps a user's function of (range, y), which messages then name.
     """
-    parameters = "x" if inputs is None else "x, y"
+    point = "range" if is_of_range else "x"
+    parameters = point if inputs is None else f"{point}, y"
     if not callable(function):
         raise TypeError(
             f"{name} must be a function of ({parameters}), but it is {function!r}. "
             f"For a constant, write `lambda {parameters}: 1.0`."
         )
     sizes = (dim,) if inputs is None else (dim, inputs)
-    shapes_text = f"x has shape ({dim},)"
+    shapes_text = "the range is one number" if is_of_range else f"x has shape ({dim},)"
     if inputs is not None:
         shapes_text += f" and y has length {inputs}, one entry for each of `inputs`"
     traced = checked_snapshot(
@@ -73,9 +81,10 @@ def check_function(
     output = traced.output
     # In one dimension, a formula in x rather than x[0] naturally has shape (1,).
     if output.shape not in ((), (1,)):
+        cure = "" if is_of_range else " Index the point, as in x[0], or sum over it."
         raise ValueError(
             f"{name} must return one number for one point, but it returns shape {output.shape}, "
-            f"where {shapes_text}. Index the point, as in x[0], or sum over it."
+            f"where {shapes_text}.{cure}"
         )
     if real and jnp.issubdtype(output.dtype, jnp.complexfloating):
         raise ValueError(f"{name} must be real, but it returns {output.dtype}.")

@@ -271,6 +271,7 @@ WINDOW = gb.Bump((500, 50), 40)
                 method=gb.Rays(),
             ),
         ),
+        (r"called as f\(range, y\)", lambda: gb.qoi(pekeris(lambda y: 9), WINDOW, frequency=500)),
         ("relative to the water", lambda: gb.HalfSpace(1600, 1800)),
         ('"soft", "rigid"', lambda: gb.Seabed(100, "sand")),
         ("no two alike", lambda: pekeris().replace(boundaries=[gb.Surface(), gb.Surface(1)])),

@@ -308,7 +308,7 @@ def test_rays_recover_the_lens_from_the_wave_equations_data():
     fit = gb.calibrate(Q, LENS_DATA, check_model=False)
     assert fit.converged and fit.evaluations <= 10
     np.testing.assert_allclose(fit.y, LENS_TRUTH, rtol=0.01)
-    assert "determines kx only weakly" in repr(fit) and len(fit.weak_directions) == 1
+    assert "determines kx to" in repr(fit) and len(fit.weak_directions) == 1
 
 
 @pytest.mark.slow
@@ -400,3 +400,14 @@ def test_hubers_loss_is_suggested_only_if_the_other_measurements_fit(noise, star
     data = np.asarray(sine([9])) + 30 * (np.arange(400) == 200)
     fit = gb.calibrate(sine, data, noise=noise, inputs=[gb.Uniform(0, 10)], start=[start])
     assert fit.outliers.sum() == 1 and ("huber" in repr(fit)) == (start == 9)
+
+
+def test_a_weak_direction_is_printed_in_prior_deviations_and_flagged_only_if_it_is_wide():
+    def skewed(y):
+        return jnp.array([y[0] / 1000 + y[1], (y[0] / 1000 - y[1]) / 100])
+
+    inputs = [gb.Normal(0, 1000), gb.Normal(0, 1)]
+    narrow, wide = (gb.calibrate(skewed, [0, 0], noise=s, inputs=inputs) for s in (1e-3, 1e-2))
+    assert re.search(r"\([+-]0.71 y., [+-]0.71 y., in prior deviations\)", repr(narrow))
+    assert "weakly" not in repr(narrow) and "weakly determined" in repr(wide)
+    np.testing.assert_allclose(abs(narrow.weak_directions), [[1, 1e-3]], rtol=1e-5)

@@ -39,8 +39,7 @@ def as_data(data: Any, shape: tuple[int, ...]) -> Float[np.ndarray, "*shape"]:
     if array.squeeze().shape != tuple(size for size in shape if size != 1):
         cure = "Transpose it." if array.shape[::-1] == shape else "Give NaN for a missing value."
         raise ValueError(
-            f"`data` must have the shape of Q, {shape}, where times come before windows, but it "
-            f"has shape {array.shape}. {cure}"
+            f"`data` must have the shape of Q, {shape}, but it has shape {array.shape}. {cure}"
         )
     if np.isinf(array).any():
         raise ValueError("`data` contains an infinite value. Give NaN for a missing measurement.")

@@ -112,7 +112,9 @@ def describe_weak_inputs(
     if len(free_names) <= _MAX_INPUTS_FOR_NAMES or not objective.has_prior:
         directions = posterior.weak_directions
         leading_names = [
-            free_names[int(abs(direction.scaled_vector).argmax())] for direction in directions
+            free_names[int(abs(direction.scaled_vector).argmax())]
+            for direction in directions
+            if direction.width > WEAK_WIDTH
         ]
         return leading_names, _describe_directions(directions, free_names, objective.has_prior)
 
@@ -136,14 +138,20 @@ def _describe_directions(
 ) -> list[str]:
     notes = []
     for direction in directions[:_MAX_NAMED_DIRECTIONS]:
-        name = _name_of(direction, free_names)
+        name = _name_of(direction, free_names, has_prior)
         if direction.width >= 1 or not has_prior:
             comparison = " better than the prior does" if has_prior else ""
             notes.append(f"The data cannot determine {name}{comparison}. Add other measurements.")
-        else:
+        elif direction.width > WEAK_WIDTH:
             notes.append(
                 f"The data determines {name} only weakly: to {100 * direction.width:.2g}% of its "
-                f"prior deviation, {direction.contrast:.0f} times less well than the best one."
+                "prior deviation."
+            )
+        else:
+            notes.append(
+                f"The data determines {name} to {100 * direction.width:.2g}% of its prior "
+                f"deviation. That is {direction.contrast:.0f} times as wide as the best direction, "
+                "so it is more sensitive to a model error."
             )
     num_unnamed = len(directions) - _MAX_NAMED_DIRECTIONS
     if num_unnamed > 0:
@@ -151,15 +159,18 @@ def _describe_directions(
     return notes
 
 
-def _name_of(direction: Direction, free_names: Sequence[str]) -> str:
+def _name_of(direction: Direction, free_names: Sequence[str], has_prior: bool) -> str:
     """Return the name of the input that dominates the direction, or else its main components."""
     sizes = abs(direction.scaled_vector)
     threshold = _MAIN_COMPONENT_FRACTION * sizes.max()
     main_indices = [int(k) for k in np.argsort(-sizes) if sizes[k] > threshold]
     name = free_names[main_indices[0]]
     if len(main_indices) > 1:
-        terms = [f"{direction.vector[k]:+.2g} {free_names[k]}" for k in main_indices]
-        name = f"the direction ({_abbreviated(terms, _MAX_NAMED_COMPONENTS)})"
+        # In the inputs' own units, the one with the largest numbers would seem to dominate.
+        vector = direction.scaled_vector if has_prior else direction.vector
+        unit = ", in prior deviations" if has_prior else ""
+        terms = [f"{vector[k]:+.2g} {free_names[k]}" for k in main_indices]
+        name = f"the direction ({_abbreviated(terms, _MAX_NAMED_COMPONENTS)}{unit})"
     return name
 
 
