@@ -22,6 +22,7 @@ from ..scene.samplers import depths_at
 from .content import arrays_at
 from .regions import boxes
 from .survey import sample_data
+from .validity.materials import warn_of_material_units_at
 
 # The boundaries are sampled at this many ranges over a whole scene. Finer features go unseen.
 _RANGE_SAMPLES = 2048
@@ -157,7 +158,10 @@ def water_under(job: Job, ys: np.ndarray) -> Water:
 
 
 def require_data_in_water(job: Job, ys: np.ndarray) -> None:
-    """Check that no boundary cuts the initial data, which would break the boundary condition."""
+    """Check that no boundary cuts the initial data, which would break the boundary condition.
+
+    The boundaries' materials are checked too, against the speed at the first wave's peak.
+    """
     if not job.problem.boundaries:
         return
     water = water_under(job, ys)
@@ -173,6 +177,8 @@ def require_data_in_water(job: Job, ys: np.ndarray) -> None:
                     f"{outside.max() / magnitude.max():.0%} of its peak. Move it off the "
                     "boundaries."
                 )
+            if k == 0 and pilot == 0:
+                warn_of_material_units_at(job.problem, y, x.reshape(-1, 2)[magnitude.argmax()])
 
 
 def _sample_magnitude(job: Job, k: int, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,8 @@ from measurements import distance, error, line_source, munk_speed, pekeris, poin
 import jaxgb as gb
 from jaxgb.model.job import Job
 from jaxgb.observables.identity import identity
+from jaxgb.planning.sources.domain import survey_domain
+from jaxgb.planning.water import require_data_in_water
 from jaxgb.runtime import devices, programs
 from jaxgb.scene.materials import reflector_at
 
@@ -308,3 +310,18 @@ def test_threads_share_a_maps_tiles(monkeypatch):
     monkeypatch.setattr(programs, "in_threads", counted)
     assert error(gb.field(problem, (), grid, frequency=750), direct - ghost) < 0.005
     assert max(handed_out) == 3
+
+
+def test_a_half_space_in_the_wrong_unit_is_warned_of():
+    def survey(speed, density, wave=None):
+        bed = gb.Seabed(100, ([0, 50], ["rigid", gb.HalfSpace(speed, lambda y: density * y[0])]))
+        problem = gb.Problem(lambda x, y: 1500.0, wave or gb.Source((0, 30)), [1], boundaries=bed)
+        job = Job(problem._current(), 1.0, (), points=np.array([[500.0, 30]]))
+        (require_data_in_water if wave else survey_domain)(job, np.ones((1, 1)))
+
+    survey(340, 0.0012)
+    with pytest.warns(gb.AccuracyWarning, match="Seabed.*`density` of 1750.*relative"):
+        survey(1685, 1750)
+    for wave in None, packet(1):
+        with pytest.warns(gb.AccuracyWarning, match="`speed` of 1.685, and the water has 1500"):
+            survey(1.685, 1.75, wave)

@@ -22,6 +22,7 @@ from ...rays.adaptive_steps import Limits
 from ...runtime.checks import as_leaf, real_dtype, warn
 from ...scene.sources import scene_on_host
 from ..regions import boxes
+from ..validity.materials import warn_of_material_units
 from ..validity.precision import is_far_from_origin, require_precision
 from ..water import Water, survey_water
 
@@ -199,6 +200,9 @@ def survey_domain(job: Job, ys: np.ndarray, min_travel_time: float = 0) -> Domai
             speeds=speeds[pilot],
             water=water,
         )
+    if water:
+        # The first pilot is the centre of the inputs' range.
+        warn_of_material_units(scene_on_host(problem, ys[0]).medium, float(speeds[0, 0]))
     size = float(np.linalg.norm(np.ptp(box, axis=1)))
     if job.points is not None and not (job.is_map or job.allows_source_points):
         rounding = _ROUNDINGS * np.finfo(real_dtype()).eps

@@ -8,5 +8,6 @@
 `kinks`         a speed that has a kink or a jump
 `interference`  waves that go on interfering in the limit ε → 0
 `derivatives`   a user's function that has a value but no finite derivative
+`materials`     a half-space whose density or speed seems to be in the wrong unit
 `precision`     coordinates that are too large for the floating-point type
 """
