@@ -19,12 +19,13 @@ from ..model.windows import Grid
 from ..numerics.matrices import AnyArray, squared_modulus
 from ..numerics.special import hankel
 from ..pipeline.plan import Plan, Transformed
-from ..runtime.checks import as_leaf
+from ..runtime.checks import as_leaf, concrete, warn
 from ..runtime.store import Identity
 from ..scene.geometry import LineGeometry, geometry_of
 from ..scene.sources import scene_at
 from .advice import advised
 from .defaults import FOR_SOURCES
+from .dry_receivers import describe_dry_receivers
 from .field import field_of
 from .observable import Observable
 
@@ -136,6 +137,27 @@ class ReceiverLoss(Observable):
 
     _title = "Transmission loss in dB"
     _roughness = "Interference makes the loss at a point rough in y."
+    # Whether a call must still warn of a receiver outside the water, at a y beyond the pilots.
+    _watches_receivers = False
+
+    def __call__(self, y: Any = ()) -> Float[Array, "..."]:
+        loss = super().__call__(y)
+        known_loss = concrete(loss) if self._watches_receivers else None
+        if known_loss is not None and np.isinf(known_loss).any():
+            self._warn_of_dry_receivers(np.asarray(concrete(as_y(self.problem, y)))[None])
+        return loss
+
+    def _describe_dry_receivers(self, ys: np.ndarray, indices: np.ndarray | None = None) -> str:
+        points = np.asarray(self._job.points)
+        return describe_dry_receivers(
+            self._job.problem, points, ys, consequence="the loss is infinite", indices=indices
+        )
+
+    def _warn_of_dry_receivers(self, ys: np.ndarray) -> None:
+        message = self._describe_dry_receivers(ys)
+        self._watches_receivers = not message
+        if message:
+            warn(message)
 
     def _make_plan(self, ys: np.ndarray, safety_factor: float) -> Plan:
         return Transformed(super()._make_plan(ys, safety_factor), _Decibels.of(self._job))
@@ -147,9 +169,10 @@ class ReceiverLoss(Observable):
 
     def _explain(self, value: np.ndarray) -> str:
         receiver = np.argwhere(~np.isfinite(value))[0, -1]
-        return (
-            f"Receiver {receiver} is outside the water, on a soft boundary or in a shadow, where "
-            "the loss is infinite. Move it, or leave it out."
+        position = np.asarray(self._job.points)[receiver].tolist()
+        return self._describe_dry_receivers(self._pilots, np.array([receiver])) or (
+            f"Receiver {receiver} is outside the water, on a soft boundary or in a shadow at x = "
+            f"{position}, where the loss is infinite. Move it, or leave it out."
         )
 
 
@@ -165,7 +188,7 @@ def receiver_loss(
 
     Args:
         problem: The medium, the sources and the inputs.
-        receivers: One position in each row.
+        receivers: One position in each row. It warns of one that is outside the water.
         frequency: One, or a list of them, which adds an axis before the receivers'.
         coherent: If False, the rays' intensities add up, with no interference.
         method: `FrozenBeams()` or, for the coherent loss, `Parabolic()` or `FullWave()`.
@@ -177,4 +200,8 @@ def receiver_loss(
     job, axes = job_at_frequencies(snapshot, frequency, coherent=bool(coherent))
     points = as_receivers(snapshot, receivers)
     job = dataclasses.replace(job, points=points)
-    return advised(ReceiverLoss(job, method, (*axes, len(points))))
+    loss = ReceiverLoss(job, method, (*axes, len(points)))
+    # A grid is a map, which may cover the seabed on purpose.
+    if snapshot.boundaries and not isinstance(receivers, Grid):
+        loss._warn_of_dry_receivers(loss._pilots)
+    return advised(loss)

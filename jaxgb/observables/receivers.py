@@ -18,11 +18,14 @@ from ..methods.first_rays import FirstRays
 from ..model.job import Job, as_pairs, at_receivers, with_sources
 from ..model.problem import Problem
 from ..model.wavelets import Ricker, as_recording
+from ..model.windows import Grid
 from ..pipeline.plan import Plan, Transformed
 from ..pipeline.traces import SourceTraces
+from ..runtime.checks import warn
 from ..runtime.pytrees import Module
 from .advice import advised
 from .defaults import FOR_SOURCES
+from .dry_receivers import describe_dry_receivers
 from .observable import Observable
 
 
@@ -167,4 +170,16 @@ def traces(
     checked_pairs, shape = _pairs_and_shape(problem, receiver_fields["points"], pairs)
     if checked_pairs is not None:
         job = _restricted_to_pairs(job, checked_pairs)
-    return advised(Traces(job, method, (*shape, len(recording.times))))
+    observable = Traces(job, method, (*shape, len(recording.times)))
+    # A grid is a map, which may cover the seabed on purpose.
+    if not isinstance(receivers, Grid):
+        message = describe_dry_receivers(
+            snapshot,
+            receiver_fields["points"],
+            observable._pilots,
+            consequence="its trace is zero",
+            indices=None if checked_pairs is None else np.unique(checked_pairs[:, 1]),
+        )
+        if message:
+            warn(message)
+    return advised(observable)

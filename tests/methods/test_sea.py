@@ -177,8 +177,11 @@ def test_the_exact_loss_at_a_short_range_is_the_images_and_a_dry_receiver_is_nam
     k = 2 * np.pi * np.array([[30], [60]]) / 1500
     u = point_source(k, distance(x, (0, 30))) - point_source(k, distance(x, (0, -30)))
     np.testing.assert_allclose(loss(x)(), -20 * np.log10(4 * np.pi * abs(u)), atol=1e-3)
-    with pytest.raises(gb.EvaluationError, match="Receiver 1 is outside the water"):
-        loss([(60, 80), (20, -5)]).batch(np.zeros((1, 0)))
+    message = r"Receiver 1 is outside the water at x = \[20.0, -5.0\]: 5 above the Surface"
+    with pytest.warns(gb.AccuracyWarning, match=message):
+        dry = loss([(60, 80), (20, -5)])
+    with pytest.raises(gb.EvaluationError, match=message):
+        dry.batch(np.zeros((1, 0)))
 
 
 def test_a_store_knows_all_the_water():
@@ -325,3 +328,15 @@ def test_a_half_space_in_the_wrong_unit_is_warned_of():
     for wave in None, packet(1):
         with pytest.warns(gb.AccuracyWarning, match="`speed` of 1.685, and the water has 1500"):
             survey(1.685, 1.75, wave)
+
+
+def test_a_receiver_that_the_seabed_may_cover_is_named_but_a_grid_is_not():
+    sea = pekeris(lambda r, y: y[0], inputs=[gb.Uniform(68, 76)])
+    x, method = [(300, 68), (300, 71)], gb.FullWave()
+    message = r"Receiver 1 .* for y = \[68.0\]: 3 below the Seabed.*narrow the inputs"
+    with pytest.warns(gb.AccuracyWarning, match=message):
+        gb.receiver_loss(sea, x, frequency=30, method=method)
+    gb.receiver_loss(sea, gb.Grid([(200, 300), (9, 90)], (2, 2)), frequency=30, method=method)
+    signal = {"wavelet": gb.Ricker(10), "times": np.arange(0, 0.4, 0.01), "method": method}
+    with pytest.warns(gb.AccuracyWarning, match="Receiver 1 .* its trace is zero"):
+        gb.traces(sea, x, pairs=[(0, 1)], **signal)

@@ -144,7 +144,12 @@ def calibrate(
 
     finite_outcomes = [outcome for outcome in outcomes if outcome.point.is_finite]
     if not finite_outcomes:
-        message = f"{outcomes[0].failure} It was y = {start_points[0]}. {model.failure_reason}"
+        reason = model.failure_reason
+        # An infinite value does no harm where the measurement is missing.
+        values = np.where(np.isnan(measurements), 0, outcomes[0].point.values.reshape(model.shape))
+        if isinstance(Q, Observable) and np.isinf(values).any():
+            reason = Q._explain(values)
+        message = f"{outcomes[0].failure} It was y = {start_points[0]}. {reason}"
         raise ValueError(message.strip())
     return summarise(
         finite_outcomes,
