@@ -56,8 +56,9 @@ def describe_dry_receivers(
     else:
         cure = "Move it, leave it out, or narrow the inputs' range."
     count = f" {len(dry_rows):,} of the receivers are outside." if len(dry_rows) > 1 else ""
+    position = describe_position(points[row], ys[pilot])
     return (
-        f"Receiver {indices[row]} is outside the water {describe_position(points[row], ys[pilot])}: "
+        f"Receiver {indices[row]} is outside the water {position}: "
         f"{distances[pilot, row].max():g} {side} the {boundary.name}, where {consequence}.{count} "
         f"{cure}"
     )

@@ -14,6 +14,7 @@ from measurements import distance, error, line_source, munk_speed, pekeris, poin
 
 import jaxgb as gb
 from jaxgb.model.job import Job
+from jaxgb.observables.dry_receivers import describe_dry_receivers
 from jaxgb.observables.identity import identity
 from jaxgb.planning.sources.domain import survey_domain
 from jaxgb.planning.water import require_data_in_water
@@ -182,6 +183,11 @@ def test_the_exact_loss_at_a_short_range_is_the_images_and_a_dry_receiver_is_nam
         dry = loss([(60, 80), (20, -5)])
     with pytest.raises(gb.EvaluationError, match=message):
         dry.batch(np.zeros((1, 0)))
+    # A grid is a map, and stays quiet.
+    loss(gb.Grid([(20, 60), (-5, 80)], (2, 2)))
+    signal = {"wavelet": gb.Ricker(30), "times": np.arange(0, 0.1, 4e-3), "method": gb.FullWave()}
+    with pytest.warns(gb.AccuracyWarning, match=f"{message}, where its trace is zero"):
+        gb.traces(problem, [(60, 80), (20, -5)], pairs=[(0, 1)], **signal)
 
 
 def test_a_store_knows_all_the_water():
@@ -330,13 +336,10 @@ def test_a_half_space_in_the_wrong_unit_is_warned_of():
             survey(1.685, 1.75, wave)
 
 
-def test_a_receiver_that_the_seabed_may_cover_is_named_but_a_grid_is_not():
-    sea = pekeris(lambda r, y: y[0], inputs=[gb.Uniform(68, 76)])
-    x, method = [(300, 68), (300, 71)], gb.FullWave()
-    message = r"Receiver 1 .* for y = \[68.0\]: 3 below the Seabed.*narrow the inputs"
-    with pytest.warns(gb.AccuracyWarning, match=message):
-        gb.receiver_loss(sea, x, frequency=30, method=method)
-    gb.receiver_loss(sea, gb.Grid([(200, 300), (9, 90)], (2, 2)), frequency=30, method=method)
-    signal = {"wavelet": gb.Ricker(10), "times": np.arange(0, 0.4, 0.01), "method": method}
-    with pytest.warns(gb.AccuracyWarning, match="Receiver 1 .* its trace is zero"):
-        gb.traces(sea, x, pairs=[(0, 1)], **signal)
+def test_a_receiver_that_the_seabed_may_cover_is_named():
+    sea = pekeris(lambda r, y: y[0], inputs=[gb.Uniform(68, 76)])._current()
+    x, ys = np.array([(300.0, 68), (300, 71)]), np.array([[72.0], [68]])
+    message = describe_dry_receivers(sea, x, ys, consequence="")
+    assert message.startswith("Receiver 1") and "narrow the inputs" in message
+    assert "y = [68.0]: 3 below the Seabed" in message
+    assert not describe_dry_receivers(sea, x, ys[:1], consequence="")

@@ -17,7 +17,7 @@ from .outliers import robust_deviation
 _POOR_FIT_P_VALUE = 1e-4
 # Many measurements make any excess of χ² unlikely. Under this factor, it hardly matters.
 _POOR_FIT_EXCESS = 1.5
-# A fit explains little if it leaves over this fraction of the data's variance: more than it removes.
+# A fit explains little if it leaves more of the data's variance than it removes.
 _MAX_UNEXPLAINED_FRACTION = 0.5
 # The model is alike at all measurements if it varies among them by under this fraction, in squares.
 _MAX_ALIKE_VARIATION = 0.1
@@ -33,7 +33,8 @@ def describe_large_chi_square(chi_square: float, degrees_of_freedom: float, p_va
     return (
         f"The model does not fit the data: χ² = {chi_square:.3g}, where about "
         f"{max(degrees_of_freedom, 1):.3g} is expected, so the error bars are too small. Check the "
-        "sign and the units of `data`, then `noise`, the model and the bounds, or try more `starts`."
+        "sign and the units of `data`, then `noise`, the model and the bounds, or try more "
+        "`starts`."
     )
 
 
@@ -50,10 +51,10 @@ def describe_unexplained_data(objective: Objective, point: Point, variance: floa
         return ""
     noise, spread = objective.noise[0] * np.sqrt([variance, data_variance])
     return (
-        f"The fit explains little of the data: it leaves a noise of {noise:.2g}, and the data's own "
-        f"standard deviation is {spread:.2g}. It may be a wrong local minimum. Give `noise`, against "
-        "which the fit is then tested, and try more `starts`. Check the sign and the units of "
-        "`data` too."
+        f"The fit explains little of the data: it leaves a noise of {noise:.2g}, and the data's "
+        f"own standard deviation is {spread:.2g}. It may be a wrong local minimum. Give `noise`, "
+        "against which the fit is then tested, and try more `starts`. Check the sign and the units "
+        "of `data` too."
     )
 
 

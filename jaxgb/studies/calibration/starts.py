@@ -69,6 +69,6 @@ def choose_starts(
     has_value = np.isfinite(residuals).all(1)
     ranking = np.argsort(misfits, kind="stable")
     lowest = ranking[has_value[ranking]][: (count + 1) // 2]
-    # A point without a value may still be a start, since a search plans again where the scan cannot.
+    # A point without a value may still be a start, since a search can plan again for it.
     spread = np.setdiff1d(np.arange(len(candidates)), lowest)[: count - len(lowest)]
     return candidates[np.concatenate([lowest, spread])]
