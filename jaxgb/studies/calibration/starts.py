@@ -66,9 +66,9 @@ def choose_starts(
     with np.errstate(all="ignore"):
         residuals = (values_at(candidates)[:, objective.rows] - objective.data) / objective.noise
         misfits = np.array([robust_deviation(row) if is_robust else row @ row for row in residuals])
-    has_value = np.isfinite(residuals).all(1)
     ranking = np.argsort(misfits, kind="stable")
-    lowest = ranking[has_value[ranking]][: (count + 1) // 2]
+    has_value = np.isfinite(residuals[ranking]).all(1)
+    lowest = ranking[has_value][: (count + 1) // 2]
     # A point without a value may still be a start, since a search can plan again for it.
     spread = np.setdiff1d(np.arange(len(candidates)), lowest)[: count - len(lowest)]
     return candidates[np.concatenate([lowest, spread])]
