@@ -18,6 +18,8 @@ _DELIMITERS = ",", ";", "\t", "|", " "
 _COMMENT_MARKS = "#", "%", "//"
 # A comment at the end of a row. A spreadsheet's "#N/A" is a missing value, and no comment.
 _TRAILING_COMMENT = re.compile(r"\s+#(?!N/A).*")
+# The label of a spreadsheet's row of sums, whose numbers would pass for a pick.
+_TOTAL_LABEL = re.compile(r"((grand |sub)?totals?|sum):?", re.IGNORECASE)
 # The header is sought only among this many lines, so that a large file without one fails quickly.
 _MAX_TITLE_LINES = 1000
 
@@ -201,6 +203,8 @@ def _read_row(text: Text, line: Line, delimiter: str, names: list[str]) -> dict[
     cells = _split_cells(_TRAILING_COMMENT.sub("", line.text), delimiter)
     if not any(cells):
         return None
+    if any(_TOTAL_LABEL.fullmatch(cell) for cell in cells):
+        text.refuse(line, "this row is a total, and not a pick. Remove it.")
     # A row may end with extra cells that are empty, or lack last ones that we do not read. With
     # spaces for delimiters it may lack none, since there is no telling which one is missing.
     is_short = len(cells) < len(names) and (delimiter == " " or any(names[len(cells) :]))

@@ -117,6 +117,11 @@ def test_a_sgt_file_gives_the_same_picks_with_depth_for_elevation(read, name):
     np.testing.assert_allclose(rows_of(read(SGTS[name], "line.SGT")), ROWS, rtol=1e-15)
 
 
+def test_a_row_of_totals_is_no_pick(read):
+    with pytest.raises(ValueError, match="line 4.*a total"):
+        read("name,sx,sz,rx,rz,time\na,0,1,5,1,2\nb,0,1,5,3,3\nTotal,0,2,10,4,5\n")
+
+
 def test_topography_three_dimensions_and_rows_without_a_time(read):
     assert read(SGT + "2\n#x y\n5 1\n15 -3\n", "a.sgt").ground.tolist() == [[5, -1], [15, 3]]
     volume = read("2\n#x y z\n0 1 2\n3 5 -4\n1\n#s g t\n2 1 0.5\n", "a.sgt")
