@@ -5,21 +5,13 @@ import jax
 import jax.experimental
 import matplotlib
 import pytest
+import quick_compilation
 from hypothesis import settings
 
 from jaxgb.planning import tolerances
 from jaxgb.runtime import programs
 
-# Most tests are small, and spend their time compiling. XLA reads these flags when it first runs.
-_QUICK_FLAGS = "--xla_backend_optimization_level=0"
-if jax.__version_info__ < (0, 11):
-    # XLA aborts on a flag that it does not know, and a later version may drop this one.
-    _QUICK_FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", _QUICK_FLAGS)
-# Tests of different files share their stages, as long as those are kept.
-programs.KEPT_PROGRAMS = 256
-# Tracing makes millions of small objects, which the collector would search again and again.
-gc.set_threshold(200_000, 50, 100)
+quick_compilation.turn_on()
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
@@ -47,12 +39,31 @@ def compilations():
     return _COMPILED
 
 
+@pytest.fixture
+def no_kept_programs(monkeypatch):
+    """The test starts with no compiled stage, and later tests get theirs back."""
+    monkeypatch.setattr(programs, "_kept", {})
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """For a test that would spend longer in running its stages than in optimising them."""
+    monkeypatch.setattr(quick_compilation, "is_optimising", True)
+
+
+def pytest_sessionfinish():
+    # pytest would otherwise search every traced program for garbage, five times.
+    gc.freeze()
+
+
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilations(tmp_path_factory):
     """Compilation is most of the run, and many tests pose the same problem."""
     if jax.config.jax_compilation_cache_dir is None:
-        folder = tmp_path_factory.mktemp("compiled")
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+        # The workers' folders have this parent in common.
+        folder = tmp_path_factory.getbasetemp()
+        folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+        jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 

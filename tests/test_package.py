@@ -1,4 +1,5 @@
 import ast
+import functools
 import re
 import subprocess
 import sys
@@ -30,17 +31,20 @@ BELOW["cli"] = {"plot", "examples", "formats", *BELOW["plot"]}
 BELOW["__init__"] = BELOW["__main__"] = set(BELOW)
 
 
+@functools.cache
 def imports():
     """Each importing file's path in the package, and the dotted path of each name it imports."""
+    found = []
     for path in ROOT.rglob("*.py"):
         own = ("jaxgb", *path.relative_to(ROOT).with_suffix("").parts)
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
-                yield from ((own, tuple(alias.name.split("."))) for alias in node.names)
+                found += [(own, tuple(alias.name.split("."))) for alias in node.names]
             elif isinstance(node, ast.ImportFrom):
                 base = own[: -node.level] if node.level else ()
                 base += tuple(node.module.split(".")) if node.module else ()
-                yield from ((own, (*base, alias.name)) for alias in node.names)
+                found += [(own, (*base, alias.name)) for alias in node.names]
+    return found
 
 
 def test_imports_run_downward():

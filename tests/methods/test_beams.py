@@ -68,9 +68,11 @@ def test_the_hessian_is_the_slope_of_the_gradient():
     np.testing.assert_allclose(jax.hessian(Q)(y), slopes, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_mean_of_the_lens_matches_the_reference():
     # Level 6 of a separate beam sum gives 0.62666106 and 0.156653; level 3 errs by 5.3e-4.
-    Q = example_q("lens", 40)
+    case = gb.examples.lens()
+    Q = gb.qoi(case.problem, case.window, time=case.time, eps=1 / 40)
     stats = gb.collocate(Q, gb.SparseGrid(Q.problem.inputs, level=3))
     assert stats.mean / 0.62666106 - 1 == pytest.approx(5.3e-4, abs=1e-5)
     assert stats.std == pytest.approx(0.156653, rel=1e-2)

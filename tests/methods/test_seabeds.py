@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,8 +33,9 @@ def test_the_mask_integrates_the_water_wherever_a_ridge_stands(window):
     problem = with_bed(ridge, inputs=[400, 30])._current()
     readout = tiling.integrals((window,), np.array([[4, 2]]), np.array([[8.0, 12]]), 1e-4)[0]
 
-    @jax.jit
-    def wet_integral(y):
+    # As constants, the readout's points would take seconds to fold.
+    @eqx.filter_jit
+    def wet_integral(readout, y):
         return jnp.sum(readout.weights * water_fraction(medium_at(problem, y), readout))
 
     r, fraction = np.linspace(0, 800, 4001), np.linspace(0, 1, 201)
@@ -43,7 +45,7 @@ def test_the_mask_integrates_the_water_wherever_a_ridge_stands(window):
         z = bed[:, None] + np.outer(100 - bed, fraction)
         weights = np.asarray(window(np.stack([r[:, None] + 0 * z, z], -1)))
         dry = scipy.integrate.trapezoid(scipy.integrate.trapezoid(weights, z), r)
-        found = whole - float(wet_integral(as_y(problem, y)))
+        found = whole - float(wet_integral(readout, as_y(problem, y)))
         assert found == pytest.approx(dry, rel=0.01, abs=1e-6 * whole)
 
 

@@ -51,6 +51,7 @@ def test_the_field_in_a_linear_speed_is_the_closed_form():
     np.testing.assert_allclose(u, exact, rtol=0.005)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_frozen_beams_hold_behind_the_lens():
     u, exact = lens_field(), lens_field(gb.FullWave())
     assert error(u, exact) < 0.045

@@ -19,10 +19,8 @@ EPS, WINDOW, Y = 1 / 40, gb.Bump(1.2, 0.5), np.array([1.2])
 
 
 @METHODS
+@pytest.mark.usefixtures("no_kept_programs", "optimised")
 def test_a_sweep_of_eps_on_the_lens_compiles_at_most_five_programs(method, compilations):
-    # diffrax compiles two scalar operations at its first step in a process, whatever the problem.
-    gb.qoi(packet(), WINDOW, time=1, eps=EPS)
-    programs._kept.clear()
     case, y = example("lens"), np.array([0.33, 0.7, 0.85])
     compilations.clear()
     for eps in np.geomspace(1 / 40, 1 / 160, 20):
@@ -147,6 +145,7 @@ def test_a_third_derivative_and_a_long_batch_take_the_whole_program():
     np.testing.assert_allclose(Q.batch(ys)[::500], Q.batch(ys[::500]), rtol=1e-12)
 
 
+@pytest.mark.usefixtures("no_kept_programs")
 def test_a_larger_program_that_is_at_hand_is_used_and_gives_the_same_value(compilations):
     def observe(eps):
         return gb.qoi(packet(), WINDOW, time=1, eps=eps)
@@ -154,7 +153,6 @@ def test_a_larger_program_that_is_at_hand_is_used_and_gives_the_same_value(compi
     def rays_read(Q):
         return Q._first._kept[0, False]["reader"][0]
 
-    programs._kept.clear()
     fresh = observe(1 / 8000)
     value, size = float(fresh(Y)), rays_read(fresh)
     programs._kept.clear()
@@ -167,6 +165,7 @@ def test_a_larger_program_that_is_at_hand_is_used_and_gives_the_same_value(compi
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_kept_programs")
 def test_what_is_kept_between_calls_is_bounded(monkeypatch):
     monkeypatch.setattr(programs, "KEPT_PROGRAMS", 3)
     for k in range(6):

@@ -45,8 +45,8 @@ def map_of(seed):
     return np.asarray(gb.transmission_loss(sea, Y, GRID, frequency=frequency))
 
 
+@pytest.mark.usefixtures("no_kept_programs")
 def test_a_first_map_compiles_each_stage_once_and_other_seas_nothing(compilations):
-    programs._kept.clear()
     first = map_of(0)
     stages = [name for name in compilations if re.search("advance|step_to|sum|mirror", name)]
     assert len(stages) == len(set(stages)) == 4 and len(compilations) <= 20

@@ -138,12 +138,14 @@ def in_a_rough_medium():
     return gb.travel_times(gb.Problem(medium, gb.Source(lambda y: y), inputs), STATIONS), medium
 
 
+@pytest.mark.usefixtures("optimised")
 def test_times_in_a_rough_medium_are_those_of_fast_marching():
     # By eikonalfm's second-order factored method, on a grid of 0.5.
     marched = [0.538539, 0.514837, 0.525948, 0.525981, 0.512712, 0.533043, 0.201362, 0.28583]
     np.testing.assert_allclose(in_a_rough_medium()[0]([10, 192])[0], marched, rtol=3e-4)
 
 
+@pytest.mark.usefixtures("optimised")
 @given(st.floats(0, 1000), st.floats(0, 500), st.integers(0, len(STATIONS) - 1))
 def test_no_detour_is_quicker_and_the_slope_is_the_slowness(x, z, k):
     (times, medium), y = in_a_rough_medium(), jnp.array([x + 0.5, z + 0.25])

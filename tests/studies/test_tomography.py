@@ -93,6 +93,7 @@ def test_the_jacobian_of_many_inputs_is_that_of_differences():
     np.testing.assert_allclose(gradient, data @ jacobian, atol=1e-7 * abs(gradient).max())
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_command_maps_a_hill_in_utm_metres_and_estimates_the_noise(
     tmp_path, monkeypatch, capsys
 ):
