@@ -119,7 +119,9 @@ def riccati_field(problem, y, x, time, eps, spacing):
         da = (dc @ e - jnp.trace(C @ M)) * a / 2
         return sign * jnp.concatenate([c * e, -size * dc, dM.ravel(), da[None]])
 
-    rates = jax.jit(jax.vmap(rate, (0, None)))
+    # The integrator calls this thousands of times, so it is worth optimising.
+    options = {"xla_backend_optimization_level": 1}
+    rates = jax.jit(jax.vmap(rate, (0, None)), compiler_options=options)
     for wave in problem.waves:
 
         def start(z, wave=wave):

@@ -1,5 +1,4 @@
 import gc
-import os
 
 import jax
 import jax.experimental
@@ -8,6 +7,7 @@ import pytest
 import quick_compilation
 from hypothesis import settings
 
+from jaxgb.cli.cache import MAX_CACHE_BYTES, trim
 from jaxgb.planning import tolerances
 from jaxgb.runtime import programs
 
@@ -57,13 +57,13 @@ def pytest_sessionfinish():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def shared_compilations(tmp_path_factory):
-    """Compilation is most of the run, and many tests pose the same problem."""
+def shared_compilations(pytestconfig, tmp_path_factory):
+    """The workers share their compiled code, and pytest's cache keeps it for the next run."""
     if jax.config.jax_compilation_cache_dir is None:
-        # The workers' folders have this parent in common.
-        folder = tmp_path_factory.getbasetemp()
-        folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
-        jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+        cache = getattr(pytestconfig, "cache", None)
+        folder = cache.mkdir("compiled") if cache else tmp_path_factory.mktemp("compiled")
+        trim(folder, MAX_CACHE_BYTES)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 

@@ -4,10 +4,12 @@ The tests then check the same programs as users run, in machine code that is not
 `XLA_FLAGS` is set, to anything, the machine code is as it would be for a user with those flags.
 """
 
+import contextlib
 import gc
 import os
 
 import jax
+import jaxlib
 
 from jaxgb.runtime import programs
 
@@ -18,11 +20,13 @@ if jax.__version_info__ < (0, 11):
         "--xla_cpu_use_fusion_emitters=false",
         # The other core has its own tests to run.
         "--xla_cpu_parallel_codegen_split_count=1",
+        "--xla_cpu_multi_thread_eigen=false",
+        # These passes only make loops run faster.
         "--xla_disable_hlo_passes=cpu-parallel-task-assigner,simplify-while-loops,"
         "while-loop-invariant-code-motion,while-loop-constant-sinking",
     ]
-# This small program runs on large grids, for far longer than it compiles.
-_ALWAYS_OPTIMISED = {"data_at"}
+# Without optimisation, these stages would run for longer than they compile.
+_ALWAYS_OPTIMISED = {"data_at", "_host_legs"}
 # Workers inherit the flags from the process that starts them, so they cannot tell by those.
 _IS_ON = "JAXGB_TESTS_COMPILE_QUICKLY"
 
@@ -45,6 +49,8 @@ def turn_on():
     # Each operation would carry its Python stack through the compiler.
     os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
     jax.config.update("jax_traceback_in_locations_limit", 0)
+    with contextlib.suppress(AttributeError):
+        jaxlib._jax.set_tracebacks_enabled(False)
     initialise = programs.Program.__init__
 
     def with_quick_options(self, description, function, fixed, examples, options=(), owner=None):

@@ -78,7 +78,9 @@ def stored_values(path):
 
 @RELEASES
 @pytest.mark.parametrize("name", released.METHODS)
-def test_a_released_store_opens_whole_and_its_values_still_hold(name, release, tmp_path):
+def test_a_released_store_opens_whole_and_its_values_still_hold(name, release, tmp_path, request):
+    if name == "beams2":
+        request.getfixturevalue("optimised")
     path = released.unpacked(release, name, tmp_path)
     stored, Q = stored_values(path), released.observable(name)
     np.testing.assert_array_equal(Q.batch(released.POINTS, store=path).reshape(3, -1), stored)

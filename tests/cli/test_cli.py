@@ -10,6 +10,7 @@ from cases import blurred_pulse, integral
 from processes import free_address
 
 import jaxgb as gb
+from jaxgb.cli import main
 from jaxgb.cli.cache import MAX_CACHE_BYTES
 from jaxgb.cli.study import load
 
@@ -108,8 +109,9 @@ def test_regularity_and_convergence_report_their_studies(folder):
     assert (folder / "r.png").exists() and (folder / "c.png").exists()
 
 
-def test_list_names_the_examples(folder):
-    names = [line.split()[0] for line in jaxgb(folder, "list").splitlines()[1:]]
+def test_list_names_the_examples(capsys):
+    assert main(["list"]) == 0
+    names = [line.split()[0] for line in capsys.readouterr().out.splitlines()[1:]]
     assert names == gb.examples.__all__
 
 
@@ -124,9 +126,13 @@ def test_list_names_the_examples(folder):
     ],
     ids=range(5),
 )
-def test_bad_input_gets_one_line_that_names_the_cause(folder, source, arguments, cause):
-    (folder / "bad.py").write_bytes(source)
-    errors = jaxgb(folder, "run", *arguments, status=1)
+def test_bad_input_gets_one_line_that_names_the_cause(
+    tmp_path, source, arguments, cause, monkeypatch, capsys
+):
+    (tmp_path / "bad.py").write_bytes(source)
+    monkeypatch.chdir(tmp_path)
+    assert main(["run", *arguments]) == 1
+    errors = capsys.readouterr().err
     assert cause in errors and "Traceback" not in errors
 
 
@@ -151,5 +157,5 @@ def test_a_command_trims_its_cache_by_dropping_what_was_used_longest_ago(tmp_pat
         with open(tmp_path / "jaxgb" / name, "wb") as file:
             file.truncate(MAX_CACHE_BYTES * 2 // 3)
         os.utime(file.name, (1e9 - age, 1e9 - age))
-    jaxgb(tmp_path, "run", "lenz", status=1)
+    assert "Traceback" not in jaxgb(tmp_path, "run", "lenz", status=1)
     assert {path.name for path in (tmp_path / "jaxgb").iterdir()} == {"new-cache", "notes.txt"}

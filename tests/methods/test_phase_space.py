@@ -1,6 +1,7 @@
 """Frozen beams from phase space, and data that comes as arrays."""
 
 import contextlib
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -44,9 +45,15 @@ def exact_q(travel, decay=5.0):
     return integral(WINDOW, lambda x: dalembert(x[:, 0], travel, decay) ** 2, 600)
 
 
+@functools.cache
+def diffracting(seed):
+    return random_media.case(seed, gb.FrozenBeams())
+
+
 @pytest.mark.parametrize("seed", [pytest.param(7, marks=pytest.mark.slow), 13])
+@pytest.mark.usefixtures("optimised")
 def test_a_packet_that_diffracts_is_followed_with_no_warning(seed):
-    Q, y = random_media.case(seed, gb.FrozenBeams())
+    Q, y = diffracting(seed)
     assert error(Q(y), EXACT[seed]) < 0.005
 
 
@@ -229,9 +236,10 @@ def test_a_store_tells_one_array_from_another(tmp_path):
         batch(ripple(X) + 1e-7 * (np.arange(len(X)) == 150))
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_released_store_of_a_packet_that_diffracts_opens_and_warns_once(tmp_path):
     path = released.unpacked("9b32ca6", "diffracting", tmp_path)
-    Q, y = random_media.case(13, gb.FrozenBeams())
+    Q, y = diffracting(13)
     with pytest.warns(
         gb.AccuracyWarning, match="earlier FrozenBeams.*differ from today's by 2"
     ) as w:

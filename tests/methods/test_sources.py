@@ -167,13 +167,13 @@ def test_float32_is_warned_of_over_a_long_way():
 
 def test_the_special_functions_are_scipys():
     z = np.geomspace(1e-3, 300, 200) * np.exp(-0.02j)
-    np.testing.assert_allclose(hankel(jnp.asarray(z)), scipy.special.hankel1(0, z), rtol=1e-6)
-    np.testing.assert_allclose(bessel(jnp.asarray(z)), scipy.special.jv(0, z), 1e-6, 1e-7)
+    np.testing.assert_allclose(jax.jit(hankel)(z), scipy.special.hankel1(0, z), rtol=1e-6)
+    np.testing.assert_allclose(jax.jit(bessel)(z), scipy.special.jv(0, z), 1e-6, 1e-7)
     found = gb.derivatives(lambda y: hankel(y[0] * z), [1.0], [1.0], 2)
     wanted = [z**k * scipy.special.h1vp(0, z, k) for k in range(3)]
     np.testing.assert_allclose(found, wanted, rtol=1e-6)
     ai, ai_slope, bi, bi_slope = scipy.special.airy(x := np.linspace(-6, 3, 50))
-    angle, ratio = airy_wave(jnp.asarray(x))
+    angle, ratio = jax.jit(airy_wave)(x)
     np.testing.assert_allclose(np.exp(1j * angle), np.sign(bi + 1j * ai), atol=1e-6)
     np.testing.assert_allclose(ratio, (bi_slope + 1j * ai_slope) / (bi + 1j * ai), atol=1e-6)
 

@@ -66,11 +66,14 @@ def test_any_values_are_met_and_held_past_the_edge(seed, shape):
     values = 10 ** np.random.default_rng(seed).uniform(0, 2, shape)
     medium = gb.GriddedSpeed(values, spacing=1, origin=0)
     grid = gb.Grid(medium.bounds, shape).points
-    np.testing.assert_allclose(medium(grid), values, rtol=1e-11)
+    # All the points go in one call, since each shape of them compiles anew.
+    known = np.concatenate([*grid, grid[0] - [8, 0], grid[:, -1] + [0, 1e12]])
+    around = gb.Grid([(-12, 16)] * 2, 90).points.reshape(-1, 2)
+    found = np.asarray(medium(np.r_[known, around]))
+    expected = np.concatenate([*values, values[0], values[:, -1]])
+    np.testing.assert_allclose(found[: len(known)], expected, rtol=1e-11)
     np.testing.assert_allclose(medium.values, values, rtol=1e-11)
-    np.testing.assert_allclose(medium(grid[0] - [8, 0]), values[0], rtol=1e-11)
-    np.testing.assert_allclose(medium(grid[:, -1] + [0, 1e12]), values[:, -1], rtol=1e-11)
-    assert (medium(gb.Grid([(-12, 16)] * 2, 90).points) > 0).all()
+    assert (found > 0).all()
 
 
 def test_the_third_derivative_is_continuous_across_knots_and_edges():

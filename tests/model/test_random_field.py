@@ -12,7 +12,7 @@ import jaxgb as gb
 
 def modes(field, x):
     """√λₖ·φₖ at the points."""
-    return jax.jacfwd(lambda y: jnp.log(field(x, y)))(jnp.zeros(len(field.inputs)))
+    return jax.jit(jax.jacfwd(lambda y: jnp.log(field(x, y))))(np.zeros(len(field.inputs)))
 
 
 @pytest.mark.parametrize(
@@ -23,7 +23,8 @@ def test_the_covariance_is_the_one_asked_for(bounds, length, terms):
     field = gb.RandomField(1500, bounds, std=0.02, correlation_length=length, terms=terms)
     x = np.random.default_rng(0).uniform(*np.transpose(bounds), (30, len(bounds)))
     exact = 0.02**2 * np.exp(-(((x[:, None] - x[None]) / length) ** 2).sum(-1) / 2)
-    np.testing.assert_allclose(modes(field, x) @ modes(field, x).T, exact, atol=1e-4 * 0.02**2)
+    found = np.asarray(modes(field, x))
+    np.testing.assert_allclose(found @ found.T, exact, atol=1e-4 * 0.02**2)
     assert field.captured == pytest.approx(1, abs=1e-4)
 
 
@@ -43,7 +44,7 @@ def test_a_rough_covariance_is_the_one_asked_for(covariance, bounds, length, ter
     x[0], x[1] = np.transpose(bounds)
     r = np.linalg.norm((x[:, None] - x[None]) / np.reshape(length, (1, 1, -1)), axis=-1)
     exact = np.exp(-r) if covariance == "exponential" else (1 + 3**0.5 * r) * np.exp(-(3**0.5) * r)
-    found = np.asarray(jax.jit(lambda: modes(field, x))()) / 0.5
+    found = np.asarray(modes(field, x)) / 0.5
     np.testing.assert_allclose(found @ found.T, exact, atol=atol)
     assert (
         1 - atol < field.captured <= 1
@@ -65,7 +66,8 @@ def test_the_modes_are_the_leading_eigenfunctions():
     # The midpoint rule, on cells of area 0.01.
     exact = np.linalg.eigvalsh(0.01 * covariance)[::-1]
     np.testing.assert_allclose(field.eigenvalues, exact[:12], rtol=0.02)
-    gram = 0.01 * modes(field, x).T @ modes(field, x)
+    found = np.asarray(modes(field, x))
+    gram = 0.01 * found.T @ found
     np.testing.assert_allclose(gram, np.diag(exact[:12]), atol=2e-3 * exact[0])
     assert field.captured == pytest.approx(exact[:12].sum() / exact.sum(), abs=1e-3)
     assert "12 Karhunen-Loève terms" in repr(field)

@@ -49,7 +49,7 @@ def test_the_delays_and_their_jacobian_are_those_of_the_images():
     np.testing.assert_allclose(times(Y), found["delay"], rtol=1e-7)
     np.testing.assert_allclose(times(y), by_images(y), rtol=1e-9)
     np.testing.assert_allclose(
-        jax.jacfwd(times)(y), jax.jacfwd(by_images)(y), rtol=1e-6, atol=1e-12
+        jax.jacfwd(times)(y), jax.jit(jax.jacfwd(by_images))(y), rtol=1e-6, atol=1e-12
     )
     assert np.isnan(found["delay"]).any() and times.status(y)
 

@@ -56,7 +56,6 @@ def test_five_rough_casts_have_bellhops_paths():
 
 
 @settings(max_examples=6)
-@pytest.mark.usefixtures("optimised")
 @given(st.integers(0, 1000))
 def test_each_ray_of_a_raw_cast_is_a_chain_of_arcs_through_its_receiver(seed):
     rng = np.random.default_rng(seed)
