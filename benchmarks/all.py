@@ -1,7 +1,7 @@
 """Run every benchmark of the manual, each in a new process, and print its results as Markdown.
 
     python benchmarks/all.py [SECTION ...] [--bellhop FOLDER] [--surveys CSV SGT]
-                             [--versions FOLDER ...] [--list]
+                             [--marmousi FILE] [--versions FOLDER ...] [--list]
 
 The sections are those of docs/benchmarks.md. Some benchmarks need files that are not ours to ship:
 without their option they are listed as skipped. All of them take some hours on two cores.
@@ -11,6 +11,7 @@ import argparse
 import shlex
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -37,7 +38,9 @@ SECTIONS = {
     ],
     "sources": [f"sources.py {part}" for part in ("lens", "traces", "traces_3d", "scaling")],
     "picks": [
-        *(f"picks.py {part}" for part in ("accuracy", "speed", "coverage", "scaling")),
+        "picks.py accuracy",
+        "picks.py marmousi {marmousi}",
+        *(f"picks.py {part}" for part in ("speed", "coverage", "scaling")),
         "picks.py surveys {surveys}",
     ],
     "sea": [
@@ -72,8 +75,9 @@ def run(command: str, options: argparse.Namespace) -> bool:
     if options.list:
         return True
     print("```text", flush=True)
+    start = time.perf_counter()
     process = subprocess.run([sys.executable, f"benchmarks/{script}", *arguments], cwd=ROOT)
-    print("```\n", flush=True)
+    print(f"```\n\nIt took {time.perf_counter() - start:.0f} s.\n", flush=True)
     return process.returncode == 0
 
 
@@ -85,6 +89,7 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
     parser.add_argument("--bellhop", nargs=1, type=path, help="the Acoustics Toolbox's .env files")
     parser.add_argument("--surveys", nargs=2, type=path, help="the two real surveys of picks.py")
+    parser.add_argument("--marmousi", nargs=1, type=path, help="that model, as picks.py reads it")
     parser.add_argument("--versions", nargs="+", type=path, help="other versions of jaxgb")
     parser.add_argument("--list", action="store_true", help="print the commands, and run none")
     options = parser.parse_args()

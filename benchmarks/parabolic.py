@@ -1,6 +1,7 @@
 """The parabolic equation, beside the exact field, beams and pyram.
 
-python benchmarks/parabolic.py errors | slopes [NAME ...] | seamount FOLDER | frequencies | picture
+python benchmarks/parabolic.py errors | slopes [NAME ...] | frequencies | picture
+python benchmarks/parabolic.py seamount FOLDER [GRIDS]
 
 FOLDER holds Bellhop's test files. `sea.py smooth Parabolic` and `sea.py gradient Parabolic` have
 the derivatives.
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from common import IMAGES, in_turns, timed, with_range
-from sea import SEAS, SILT, decibels, sea
+from sea import SEAS, SILT, sea
 
 import jaxgb as gb
 
@@ -65,16 +66,26 @@ CONVERGED = 240, 6
 RIVALS = [(30, 0.5), (60, 0.5), (60, 1), (60, 2), (120, 2), (120, 3)]
 
 
-def pyram_loss(case: Slope, nodes: float, steps: float, every: tuple = (), terms: int = 8):
+def pyram_loss(
+    case: Slope, nodes: float, steps: float, every: tuple = (), terms: int = 8, deep: bool = False
+):
     """The ranges, the depths and the loss: by default two wavelengths by a fifth of one apart."""
     from pyram.PyRAM import PyRAM
+
+    class DeepRAM(PyRAM):
+        """The same arithmetic, twice as fast where the matrices are too large for the cache."""
+
+        def setup(self):
+            super().setup()
+            for name in "r1", "r2", "r3", "s1", "s2", "s3":
+                setattr(self, name, np.asfortranarray(getattr(self, name)))
 
     every = every or (round(2 * steps), nodes // 5)
     wavelength, seabed = 1500 / case.frequency, np.array(case.seabed, float)
     (depths, speeds), (speed, density, loss) = np.array(case.profile, float).T, case.material
     column, zero = np.ones((3, 1)), np.zeros(1)
     sediment = wavelength * np.array([0, 25, 45]), zero, speed * column, density * column
-    solved = PyRAM(
+    solved = (DeepRAM if deep else PyRAM)(
         *(case.frequency, case.source, case.source, depths, zero, speeds[:, None]),
         *(*sediment, np.array([[loss], [loss], [10]]), seabed),
         **{"dr": wavelength / steps, "dz": wavelength / nodes, "c0": 1500, "rmax": seabed[-1, 0]},
@@ -117,28 +128,34 @@ def slopes(*names: str) -> None:
         against_pyram(name)
 
 
-def seamount(folder: str) -> None:
-    """Dickins's, for a source that radiates evenly. Its first 10 km are level."""
+def seamount(folder: str, grids: str = "1") -> None:
+    """Dickins's, for a source that radiates evenly.
+
+    pyram's first grid takes four minutes. Each further one halves its cells and its steps.
+    """
     problem = gb.read_env(f"{folder}/DickinsB.env").problem.replace(waves=gb.Source((0, 18)))
     z, seabed = np.linspace(0, 3000, 1501), np.c_[problem.boundaries[1].depth]
     speeds = jax.vmap(problem.speed, (0, None))(np.c_[0 * z, z], np.zeros(0))
     case, wavelength = Slope(np.c_[z, speeds], seabed, (1550, 1.5, 0.5), 230, 18), 1500 / 230
-    ranges, depths, theirs = pyram_loss(case, wavelength / 0.2, wavelength / 2.5, (80, 50), 6)
-    x = np.stack(np.meshgrid(ranges[:499], depths[:299], indexing="ij"), -1)
-    theirs, is_wet = theirs[:499, :299], x[..., 1] < np.interp(x[..., 0], *seabed.T)
-    loss = functools.partial(gb.transmission_loss, frequency=230)
-    ours, seconds, _ = timed(lambda: np.asarray(loss(problem, (), x, method=gb.Parabolic())), 0)
-    means = decibels(*(10 ** (-each / 10) * is_wet for each in (ours, theirs)))
-    print(
-        f"{np.median(abs(ours - theirs)[is_wet]):.2f} dB at a point, {np.median(means):.2f} dB in "
-        f"the local mean; {seconds:.0f} s"
+    x = np.stack(
+        np.meshgrid(200.0 * np.arange(1, 500), 10.0 * np.arange(1, 300), indexing="ij"), -1
     )
-    level = problem.replace(
-        boundaries=[gb.Surface(), gb.Seabed(3000, gb.HalfSpace(*case.material))]
+    is_wet = x[..., 1] < np.interp(x[..., 0], *seabed.T)
+    ours, seconds, _ = timed(
+        lambda: gb.transmission_loss(problem, (), x, frequency=230, method=gb.Parabolic()), 0
     )
-    exact = np.asarray(loss(level, (), x[5:49], method=gb.FullWave()))
-    for name, each in ("jaxgb", ours), ("pyram", theirs):
-        print(f"{name}, before the seamount: {np.median(abs(each[5:49] - exact)):.3f} dB off")
+    print(f"jaxgb: {seconds:.0f} s", flush=True)
+    others = {"jaxgb": np.asarray(ours)}
+    for factor in 2 ** np.arange(int(grids)):
+        # Steep paths in 3 km of water need cells this fine: pyram's are of second order.
+        cell, step = 0.05 / factor, 2.5 / factor
+        every = 80 * factor, 200 * factor
+        loss = pyram_loss(case, wavelength / cell, wavelength / step, every, terms=4, deep=True)[2]
+        loss = loss[:499, :299]
+        for name, other in others.items():
+            gap = np.median(abs(other - loss)[is_wet])
+            print(f"pyram, cells of {cell} m: {gap:.2f} dB from {name} in the median", flush=True)
+        others["its last grid"] = loss
 
 
 def frequencies() -> None:

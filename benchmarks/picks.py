@@ -1,8 +1,8 @@
 """First arrivals and tomography, beside eikonalfm and pyGIMLi.
 
-python benchmarks/picks.py accuracy [MARMOUSI] | speed | scaling | coverage | surveys CSV SGT
+python benchmarks/picks.py accuracy | marmousi FILE | speed | scaling | coverage | surveys CSV SGT
 
-MARMOUSI is that model as 1601 × 401 32-bit floats, in km/s, 7.5 m apart. CSV is the crosshole radar
+FILE is that model as 1601 × 401 32-bit floats, in km/s, 7.5 m apart. CSV is the crosshole radar
 survey of Arrenæs, from SIPPI, and SGT the refraction line of Koenigsee, from pyGIMLi's examples.
 """
 
@@ -48,19 +48,20 @@ def first_arrivals(medium, sources, receivers):
     return gb.travel_times(gb.Problem(medium, list(map(gb.Source, sources))), receivers)
 
 
-def accuracy(marmousi: str | None = None) -> None:
-    def compare(name, medium, margin, step, sources, receivers) -> None:
-        ours = np.asarray(first_arrivals(medium, sources, receivers)())
-        bounds = np.array(medium.bounds) + margin
-        fine = marched(medium, bounds, step, sources, receivers)[0]
-        change = marched(medium, bounds, 2 * step, sources, receivers)[0] / fine - 1
-        errors = abs(ours / fine - 1)
-        print(
-            f"{name}: median {np.median(errors):.0e}, worst {errors.max():.1e} of {errors.size}; "
-            f"eikonalfm changes by {abs(change).max():.0e} from twice its step",
-            flush=True,
-        )
+def compare(name, medium, margin, step, sources, receivers) -> None:
+    ours = np.asarray(first_arrivals(medium, sources, receivers)())
+    bounds = np.array(medium.bounds) + margin
+    fine = marched(medium, bounds, step, sources, receivers)[0]
+    change = marched(medium, bounds, 2 * step, sources, receivers)[0] / fine - 1
+    errors = abs(ours / fine - 1)
+    print(
+        f"{name}: median {np.median(errors):.0e}, worst {errors.max():.1e} of {errors.size}; "
+        f"eikonalfm changes by {abs(change).max():.0e} from twice its step",
+        flush=True,
+    )
 
+
+def accuracy() -> None:
     for seed, cells in enumerate((1, 1.5, 2, 3, 4, 6)):
         random = np.random.default_rng(100 + seed)
         places = random.uniform(0, (1000, 500), (104, 2))
@@ -69,13 +70,15 @@ def accuracy(marmousi: str | None = None) -> None:
     places = np.random.default_rng(0).uniform(0, (300, 300, 200), (102, 3))
     sources = 4 * np.round(places[:2] / 4)
     compare("3D, over 3 cells", rough(0, 3, (31, 31, 21)), (-40, 40), 2, sources, places[2:])
-    if marmousi:
-        values = 1000 * np.fromfile(marmousi, "<f4").reshape(1601, 401)[::4, ::4].astype(float)
-        medium = gb.GriddedSpeed(values, spacing=30, origin=0, smoothing=200)
-        line = np.linspace(360, 11640, 50)
-        receivers = np.r_[np.c_[line, 0 * line + 50], np.c_[line, 0 * line + 2100]]
-        sources = np.c_[[400, 3000, 7200, 11000], [96] * 4]
-        compare("Marmousi", medium, (-800, 1600), 4, sources, receivers)
+
+
+def marmousi(path: str) -> None:
+    values = 1000 * np.fromfile(path, "<f4").reshape(1601, 401)[::4, ::4].astype(float)
+    medium = gb.GriddedSpeed(values, spacing=30, origin=0, smoothing=200)
+    line = np.linspace(360, 11640, 50)
+    receivers = np.r_[np.c_[line, 0 * line + 50], np.c_[line, 0 * line + 2100]]
+    sources = np.c_[[400, 3000, 7200, 11000], [96] * 4]
+    compare("Marmousi", medium, (-800, 1600), 4, sources, receivers)
 
 
 def speed() -> None:
