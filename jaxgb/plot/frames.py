@@ -27,6 +27,9 @@ _BOX_MARGIN = 0.06
 # Both axes have the same scale unless one side is this many times the other, as in a sea, which
 # would leave a thin strip.
 _MAX_EQUAL_ASPECT_RATIO = 4
+# A source is drawn up to this fraction of a side outside the axes, since a map often starts one
+# step from it. Further out, it would cover the labels.
+_SOURCE_MARGIN = 0.01
 # A boundary is drawn through this many points, about one for each pixel of a figure.
 _BOUNDARY_POINTS = 1000
 # The speed is sampled at this many points along each axis, and interpolated between them.
@@ -82,15 +85,20 @@ def draw_scene(ax: Axes, box: Float[np.ndarray, "n 2"], problem: Problem, y: Any
     ax.set(xlim=box[0], ylim=box[1], xlabel="$x_1$", ylabel="$x_2$")
     ax.set_aspect("equal" if sides.max() < _MAX_EQUAL_ASPECT_RATIO * sides.min() else "auto")
     if problem._has_sources:
-        sources = sources_at(problem, y)
+        sources = sources_at(problem, y)[:, :2]
+        low, high = box[:2].T
+        margin = _SOURCE_MARGIN * sides
+        is_shown = ((low - margin <= sources) & (sources <= high + margin)).all(1)
         ax.plot(
-            *sources.T[:2],
+            *sources[is_shown].T,
             "*",
             color="gold",
             markeredgecolor="black",
             markersize=9,
             zorder=5,
             clip_on=False,
+            # If it is empty, an unclipped line would stretch the layout to the figure's corner.
+            in_layout=False,
         )
     if problem.boundaries or problem.geometry == "cylindrical":
         # Depth points down.

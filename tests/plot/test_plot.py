@@ -50,6 +50,12 @@ def test_the_speed_takes_its_region_as_the_other_plots_do(ax):
         gb.plot.speed(gb.Problem(lambda x, y: 1.0, gb.Source((0, 0))), ())
 
 
+def test_a_source_far_outside_the_region_is_not_drawn(ax):
+    problem = gb.Problem(lambda x, y: 1.0, [gb.Source((0, 1)), gb.Source((-1, 1))])
+    gb.plot.speed(problem, (), gb.Grid([(0.01, 2), (0, 2)], 5), ax=ax)
+    assert ax.lines[0].get_xydata().tolist() == [[0, 1]]
+
+
 def test_the_bars_are_the_sobol_indices_of_a_closed_form(ax):
     grid = gb.SparseGrid({"a": gb.Uniform(-1, 1), "b": gb.Uniform(-1, 1)}, 2)
     result = gb.collocate(lambda y: np.array([1, 1]) * y[0] + np.array([0, 1]) * y[0] * y[1], grid)
