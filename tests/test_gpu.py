@@ -13,6 +13,8 @@ import jaxgb as gb
 from jaxgb.runtime import devices
 
 METHODS = [gb.Beams(), gb.Beams(order=3), gb.FrozenBeams(), gb.Rays(), gb.FullWave()]
+# The tests skip some of the compiler's passes, and these change the memory that a loop needs.
+ALL_PASSES = {"xla_disable_hlo_passes": ""}
 
 
 @pytest.fixture
@@ -77,7 +79,7 @@ def test_a_plain_functions_products_keep_their_digits():
 def test_a_gpu_never_waits_on_the_host_and_the_memory_is_as_estimated(method, gpu):
     gpu()
     Q = sloping(method, time=[0.8, 1])
-    compiled = jax.jit(Q).lower(jnp.ones(1)).compile()
+    compiled = jax.jit(Q).lower(jnp.ones(1)).compile(ALL_PASSES)
     loops = re.findall(r"^.* while\(.*$", compiled.as_text(), re.M)
     assert loops and all("known_trip_count" in loop for loop in loops)
     assert " conditional(" not in compiled.as_text()
@@ -171,7 +173,7 @@ def test_an_observable_of_sources_and_its_gradient_lower_for_cuda(name, gpu):
 def test_an_observable_of_sources_vmaps_in_the_memory_that_it_estimates(name, gpu):
     gpu()
     Q, ys = OF_SOURCES[name](), jnp.array([[1.0], [1.0], [1.008]])
-    compiled = jax.jit(jax.vmap(Q)).lower(ys).compile()
+    compiled = jax.jit(jax.vmap(Q)).lower(ys).compile(ALL_PASSES)
     # Travel times in this sea do not depend on its bed, so all y share one search.
     varies = name != "travel times in a sea"
     estimate = (len(ys) if varies else 1) * Q._memory()
