@@ -41,7 +41,9 @@ def in_turns(works: Sequence[Callable[[], Any]], rounds: int = 9) -> list[float]
 
 def with_range(ratios: Sequence[float]) -> str:
     """The median of several runs' ratios, and their range."""
-    return f"{np.median(ratios):.3g} ({np.min(ratios):.3g}–{np.max(ratios):.3g})"
+    # Through a float, 1250 is not printed as 1.25e+03.
+    median, low, high = (float(f"{f(ratios):.3g}") for f in (np.median, np.min, np.max))
+    return f"{median:g} ({low:g}–{high:g})"
 
 
 def peak_bytes() -> float:

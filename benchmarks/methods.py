@@ -13,7 +13,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
-from common import IMAGES, LENS_Y, observe, timed
+from common import IMAGES, LENS_Y, observe, timed, with_range
 
 import jaxgb as gb
 
@@ -30,6 +30,11 @@ METHODS = {
 DEVITO = [(3.0, 0.6), (3.5, 0.4), (4.0, 0.25)]
 
 
+def devito(python: str, resolution: tuple[float, float]) -> dict[str, float]:
+    command = [python, Path(__file__).with_name("peer_devito.py"), "160", *map(str, resolution)]
+    return json.loads(subprocess.check_output(command).splitlines()[-1])
+
+
 def main(python: str = sys.executable) -> None:
     jax.config.update("jax_enable_x64", True)
     case, y, rows = gb.examples.lens(), jnp.array(LENS_Y), {}
@@ -44,14 +49,16 @@ def main(python: str = sys.executable) -> None:
             value, _, seconds = timed(lambda Q=Q: Q(y), 5)
             record(name, frequency, float(value), seconds)
     for resolution in DEVITO:
-        command = [python, Path(__file__).with_name("peer_devito.py"), "160", *map(str, resolution)]
-        result = json.loads(subprocess.check_output(command).splitlines()[-1])
+        result = devito(python, resolution)
         record("Devito", 160, result["Q"], result["seconds"])
     frozen = rows["FrozenBeams()"][-1][0]
     for name, points in rows.items():
         print(f"at 1/160, {name} costs {points[-1][0] / frozen:.3g} times FrozenBeams()")
+    Q = observe(case, 160, gb.FrozenBeams())
+    runs = [devito(python, DEVITO[-1])["seconds"] / timed(lambda: Q(y), 5).warm for _ in range(3)]
+    print(f"in three more runs, Devito costs {with_range(runs)} times FrozenBeams()")
 
-    figure, ax = plt.subplots(figsize=(7, 4.2), layout="constrained")
+    figure, ax = plt.subplots(figsize=(7, 4.6), layout="constrained")
     for name, points in rows.items():
         seconds, errors = zip(*points, strict=True)
         ratios, errors = [s / frozen for s in seconds], [max(e, 1e-6) for e in errors]
@@ -61,7 +68,7 @@ def main(python: str = sys.executable) -> None:
         ax.plot(ratios[filled], errors[filled], "o", color=line.get_color())
     ax.set(xlabel="cost, over that of FrozenBeams() at ε = 1/160", ylabel="relative error of Q")
     ax.set_title("The lens at ε = 1/40, 1/80 and 1/160 (filled)")
-    ax.legend(fontsize="small")
+    figure.legend(loc="outside lower center", ncols=3, fontsize="small")
     figure.savefig(IMAGES / "methods.png", dpi=110)
 
 

@@ -8,7 +8,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import in_turns, peak_bytes, timed
+from common import in_turns, peak_bytes, timed, with_range
 
 import jaxgb as gb
 
@@ -60,7 +60,7 @@ def traces() -> None:
 
     # On every grid that Devito uses.
     receivers, times = np.round(np.r_[ring(64, 100), ring(8, 50)]), np.arange(0, 108, 0.12)
-    ours = timed(gather(receivers, times))
+    ours = timed(solve := gather(receivers, times))
     print(f"jaxgb: {ours.warm:.2f} s, peak {peak_bytes() / 1e9:.1f} GB", flush=True)
 
     def wavelet(t):
@@ -80,6 +80,13 @@ def traces() -> None:
             "the first, "
             f"{seconds / ours.warm:.0f} times as long. In 3D it would need {gigabytes:.0f} GB"
         )
+    # The second grid is the one whose error is nearest to ours.
+    ratios = [
+        peer_devito_traces.traces(hills, receivers, wavelet, times, *settings[1])[1]
+        / timed(solve, 1).warm
+        for _ in range(3)
+    ]
+    print(f"in three more runs, 8 points take {with_range(ratios)} times as long")
 
 
 def traces_3d() -> None:

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from common import IMAGES, LENS_Y, in_turns, observe, peak_bytes, timed
+from common import IMAGES, LENS_Y, in_turns, observe, peak_bytes, timed, with_range
 
 import jaxgb as gb
 from jaxgb.runtime.devices import chunk_size, describe
@@ -87,12 +87,16 @@ def peer() -> None:
     y, ours, theirs = jnp.array(LENS_Y), {}, {}
     for frequency in (40, 80, 160):
         ours[frequency] = timed(lambda f=frequency: lens(f)(y), 15)
-        # Its compilation is small against one evaluation at the smallest ε.
-        theirs[frequency] = timed(functools.partial(lens_q(1 / frequency), y), 1)
+        beamax = functools.partial(lens_q(1 / frequency), y)
+        theirs[frequency] = timed(beamax, 1)
         a, b = ours[frequency], theirs[frequency]
+        ratios = [
+            timed(beamax, 0).first / timed(lambda f=frequency: lens(f)(y), 15).warm
+            for _ in range(3)
+        ]
         print(
             f"1/{frequency}: jaxgb {1e3 * a.warm:.1f} ms (first {a.first:.1f} s), beamax "
-            f"{b.warm:.2f} s (first {b.first:.1f} s): {b.warm / a.warm:.0f} times faster, and "
+            f"{b.warm:.2f} s (first {b.first:.1f} s): {with_range(ratios)} times faster, and "
             f"equal to {abs(a.result / b.result - 1):.0e}"
         )
     for frequency in (40, 160):
@@ -178,9 +182,9 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    # Memory comes first, before this process holds any of a GPU's.
+    # Memory comes first: a new process inherits this one's peak, and shares a GPU's memory with it.
     parts = {part.__name__: part for part in (memory, methods, peer, scaling, derivatives)}
-    for name in sys.argv[1:] or parts:
+    for name in sorted(sys.argv[1:] or parts, key=list(parts).index):
         parts[name]()
         sys.stdout.flush()
     machine()
