@@ -4,7 +4,7 @@
                              [--marmousi FILE] [--versions FOLDER ...] [--list]
 
 The sections are those of docs/benchmarks.md. Some benchmarks need files that are not ours to ship:
-without their option they are listed as skipped. All of them take some hours on two cores.
+without their option they are listed as skipped. All of them take over an hour on two cores.
 """
 
 import argparse
@@ -32,7 +32,7 @@ SECTIONS = {
         "accuracy.py",
         "methods.py",
         "random_media.py errors 100 140",
-        "random_media.py costs 100",
+        *(f"random_media.py costs {seed}" for seed in (100, 102)),
         "orders.py",
         "peer_gridded.py",
     ],
@@ -55,7 +55,8 @@ SECTIONS = {
     ],
     "measured": [
         f"measured_seas.py files {CASES}",
-        *(f"measured_seas.py {part}" for part in ("random 12 20", "scaling", "jacobian", "first")),
+        *(f"measured_seas.py {part}" for part in ("random 12 20", "scaling", "grid")),
+        *(f"measured_seas.py {part}" for part in ("jacobian", "first")),
     ],
     "statistics": ["sparse_grids.py", "calibration.py"],
 }

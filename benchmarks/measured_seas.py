@@ -1,11 +1,12 @@
 """Arrivals and loss in the seas that people measure, beside Bellhop.
 
 python benchmarks/measured_seas.py files FILE.env ... | random [COUNT [FIRST]]
-python benchmarks/measured_seas.py scaling | jacobian | first
+python benchmarks/measured_seas.py scaling | grid | jacobian | first
 
 Bellhop is its port pelagic, which is under the GPL. jaxgb itself does not use it.
 """
 
+import functools
 import sys
 import tempfile
 import time
@@ -190,6 +191,16 @@ def scaling():
         for name, more in {"rows": 300, "reach": 10_000, "count": 100}.items():
             ratio = ratios(job(**options, **{name: more}), job(**options))
             print(f"{kind}, ten times the {name}: {ratio}")
+
+
+def grid():
+    """Arrivals at 200 ranges by 100 depths."""
+    z, depths, ranges = np.linspace(0, 100, 20), np.arange(100) + 0.5, 10.0 * np.arange(1, 201)
+    with tempfile.TemporaryDirectory() as folder:
+        path = write(Path(folder) / "sea.env", z, shelf(z), 3000, 30, depths, ranges, "A")
+        env, case = gb.read_env(path), load(path)
+    ours = functools.partial(gb.arrivals, env.problem, (), receivers(env), frequency=env.frequency)
+    print(f"20,000 receivers: time over Bellhop's {ratios(ours, case.run, 3)}")
 
 
 def jacobian():
