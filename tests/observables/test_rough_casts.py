@@ -14,6 +14,7 @@ import jaxgb as gb
 from jaxgb.model.casts import polyline
 from jaxgb.model.lookups import lookups_at
 from jaxgb.model.smoothing import smoother_for
+from jaxgb.planning.sources import intensity
 from jaxgb.runtime.tracing import snapshot
 
 CASES = Path(__file__).parents[1] / "data" / "cases"
@@ -109,3 +110,24 @@ def test_a_shore_and_a_source_that_points_away_leave_the_incoherent_loss_right()
     direct_and_ghost = sum(1 / distance(x[1:], (0, z)) for z in (10, -10))
     np.testing.assert_allclose(loss[1:], -10 * np.log10(direct_and_ghost), atol=0.7)
     assert loss[0] == np.inf
+
+
+@pytest.mark.slow
+def test_more_sources_do_not_raise_the_energy_that_comes_back_from_a_shore(monkeypatch):
+    survey, surveys = intensity._survey, []
+
+    def recording_survey(plan, y):
+        surveys.append(survey(plan, y))
+        return surveys[-1]
+
+    def returned_energy(source_count):
+        shore = gb.Seabed(([0, 400, 440], [20, 20, 1]), gb.HalfSpace(2500, 2.5, 0.1))
+        sources, walls = [gb.Source((0, 6))] * source_count, [gb.Surface(), shore]
+        problem = gb.Problem(lambda x, y: 1500.0, sources, boundaries=walls, geometry="cylindrical")
+        gb.receiver_loss(problem, [(380, 8)], frequency=3e4, coherent=False)
+        return surveys[-1].returned_energy
+
+    monkeypatch.setattr(intensity, "_survey", recording_survey)
+    alone = returned_energy(1)
+    assert alone > 0
+    assert returned_energy(3) == pytest.approx(alone)
