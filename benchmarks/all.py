@@ -55,8 +55,8 @@ SECTIONS = {
     ],
     "measured": [
         f"measured_seas.py files {CASES}",
-        *(f"measured_seas.py {part}" for part in ("random 12 20", "scaling", "grid")),
-        *(f"measured_seas.py {part}" for part in ("jacobian", "first")),
+        "measured_seas.py random 12 20",
+        *(f"measured_seas.py {part}" for part in ("scaling", "grid", "jacobian", "first")),
     ],
     "statistics": ["sparse_grids.py", "calibration.py"],
 }

@@ -193,21 +193,23 @@ def scaling():
             print(f"{kind}, ten times the {name}: {ratio}")
 
 
-def grid():
-    """Arrivals at 200 ranges by 100 depths."""
-    z, depths, ranges = np.linspace(0, 100, 20), np.arange(100) + 0.5, 10.0 * np.arange(1, 201)
+def shelf_file(z, depths, ranges):
+    """A file of arrivals on the shelf at 3 kHz, as jaxgb reads it and as Bellhop does."""
     with tempfile.TemporaryDirectory() as folder:
         path = write(Path(folder) / "sea.env", z, shelf(z), 3000, 30, depths, ranges, "A")
-        env, case = gb.read_env(path), load(path)
+        return gb.read_env(path), load(path)
+
+
+def grid():
+    """Arrivals at 200 ranges by 100 depths."""
+    env, case = shelf_file(np.linspace(0, 100, 20), np.arange(100) + 0.5, 10.0 * np.arange(1, 201))
     ours = functools.partial(gb.arrivals, env.problem, (), receivers(env), frequency=env.frequency)
     print(f"20,000 receivers: time over Bellhop's {ratios(ours, case.run, 3)}")
 
 
 def jacobian():
     z = np.linspace(0, 100, 20)
-    with tempfile.TemporaryDirectory() as folder:
-        path = write(Path(folder) / "sea.env", z, shelf(z), 3000, 30, [60], [2000], "A")
-        env, case = gb.read_env(path), load(path)
+    env, case = shelf_file(z, [60], [2000])
     problem = env.problem.replace(
         speed=lambda x, y: gb.Profile(z, shelf(z) + y, interpolation="linear")(x[1]),
         inputs=[gb.Normal(0, 0.1)] * len(z),
